@@ -1,0 +1,6 @@
+"""Settings for the whole suite, doctests included."""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")

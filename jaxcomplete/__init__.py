@@ -1,0 +1,27 @@
+"""Positive definite completion of partial matrices over DAGs, batched and differentiable.
+
+Names load on first use, so that the command can print its help without importing JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jaxcomplete._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        # The import system asks for subpackages here first; they must not pull in the whole API.
+        if name in ("cli", "completion", "engine", "explore", "graphs", "io", "montecarlo", "plot"):
+            return import_module(f"{__name__}.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = import_module(f"{__name__}._api")
+            if name == "__all__" or name in api.__all__:
+                globals()[name] = getattr(api, name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__getattr__("__all__")})

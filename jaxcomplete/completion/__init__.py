@@ -1,0 +1,1 @@
+"""Completions, margins and their results."""

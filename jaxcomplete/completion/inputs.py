@@ -1,0 +1,128 @@
+"""The forms that a partial matrix may take, checked and brought to one."""
+
+import sys
+import warnings
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.graphs.labels import align
+from jaxcomplete.graphs.pattern import Pattern
+
+Space = Literal["covariance", "precision"]
+
+
+class Entries(NamedTuple):
+    """The known entries of partial matrices: `(..., p)` and `(..., E)`; batch shapes broadcast."""
+
+    diagonal: Array
+    edges: Array
+
+
+def check_space(space: str) -> None:
+    if space not in get_args(Space):
+        raise ValueError(f"space must be 'covariance' or 'precision', got {space!r}")
+
+
+def check_dag(dag: object) -> None:
+    if not isinstance(dag, DAG):
+        raise TypeError(f"expected a jaxcomplete.DAG, got {type(dag).__name__}")
+
+
+def as_floats(*values: Any, what: str = "gamma") -> tuple[Array, ...]:
+    """Real arrays in their common float dtype, by JAX's rules but at least float32."""
+    arrays = [_as_real_array(value, what) for value in values]
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*arrays, float)
+        dtype = jnp.promote_types(dtype, jnp.float32)
+    return tuple(jnp.asarray(array, dtype) for array in arrays)
+
+
+def check_gamma(graph: Pattern, gamma: Any, what: str = "gamma") -> Entries | Array:
+    """Raise on a wrong shape or dtype, align by name, and convert to floats. Computes nothing."""
+    p, edge_count = len(graph.nodes), len(graph.edges)
+    if not isinstance(gamma, Entries):
+        (matrix,) = as_floats(align(gamma, graph.nodes), what=what)
+        if matrix.shape[-2:] != (p, p):
+            raise ValueError(
+                f"{what} must be an Entries or have shape (..., {p}, {p}) for a graph of {p} "
+                f"nodes, got shape {matrix.shape}"
+            )
+        return matrix
+    diagonal, edges = as_floats(*gamma, what=what)
+    for field, array, size, unit in (
+        ("diagonal", diagonal, p, "node"),
+        ("edges", edges, edge_count, "edge"),
+    ):
+        if array.shape[-1:] != (size,):
+            raise ValueError(
+                f"{what}.{field} must have shape (..., {size}), one value per {unit}, "
+                f"got shape {array.shape}"
+            )
+    try:
+        jnp.broadcast_shapes(diagonal.shape[:-1], edges.shape[:-1])
+    except ValueError:
+        raise ValueError(
+            f"the batch shapes of {what} must broadcast, got {diagonal.shape[:-1]} for the "
+            f"diagonal and {edges.shape[:-1]} for the edges"
+        ) from None
+    return Entries(diagonal, edges)
+
+
+def as_entries(graph: Pattern, gamma: Any, what: str = "gamma") -> Entries:
+    """Any form of gamma as `Entries`, not broadcast. An edge whose triangles disagree is NaN."""
+    checked = check_gamma(graph, gamma, what)
+    return checked if isinstance(checked, Entries) else read_pattern(graph, checked)[0]
+
+
+def broadcast_entries(entries: Entries) -> Entries:
+    """Both fields with the full batch shape."""
+    batch = jnp.broadcast_shapes(entries.diagonal.shape[:-1], entries.edges.shape[:-1])
+    return Entries(*(jnp.broadcast_to(field, (*batch, field.shape[-1])) for field in entries))
+
+
+@jax.jit
+def read_pattern(graph: Pattern, matrix: Array) -> tuple[Entries, Array]:
+    """The entries of a dense matrix on the graph, and the edges whose triangles disagree."""
+    tails, heads = graph.edge_index.T
+    diagonal = jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    above, below = matrix[..., tails, heads], matrix[..., heads, tails]
+    above = jnp.where(jnp.isnan(above), below, above)
+    below = jnp.where(jnp.isnan(below), above, below)
+    # Rounding is judged in the pair's own units, so that a verdict never depends on them.
+    spread = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(diagonal)))
+    scale = jnp.maximum(spread[..., tails] * spread[..., heads], jnp.abs(above))
+    conflicts = jnp.abs(above - below) > float(jnp.finfo(matrix.dtype).eps) ** 0.5 * scale
+    # The midpoint is exact where both agree, and keeps the gradient of a symmetric input symmetric.
+    edges = jnp.where(conflicts, jnp.nan, above - (above - below) / 2)
+    return Entries(diagonal, edges), conflicts
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxcomplete."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _as_real_array(value: Any, what: str) -> Array:
+    if np.ma.isMaskedArray(value):
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    if isinstance(value, np.ndarray) and value.dtype == np.float64 and not jax.enable_x64.value:
+        warn(
+            f"{what} is float64 but is cut to float32; to keep its precision, call "
+            "jax.config.update('jax_enable_x64', True) or set JAX_ENABLE_X64=1"
+        )
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        kind = ValueError if isinstance(value, list | tuple) else TypeError
+        raise kind(f"{what} must be an array of real numbers, with NaN unknown: {error}") from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{what} must be real, got the complex dtype {array.dtype}")
+    return array

@@ -1,0 +1,1 @@
+"""Plans built once per graph, and the kernels that run them on arrays."""

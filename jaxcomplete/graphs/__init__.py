@@ -1,0 +1,1 @@
+"""Graphs with named nodes, and matrices that carry those names."""

@@ -1,0 +1,101 @@
+"""Matrices that carry names, and their alignment with a graph's nodes."""
+
+import difflib
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+_NAMES_SHOWN = 8
+
+
+class LabelledMatrix(NamedTuple):
+    """A matrix `(..., p, p)` with one name per row; NaN marks an unknown entry."""
+
+    names: tuple[Hashable, ...]
+    values: Any
+
+
+# The names are static, so that a labelled matrix can be an argument of a jitted function.
+jax.tree_util.register_pytree_node(
+    LabelledMatrix,
+    lambda matrix: ((matrix.values,), tuple(matrix.names)),
+    lambda names, leaves: LabelledMatrix(names, leaves[0]),
+)
+
+
+def list_names(names: Iterable[Hashable]) -> str:
+    """Quote names for a message, cutting a long list short."""
+    names = list(names)
+    shown = ", ".join(map(repr, names[:_NAMES_SHOWN]))
+    return shown if len(names) <= _NAMES_SHOWN else f"{shown} and {len(names) - _NAMES_SHOWN} more"
+
+
+def closest_match(name: Hashable, candidates: Iterable[Hashable]) -> str:
+    """A hint such as ` (did you mean 'x'?)`, or nothing where no candidate is close."""
+    by_text = {str(candidate).casefold(): candidate for candidate in candidates}
+    close = difflib.get_close_matches(str(name).casefold(), by_text, n=1)
+    return f" (did you mean {by_text[close[0]]!r}?)" if close else ""
+
+
+def positions(names: Sequence[Hashable], wanted: Sequence[Hashable], have: str, want: str) -> Any:
+    """Where each wanted name stands in `names`; `have` and `want` describe the two lists."""
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(f"names must be unique, but {list_names(repeated)} repeats in {have}")
+    place = {name: n for n, name in enumerate(names)}
+    wanted_set = set(wanted)
+    missing = [name for name in wanted if name not in place]
+    extra = [name for name in names if name not in wanted_set]
+    faults = []
+    if missing:
+        hint = closest_match(missing[0], extra)
+        faults.append(f"in {want} but not in {have}: {list_names(missing)}{hint}")
+    if extra:
+        faults.append(f"in {have} but not in {want}: {list_names(extra)}")
+    if faults:
+        raise ValueError("the names do not match; " + "; ".join(faults))
+    return np.array([place[name] for name in wanted], np.intp)
+
+
+def split_labels(matrix: Any) -> tuple[tuple[Hashable, ...] | None, Any]:
+    """The names of a labelled matrix or DataFrame (None for an array), and its values."""
+    if isinstance(matrix, LabelledMatrix):
+        return tuple(matrix.names), matrix.values
+    if not (hasattr(matrix, "columns") and hasattr(matrix, "index")):
+        return None, matrix
+    rows, columns = list(matrix.index), list(matrix.columns)
+    values = _frame_values(matrix)
+    unnamed_rows = rows == list(range(len(columns))) and set(rows) != set(columns)
+    if unnamed_rows:
+        return tuple(columns), values
+    return tuple(rows), values[:, positions(columns, rows, "the columns", "the rows")]
+
+
+def _frame_values(frame: Any) -> np.ndarray:
+    values = frame.to_numpy()
+    if values.dtype != object:
+        return values
+    try:  # nullable and mixed columns
+        return np.where(frame.isna().to_numpy(), np.nan, values).astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"the DataFrame must hold real numbers or NaN: {error}") from None
+
+
+def align(matrix: Any, nodes: Sequence[Hashable]) -> Any:
+    """The values of a matrix in the order of `nodes`, by name where it carries names."""
+    names, values = split_labels(matrix)
+    if names is None:
+        return values
+    if np.shape(values)[-2:] != (len(names), len(names)):
+        raise ValueError(
+            f"a matrix with {len(names)} names must have shape (..., {len(names)}, {len(names)}), "
+            f"got {np.shape(values)}"
+        )
+    if names == tuple(nodes):
+        return values
+    order = positions(names, nodes, "the matrix", "the graph")
+    values = values if isinstance(values, jax.Array) else np.asarray(values)
+    return values[..., order[:, None], order[None, :]]

@@ -1,0 +1,138 @@
+"""What directed and undirected graphs share: ordered names, ordered edges and identity."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from jaxcomplete.graphs.labels import closest_match, list_names, split_labels
+
+Edge = tuple[Hashable, Hashable]
+
+
+class Pattern:
+    """The known entries of a partial matrix: the diagonal, and one entry per edge."""
+
+    directed: ClassVar[bool]
+    nodes: tuple[Hashable, ...]
+    edges: tuple[Edge, ...]
+
+    def __init__(self, edges: Iterable[Any], nodes: Iterable[Hashable] | None = None) -> None:
+        pairs = tuple(_as_pair(edge) for edge in _plain(edges))
+        names = _default_order(pairs) if nodes is None else tuple(map(_name, _plain(nodes)))
+        vars(self).update(nodes=names, edges=pairs)
+        self._check_nodes()
+        self._check_edges()
+
+    @classmethod
+    def from_matrix(cls, gamma: Any) -> Self:
+        """The graph with an edge wherever an entry is not NaN, in any member of a batch.
+
+        In a DAG, the later row is the parent.
+        """
+        names, values = split_labels(gamma)
+        values = np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        if values.dtype.kind not in "biuf":
+            raise TypeError(f"expected a matrix of real numbers, got dtype {values.dtype}")
+        if values.ndim < 2 or values.shape[-1] != values.shape[-2]:
+            raise ValueError(f"expected a square matrix (..., p, p), got shape {values.shape}")
+        nodes = tuple(range(values.shape[-1])) if names is None else names
+        known = (~np.isnan(values)).any(axis=tuple(range(values.ndim - 2)))
+        pairs = np.argwhere(np.triu(known | known.T, 1)).tolist()
+        return cls(
+            [(nodes[j], nodes[i]) if cls.directed else (nodes[i], nodes[j]) for i, j in pairs],
+            nodes,
+        )
+
+    @cached_property
+    def index(self) -> Mapping[Hashable, int]:
+        """The position of each name in `nodes`."""
+        return MappingProxyType({name: n for n, name in enumerate(self.nodes)})
+
+    @cached_property
+    def edge_index(self) -> np.ndarray:
+        """`(E, 2)`: the positions in `nodes` of each edge's two ends."""
+        index = self.index
+        ends = np.array([(index[a], index[b]) for a, b in self.edges], np.int32).reshape(-1, 2)
+        ends.flags.writeable = False
+        return ends
+
+    def _check_nodes(self) -> None:
+        if not self.nodes:
+            raise ValueError("a graph needs at least one node: give edges, or nodes=[...]")
+        repeated = [name for name, count in Counter(self.nodes).items() if count > 1]
+        if repeated:
+            raise ValueError(f"expected each node once, but {list_names(repeated)} is repeated")
+
+    def _check_edges(self) -> None:
+        link, seen = "->" if self.directed else "--", set()
+        for a, b in self.edges:
+            for name in (a, b):
+                if name not in self.index:
+                    raise ValueError(
+                        f"edge {a!r} {link} {b!r} has the unknown node {name!r}"
+                        f"{closest_match(name, self.nodes)}; "
+                        f"expected one of {list_names(self.nodes)}"
+                    )
+            if a == b:
+                raise ValueError(f"edge {a!r} {link} {b!r} is a self-loop; expected two nodes")
+            key = (a, b) if self.directed else frozenset((a, b))
+            if key in seen:
+                raise ValueError(f"edge {a!r} {link} {b!r} is repeated; expected each edge once")
+            seen.add(key)
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a {type(self).__name__} is immutable; build a new one")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.directed, self.nodes, self.edges))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Pattern) or self.directed != other.directed:
+            return NotImplemented
+        return self is other or (self.nodes == other.nodes and self.edges == other.edges)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The hash of a string differs between processes, so the cached one must not travel.
+        return type(self), (self.edges, self.nodes)
+
+    def __repr__(self) -> str:
+        if len(self.edges) + len(self.nodes) > 24:
+            return f"<{type(self).__name__} with {len(self.nodes)} nodes, {len(self.edges)} edges>"
+        return f"{type(self).__name__}({list(self.edges)}, nodes={list(self.nodes)})"
+
+
+def _plain(items: Any) -> Any:
+    return items.tolist() if isinstance(items, np.ndarray | jax.Array) else items
+
+
+def _name(name: Any) -> Hashable:
+    if not isinstance(name, Hashable):
+        raise TypeError(f"expected a hashable node name, got {name!r}")
+    return name.item() if isinstance(name, np.integer | np.str_) else name
+
+
+def _as_pair(edge: Any) -> Edge:
+    ends = tuple(_plain(edge)) if isinstance(edge, Iterable) and not isinstance(edge, str) else ()
+    if len(ends) != 2:
+        raise ValueError(f"expected each edge as a pair of node names, got {edge!r}")
+    return _name(ends[0]), _name(ends[1])
+
+
+def _default_order(edges: tuple[Edge, ...]) -> tuple[Hashable, ...]:
+    names: list[Any] = list(dict.fromkeys(name for edge in edges for name in edge))
+    return tuple(sorted(names) if all(isinstance(name, int) for name in names) else names)
