@@ -1,0 +1,1 @@
+"""The paper's results, studies and the benchmark."""
