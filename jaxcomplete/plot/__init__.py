@@ -1,0 +1,1 @@
+"""Pictures. This package alone imports matplotlib."""
