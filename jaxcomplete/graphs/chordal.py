@@ -1,0 +1,80 @@
+"""Chordality and cliques, on nodes numbered from 0."""
+
+import heapq
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations
+
+import networkx as nx
+
+Neighbours = Sequence[frozenset[int]]
+
+
+def cardinality_order(neighbours: Neighbours) -> list[int]:
+    """Maximum cardinality search, ties to the lowest node. networkx keeps this order private."""
+    seen = [0] * len(neighbours)
+    queue = [(0, node) for node in range(len(neighbours))]
+    order: dict[int, None] = {}
+    while queue:
+        _, node = heapq.heappop(queue)
+        if node in order:
+            continue
+        order[node] = None
+        for other in neighbours[node]:
+            if other not in order:
+                seen[other] += 1
+                heapq.heappush(queue, (-seen[other], other))
+    return list(order)
+
+
+def chordless_cycle(neighbours: Neighbours, order: Sequence[int]) -> list[int] | None:
+    """A cycle of four or more nodes with no chord, given the order of `cardinality_order`."""
+    rank = {node: n for n, node in enumerate(order)}
+    for n, node in enumerate(order):
+        earlier = {other for other in neighbours[node] if rank[other] < n}
+        if earlier:
+            latest = max(earlier, key=rank.__getitem__)
+            if not earlier - {latest} <= neighbours[latest]:
+                return _cycle_through(neighbours, node)
+    return None
+
+
+def _cycle_through(neighbours: Neighbours, node: int) -> list[int]:
+    """The first node to fail the search lies on a chordless cycle: go round its neighbours."""
+    graph = _as_networkx(neighbours, range(len(neighbours)))
+    far = graph.subgraph(set(graph) - neighbours[node] - {node})
+    for part in nx.connected_components(far):
+        doors = sorted(door for door in neighbours[node] if neighbours[door] & part)
+        for a, b in combinations(doors, 2):
+            if b not in neighbours[a]:
+                return [node, *nx.shortest_path(graph.subgraph({a, b, *part}), a, b)]
+    raise AssertionError("a failed search always meets a chordless cycle")
+
+
+def chordal_cliques(neighbours: Neighbours, order: Sequence[int]) -> Iterator[list[int]]:
+    """The maximal cliques of a chordal graph, given the order of `cardinality_order`."""
+    visited: set[int] = set()
+    family: list[int] = []
+    for node in order:
+        parents = neighbours[node] & visited
+        if len(parents) < len(family):
+            yield family
+        family = sorted({node, *parents})
+        visited.add(node)
+    yield family
+
+
+def maximal_cliques(neighbours: Neighbours) -> Iterator[list[int]]:
+    """The maximal cliques of a graph that is not complete, lazily."""
+    # Nodes joined to all others are in every clique, and would make the search cubic.
+    everywhere = {node for node, near in enumerate(neighbours) if len(near) == len(neighbours) - 1}
+    rest = _as_networkx(neighbours, set(range(len(neighbours))) - everywhere)
+    return (sorted({*clique, *everywhere}) for clique in nx.find_cliques(rest))
+
+
+def is_clique(neighbours: Neighbours, nodes: frozenset[int]) -> bool:
+    return all(len(nodes & neighbours[node]) == len(nodes) - 1 for node in nodes)
+
+
+def _as_networkx(neighbours: Neighbours, nodes: Iterable[int]) -> nx.Graph:
+    kept = set(nodes)
+    return nx.Graph({node: sorted(neighbours[node] & kept) for node in sorted(kept)})
