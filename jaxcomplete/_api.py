@@ -5,6 +5,8 @@ from jaxcomplete.completion.status import Status
 from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.labels import LabelledMatrix
 from jaxcomplete.graphs.undirected import Graph
+from jaxcomplete.io.graph import read_dag
+from jaxcomplete.io.matrix import read_matrix
 
 __all__ = [
     "DAG",
@@ -12,4 +14,6 @@ __all__ = [
     "Graph",
     "LabelledMatrix",
     "Status",
+    "read_dag",
+    "read_matrix",
 ]

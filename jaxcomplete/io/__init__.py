@@ -1,0 +1,1 @@
+"""Matrices and graphs, from and to users' files and DataFrames."""

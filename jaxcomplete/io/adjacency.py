@@ -1,0 +1,93 @@
+"""Adjacency tables."""
+
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from jaxcomplete.io import limits
+from jaxcomplete.io.drawing import Drawing
+from jaxcomplete.io.layout import Layout, data_rows, labelled_layout, unlabelled_layout
+from jaxcomplete.io.numbers import Kind, kind
+from jaxcomplete.io.table import Table
+
+
+def labelled_adjacency(table: Table) -> Layout | None:
+    """The layout of a table with the same names along both sides and no names inside."""
+    layout = labelled_layout(table)
+    if layout is None:
+        return None
+    body = [row for row in table.head if row.line >= layout.first_line]
+    kinds = [kind(row.at(column)) for row in body for column in list(layout.columns)[:64]]
+    numeric = kinds.count(Kind.NUMBER) > kinds.count(Kind.TEXT)
+    labels = [row.at(layout.labels or 0) for row in body]
+    # In a short edge list, a name can stand both in the first row and in the first column.
+    square = len(layout.columns) >= len(set(labels)) - 2 and len(set(labels)) == len(labels)
+    no_corner = layout.header is not None and not layout.header.at(layout.labels or 0)
+    return layout if no_corner or (numeric and square and len(layout.columns) > 1) else None
+
+
+def unlabelled_adjacency(table: Table) -> Layout | None:
+    """The layout of a table of numbers that is not an edge list with numbers for names."""
+    rows = data_rows(table.head)
+    if not rows:
+        return None
+    start = min(row.start for row in rows)
+    named = all(kind(row.at(start)) is Kind.TEXT for row in rows)
+    start += named
+    width = max(row.stop for row in rows) - start
+    if any(kind(row.at(start + n)) is Kind.TEXT for row in rows for n in range(min(width, 2))):
+        return None
+    zero = [[not row.at(start + n).strip("0.e+-FALSEfalse") for n in range(3)] for row in rows]
+    if len(rows) == width == 2:  # Read as an edge list, it would have a loop at node 0.
+        square = any(row[0] and row[1] for row in zero)
+    elif len(rows) == width == 3:
+        square = all(zero[n][n] for n in range(3))
+    else:
+        square = width > 3 or (width == 3 and len(rows) in (2, 4) and _numbered(rows, start))
+    return unlabelled_layout(table) if square else None
+
+
+def _numbered(rows: Sequence, start: int) -> bool:
+    """Whether a table three wide is a small adjacency table with numbered rows or columns."""
+    if len(rows) == 4:
+        return all(row.at(start + n).strip("0.") == "" for n, row in enumerate(rows[1:]))
+    return all(row.at(start + n + 1).strip("0.") == "" for n, row in enumerate(rows))
+
+
+def read_adjacency(
+    names: Sequence[Hashable] | None,
+    values: np.ndarray,
+    place: Callable[[int, int], str],
+    transpose: bool,
+) -> Drawing:
+    """An entry (i, j) that is neither zero nor blank is an edge i → j, or with `transpose` j → i."""
+    if values.ndim != 2:
+        raise ValueError(f"expected one adjacency matrix, got shape {values.shape}")
+    drawing = Drawing()
+    nodes = [str(name) for name in names or range(len(values))]
+    for node in nodes:
+        drawing.add_node(node)
+    present = (values > 0) | (values < 0)
+    limits.check(np.count_nonzero(present), 2 * limits.GRAPH_EDGES, "edges")
+    rows, columns = np.nonzero(present)
+    forth, back = values[rows, columns], values[columns, rows]
+    # causal-learn marks both ends of every edge: −1 for a tail, 1 for an arrowhead, 2 for a circle.
+    end_marks = (
+        np.isin(forth, (-1, 1, 2)).all() and present[columns, rows].all() and (forth == -1).any()
+    )
+    for i, j, here, there in zip(rows.tolist(), columns.tolist(), forth, back, strict=True):
+        if i == j:
+            raise ValueError(
+                f"{place(i, j)}: {nodes[i]!r} has an edge to itself; "
+                "an adjacency table has zeros on its diagonal"
+            )
+        if end_marks:
+            mark = {-1: "-", 1: "<", 2: "o"}[here] + "-" + {-1: "-", 1: ">", 2: "o"}[there]
+            if i > j:
+                continue
+        elif present[j, i]:
+            mark = "--"
+        else:
+            mark = "<-" if transpose else "->"
+        drawing.add_edge(nodes[i], mark, nodes[j], "" if mark in ("->", "<-") else place(i, j))
+    return drawing

@@ -1,0 +1,143 @@
+"""Reading a long table: one row of two names and a value for each known entry."""
+
+from array import array
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcomplete.io import limits
+from jaxcomplete.io.layout import could_be_names
+from jaxcomplete.io.names import loose
+from jaxcomplete.io.numbers import Kind, Numbers, kind
+from jaxcomplete.io.square import Cells
+from jaxcomplete.io.table import Row, Table
+
+_WIDEST = 12
+_VALUE_TITLES = {
+    *("value", "values", "val", "entry", "estimate", "freq", "weight", "rho"),
+    *("cor", "corr", "correlation", "cov", "covariance", "precision"),
+}
+
+
+class LongLayout(NamedTuple):
+    first_line: int
+    ends: tuple[int, int]
+    value: int
+
+
+def long_layout(table: Table) -> LongLayout | None:
+    """The layout, where two columns hold names and another holds numbers."""
+    rows = [row for row in table.head if not row.is_comment]
+    body = [row for row in rows if Kind.NUMBER in row.kinds and len(row.kinds) >= 3]
+    if len(body) > 1 and table.separator == " " and body[0].stop != body[1].stop:
+        body = [row for row in body if row.stop == body[-1].stop]  # a title with a number in it
+    if not body or max(row.stop - row.start for row in body) > _WIDEST:
+        return None
+    span = range(min(row.start for row in body), max(row.stop for row in body))
+    if len(span) > _WIDEST:
+        return None
+    above = [row for row in rows if row.line < body[0].line and len(row.kinds) >= 3]
+    header = next((row for row in above[::-1] if set(row.kinds) == {Kind.TEXT}), None)
+    cells = {column: [row.at(column) for row in body] for column in span}
+    titled = [n for n in span if header and loose(header.at(n)) in _VALUE_TITLES]
+    worded = [n for n in span if Kind.TEXT in map(kind, cells[n])]
+    named = [n for n in span if n not in titled[:1] and all(map(_could_be_name, cells[n]))]
+    if len(span) > 3 and _is_row_count(cells[span[0]]) and not (header and header.at(span[0])):
+        named = [n for n in named if n != span[0]]
+        span = span[1:]
+    if len(named) < 2:
+        return None
+
+    def likeness(pair: tuple[int, int]) -> tuple[int, ...]:
+        a, b = pair
+        return bool(set(cells[a]) & set(cells[b])), (a in worded) + (b in worded), a - b
+
+    ends = max(combinations(named, 2), key=likeness)
+    others = [n for n in span if n not in ends and Kind.NUMBER in map(kind, cells[n])]
+    mostly_words = all(
+        2 * sum(kind(c) is not Kind.NUMBER for c in cells[n]) > len(body) for n in ends
+    )
+    if not others:
+        return None
+    if not (mostly_words and set(ends) <= set(worded)):
+        # Whole numbers are names only in three columns that cannot be a square matrix.
+        first = body[0].cells[span[0] : span[-1] + 1]
+        square = len(body) <= 3 or (len(body) == 4 and not header and could_be_names(first))
+        if (square or len(span) != 3) and not titled:
+            return None
+    if len(others) > 1 and not set(titled) & set(others):
+        places = " and ".join(table.place(body[0].line, n) for n in others[:2])
+        raise ValueError(f"{places} could each hold the values; title one column 'value'")
+    value = next(n for n in (*titled, *others) if n in others)
+    return LongLayout(header.line + 1 if header else _first_line(rows, body[0], ends), ends, value)
+
+
+def _could_be_name(cell: str) -> bool:
+    return cell.isdigit() or kind(cell) in (Kind.TEXT, Kind.UNKNOWN)
+
+
+def _is_row_count(cells: list[str]) -> bool:
+    return all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
+
+
+def _first_line(rows: list[Row], first: Row, ends: tuple[int, int]) -> int:
+    """Unknown entries may come before the first number."""
+    unknown = (row for row in rows if Kind.UNKNOWN in row.kinds and all(map(row.at, ends)))
+    return min(first.line, next(unknown, first).line)
+
+
+def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
+    sample = (row.at(layout.value) for row in table.head if row.line >= layout.first_line)
+    numbers = Numbers(sample, table.separator, decimal)
+    index: dict[str, int] = {}
+    index_of_cell: dict[str, int] = {}
+    positions, lines, entries = array("i"), array("i"), array("d")
+    for row in table.rows_from(layout.first_line):
+        pair, cell = [row.at(column) for column in layout.ends], row.at(layout.value)
+        if not (all(pair) and cell) or pair[0].startswith("#"):
+            if kind(cell) is not Kind.NUMBER and (not all(pair) or row.is_comment):
+                continue  # a remark
+            if not all(pair):
+                raise ValueError(f"{table.place(row.line)} has a value but lacks a name")
+        for end in pair:
+            if end not in index_of_cell:
+                index_of_cell[end] = index.setdefault(table.name(end), len(index))
+                limits.check(len(index), limits.MATRIX_NODES, "variables")
+            positions.append(index_of_cell[end])
+        try:
+            entries.append(numbers[cell])
+        except ValueError as error:
+            raise ValueError(f"{table.place(row.line, layout.value)}: {error}") from None
+        lines.append(row.line)
+        if table.separator == "," and len(row.cells) == layout.value + 2 and cell[-1:].isdigit():
+            _check_not_split(table, layout, row)
+
+    names, given = tuple(index), np.asarray(entries)
+    first, second = np.asarray(positions).reshape(-1, 2).T
+    known = ~np.isnan(given)
+    values = np.full((len(names), len(names)), np.nan)
+    values[first[known], second[known]] = given[known]
+
+    def place(i: int, j: int) -> str:
+        last = np.flatnonzero((first == i) & (second == j) & known)[-1]
+        return table.place(lines[last], layout.value)
+
+    for n in np.flatnonzero(known & (values[first, second] != given))[:1]:
+        i, j = first[n], second[n]
+        raise ValueError(
+            f"({names[i]!r}, {names[j]!r}) is given twice: {given[n]:g} at "
+            f"{table.place(lines[n], layout.value)} and {values[i, j]:g} at {place(i, j)}"
+        )
+    return Cells(names, values, place)
+
+
+def _check_not_split(table: Table, layout: LongLayout, row: Row) -> None:
+    """In `a,b,0,5` the comma has cut the value in two."""
+    column = layout.value + 1
+    titled = any(above.at(column) for above in table.head if above.line < layout.first_line)
+    if row.at(column).isdigit() and not titled and column not in layout.ends:
+        raise ValueError(
+            f"{table.place(row.line)} has a cell too many; "
+            "a decimal comma needs semicolons between cells"
+        )

@@ -1,0 +1,54 @@
+"""Names as files hold them: cleaned on the way in, and kept as text on the way out."""
+
+import re
+import unicodedata
+from collections.abc import Hashable
+
+_PADDING = " \t\r\n\0\xa0\u200b\u2060\u3000\ufeff"
+# Control characters, line separators, bidirectional overrides, and what XML cannot hold.
+_UNSAFE = "\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff"
+_CODE = "x([0-9A-Fa-f]{4})"
+_TO_ESCAPE = re.compile(f"[{_UNSAFE}]|_(?={_CODE})|^[\\s{_PADDING}]|[\\s{_PADDING}]\\Z")
+_ESCAPED = re.compile(f"_{_CODE}_")
+_TO_SHOW = re.compile(f"[{_UNSAFE}]")
+# What a spreadsheet would run as a formula, or a reader skip as a comment.
+_NOT_TEXT = re.compile("'*[-=+@#＝＋－＠]")
+
+
+def clean(text: str) -> str:
+    """A name without padding, and with its accents composed."""
+    return unicodedata.normalize("NFC", text.strip().strip(_PADDING))
+
+
+def to_cell(name: Hashable) -> str:
+    """A name as a cell of a workbook, with the `_x001B_` escapes that workbooks define."""
+    return _TO_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", str(name))
+
+
+def to_csv_cell(name: Hashable) -> str:
+    """As `to_cell`, behind an apostrophe where a spreadsheet would not take it as text."""
+    cell = to_cell(name)
+    return f"'{cell}" if _NOT_TEXT.match(cell) else cell
+
+
+def from_cell(cell: str, *, csv: bool) -> str:
+    """The name in a cell: the inverse of `to_csv_cell`, or of `to_cell`."""
+    name = clean(cell)
+    if csv and name.startswith("'") and _NOT_TEXT.match(name):
+        name = name[1:]
+    return _ESCAPED.sub(lambda match: chr(int(match[1], 16)), name) if "_x" in name else name
+
+
+def loose(name: str) -> str:
+    """What is left of a name when case and word separators are ignored. R turns spaces to dots."""
+    return re.sub(r"[\s._]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+def printable(text: Hashable) -> str:
+    """Text that a terminal or a picture shows as it is, on one line."""
+    return _TO_SHOW.sub(lambda match: repr(match[0])[1:-1], str(text))
+
+
+def quote(text: str, width: int = 60) -> str:
+    """A piece of a file for a message."""
+    return repr(text if len(text) <= width else f"{text[: width - 3]}...")

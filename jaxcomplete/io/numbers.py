@@ -1,0 +1,145 @@
+"""Numbers as people write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from enum import Enum
+from functools import lru_cache
+
+import numpy as np
+
+from jaxcomplete.io.names import quote
+
+_UNKNOWN = {"", "na", "nan", "-nan", "?", "*", ".", "n/a", "#n/a", "<na>", "null", "none"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_SIGNS = str.maketrans(
+    dict.fromkeys("−‐‑‒–", "-") | dict.fromkeys("\0\u200b\u200e\u200f\ufeff", "")
+)
+_NUMBER = re.compile(
+    r"(?P<sign>[-+]?) ?(?P<digits>[0-9]+(?:[.,'’ ][0-9]+)*+\.?|[.,][0-9]+)"
+    r"(?:[eEdD](?P<exponent>[-+]?[0-9]{1,5}))? ?(?P<percent>%?)\**"
+)
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,'’ ])[0-9]{3}(?:\1[0-9]{3})*+")
+_REMEMBERED = 4096
+
+
+class Kind(Enum):
+    BLANK = "blank"
+    UNKNOWN = "unknown"
+    NUMBER = "number"
+    TEXT = "text"
+
+
+def _plain(cell: str) -> str:
+    if not (cell.isascii() and cell.isprintable()):
+        cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS).strip()
+    # Accountants put a negative number in parentheses.
+    return f"-{cell[1:-1].strip()}" if cell.startswith("(") and cell.endswith(")") else cell
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The value of a cell under each decimal mark that can read it."""
+    match = _NUMBER.fullmatch(_plain(cell))
+    if not match:
+        return {}
+    exponent = int(match["exponent"] or 0) - 2 * len(match["percent"])
+    readings = {}
+    for mark in ".,":
+        whole, _, fraction = match["digits"].partition(mark)
+        if not match["exponent"] and (grouped := _GROUPED.fullmatch(whole)):
+            whole = whole.replace(grouped[1], "")
+        if (whole + fraction).isdigit():
+            readings[mark] = float(f"{match['sign']}{whole}.{fraction}e{exponent}")
+    return readings
+
+
+@lru_cache(_REMEMBERED)
+def kind(cell: str) -> Kind:
+    if not cell:
+        return Kind.BLANK
+    if _readings(cell) or cell.lower() in _TRUTH or cell.lower().lstrip("+-") == "inf":
+        return Kind.NUMBER
+    return Kind.UNKNOWN if _plain(cell).lower() in _UNKNOWN else Kind.TEXT
+
+
+class Numbers(dict[str, float]):
+    """Maps the cells of one table to their values, with NaN for an unknown one.
+
+    `1,234` and `1.234` can each be read in two ways. The sample's other cells settle which, and
+    semicolons imply a decimal comma. Where that is not enough, `decimal` must say.
+    """
+
+    def __init__(
+        self, sample: Iterable[str], separator: str, decimal: str | None, *, truth: bool = False
+    ) -> None:
+        super().__init__(dict.fromkeys(_UNKNOWN, math.nan))
+        self._decimal, self._truth = decimal, truth
+        readings = [_readings(cell) for cell in set(sample)]
+        marks = {mark for reading in readings if len(reading) == 1 for mark in reading}
+        # The decimal mark of a cell whose only mark is the key.
+        self._settled = {} if "," in marks else {".": "."}
+        if len(marks) == 1:
+            self._settled[","] = marks.pop()
+        elif not marks and separator == ";":
+            self._settled[","] = ","
+        self._points_are_decimal = (decimal or self._settled.get(".")) == "."
+
+    def __missing__(self, cell: str) -> float:
+        value = self._parse(cell)
+        if len(self) < _REMEMBERED:
+            self[cell] = value
+        return value
+
+    def _parse(self, cell: str) -> float:
+        if self._points_are_decimal and "_" not in cell:
+            try:
+                if math.isfinite(value := float(cell)):
+                    return value
+            except ValueError:
+                pass
+        if _plain(cell).lower() in _UNKNOWN:
+            return math.nan
+        if self._truth and cell.lower() in _TRUTH:
+            return _TRUTH[cell.lower()]
+        readings = _readings(cell)
+        if not readings:
+            raise ValueError(f"{quote(cell)} is not a {_expected(cell)}")
+        if len(set(readings.values())) > 1:
+            mark = self._decimal or self._settled.get("," if "," in cell else ".")
+            if mark is None:
+                raise ValueError(
+                    f"{quote(cell)} is ambiguous: it could be {readings['.']:g} or "
+                    f"{readings[',']:g}; give the decimal mark (--decimal)"
+                )
+            return readings[mark]
+        value = readings.popitem()[1]
+        if math.isinf(value):
+            raise ValueError(f"{quote(cell)} is not a finite number")
+        return value
+
+    def row(self, cells: Sequence[str], place: Callable[[int], str]) -> np.ndarray:
+        """The values of a row; `place(n)` names its nth cell in a message."""
+        if self._points_are_decimal:
+            try:  # A full row of plain numbers is the slowest to look up, and the quickest to read.
+                values = np.fromiter(map(float, cells), float, len(cells))
+                if "_" not in "".join(cells) and not np.isinf(values).any():
+                    return values
+            except ValueError:
+                pass
+        remaining = iter(cells)
+        try:
+            return np.fromiter(map(self.__getitem__, remaining), float, len(cells))
+        except ValueError as error:
+            failed = len(cells) - len(list(remaining)) - 1
+            raise ValueError(f"{place(failed)}: {error}") from None
+
+
+def _expected(cell: str) -> str:
+    if cell.startswith("="):
+        return (
+            "number but a formula with no saved value; open the file in a spreadsheet and save it"
+        )
+    if cell.lower().lstrip("+-") in ("inf", "infinity"):
+        return "finite number"
+    return "number; write an unknown entry as a blank, NA or ?, and a zero as 0"

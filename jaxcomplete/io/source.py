@@ -1,0 +1,173 @@
+"""Opening a file, standard input or a stream, and decoding its text."""
+
+import codecs
+import io
+import os
+import re
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import IO, Any
+
+from jaxcomplete.completion.inputs import warn
+from jaxcomplete.io import limits
+from jaxcomplete.io.names import printable
+
+PathOrFile = str | os.PathLike[str] | IO[Any]
+
+_CHUNK = limits.MIB
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook; save it as xlsx or CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"PAR1": "a Parquet file; save it as CSV",
+    b"\x89HDF": "an HDF5 file; save it as CSV or npz",
+    b"%PDF": "a PDF document; save the table as CSV",
+    b"MATLAB 5.0": "a MATLAB file; save it as CSV",
+    b"\x80\x04\x95": "a pickle, which is never loaded; save it as CSV or npz",
+    b"\x80\x05\x95": "a pickle, which is never loaded; save it as CSV or npz",
+}
+# Bytes that are not UTF-8 decode to lone surrogates. These are the ones that Western text has.
+_WESTERN = {
+    0xDC00 + character.encode("cp1252")[0]: character
+    for character in "€…‰Š‘’“”•–—™šŒœŽžŸ" + "".join(map(chr, range(0xA0, 0x100)))
+}
+_STRAY = re.compile("[\udc80-\udcff]")
+# Other scripts come out as runs of such bytes, or as pairs with no Latin letter beside them.
+_OTHER_SCRIPT = re.compile(
+    "[\udca1-\udcff]{4}|(?<![A-Za-z\udc80-\udcff])[\udca1-\udcff]{2,3}+(?![A-Za-z])"
+)
+
+
+class Source:
+    """A seekable file of known size, whose text can be read any number of times."""
+
+    def __init__(self, file: IO[bytes], name: str, encoding: str | None) -> None:
+        self.file, self.name, self._given_encoding = file, name, encoding
+        self.size = file.seek(0, os.SEEK_END)
+        limits.check_bytes(self.size, limits.FILE_BYTES, "the file")
+        file.seek(0)
+        self.start = file.read(4096)
+        self._warned = False
+        for magic, description in _FOREIGN.items():
+            if self.start.startswith(magic):
+                raise ValueError(f"the file is {description}")
+
+    @property
+    def is_zip(self) -> bool:
+        return self.start.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+
+    @property
+    def is_npy(self) -> bool:
+        return self.start.startswith(b"\x93NUMPY")
+
+    @cached_property
+    def _encoding(self) -> str:
+        """What the file marks, else what the caller or the file declares, else UTF-8."""
+        for mark, encoding in _MARKS:
+            if self.start.startswith(mark):
+                return encoding
+        declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", self.start)
+        if self._given_encoding is None and b"\0" in self.start:
+            for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+                high, low = self.start[offset::2], self.start[1 - offset :: 2]
+                if high.count(0) > len(high) / 2 > 10 * low.count(0):
+                    return encoding
+        name = self._given_encoding or (declared[1].decode() if declared else "utf-8")
+        try:
+            "".encode(name)
+        except LookupError:
+            raise ValueError(f"the encoding {name!r} is unknown") from None
+        name = codecs.lookup(name).name
+        # A declaration that could be read as ASCII is not in UTF-16, whatever it says.
+        return "utf-8" if name == "utf-16" and not self._given_encoding else name
+
+    def lines(self) -> Iterator[str]:
+        """Each line, ended by a newline whatever the file uses. Only one pass may run at a time."""
+        self.file.seek(0)
+        errors = "surrogateescape" if self._encoding == "utf-8" else "strict"
+        reader = io.TextIOWrapper(_Borrowed(self.file), self._encoding, errors)
+        number = 0
+        try:
+            while line := reader.readline(limits.LINE_CHARACTERS):
+                number += 1
+                if not line.isascii():
+                    line = self._decode_strays(line, number).lstrip("\ufeff")
+                # A code fence comes along when text is copied from a Markdown page.
+                yield "\n" if line.startswith("```") and re.fullmatch(r"`+\w*\s*", line) else line
+        except UnicodeError as error:
+            raise ValueError(f"the file is not valid {self._encoding}: {error}") from None
+
+    def _decode_strays(self, line: str, number: int) -> str:
+        if not _STRAY.search(line):
+            return line
+        western = line.translate(_WESTERN)
+        if self._given_encoding or _STRAY.search(western) or _OTHER_SCRIPT.search(line):
+            raise ValueError(
+                f"line {number} is not UTF-8 text, and its code page cannot be told; save the file "
+                "as UTF-8, or give its encoding (such as --encoding cp1251, gbk or cp932)"
+            )
+        if not self._warned:
+            self._warned = True
+            warn(
+                f"{self.name}: line {number} is not UTF-8 and was read as Windows-1252; "
+                "if names look wrong, give the file's encoding (--encoding)"
+            )
+        return western
+
+
+class _Borrowed(io.BufferedIOBase):
+    """Lends a file to a text reader, which would close it when it is collected."""
+
+    name = ""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int | None = -1) -> bytes:
+        return self._file.read(-1 if size is None else size)
+
+    def read1(self, size: int = -1) -> bytes:
+        return self.read(size)
+
+
+@contextmanager
+def open_source(path: PathOrFile, encoding: str | None = None) -> Iterator[Source]:
+    """Open a path, `-` or a stream. A `ValueError` raised inside gains the file's name."""
+    with ExitStack() as stack:
+        stream: IO[Any]
+        if isinstance(path, str) and path == "-":
+            name, stream = "standard input", getattr(sys.stdin, "buffer", sys.stdin)
+            if stream is None:
+                raise ValueError("standard input is closed")
+        elif isinstance(path, str | os.PathLike):
+            name, stream = printable(os.fspath(path)), stack.enter_context(open(path, "rb"))
+        elif hasattr(path, "read"):
+            name, stream = printable(getattr(path, "name", "the stream")), path
+        else:
+            raise TypeError(f"expected a path or an open file, got {type(path).__name__}")
+        try:
+            ours = isinstance(path, str | os.PathLike) and path != "-"
+            if not (ours and stat.S_ISREG(os.fstat(stream.fileno()).st_mode)):
+                if isinstance(stream.read(0), str):
+                    encoding = "utf-8"
+                copy = stack.enter_context(tempfile.SpooledTemporaryFile(16 * limits.MIB))
+                while chunk := stream.read(_CHUNK):
+                    copy.write(chunk.encode() if isinstance(chunk, str) else chunk)
+                    limits.check_bytes(copy.tell(), limits.FILE_BYTES, "the input")
+                stream = copy
+            yield Source(stream, name, encoding)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
