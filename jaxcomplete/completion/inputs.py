@@ -85,6 +85,12 @@ def broadcast_entries(entries: Entries) -> Entries:
     return Entries(*(jnp.broadcast_to(field, (*batch, field.shape[-1])) for field in entries))
 
 
+def all_finite(entries: Entries, batch: tuple[int, ...]) -> Array:
+    """Whether each matrix of the batch has only finite entries."""
+    diagonal, edges = (jnp.broadcast_to(jnp.isfinite(field).all(-1), batch) for field in entries)
+    return diagonal & edges
+
+
 @jax.jit
 def read_pattern(graph: Pattern, matrix: Array) -> tuple[Entries, Array]:
     """The entries of a dense matrix on the graph, and the edges whose triangles disagree."""

@@ -7,6 +7,7 @@ from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import jax
+import networkx as nx
 import numpy as np
 
 from jaxcomplete.graphs.labels import closest_match, list_names, split_labels
@@ -47,6 +48,24 @@ class Pattern:
             [(nodes[j], nodes[i]) if cls.directed else (nodes[i], nodes[j]) for i, j in pairs],
             nodes,
         )
+
+    @classmethod
+    def from_networkx(cls, graph: nx.Graph) -> Self:
+        """The nodes and edges of a networkx graph, or of a pgmpy model, in its own order."""
+        if not isinstance(graph, nx.Graph):
+            raise TypeError(f"expected a networkx graph, got {type(graph).__name__}")
+        if graph.is_directed() != cls.directed:
+            remedy = "use Graph" if cls.directed else "use DAG, or its to_undirected()"
+            kind = "a directed" if cls.directed else "an undirected"
+            raise TypeError(f"a {cls.__name__} needs {kind} graph; for this one, {remedy}")
+        return cls(graph.edges(), graph.nodes())
+
+    def to_networkx(self) -> nx.Graph:
+        """A new `networkx.DiGraph` for a DAG, or `networkx.Graph` for an undirected graph."""
+        graph = nx.DiGraph() if self.directed else nx.Graph()
+        graph.add_nodes_from(self.nodes)
+        graph.add_edges_from(self.edges)
+        return graph
 
     @cached_property
     def index(self) -> Mapping[Hashable, int]:

@@ -1,0 +1,67 @@
+"""What the kernels on whole arrays share: padding, mapping over a batch, and safe derivatives."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.engine.chunks import batch_shape
+
+_CHUNK_VALUES = 1 << 22
+matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def padded(rows: Sequence[Sequence[int]], filler: int) -> np.ndarray:
+    """Rows of unequal length as a table, with the filler in front."""
+    table = np.full((len(rows), max(1, *map(len, rows))), filler, np.int32)
+    for target, row in zip(table, rows, strict=True):
+        target[len(target) - len(row) :] = row
+    return table
+
+
+def appended(values: Array, last: float) -> Array:
+    """One more entry on the last axis, for padding to point at."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)], constant_values=last)
+
+
+def finite_or(values: Array, substitute: float) -> Array:
+    return jnp.where(jnp.isfinite(values), values, substitute)
+
+
+def map_matrices(function: Callable[..., Any], values_each: int, *arrays: Array) -> Any:
+    """Map a function of one matrix's vectors over a batch, in chunks of bounded memory."""
+    batch = batch_shape(arrays)
+    count = math.prod(batch)
+    flat = [
+        jnp.broadcast_to(array, (*batch, array.shape[-1])).reshape(count, array.shape[-1])
+        for array in arrays
+    ]
+    chunk = max(_CHUNK_VALUES // values_each, 1)
+    if not isinstance(count, int) or count <= chunk:
+        results = jax.vmap(function)(*flat)
+    else:
+        results = lax.map(jax.checkpoint(lambda each: function(*each)), flat, batch_size=chunk)
+    return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+
+
+def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Differentiate `function(undefined, *arrays)` with 0, not NaN, for what is undefined.
+
+    Zero times NaN is NaN, so a matrix that a loss masks would still spoil the gradient.
+    """
+    guarded = jax.custom_jvp(partial(function, jnp.nan))
+
+    def finite(*arrays: Array) -> Any:
+        return function(0.0, *(finite_or(array, 0) for array in arrays))
+
+    guarded.defjvp(lambda at, along: (guarded(*at), jax.jvp(finite, at, along)[1]))
+    return guarded
+
+
+def quotient(a: Array, b: Array, undefined: float) -> Array:
+    return jnp.where(b == 0, undefined, a / jnp.where(b == 0, 1, b))

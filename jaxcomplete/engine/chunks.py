@@ -1,0 +1,155 @@
+"""Runs a kernel over a batch, one chunk of matrices at a time, in a way that suits the backend."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomplete.engine import machine
+from jaxcomplete.engine.program import Program, live_results
+from jaxcomplete.engine.schedule import schedule
+
+
+@dataclass(frozen=True)
+class Backend:
+    """How one kind of device likes its work cut."""
+
+    #: What a chunk's working rows should fit in.
+    chunk_bytes: int
+    #: Fewer lanes than this do not fill the vector units.
+    least_lanes: int
+    #: Programs with up to this many operations become straight-line code.
+    unrolled_operations: int
+
+    def lanes(self, count: Any, row_bytes: int) -> int:
+        """Lanes per chunk, such that the chunks share `count` matrices evenly."""
+        if not isinstance(count, int):  # a symbolic size, under jax.export
+            return count
+        most = max(self.chunk_bytes // row_bytes // 16 * 16, self.least_lanes)
+        most = min(most, max(_MOST_BYTES // row_bytes, 1))
+        chunks = -(-count // most)
+        return min(-(-count // chunks // 16) * 16, most, count)
+
+
+_MOST_BYTES = 1 << 28
+#: A chunk stays in the second-level cache, and below the size at which XLA splits it over threads.
+CPU = Backend(chunk_bytes=480_000, least_lanes=64, unrolled_operations=32)
+#: Every step is a kernel launch, so chunks are large and more programs are fused whole.
+ACCELERATOR = Backend(chunk_bytes=_MOST_BYTES, least_lanes=1024, unrolled_operations=256)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """`function(*settings, *arrays)` maps arrays `(size, lanes)` to a sequence of such arrays.
+
+    It has no derivative. `rows` is about how many values it keeps for each lane as it works.
+    """
+
+    function: Callable[..., Sequence[Array]]
+    settings: tuple[Hashable, ...]
+    rows: int
+    output_sizes: tuple[int, ...]
+
+
+def output_sizes(kernel: Program | Kernel) -> tuple[int, ...]:
+    return kernel.output_sizes if isinstance(kernel, Kernel) else tuple(map(len, kernel.outputs))
+
+
+def batch_shape(arrays: Sequence[Any]) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+
+
+def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) -> list[Array]:
+    """Arrays `(..., size)` of one rank and dtype, whose batch shapes broadcast, to the outputs."""
+    batch, dtype = batch_shape(arrays), arrays[0].dtype
+    count = math.prod(batch)
+    results = [jnp.zeros((count, size), dtype) for size in output_sizes(kernel)]
+    if count != 0:
+        if isinstance(kernel, Kernel):
+            runner, rows = _call_kernel, kernel.rows
+        elif len(live_results(kernel)) + kernel.first_result <= backend.unrolled_operations:
+            runner, rows = _call_unrolled, kernel.first_result + sum(output_sizes(kernel))
+        else:
+            runner, rows = _call_machine, schedule(kernel).workspace_rows
+        lanes = backend.lanes(count, rows * dtype.itemsize)
+        results = _loop(*runner(kernel, lanes, arrays), lanes, arrays, results)
+    return [result.reshape(*batch, result.shape[1]) for result in results]
+
+
+#: From a state and a reader of each array's chunk, the next state and outputs `(lanes, size)`.
+Step = Callable[[Any, Callable[[Array], Array]], tuple[Any, Sequence[Array]]]
+
+
+def _loop(
+    step: Step, state: Any, lanes: int, arrays: Sequence[Array], results: list[Array]
+) -> list[Array]:
+    batch = batch_shape(arrays)
+    count = math.prod(batch)
+    if lanes == count:
+        return list(step(state, lambda array: _chunk(array, batch, 0, lanes))[1])
+
+    def advance(number: Array, carry: tuple[Any, list[Array]]) -> tuple[Any, list[Array]]:
+        # The last chunk overlaps the one before it, so that no array is padded or copied.
+        first = jnp.minimum(number * lanes, count - lanes)
+        state, chunks = step(carry[0], lambda array: _chunk(array, batch, first, lanes))
+        return state, [
+            lax.dynamic_update_slice_in_dim(result, chunk, first, 0, allow_negative_indices=False)
+            for result, chunk in zip(carry[1], chunks, strict=True)
+        ]
+
+    return lax.fori_loop(0, -(-count // lanes), advance, (state, results))[1]
+
+
+def _chunk(array: Array, batch: tuple[int, ...], first: Any, lanes: int) -> Array:
+    """`(lanes, size)` of an array, as if it were broadcast to the batch and flattened."""
+    own, size = array.shape[:-1], array.shape[-1]
+    flat = array.reshape(math.prod(own), size)
+    if own == batch:
+        return lax.dynamic_slice_in_dim(flat, first, lanes, allow_negative_indices=False)
+    if _is_shared(array) or not size:
+        return jnp.broadcast_to(flat[:1], (lanes, size))
+    position = jnp.unravel_index(first + jnp.arange(lanes), batch)
+    return flat[jnp.ravel_multi_index(position, own, mode="clip")]
+
+
+def _is_shared(array: Array) -> bool:
+    return math.prod(array.shape[:-1]) == 1
+
+
+def _call_kernel(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
+    def step(state: None, read: Callable[[Array], Array]) -> tuple[None, list[Array]]:
+        outputs = kernel.function(*kernel.settings, *(read(array).T for array in arrays))
+        return state, [output.astype(arrays[0].dtype).T for output in outputs]
+
+    return step, None
+
+
+def _call_unrolled(program: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
+    def step(state: None, read: Callable[[Array], Array]) -> tuple[None, list[Array]]:
+        columns = [[chunk[:, n] for n in range(chunk.shape[1])] for chunk in map(read, arrays)]
+        one = jnp.ones(lanes, arrays[0].dtype)
+        outputs = machine.unroll(program, columns, one)
+        empty = jnp.zeros((lanes, 0), one.dtype)
+        return state, [jnp.stack(output, 1) if output else empty for output in outputs]
+
+    return step, None
+
+
+def _call_machine(program: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
+    workspace = machine.new_workspace(program, lanes, arrays[0].dtype)
+    for position, array in enumerate(arrays):
+        if _is_shared(array):
+            workspace = machine.load(program, workspace, position, array.reshape(-1)[:, None])
+
+    def step(workspace: Array, read: Callable[[Array], Array]) -> tuple[Array, list[Array]]:
+        for position, array in enumerate(arrays):
+            if not _is_shared(array):
+                workspace = machine.load(program, workspace, position, read(array).T)
+        workspace = machine.execute(program, workspace)
+        return workspace, jax.tree.map(jnp.transpose, machine.outputs(program, workspace))
+
+    return step, workspace

@@ -1,0 +1,111 @@
+"""Runs a program on a chunk of matrices, one to a lane, with the lanes on the last axis.
+
+The code is one loop over a table of steps, so its compilation does not grow with the graph.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.engine.program import ONE, SUM, Function, Kind, Program, live_results
+from jaxcomplete.engine.schedule import Table, schedule
+
+
+def new_workspace(program: Program, lanes: int, dtype: np.dtype) -> Array:
+    """Rows for the program to work in. They can be reused from one run to the next."""
+    return jnp.ones((schedule(program).workspace_rows, lanes), dtype).at[0].set(0)
+
+
+def load(program: Program, workspace: Array, position: int, values: Array) -> Array:
+    """Set one of the program's inputs, from `(size, lanes)` or `(size, 1)`."""
+    rows = jnp.broadcast_to(values, (len(values), workspace.shape[1]))
+    first = 2 + sum(program.input_sizes[:position])
+    return lax.dynamic_update_slice_in_dim(workspace, rows, first, 0)
+
+
+def execute(program: Program, workspace: Array) -> Array:
+    """The workspace after all steps. Inputs are left as they were."""
+    plan = schedule(program)
+    if not len(plan.steps):
+        return workspace
+    branches = [partial(_step, table, program.zero_absorbs) for table in plan.tables]
+
+    def advance(workspace: Array, step: Array) -> tuple[Array, None]:
+        # The conditional also makes XLA's CPU backend fuse a step's gathers with its arithmetic,
+        # and keeps it from splitting so small a job over threads.
+        block = lax.switch(step[0], branches * (2 if len(branches) == 1 else 1), workspace, step[1])
+        corner = (step[2], np.int32(0))
+        return lax.dynamic_update_slice(
+            workspace, block, corner, allow_negative_indices=False
+        ), None
+
+    return lax.scan(advance, workspace, plan.steps)[0]
+
+
+def outputs(program: Program, workspace: Array) -> list[Array]:
+    """The program's outputs, each `(size, lanes)`."""
+    return [_take(workspace, rows) for rows in schedule(program).output_rows]
+
+
+def run(program: Program, *inputs: Array) -> list[Array]:
+    """The outputs for one chunk, in a workspace of its own."""
+    lanes = max(values.shape[1] for values in inputs)
+    workspace = new_workspace(program, lanes, inputs[0].dtype)
+    for position, values in enumerate(inputs):
+        workspace = load(program, workspace, position, values)
+    return outputs(program, execute(program, workspace))
+
+
+def unroll(program: Program, inputs: Sequence[Sequence[Array]], one: Array) -> list[list[Array]]:
+    """A short program as straight-line code on one array per slot, each shaped like `one`."""
+    values = dict(enumerate([jnp.zeros_like(one), one, *(row for rows in inputs for row in rows)]))
+    for slot in live_results(program):
+        kind, arguments = program.operations[slot - program.first_result]
+        if kind is not SUM:
+            values[slot] = _apply(kind, program.zero_absorbs, [values[a] for a in arguments])
+            continue
+        total = None
+        for constant, a, b in arguments:
+            term = constant * values[a]
+            term = term if b == ONE else _product(term, values[b], program.zero_absorbs)
+            total = term if total is None else total + term
+        values[slot] = total
+    return [[values[slot] for slot in output] for output in program.outputs]
+
+
+def _step(table: Table, zero_absorbs: bool, workspace: Array, position: Array) -> Array:
+    pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    rows = pick(table.rows, position)
+    arguments = [_take(workspace, rows[n]) for n in range(len(rows))]
+    if table.opcode.kind is not SUM:
+        return _apply(table.opcode.kind, zero_absorbs, arguments)
+    constants = pick(np.ascontiguousarray(table.constants, workspace.dtype), position)[:, :, None]
+    total = constants[0] * arguments[0]
+    for n, (a, b) in enumerate(zip(arguments[1::2], arguments[2::2], strict=True), 1):
+        total += _product(constants[n] * a, b, zero_absorbs)
+    return total
+
+
+def _product(a: Array, b: Array, zero_absorbs: bool) -> Array:
+    return jnp.where((a == 0) | (b == 0), 0, a * b) if zero_absorbs else a * b
+
+
+def _apply(kind: Kind, zero_absorbs: bool, arguments: Sequence[Array]) -> Array:
+    if isinstance(kind, Function):
+        return kind.apply(*arguments)
+    a, b = arguments
+    quotient = jnp.where(b == 0, jnp.nan, a / b)
+    return jnp.where(a == 0, a, quotient) if zero_absorbs else quotient
+
+
+def _take(workspace: Array, rows: Array | np.ndarray) -> Array:
+    return lax.gather(
+        workspace,
+        rows[:, None],
+        lax.GatherDimensionNumbers((1,), (0,), (0,)),
+        (1, workspace.shape[1]),
+        mode="promise_in_bounds",
+    )
