@@ -1,5 +1,6 @@
 """Adjacency tables."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
@@ -8,7 +9,14 @@ from jaxcomplete.io import limits
 from jaxcomplete.io.drawing import Drawing
 from jaxcomplete.io.layout import Layout, data_rows, labelled_layout, unlabelled_layout
 from jaxcomplete.io.numbers import Kind, kind
-from jaxcomplete.io.table import Table
+from jaxcomplete.io.table import Row, Table
+
+_ZERO = re.compile(r"-?0*[.,]?0*(e[-+]?0+)?|false", re.IGNORECASE)
+
+
+def is_zero(cell: str) -> bool:
+    """Whether a cell is blank, zero or false."""
+    return bool(_ZERO.fullmatch(cell[:40]))
 
 
 def labelled_adjacency(table: Table) -> Layout | None:
@@ -22,6 +30,7 @@ def labelled_adjacency(table: Table) -> Layout | None:
     labels = [row.at(layout.labels or 0) for row in body]
     # In a short edge list, a name can stand both in the first row and in the first column.
     square = len(layout.columns) >= len(set(labels)) - 2 and len(set(labels)) == len(labels)
+    square = square and max(row.stop - row.start for row in body) > 2
     no_corner = layout.header is not None and not layout.header.at(layout.labels or 0)
     return layout if no_corner or (numeric and square and len(layout.columns) > 1) else None
 
@@ -37,7 +46,7 @@ def unlabelled_adjacency(table: Table) -> Layout | None:
     width = max(row.stop for row in rows) - start
     if any(kind(row.at(start + n)) is Kind.TEXT for row in rows for n in range(min(width, 2))):
         return None
-    zero = [[not row.at(start + n).strip("0.e+-FALSEfalse") for n in range(3)] for row in rows]
+    zero = [[is_zero(row.at(start + n)) for n in range(3)] for row in rows]
     if len(rows) == width == 2:  # Read as an edge list, it would have a loop at node 0.
         square = any(row[0] and row[1] for row in zero)
     elif len(rows) == width == 3:
@@ -47,11 +56,11 @@ def unlabelled_adjacency(table: Table) -> Layout | None:
     return unlabelled_layout(table) if square else None
 
 
-def _numbered(rows: Sequence, start: int) -> bool:
+def _numbered(rows: Sequence[Row], start: int) -> bool:
     """Whether a table three wide is a small adjacency table with numbered rows or columns."""
     if len(rows) == 4:
-        return all(row.at(start + n).strip("0.") == "" for n, row in enumerate(rows[1:]))
-    return all(row.at(start + n + 1).strip("0.") == "" for n, row in enumerate(rows))
+        return all(is_zero(row.at(start + n)) for n, row in enumerate(rows[1:]))
+    return all(is_zero(row.at(start + n + 1)) for n, row in enumerate(rows))
 
 
 def read_adjacency(
@@ -60,15 +69,21 @@ def read_adjacency(
     place: Callable[[int, int], str],
     transpose: bool,
 ) -> Drawing:
-    """An entry (i, j) that is neither zero nor blank is an edge i → j, or with `transpose` j → i."""
+    """An entry (i, j) that is neither zero nor blank is an edge i → j; with `transpose`, j → i."""
     if values.ndim != 2:
         raise ValueError(f"expected one adjacency matrix, got shape {values.shape}")
     drawing = Drawing()
+    drawing.named = names is not None
     nodes = [str(name) for name in names or range(len(values))]
     for node in nodes:
         drawing.add_node(node)
     present = (values > 0) | (values < 0)
-    limits.check(np.count_nonzero(present), 2 * limits.GRAPH_EDGES, "edges")
+    for i in np.flatnonzero(present.diagonal())[:1].tolist():
+        raise ValueError(
+            f"{place(i, i)}: {nodes[i]!r} has an edge to itself; an adjacency table has zeros on "
+            "its diagonal" + ", so is this the matrix?" * bool(present.diagonal().all())
+        )
+    limits.check(int(np.count_nonzero(present)), 2 * limits.GRAPH_EDGES, "edges")
     rows, columns = np.nonzero(present)
     forth, back = values[rows, columns], values[columns, rows]
     # causal-learn marks both ends of every edge: −1 for a tail, 1 for an arrowhead, 2 for a circle.
@@ -76,18 +91,11 @@ def read_adjacency(
         np.isin(forth, (-1, 1, 2)).all() and present[columns, rows].all() and (forth == -1).any()
     )
     for i, j, here, there in zip(rows.tolist(), columns.tolist(), forth, back, strict=True):
-        if i == j:
-            raise ValueError(
-                f"{place(i, j)}: {nodes[i]!r} has an edge to itself; "
-                "an adjacency table has zeros on its diagonal"
-            )
+        if present[j, i] and i > j:
+            continue
         if end_marks:
             mark = {-1: "-", 1: "<", 2: "o"}[here] + "-" + {-1: "-", 1: ">", 2: "o"}[there]
-            if i > j:
-                continue
-        elif present[j, i]:
-            mark = "--"
         else:
-            mark = "<-" if transpose else "->"
-        drawing.add_edge(nodes[i], mark, nodes[j], "" if mark in ("->", "<-") else place(i, j))
+            mark = "--" if present[j, i] else "<-" if transpose else "->"
+        drawing.add_edge(nodes[i], mark, nodes[j], place(i, j) if present[j, i] else "")
     return drawing

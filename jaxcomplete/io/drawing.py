@@ -17,32 +17,41 @@ MARKS = {
 
 
 class Drawing:
-    """Nodes in order of appearance, directed edges, and the nodes' labels where they have any."""
+    """Nodes in order of appearance, edges, and the nodes' labels where they have any."""
 
     def __init__(self) -> None:
         self.nodes: dict[str, None] = {}
         self.edges: list[tuple[str, str]] = []
         self.labels: dict[str, str] = {}
+        #: False where the nodes are only the row numbers of a bare table.
+        self.named = True
+        #: The first edge that lacks one direction: its place, its ends and its mark.
+        self._unoriented: tuple[str, str, str, str] | None = None
 
     def add_node(self, name: str) -> None:
         self.nodes[name] = None
         limits.check(len(self.nodes), limits.GRAPH_NODES, "nodes")
 
     def add_edge(self, a: str, mark: str, b: str, place: str = "") -> None:
-        """Add `a mark b`, and refuse it by name unless it has exactly one direction."""
+        """Add `a mark b`, where the mark is one of `MARKS`."""
         if mark not in FORWARD and mark not in BACKWARD:
-            a, b = self.labels.get(a, a), self.labels.get(b, b)
-            kind, link = "partly oriented", mark
-            if mark in _UNDIRECTED or mark in _BIDIRECTED:
-                kind, link = ("undirected", "--") if mark in _UNDIRECTED else ("bidirected", "<->")
-            raise ValueError(
-                f"{place}{place and ': '}the edge {a!r} {link} {b!r} is {kind}; "
-                "a DAG needs one direction for every edge"
-            )
+            self._unoriented = self._unoriented or (place, a, mark, b)
         self.add_node(a)
         self.add_node(b)
-        self.edges.append((a, b) if mark in FORWARD else (b, a))
+        self.edges.append((b, a) if mark in BACKWARD else (a, b))
         limits.check(len(self.edges), limits.GRAPH_EDGES, "edges")
+
+    def check_directed(self, name: Mapping[str, str]) -> None:
+        """Refuse by name an edge that does not have exactly one direction."""
+        if self._unoriented:
+            place, a, link, b = self._unoriented
+            kind = "partly oriented"
+            if link in _UNDIRECTED or link in _BIDIRECTED:
+                kind, link = ("undirected", "--") if link in _UNDIRECTED else ("bidirected", "<->")
+            raise ValueError(
+                f"{place}{place and ': '}the edge {name[a]!r} {link} {name[b]!r} is {kind}; "
+                "a DAG needs one direction for every edge"
+            )
 
     def naming(self, wanted: Collection[str]) -> Mapping[str, str]:
         """The name of each node: its identifier, or its label.

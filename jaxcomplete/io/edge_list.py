@@ -101,7 +101,7 @@ def _is_header(
 
 
 def read_edge_list(table: Table, columns: EdgeColumns, wanted: Collection[str]) -> Drawing:
-    drawing = Drawing()
+    drawing, previous = Drawing(), columns.first_line
     header = next((row.cells for row in table.head[::-1] if row.line < columns.first_line), None)
     for row in table.rows_from(columns.first_line):
         tail, head = table.name(row.at(columns.tail)), table.name(row.at(columns.head))
@@ -112,13 +112,22 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: Collection[str]) 
         place, mark = table.place(row.line), row.at(columns.mark).lower()
         if not columns.titled:
             _check_extras(table, row, columns)
-        if tail and head and not (head == "NA" and mark == "na"):
+        # R writes NA for the missing end beside an isolated node.
+        if "NA" not in wanted and (wanted or mark == "na"):
+            tail, head = ("" if end == "NA" else end for end in (tail, head))
+        if tail and head:
             drawing.add_edge(tail, mark if mark in MARKS else "->", head, place)
-        elif tail:
-            drawing.add_node(tail)
-        elif head:
-            drawing.add_node(head)
+        elif (lone := tail or head) and not _is_remark(lone, row.line > previous + 1, wanted):
+            drawing.add_node(lone)
+        previous = row.line
     return drawing
+
+
+def _is_remark(cell: str, set_apart: bool, wanted: Collection[str]) -> bool:
+    """Whether a cell alone on its row is a note such as `Source: ...`, and not an isolated node."""
+    if wanted:
+        return " " in cell and cell not in wanted and not closest_match(cell, wanted)
+    return " " in cell and (set_apart or ": " in cell)
 
 
 def _check_extras(table: Table, row: Row, columns: EdgeColumns) -> None:

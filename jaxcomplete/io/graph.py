@@ -3,14 +3,20 @@
 from collections.abc import Callable, Collection, Hashable, Iterable
 from typing import NamedTuple
 
+from jaxcomplete.completion.inputs import warn
 from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.labels import closest_match, list_names
 from jaxcomplete.io import dot, limits, markup, notations
-from jaxcomplete.io.adjacency import labelled_adjacency, read_adjacency, unlabelled_adjacency
+from jaxcomplete.io.adjacency import (
+    is_zero,
+    labelled_adjacency,
+    read_adjacency,
+    unlabelled_adjacency,
+)
 from jaxcomplete.io.arrays import read_arrays
 from jaxcomplete.io.drawing import Drawing
 from jaxcomplete.io.edge_list import read_edge_list, titled_columns, untitled_columns
-from jaxcomplete.io.names import clean
+from jaxcomplete.io.names import clean, warn_of_twins
 from jaxcomplete.io.source import PathOrFile, Source, open_source
 from jaxcomplete.io.square import read_square
 from jaxcomplete.io.table import Table, text_table
@@ -35,6 +41,8 @@ class GraphFile(NamedTuple):
     format: str
     nodes: list[str]
     edges: list[tuple[str, str]]
+    #: False where the nodes are only the row numbers of a bare adjacency table.
+    named: bool
 
 
 def read_dag(
@@ -65,6 +73,7 @@ def read_graph(
     path: PathOrFile,
     expected: Iterable[Hashable] = (),
     *,
+    directed: bool = True,
     transpose: bool = False,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -75,9 +84,13 @@ def read_graph(
         kind, drawing = _read(source, wanted, transpose, sheet)
         if transpose and kind != "adjacency":
             raise ValueError(f"only an adjacency table can be transposed, and this is {kind}")
-    name = drawing.naming(wanted)
+        name = drawing.naming(wanted)
+        if directed:
+            drawing.check_directed(name)
+    if kind == "an edge list" and not wanted:
+        warn_of_twins(name.values())
     edges = [(name[a], name[b]) for a, b in drawing.edges]
-    return GraphFile(source.name, kind, list(name.values()), edges)
+    return GraphFile(source.name, kind, list(name.values()), edges, drawing.named)
 
 
 def build_dag(
@@ -90,6 +103,9 @@ def build_dag(
                 raise ValueError("the graph has no nodes")
             return DAG(graph.edges, graph.nodes)
         node = {clean(str(name)): name for name in nodes} | {str(name): name for name in nodes}
+        if not graph.named and len(graph.nodes) == len(nodes) and set(graph.nodes) != set(node):
+            warn(f"{graph.name} has no names, so its rows are taken as {list_names(nodes)}")
+            node = dict(zip(graph.nodes, nodes, strict=True))
         unknown = [name for name in graph.nodes if name not in node]
         if unknown:
             found = set(graph.nodes)
@@ -122,7 +138,7 @@ def _read(
         if recognises(start):
             limits.check_bytes(source.size, limits.GRAPH_TEXT_BYTES, f"the {kind} file")
             return kind, read("".join(source.lines()))
-    return _read_table(text_table(source, numeric=False), wanted, transpose)
+    return _read_table(text_table(source, wanted), wanted, transpose)
 
 
 def _rank(table: Table) -> int:
@@ -130,15 +146,16 @@ def _rank(table: Table) -> int:
     if layout := labelled_adjacency(table):
         row = next(row for row in table.head if row.line >= layout.first_line)
         own = [n for n, name in layout.columns.items() if name == table.name(row.at(row.start))]
-        return 2 * all(not row.at(column).strip("0.") for column in own)
+        return 2 * all(is_zero(row.at(column)) for column in own)
     return 2 if titled_columns(table, ()) else int(len(table.head[-1].kinds) > 1)
 
 
 def _read_table(table: Table, wanted: Collection[str], transpose: bool) -> tuple[str, Drawing]:
     if not table.head:
         raise ValueError("the file is empty")
-    layout = labelled_adjacency(table)
-    columns = None if layout else titled_columns(table, wanted)
+    layout, columns = labelled_adjacency(table), titled_columns(table, wanted)
+    if layout and columns and layout.first_line <= columns.first_line:
+        columns = None  # Two nodes are called from and to.
     if not columns and (layout := layout or unlabelled_adjacency(table)):
         names, values, place = read_square(table, layout, None, truth=True)
         return "adjacency", read_adjacency(names, values, place, transpose)

@@ -23,11 +23,16 @@ class Layout(NamedTuple):
 
 def labelled_layout(table: Table) -> Layout | None:
     """The layout, where most rows bear a name that one row above them lists."""
+    if layout := _names_after_values(table):
+        return layout
     head, after_numbers = table.head, False
     for n, header in enumerate(head[:-1]):
         body = head[n + 1 :]
         labels = Counter(row.start for row in body).most_common(1)[0][0]
         cells = _header_cells(header, body, labels)
+        # Far down a long table or an edge list, a row can list the few names that follow it.
+        if header.at(labels) and any(header.at(labels) in row.cells for row in head[:n]):
+            cells = {}
         numeric = Kind.TEXT not in header.kinds
         if cells and not (numeric and (after_numbers or not _numeric_header(header, cells, body))):
             columns = {loose(cell): column for column, cell in cells.items()}
@@ -40,7 +45,25 @@ def labelled_layout(table: Table) -> Layout | None:
             }
             if 2 * len(matched) > sum(Kind.NUMBER in row.kinds for row in body):
                 return _with_header(table, header, cells, body, labels)
-        after_numbers = after_numbers or (numeric and len(header.kinds) > 1)
+        is_year = len(header.kinds) == 1 and header.at(header.start).isdigit()
+        after_numbers = after_numbers or (numeric and not is_year)
+    return None
+
+
+def _names_after_values(table: Table) -> Layout | None:
+    """The layout, where the row names stand in the last column and not in the first."""
+    for n, header in enumerate(table.head[:-2]):
+        body = [row for row in table.head[n + 1 :] if Kind.NUMBER in row.kinds]
+        if len(body) < 2 or Kind.TEXT not in header.kinds or body[0].kinds[0] is Kind.TEXT:
+            continue
+        labels = body[0].stop - 1
+        cells = {column: cell for column, cell in enumerate(header.cells[:labels]) if cell}
+        names = {row.at(labels) for row in body}
+        worded = 2 * sum(kind(name) is Kind.TEXT for name in names) > len(body)
+        if worded and len(names) == len(body) and names <= set(cells.values()):
+            limits.check(len(cells), limits.MATRIX_NODES, "variables")
+            columns = {column: table.name(cell) for column, cell in cells.items()}
+            return Layout(header.line + 1, columns, header, labels, min(cells))
     return None
 
 
@@ -130,7 +153,7 @@ def unlabelled_layout(table: Table) -> Layout:
     named_rows = 2 * sum(kind(row.at(start)) is Kind.TEXT for row in body) > len(body)
     count = 0
     for row in table.rows_from(body[0].line):
-        count += row.line <= body[-1].line and not row.is_comment or is_data(row)
+        count += not row.is_comment if row.line <= body[-1].line else is_data(row)
         limits.check(count - 1, limits.MATRIX_NODES, "rows")
     width = max(row.stop for row in body) - start
     above = [row for row in table.head if row.line < body[0].line]

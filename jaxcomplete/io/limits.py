@@ -8,7 +8,7 @@ FILE_BYTES = 1024 * MIB
 GRAPH_TEXT_BYTES = 64 * MIB
 LINE_CHARACTERS = 4 * MIB
 #: All parts of a workbook, unpacked; and those other than the sheets, which are loaded whole.
-WORKBOOK_BYTES = 512 * MIB
+WORKBOOK_BYTES = 2048 * MIB
 WORKBOOK_SHARED_BYTES = 32 * MIB
 #: Sheets pack by a factor of about 10.
 WORKBOOK_PACKING = 200
@@ -21,7 +21,7 @@ NESTING = 50
 #: Entries of all the matrices in a batch, read or written.
 DENSE_ENTRIES = MATRIX_NODES**2
 #: Cells of a workbook that we write, so that it stays small enough to read back.
-WORKBOOK_CELLS = 3_000**2
+WORKBOOK_CELLS = 5_000**2
 
 
 def check(count: int, limit: int, what: str, advice: str = "") -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcomplete.io import limits
 from jaxcomplete.io.layout import could_be_names
-from jaxcomplete.io.names import loose
+from jaxcomplete.io.names import loose, warn_of_twins
 from jaxcomplete.io.numbers import Kind, Numbers, kind
 from jaxcomplete.io.square import Cells
 from jaxcomplete.io.table import Row, Table
@@ -32,49 +32,72 @@ def long_layout(table: Table) -> LongLayout | None:
     body = [row for row in rows if Kind.NUMBER in row.kinds and len(row.kinds) >= 3]
     if len(body) > 1 and table.separator == " " and body[0].stop != body[1].stop:
         body = [row for row in body if row.stop == body[-1].stop]  # a title with a number in it
-    if not body or max(row.stop - row.start for row in body) > _WIDEST:
+    if not body:
         return None
     span = range(min(row.start for row in body), max(row.stop for row in body))
     if len(span) > _WIDEST:
         return None
-    above = [row for row in rows if row.line < body[0].line and len(row.kinds) >= 3]
-    header = next((row for row in above[::-1] if set(row.kinds) == {Kind.TEXT}), None)
+    header = _header([row for row in rows if row.line < body[0].line], body)
     cells = {column: [row.at(column) for row in body] for column in span}
-    titled = [n for n in span if header and loose(header.at(n)) in _VALUE_TITLES]
-    worded = [n for n in span if Kind.TEXT in map(kind, cells[n])]
-    named = [n for n in span if n not in titled[:1] and all(map(_could_be_name, cells[n]))]
     if len(span) > 3 and _is_row_count(cells[span[0]]) and not (header and header.at(span[0])):
-        named = [n for n in named if n != span[0]]
         span = span[1:]
-    if len(named) < 2:
+    titled = [n for n in span if header and loose(header.at(n)) in _VALUE_TITLES]
+    ends = _name_columns({n: cells[n] for n in span if n not in titled[:1] and all(cells[n])})
+    others = [n for n in span if n not in (ends or ()) and Kind.NUMBER in map(kind, cells[n])]
+    if not (ends and others):
         return None
-
-    def likeness(pair: tuple[int, int]) -> tuple[int, ...]:
-        a, b = pair
-        return bool(set(cells[a]) & set(cells[b])), (a in worded) + (b in worded), a - b
-
-    ends = max(combinations(named, 2), key=likeness)
-    others = [n for n in span if n not in ends and Kind.NUMBER in map(kind, cells[n])]
-    mostly_words = all(
-        2 * sum(kind(c) is not Kind.NUMBER for c in cells[n]) > len(body) for n in ends
-    )
-    if not others:
-        return None
-    if not (mostly_words and set(ends) <= set(worded)):
-        # Whole numbers are names only in three columns that cannot be a square matrix.
-        first = body[0].cells[span[0] : span[-1] + 1]
-        square = len(body) <= 3 or (len(body) == 4 and not header and could_be_names(first))
-        if (square or len(span) != 3) and not titled:
+    first_line = header.line + 1 if header else _first_line(rows, body[0], ends)
+    if not (titled or all(_is_mostly_words(cells[n]) for n in ends)):
+        # Numbers are names only in three columns that cannot be a square matrix.
+        listed = [row for row in rows if row.line >= first_line and all(map(row.at, ends))]
+        whole = all(_could_be_name(cell) for n in ends for cell in cells[n])
+        if len(span) != 3 or not (whole or set(cells[ends[0]]) & set(cells[ends[1]])):
+            return None
+        pairs = [frozenset(map(row.at, ends)) for row in listed]
+        two_by_two = len(set(pairs)) == 3 and len(frozenset.union(*pairs)) == 2
+        named = not header and could_be_names(body[0].cells[span[0] : span[-1] + 1])
+        if len(body) <= 3 + named and not two_by_two:
             return None
     if len(others) > 1 and not set(titled) & set(others):
         places = " and ".join(table.place(body[0].line, n) for n in others[:2])
         raise ValueError(f"{places} could each hold the values; title one column 'value'")
-    value = next(n for n in (*titled, *others) if n in others)
-    return LongLayout(header.line + 1 if header else _first_line(rows, body[0], ends), ends, value)
+    return LongLayout(first_line, ends, next(n for n in (*titled, *others) if n in others))
+
+
+def _header(above: list[Row], body: list[Row]) -> Row | None:
+    """The last row of words above the numbers that is not an entry with a mistyped value."""
+    names = {cell for row in body for cell in row.cells if kind(cell) is Kind.TEXT}
+    header = None
+    for row in above:
+        words = list(filter(None, row.cells))
+        is_entry = len(set(words)) < len(words) or (header and names.intersection(words))
+        if len(words) >= 3 and set(row.kinds) == {Kind.TEXT} and not is_entry:
+            header = row
+    return header
+
+
+def _name_columns(cells: dict[int, list[str]]) -> tuple[int, int] | None:
+    """The two columns that look most like names: words, many of them in both, side by side."""
+
+    def likeness(pair: tuple[int, int]) -> tuple[int, ...]:
+        a, b = (cells[n] for n in pair)
+        words = sum(Kind.TEXT in map(kind, column) for column in (a, b))
+        shared = set(a) & set(b)
+        worded = any(kind(cell) is Kind.TEXT for cell in shared)
+        return worded, words, bool(shared), all(map(_could_be_name, a + b)), pair[0] - pair[1]
+
+    return max(combinations(cells, 2), key=likeness, default=None)
+
+
+def _is_mostly_words(cells: list[str]) -> bool:
+    kinds = list(map(kind, cells))
+    return kinds.count(Kind.TEXT) >= min(2, len(kinds)) and 2 * kinds.count(Kind.NUMBER) < len(
+        kinds
+    )
 
 
 def _could_be_name(cell: str) -> bool:
-    return cell.isdigit() or kind(cell) in (Kind.TEXT, Kind.UNKNOWN)
+    return cell.isdigit() or kind(cell) is not Kind.NUMBER
 
 
 def _is_row_count(cells: list[str]) -> bool:
@@ -82,9 +105,9 @@ def _is_row_count(cells: list[str]) -> bool:
 
 
 def _first_line(rows: list[Row], first: Row, ends: tuple[int, int]) -> int:
-    """Unknown entries may come before the first number."""
-    unknown = (row for row in rows if Kind.UNKNOWN in row.kinds and all(map(row.at, ends)))
-    return min(first.line, next(unknown, first).line)
+    """Entries that are unknown or mistyped may come before the first number."""
+    names = {row.at(n) for row in rows if row.line >= first.line for n in ends}
+    return next(row.line for row in rows if row is first or all(row.at(n) in names for n in ends))
 
 
 def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
@@ -129,6 +152,8 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
             f"({names[i]!r}, {names[j]!r}) is given twice: {given[n]:g} at "
             f"{table.place(lines[n], layout.value)} and {values[i, j]:g} at {place(i, j)}"
         )
+    if np.isnan(values.diagonal()).any():
+        warn_of_twins(names)
     return Cells(names, values, place)
 
 

@@ -63,7 +63,7 @@ def _table(source: Source, sheet: str | None) -> Table | None:
         return sheet_table(source, sheet, _rank)
     if sheet is not None:
         raise ValueError(f"sheet {sheet!r} was asked for, but the file is not a workbook")
-    return None if source.is_zip or source.is_npy else text_table(source, numeric=True)
+    return None if source.is_zip or source.is_npy else text_table(source)
 
 
 def _rank(table: Table) -> int:

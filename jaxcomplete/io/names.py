@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+
+from jaxcomplete.completion.inputs import warn
 
 _PADDING = " \t\r\n\0\xa0\u200b\u2060\u3000\ufeff"
 # Control characters, line separators, bidirectional overrides, and what XML cannot hold.
@@ -27,7 +29,8 @@ def to_cell(name: Hashable) -> str:
 
 def to_csv_cell(name: Hashable) -> str:
     """As `to_cell`, behind an apostrophe where a spreadsheet would not take it as text."""
-    cell = to_cell(name)
+    # Where cells are parted by semicolons, a formula could also start after one.
+    cell = re.sub(";(?= *[-=+@])", "_x003B_", to_cell(name))
     return f"'{cell}" if _NOT_TEXT.match(cell) else cell
 
 
@@ -42,6 +45,15 @@ def from_cell(cell: str, *, csv: bool) -> str:
 def loose(name: str) -> str:
     """What is left of a name when case and word separators are ignored. R turns spaces to dots."""
     return re.sub(r"[\s._]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+def warn_of_twins(names: Iterable[str]) -> None:
+    """Warn where two names may be one that was typed in two ways."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (twin := seen.setdefault(loose(name), name)) != name:
+            warn(f"{twin!r} and {name!r} are spelt alike, but are read as two variables")
+            return
 
 
 def printable(text: Hashable) -> str:

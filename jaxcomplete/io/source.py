@@ -147,7 +147,7 @@ class _Borrowed(io.BufferedIOBase):
 def open_source(path: PathOrFile, encoding: str | None = None) -> Iterator[Source]:
     """Open a path, `-` or a stream. A `ValueError` raised inside gains the file's name."""
     with ExitStack() as stack:
-        stream: IO[Any]
+        stream: Any
         if isinstance(path, str) and path == "-":
             name, stream = "standard input", getattr(sys.stdin, "buffer", sys.stdin)
             if stream is None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcomplete.graphs.labels import closest_match
+from jaxcomplete.graphs.labels import closest_match, list_names
 from jaxcomplete.io import limits
 from jaxcomplete.io.layout import Layout, is_data
 from jaxcomplete.io.names import loose, quote
@@ -91,7 +91,7 @@ def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -
         limits.check(len(rows) + 1, limits.MATRIX_NODES, "rows")
         name = table.name(label)
         for column in (*gaps, *range(stop, len(row.cells))):
-            if kind(row.at(column)) is Kind.NUMBER:
+            if column != layout.labels and kind(row.at(column)) is Kind.NUMBER:
                 raise ValueError(_stray(table, layout, row, column))
         cells = row.cells[first:stop]
         if stop - first > count:
@@ -142,7 +142,10 @@ def _column_order(table: Table, layout: Layout, rows: list[_Values]) -> list[int
         elif len(alike[loose(row.name)]) == 1:
             order.append(alike[loose(row.name)].pop())
         else:
-            hint = closest_match(row.name, (title for title in titles if title not in names))
+            spare = [title for title in titles if title not in names]
+            hint = closest_match(row.name, spare)
+            if spare and not hint:
+                hint = f"; without a row: {list_names(spare)}"
             raise ValueError(
                 f"{table.place(row.line)}: the row {row.name!r} has no column of that name{hint}"
             )

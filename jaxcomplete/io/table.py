@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cached_property
 from itertools import chain, islice
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jaxcomplete.io import limits
 from jaxcomplete.io.names import from_cell
 from jaxcomplete.io.numbers import Kind, kind
+from jaxcomplete.io.separator import find_separator
 from jaxcomplete.io.source import Source
 
 #: Rows from which a table's layout is told.
@@ -17,9 +18,8 @@ HEAD_ROWS = 48
 #: Cells of a row from which its kind is told.
 SAMPLE_CELLS = 256
 
-_SEPARATORS = "\t;,| "
 _WIDEST = 2**14
-_QUOTED = re.compile(r'"[^"]*"|\{[^{}]*\}')
+_SHEET_ERROR = re.compile("#[A-Z/0]+[!?]")
 
 
 class Row(NamedTuple):
@@ -47,7 +47,8 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return self.cells[self.start].startswith("#") and self.kinds[0] is Kind.TEXT
+        first = self.cells[self.start]
+        return first[0] == "#" and kind(first) is Kind.TEXT and not _SHEET_ERROR.fullmatch(first)
 
 
 class Table:
@@ -85,15 +86,15 @@ class Table:
         return f"{cell} of sheet {self.sheet!r}"
 
 
-def text_table(source: Source, *, numeric: bool) -> Table:
-    """Delimited text as a table; `numeric` says that most cells should be numbers."""
+def text_table(source: Source, names: Collection[str] = ()) -> Table:
+    """Delimited text as a table; `names` that it may hold help to tell the separator."""
     sample = list(islice(filter(str.strip, _lines(source)), HEAD_ROWS))
     if not sample:
         raise ValueError("the file is empty")
     if "".join(sample).count("\0") > len(sample) * 64 or any(map(_is_binary, sample)):
         raise ValueError("the file is neither text nor in a format that can be read")
-    declared = re.fullmatch(r'"?sep=(.)"?\n?', sample[0])
-    separator = declared[1] if declared and declared[1] != '"' else _separator(sample, numeric)
+    declared = re.fullmatch(r'"?sep=([^"\n])"?\n?', sample[0])
+    separator = declared[1] if declared else find_separator(sample, names)
 
     def rows() -> Iterator[Row]:
         every = _split(_lines(source), separator)
@@ -132,34 +133,3 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {line} has an unclosed quote or too long a cell: {error}") from None
-
-
-def _separator(sample: list[str], numeric: bool) -> str:
-    """Of the separators that split many lines, the one that uncovers most digits, or the first."""
-    lines = [line for line in sample if not line.startswith("#")] or sample
-    lines = [line[:4096].rstrip("\n") for line in lines]
-    bare = [_QUOTED.sub("x", line).strip(" ") for line in lines]
-    splits = {separator: sum(separator in line for line in bare) for separator in _SEPARATORS}
-    splits[" "] += sum("\t" in line and " " not in line for line in bare) * bool(splits[" "])
-    if not any(splits.values()):
-        return ","
-    likely = [separator for separator, count in splits.items() if 2 * count > max(splits.values())]
-    if not numeric:
-        return likely[0]
-    digits = {separator: _digits(lines, separator) for separator in splits if splits[separator]}
-    # Spaces also stand around other separators and in names such as "Risk 1": they must win well.
-    digits[" "] = digits.get(" ", 0) * 2 // 3
-    return max(digits, key=digits.__getitem__) if any(digits.values()) else likely[0]
-
-
-def _digits(lines: list[str], separator: str) -> int:
-    count = 0
-    for line in lines:
-        line = line.replace("\t", " ").strip() if separator == " " else line
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        if len(cells) > 1:
-            stripped = (cell.strip() for cell in cells)
-            count += sum(
-                len(cell) for cell in stripped if kind(cell) in (Kind.NUMBER, Kind.UNKNOWN)
-            )
-    return count

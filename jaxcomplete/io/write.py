@@ -1,0 +1,143 @@
+"""Writing results as CSV, xlsx or npz, so that names stay text and numbers read back exactly."""
+
+import math
+import os
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from jaxcomplete.atomic import atomic_write
+from jaxcomplete.io import limits
+from jaxcomplete.io.arrays import NPZ_VERSION
+from jaxcomplete.io.extras import require
+from jaxcomplete.io.names import printable, to_cell, to_csv_cell
+
+#: The fill of a marked cell in a workbook, by its mark.
+FILLED, CHANGED = 1, 2
+_FILLS = {FILLED: "DCEBFA", CHANGED: "FDE3B8"}
+_FORMATS = {"": "csv", ".csv": "csv", ".txt": "csv", ".tsv": "tsv", ".xlsx": "xlsx", ".npz": "npz"}
+_NEEDS_QUOTES = re.compile('[,;|"]')
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+
+
+class Sheet(NamedTuple):
+    """A header, and rows that each hold some labels and then numbers; NaN is left blank."""
+
+    header: Sequence[Hashable]
+    labels: Sequence[Sequence[Hashable]]
+    numbers: np.ndarray
+    #: `FILLED`, `CHANGED` or 0 for each number.
+    marks: np.ndarray | None = None
+
+
+def matrix_sheet(
+    names: Sequence[Hashable], values: np.ndarray, marks: np.ndarray | None = None
+) -> Sheet:
+    """A labelled matrix; or a batch, stacked, with each matrix's position before the names."""
+    if values.ndim == 2:
+        return Sheet(["", *names], [[name] for name in names], values, marks)
+    labels = [[n, name] for n in range(math.prod(values.shape[:-2])) for name in names]
+    flat = None if marks is None else marks.reshape(-1, len(names))
+    return Sheet(["matrix", "", *names], labels, values.reshape(-1, len(names)), flat)
+
+
+def output_format(path: str | os.PathLike[str]) -> str:
+    """The format that a file's name asks for."""
+    kind = _FORMATS.get(Path(path).suffix.lower())
+    if kind is None:
+        raise ValueError(
+            f"cannot write {printable(os.fspath(path))}: expected a name that ends in "
+            ".csv, .tsv, .xlsx or .npz"
+        )
+    if kind == "xlsx":
+        require("openpyxl", "files", "writing a workbook")
+    return kind
+
+
+def check_size(path: str | os.PathLike[str] | None, rows: int, columns: int) -> None:
+    """Refuse a table of numbers that is too large for memory, or for the file that it goes to."""
+    limits.check(rows * columns, limits.DENSE_ENTRIES, "entries in the result")
+    if path is not None and output_format(path) == "xlsx":
+        advice = "write CSV or npz"
+        limits.check(rows * columns, limits.WORKBOOK_CELLS, "cells for a workbook", advice)
+        limits.check(rows, _SHEET_ROWS - 1, "rows for a workbook", advice)
+        limits.check(columns, _SHEET_COLUMNS - 2, "columns for a workbook", advice)
+
+
+def write_file(path: str | os.PathLike[str], sheet: Sheet, arrays: Mapping[str, Any]) -> None:
+    """Write the sheet, or for npz the arrays. An existing file is replaced whole or not at all."""
+    kind = output_format(path)
+    check_size(path, *sheet.numbers.shape)
+    with atomic_write(path) as file:
+        if kind == "npz":
+            stored: dict[str, Any] = {key: _without_objects(value) for key, value in arrays.items()}
+            np.savez(file, version=NPZ_VERSION, **stored)
+        elif kind == "xlsx":
+            _write_workbook(file, sheet)
+        else:
+            file.writelines(map(str.encode, csv_lines(sheet, "\t" if kind == "tsv" else ",")))
+
+
+def csv_lines(sheet: Sheet, separator: str = ",") -> Iterator[str]:
+    """The sheet as text, with the fewest digits that read back exactly."""
+    yield separator.join(map(_csv_name, sheet.header)) + "\n"
+    for labels, numbers in zip(sheet.labels, sheet.numbers, strict=True):
+        cells = [*map(_csv_name, labels), *_digits(numbers)]
+        yield separator.join(cells) + "\n"
+
+
+def _digits(numbers: np.ndarray) -> Iterable[str]:
+    cells = map(repr, numbers.tolist())
+    return ("" if cell == "nan" else cell for cell in cells) if np.isnan(numbers).any() else cells
+
+
+def _csv_name(name: Hashable) -> str:
+    cell = to_csv_cell(name)
+    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
+
+
+def _without_objects(value: Any) -> np.ndarray:
+    """Objects would be pickled, so names of mixed types are stored as text."""
+    array = np.asarray(value)
+    return array.astype(str) if array.dtype.hasobject else array
+
+
+def _write_workbook(file: IO[bytes], sheet: Sheet) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Font, PatternFill
+    from openpyxl.utils import get_column_letter
+
+    book = Workbook(write_only=True)
+    page = book.create_sheet("jaxcomplete")
+    bold = Font(bold=True)
+    fills = {mark: PatternFill("solid", fgColor=colour) for mark, colour in _FILLS.items()}
+    label_count = len(sheet.header) - sheet.numbers.shape[1]
+    page.freeze_panes = f"{get_column_letter(label_count + 1)}2"
+    for n, title in enumerate(sheet.header):
+        texts = [title, *(row[n] for row in sheet.labels)] if n < label_count else [title]
+        width = min(max(10, *(len(str(text)) + 2 for text in texts)), 40)
+        page.column_dimensions[get_column_letter(n + 1)].width = width
+
+    def text(name: Hashable) -> Any:
+        cell = WriteOnlyCell(page, to_cell(name) or None)
+        # Text, whatever it starts with, and still text when the cell is edited.
+        cell.data_type, cell.number_format, cell.font = "s", "@", bold
+        return cell
+
+    def number(digits: str, mark: int) -> Any:
+        # Given a float, openpyxl would keep only 16 digits.
+        cell = WriteOnlyCell(page, digits or None)
+        cell.data_type = "s" if digits.endswith("inf") else "n"
+        if mark:
+            cell.fill = fills[mark]
+        return cell
+
+    page.append(list(map(text, sheet.header)))
+    marks = np.zeros(sheet.numbers.shape, np.int8) if sheet.marks is None else sheet.marks
+    for labels, numbers, row_marks in zip(sheet.labels, sheet.numbers, marks, strict=True):
+        page.append([*map(text, labels), *map(number, _digits(numbers), row_marks.tolist())])
+    book.save(file)
