@@ -4,6 +4,16 @@ from jaxcomplete.completion.complete import complete_covariance, complete_precis
 from jaxcomplete.completion.inputs import Entries
 from jaxcomplete.completion.result import Completion
 from jaxcomplete.completion.status import Status
+from jaxcomplete.completion.theory import (
+    complete_via_closure,
+    counterexample,
+    in_model,
+    is_partial_pd,
+)
+from jaxcomplete.completion.undirected.bounds import bounds
+from jaxcomplete.completion.undirected.maxdet import complete_maxdet
+from jaxcomplete.completion.undirected.orientation import best_orientation
+from jaxcomplete.completion.undirected.result import MaxDetCompletion
 from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.labels import LabelledMatrix
 from jaxcomplete.graphs.undirected import Graph
@@ -16,9 +26,17 @@ __all__ = [
     "Entries",
     "Graph",
     "LabelledMatrix",
+    "MaxDetCompletion",
     "Status",
+    "best_orientation",
+    "bounds",
     "complete_covariance",
+    "complete_maxdet",
     "complete_precision",
+    "complete_via_closure",
+    "counterexample",
+    "in_model",
+    "is_partial_pd",
     "read_dag",
     "read_matrix",
 ]

@@ -75,6 +75,19 @@ def is_clique(neighbours: Neighbours, nodes: frozenset[int]) -> bool:
     return all(len(nodes & neighbours[node]) == len(nodes) - 1 for node in nodes)
 
 
+def without_simplicial(neighbours: Neighbours, keep: set[int]) -> frozenset[int]:
+    """What is left after removing, again and again, other nodes whose neighbours are a clique."""
+    left = set(range(len(neighbours)))
+    waiting = left - keep
+    while waiting:
+        node = waiting.pop()
+        near = neighbours[node] & left
+        if is_clique(neighbours, near):
+            left.remove(node)
+            waiting |= near - keep
+    return frozenset(left)
+
+
 def _as_networkx(neighbours: Neighbours, nodes: Iterable[int]) -> nx.Graph:
     kept = set(nodes)
     return nx.Graph({node: sorted(neighbours[node] & kept) for node in sorted(kept)})

@@ -1,0 +1,1 @@
+"""Completion of any undirected pattern: greatest determinant, bounds and orientations."""

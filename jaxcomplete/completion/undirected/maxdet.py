@@ -1,0 +1,130 @@
+"""The completion of greatest determinant, for any pattern of known entries."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomplete.completion.complete import complete_covariance
+from jaxcomplete.completion.inputs import Entries, all_finite, as_entries, broadcast_entries
+from jaxcomplete.completion.status import Status
+from jaxcomplete.completion.undirected import dense, layout
+from jaxcomplete.completion.undirected.blocks import check_blocks, screening_blocks
+from jaxcomplete.completion.undirected.iteration import (
+    Point,
+    maximize_determinant,
+    with_derivatives,
+)
+from jaxcomplete.completion.undirected.newton import system_of
+from jaxcomplete.completion.undirected.result import MaxDetCompletion
+from jaxcomplete.engine.chunks import Kernel
+from jaxcomplete.engine.lanes import map_lanes
+from jaxcomplete.graphs.undirected import Graph
+
+MAX_STEPS = 200
+#: The largest pattern that Newton's method takes: its nodes, and the size of its linear system.
+MAX_NODES, MAX_SYSTEM = 2_000, 6_000
+
+
+def complete_maxdet(graph: Graph, gamma: Any, *, max_steps: int = MAX_STEPS) -> MaxDetCompletion:
+    """The positive definite completion of greatest determinant, or a proof that none exists.
+
+    Its inverse is zero at the unknown entries. A chordal pattern is completed in closed form. Any
+    other takes up to `max_steps` Newton steps, and is `UNDECIDED` if they end without a proof
+    either way.
+
+    >>> import jaxcomplete as jc
+    >>> cycle = jc.Graph(zip("abcd", "bcda"))
+    >>> edges = jnp.array([[0.5, 0.5, 0.5, 0.5], [0.9, 0.9, 0.9, -0.9]])
+    >>> result = complete_maxdet(cycle, jc.Entries(jnp.ones(4), edges))
+    >>> result.method, result.feasible.tolist(), round(float(result.matrix()[0, 0, 2]), 4)
+    ('newton', [True, False], 0.366)
+    """
+    graph = layout.as_graph(graph)
+    if isinstance(max_steps, int) and max_steps < 1:
+        raise ValueError(f"max_steps must be at least 1, got {max_steps}")
+    if graph.is_chordal():
+        return _in_closed_form(graph, as_entries(graph, gamma))
+    check_size(graph)
+    return _by_newton(graph, as_entries(graph, gamma), max_steps)
+
+
+def check_size(graph: Graph) -> None:
+    """Refuse a pattern that is too large for Newton's method, before any work on it."""
+    p = len(graph.nodes)
+    known, unknown = p + len(graph.edges), p * (p - 1) // 2 - len(graph.edges)
+    if p > MAX_NODES or min(known, unknown) > MAX_SYSTEM:
+        raise ValueError(
+            f"this pattern needs Newton's method, whose limit is {MAX_NODES:,} nodes and "
+            f"{MAX_SYSTEM:,} known or unknown entries, whichever are fewer; it has {p:,} nodes, "
+            f"{known:,} known entries and {unknown:,} unknown. A chordal pattern, or a DAG with "
+            "complete_covariance, has no such limit"
+        )
+
+
+@jax.jit
+def _in_closed_form(graph: Graph, entries: Entries) -> MaxDetCompletion:
+    result = complete_covariance(layout.perfect_dag(graph), entries)
+    block = jnp.where(result.status == int(Status.INVALID_INPUT), -1, result.failed_node)
+    steps = jnp.zeros_like(result.status)
+    return MaxDetCompletion(
+        graph, result.entries, result.feasible, result.status, result.logdet, steps, block, result
+    )
+
+
+@jax.jit
+def _by_newton(graph: Graph, entries: Entries, max_steps: int) -> MaxDetCompletion:
+    entries, p = broadcast_entries(entries), len(graph.nodes)
+    scaled = layout.rescaled(graph, entries)
+    rows = system_of(graph).footprint + screening_blocks(graph).footprint
+    verdict, *solution = map_lanes(
+        Kernel(_solve, (graph,), rows, (4, p * p, p * p)),
+        *lax.stop_gradient((*scaled, jnp.asarray(max_steps, scaled.edges.dtype)[None])),
+    )
+    batch = verdict.shape[:-1]
+    point = Point(*(flat.reshape(*batch, p, p) for flat in solution))
+    status, block, steps = (verdict[..., n].astype(jnp.int32) for n in range(3))
+    status = jnp.where(all_finite(entries, batch), status, int(Status.INVALID_INPUT))
+    block = jnp.where(status == int(Status.INVALID_INPUT), -1, block)
+    feasible = status == int(Status.OK)
+    point, logdet = _differentiable(graph, scaled, point, verdict[..., 3], feasible)
+    logdet += 2 * jnp.sum(jnp.log(layout.units(entries.diagonal)), axis=-1)
+    logdet = jnp.where(feasible, logdet, jnp.nan)
+    return MaxDetCompletion(graph, entries, feasible, status, logdet, steps, block, point)
+
+
+def _solve(graph: Graph, diagonal: Array, edges: Array, max_steps: Array) -> list[Array]:
+    scaled = Entries(diagonal, edges)
+    screened, block = check_blocks(screening_blocks(graph), scaled)
+    active = (block < 0) & jnp.all(jnp.isfinite(diagonal), axis=0)
+    known = layout.dense_lanes(graph, scaled, active)
+    outcome = maximize_determinant(graph, known, active, max_steps[0])
+    verdict = jnp.where(active, outcome.status, screened), block, outcome.steps, outcome.logdet
+    rows = jnp.stack([row.astype(known.dtype) for row in verdict])
+    return [rows, *(matrix.reshape(len(known) ** 2, -1) for matrix in outcome.point)]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(
+    graph: Graph, scaled: Entries, point: Point, logdet: Array, feasible: Array
+) -> tuple[Point, Array]:
+    """The solution as it is, with the implicit derivative in `scaled`."""
+    return point, logdet
+
+
+@_differentiable.defjvp
+def _differentiate(graph: Graph, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    def tie(scaled: Entries, point: Point, logdet: Array, feasible: Array) -> tuple[Point, Array]:
+        # The other lanes are differentiated at the identity, so that masking them is enough.
+        known = layout.dense_lanes(graph, scaled, feasible)
+        safe = dense.choose(feasible, point, Point(known, known))
+        tied, logdet = with_derivatives(graph, known, safe, logdet)
+        return dense.choose(feasible, tied, point), logdet
+
+    def tied(scaled: Entries) -> tuple[Point, Array]:
+        inputs = scaled, *lax.stop_gradient(primals[1:])
+        return layout.map_chunks(tie, inputs, primals[-1].shape, system_of(graph).footprint)
+
+    return jax.jvp(tied, primals[:1], tangents[:1])
