@@ -17,6 +17,7 @@ from jaxcomplete.completion.undirected.result import MaxDetCompletion
 from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.labels import LabelledMatrix
 from jaxcomplete.graphs.undirected import Graph
+from jaxcomplete.io.frames import to_frame
 from jaxcomplete.io.graph import read_dag
 from jaxcomplete.io.matrix import read_matrix
 
@@ -39,4 +40,5 @@ __all__ = [
     "is_partial_pd",
     "read_dag",
     "read_matrix",
+    "to_frame",
 ]
