@@ -2,6 +2,7 @@
 
 from jaxcomplete.completion.complete import complete_covariance, complete_precision
 from jaxcomplete.completion.inputs import Entries
+from jaxcomplete.completion.margins import covariance_margin, family_margins, precision_margin
 from jaxcomplete.completion.result import Completion
 from jaxcomplete.completion.status import Status
 from jaxcomplete.completion.theory import (
@@ -14,6 +15,7 @@ from jaxcomplete.completion.undirected.bounds import bounds
 from jaxcomplete.completion.undirected.maxdet import complete_maxdet
 from jaxcomplete.completion.undirected.orientation import best_orientation
 from jaxcomplete.completion.undirected.result import MaxDetCompletion
+from jaxcomplete.engine.sharding import sharded
 from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.labels import LabelledMatrix
 from jaxcomplete.graphs.undirected import Graph
@@ -36,9 +38,13 @@ __all__ = [
     "complete_precision",
     "complete_via_closure",
     "counterexample",
+    "covariance_margin",
+    "family_margins",
     "in_model",
     "is_partial_pd",
+    "precision_margin",
     "read_dag",
     "read_matrix",
+    "sharded",
     "to_frame",
 ]
