@@ -1,0 +1,338 @@
+"""The command's arguments and its help. Nothing here may import JAX or NumPy."""
+
+import argparse
+import math
+import textwrap
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Sequence
+from decimal import Decimal, InvalidOperation
+from typing import Any, NoReturn
+
+from jaxcomplete import __version__
+
+_STATUSES = "exit status: 0 done, 1 not completable, 2 bad input or usage, 3 undecided"
+_MATRIX = (
+    "CSV, TSV, xlsx, npy or npz, or - for standard input; an unknown entry is blank, NA, NaN, ?, "
+    "* or a full stop"
+)
+_GRAPH = "an edge list, adjacency table, DOT, dagitty, GML, GraphML, Tetrad or bnlearn file"
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see '{self.prog} --help'")
+
+
+def parse(arguments: Sequence[str] | None) -> Namespace:
+    parser = _Parser(
+        prog="jaxcomplete",
+        description="Fill in a partial covariance, correlation or precision matrix, so that it is\n"
+        "positive definite, or find out why that cannot be done.",
+        epilog=_epilog("complete risks.csv --dag edges.csv", "complete --help"),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxcomplete {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for add in (_complete, _repair, _bounds, _sample, _simulate, _graph):
+        add(commands)
+    options = parser.parse_args(arguments)
+    _check(options, commands.choices[options.command])
+    return options
+
+
+def _check(options: Namespace, parser: ArgumentParser) -> None:
+    if "matrix" not in options:
+        if (options.graph is None) == (options.dag is None):
+            parser.error("expected one graph file")
+        options.dag = options.graph or options.dag
+        return
+    needs_dag = {
+        "--space precision": options.space == "precision",
+        "--edges": getattr(options, "edges", False),
+        "--transpose": options.transpose,
+        "--dag-sheet": options.dag_sheet,
+    }
+    for flag, given in needs_dag.items():
+        if given and options.dag is None:
+            parser.error(f"{flag} needs --dag")
+    if options.command == "bounds" and options.space == "precision" and not options.edges:
+        parser.error("--space precision needs --edges")
+    if input_files(options).count("-") > 1:
+        parser.error("only one file can come from standard input")
+
+
+def input_files(options: Namespace) -> list[str]:
+    paths = (getattr(options, name, None) for name in ("matrix", "dag", "fixed", "weights"))
+    return [path for path in paths if path is not None]
+
+
+def _complete(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "complete",
+        "fill in the unknown entries",
+        "With --dag, find the one completion in the DAG's Gaussian model; entries off the DAG are "
+        "ignored. Without it, the blanks are the unknowns, and the completion is the one of "
+        "greatest determinant.",
+        "complete risks.csv",
+        "complete risks.csv --dag edges.csv -o completed.xlsx --plot completed.png",
+    )
+    _add_matrix(parser)
+    parser.add_argument(
+        "--max-steps",
+        type=_count(1, 10**6),
+        metavar="N",
+        help="the most Newton steps, for a pattern that is not chordal",
+    )
+    _add_output(parser, "the completed matrix", plot=True)
+    _add_reading(parser, matrix=True)
+
+
+def _repair(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "repair",
+        "change the known entries as little as possible, then complete",
+        "Find the nearest matrix that can be completed, and complete it. The diagonal stays. On a "
+        "matrix with no blanks and a unit diagonal, this is the nearest correlation matrix.",
+        "repair risks.csv",
+        "repair risks.csv --dag edges.csv --fixed keep.csv -o repaired.csv",
+    )
+    _add_matrix(parser)
+    parser.add_argument("--fixed", metavar="FILE", help="a matrix with 1 at each entry to keep")
+    parser.add_argument(
+        "--weights", metavar="FILE", help="a matrix of what it costs to change each entry (else 1)"
+    )
+    parser.add_argument(
+        "--floor",
+        type=_real(0, 1),
+        metavar="X",
+        help="the least margin allowed, at a unit diagonal (default: just above rounding)",
+    )
+    _add_output(parser, "the repaired matrix", plot=True)
+    _add_reading(parser, matrix=True)
+
+
+def _bounds(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "bounds",
+        "find the range of each unknown entry",
+        "Find the range of each unknown entry over all positive definite completions; with --dag, "
+        "every entry off the DAG is unknown. With --edges, find instead how far each edge of the "
+        "DAG can move while the other edges are held.",
+        "bounds risks.csv --pair Growth Rates",
+        "bounds risks.csv --dag edges.csv --edges",
+    )
+    _add_matrix(parser)
+    parser.add_argument(
+        "--pair", nargs=2, action="append", metavar=("A", "B"), help="only this entry; may repeat"
+    )
+    parser.add_argument("--edges", action="store_true", help="the range of each edge of the DAG")
+    _add_output(parser, "the ranges")
+    _add_reading(parser, matrix=True)
+
+
+def _sample(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "sample",
+        "draw random correlations that a DAG can complete",
+        "Draw exact, independent sets of edge correlations that the DAG can complete, with density "
+        "proportional to det^(eta - 1). Each draw is a row and each edge a column; an npz file "
+        "holds the completed matrices too.",
+        "sample edges.csv -n 1000 --seed 7 -o draws.npz",
+    )
+    _add_graph(parser)
+    _add_draws(parser, 10)
+    parser.add_argument(
+        "--eta",
+        type=_real(0, math.inf),
+        default=1.0,
+        metavar="X",
+        help="1 is uniform, and more favours weak correlations (default: 1)",
+    )
+    parser.add_argument(
+        "--weighted", action="store_true", help="keep every proposal, with its log weight"
+    )
+    _add_output(parser, "the draws")
+    _add_reading(parser, matrix=False)
+
+
+def _simulate(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "simulate",
+        "estimate how many correlation matrices a DAG can complete",
+        "Draw each edge uniformly from (-1, 1), on all cores, and count the draws that complete "
+        "and the nodes at which the others fail. Also estimate the volume of the completable set "
+        "by importance sampling, which works where no plain draw ever completes.",
+        "simulate edges.csv -n 1e9 --seed 7 --checkpoint run.npz",
+    )
+    _add_graph(parser)
+    _add_draws(parser, 10**6)
+    parser.add_argument(
+        "--volume-draws",
+        type=_count(0, 2**62),
+        default=10**5,
+        metavar="N",
+        help="draws for the volume, or 0 to leave it out (default: 100,000)",
+    )
+    parser.add_argument(
+        "--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists"
+    )
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a progress bar (default: on a terminal)",
+    )
+    _add_output(parser, "the failures at each node")
+    _add_reading(parser, matrix=False)
+
+
+def _graph(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "graph",
+        "say whether a graph is perfect or chordal",
+        "For a DAG: whether it is perfect, its immoralities, and its perfect closure. For an "
+        "undirected graph or the pattern of a partial matrix: whether it is chordal, with a "
+        "perfect orientation or a cycle that has no chord.",
+        "graph edges.csv -o closure.csv",
+        "graph --pattern risks.csv",
+    )
+    _add_graph(parser)
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument("--undirected", action="store_true", help="ignore the edges' directions")
+    kind.add_argument(
+        "--pattern", action="store_true", help="the file is a matrix; its known entries are edges"
+    )
+    _add_output(parser, "the edges of the perfect closure or orientation")
+    _add_reading(parser, matrix=False)
+
+
+def _command(commands: Any, name: str, summary: str, description: str, *examples: str) -> Any:
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=textwrap.fill(description, 79, break_on_hyphens=False),
+        epilog=_epilog(*examples),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # A new flag must not break a script.
+    )
+
+
+def _epilog(*examples: str) -> str:
+    lines = "".join(f"  jaxcomplete {example}\n" for example in examples)
+    return f"example{'s' * (len(examples) > 1)}:\n{lines}\n{_STATUSES}"
+
+
+def _add_matrix(parser: ArgumentParser) -> None:
+    parser.add_argument("matrix", metavar="MATRIX", help=_MATRIX)
+    parser.add_argument("--dag", metavar="FILE", help=_GRAPH)
+    _add_space(parser)
+
+
+def _add_graph(parser: ArgumentParser) -> None:
+    parser.add_argument("graph", metavar="GRAPH", nargs="?", help=_GRAPH)
+    parser.add_argument("--dag", metavar="FILE", help="another way to give GRAPH")
+
+
+def _add_space(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--space",
+        choices=("covariance", "precision"),
+        default="covariance",
+        help="what the entries are (default: covariance)",
+    )
+
+
+def _add_draws(parser: ArgumentParser, default: int) -> None:
+    parser.add_argument(
+        "-n",
+        "--draws",
+        type=_count(1, 2**62),
+        default=default,
+        metavar="N",
+        help=f"the number of draws, such as 500 or 1e6 (default: {default:,})",
+    )
+    parser.add_argument(
+        "--seed",
+        type=_count(0, 2**63 - 1),
+        default=0,
+        metavar="N",
+        help="the same seed gives the same draws (default: 0)",
+    )
+    _add_space(parser)
+
+
+def _add_output(parser: ArgumentParser, what: str, plot: bool = False) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "-o", "--output", metavar="FILE", help=f"write {what} as .csv, .tsv, .xlsx or .npz"
+    )
+    group.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    if plot:
+        group.add_argument(
+            "--plot", metavar="FILE", help="draw the matrix and the graph as .png, .svg or .pdf"
+        )
+
+
+def _add_reading(parser: ArgumentParser, matrix: bool) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument(
+        "--transpose",
+        action="store_true",
+        help="in an adjacency table, edges go from column to row, as pcalg and lingam write them "
+        "(default: from row to column)",
+    )
+    if matrix:
+        group.add_argument(
+            "--unit-diagonal", action="store_true", help="read a blank on the diagonal as 1"
+        )
+        group.add_argument(
+            "--decimal",
+            choices=(".", ","),
+            metavar="MARK",
+            help="the decimal mark, . or , where a number such as 1,234 leaves it open",
+        )
+        group.add_argument(
+            "--sheet", metavar="NAME", help="the workbook's sheet that holds the matrix"
+        )
+    group.add_argument(
+        "--dag-sheet" if matrix else "--sheet",
+        dest="dag_sheet",
+        metavar="NAME",
+        help="the workbook's sheet that holds the graph",
+    )
+    group.add_argument(
+        "--encoding", metavar="NAME", help="the code page of text that is not Unicode, as in cp1251"
+    )
+
+
+def _count(least: int, most: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        try:
+            number = Decimal(text)
+            if least <= number <= most and number == number.to_integral_value():
+                return int(number)
+        except InvalidOperation:
+            pass
+        raise argparse.ArgumentTypeError(
+            f"expected a whole number from {least} to {most:,}, got {text!r}"
+        )
+
+    return convert
+
+
+def _real(above: float, below: float) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            if above < float(text) < below:
+                return float(text)
+        except ValueError:
+            pass
+        limit = f" and below {below}" * math.isfinite(below)
+        raise argparse.ArgumentTypeError(f"expected a number above {above}{limit}, got {text!r}")
+
+    return convert

@@ -1,0 +1,107 @@
+"""`jaxcomplete bounds`."""
+
+from argparse import Namespace
+from collections.abc import Hashable
+
+import numpy as np
+
+import jaxcomplete as jc
+from jaxcomplete.cli.exits import Exit
+from jaxcomplete.cli.outcome import Outcome, tally
+from jaxcomplete.cli.problem import Problem, counted, find_node, load_problem
+from jaxcomplete.cli.report import Report, exit_for, status_names
+from jaxcomplete.cli.terminal import sheet_lines
+from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.io import limits
+from jaxcomplete.io.write import Sheet, check_size
+
+Pairs = list[tuple[Hashable, Hashable]]
+
+
+def run(options: Namespace) -> Report:
+    problem = load_problem(options)
+    if isinstance(problem.graph, DAG) and not options.edges:
+        problem = problem._replace(graph=problem.graph.skeleton())
+    pairs = _pairs(problem, options)
+    members = int(np.prod(problem.batch))
+    check_size(options.output, members * len(pairs), 3)
+    outcome = Outcome(problem, options.space)
+    ranges = np.full((*problem.batch, len(pairs), 3), np.nan)
+    if pairs and outcome.feasible.any():
+        ranges = np.stack((_edge_ranges if options.edges else _ranges)(outcome, pairs), axis=-1)
+    low, value, high = np.moveaxis(ranges, -1, 0)
+    arrays = {"feasible": outcome.feasible, "status": status_names(outcome.status)}
+    arrays |= {"low": low, "value": value, "high": high}
+    facts = {**arrays, "nodes": problem.graph.nodes, "pairs": pairs}
+    report = Report(exit_for(outcome.status), _verdict(outcome, pairs, options), facts)
+    if report.status == Exit.DONE and np.isnan(ranges).any():
+        report.status = Exit.UNDECIDED
+    if outcome.feasible.any():
+        header = ["from", "to"] if options.edges else ["a", "b"]
+        labels: list[tuple[Hashable, ...]] = list(pairs)
+        if problem.batch:
+            header, labels = ["matrix", *header], [(n, *p) for n in range(members) for p in pairs]
+        sheet = Sheet([*header, "low", "value", "high"], labels, ranges.reshape(-1, 3))
+        report.sheet, report.arrays = sheet, {**arrays, "pairs": pairs}
+        report.show = lambda screen: sheet_lines(screen, sheet) if pairs else ()
+    return report
+
+
+def _pairs(problem: Problem, options: Namespace) -> Pairs:
+    """Those that were asked for, or else every edge or every unknown entry."""
+    graph, nodes = problem.graph, problem.graph.nodes
+    if options.pair:
+        asked = [[find_node(name, nodes, "--pair") for name in pair] for pair in options.pair]
+        pairs = [(nodes[i], nodes[j]) for i, j in asked]
+        if not options.edges:
+            return pairs
+        edges = {frozenset(edge): edge for edge in graph.edges}
+        for a, b in pairs:
+            if frozenset((a, b)) not in edges:
+                raise ValueError(f"--pair: no edge of the DAG joins {a!r} and {b!r}")
+        return [edges[frozenset(pair)] for pair in pairs]
+    if options.edges:
+        return list(graph.edges)
+    limits.check(problem.unknown_count, limits.GRAPH_EDGES, "unknown entries", "choose with --pair")
+    return [(nodes[i], nodes[j]) for i, j in np.argwhere(np.triu(~problem.known)).tolist()]
+
+
+def _ranges(outcome: Outcome, pairs: Pairs) -> tuple[np.ndarray, ...]:
+    graph = outcome.graph
+    assert not isinstance(graph, DAG)
+    try:
+        low, high = jc.bounds(graph, outcome.problem.entries, pairs)
+    except ValueError as error:
+        raise ValueError(str(error).replace("pairs=[...]", "--pair")) from None
+    rows, columns = np.array([[graph.index[name] for name in pair] for pair in pairs]).T
+    return np.asarray(low), outcome.matrix[..., rows, columns], np.asarray(high)
+
+
+def _edge_ranges(outcome: Outcome, pairs: Pairs) -> tuple[np.ndarray, ...]:
+    graph, entries = outcome.graph, outcome.problem.entries
+    assert isinstance(graph, DAG)
+    low, high = jc.edge_range(graph, entries, space=outcome.space)
+    position = {edge: n for n, edge in enumerate(graph.edges)}
+    chosen = [position[pair] for pair in pairs]
+    return tuple(np.asarray(values)[..., chosen] for values in (low, entries.edges, high))
+
+
+def _verdict(outcome: Outcome, pairs: Pairs, options: Namespace) -> list[str]:
+    if outcome.problem.batch:
+        lines = [f"{tally(outcome.feasible, 'Found the ranges of')}."]
+        return lines if outcome.feasible.all() else lines + outcome.failure(options)
+    if not outcome.feasible:
+        return outcome.failure(options)
+    if not pairs:
+        absent = "the DAG has no edge" if options.edges else "no entry is unknown"
+        return [f"Completable, and there is no range to find: {absent}."]
+    if options.edges:
+        return [
+            f"Found the range of {counted(len(pairs), 'edge')}. While the other edges are held, "
+            "the DAG completes for any value strictly between low and high. Move one at a time."
+        ]
+    return [
+        f"Found the range of {counted(len(pairs), 'entry', 'entries')} over all positive definite "
+        "completions; value is the one of greatest determinant. Each range lets the other unknowns "
+        "move, so after you choose one value, enter it and run this again."
+    ]

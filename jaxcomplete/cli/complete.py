@@ -1,0 +1,40 @@
+"""`jaxcomplete complete`."""
+
+from argparse import Namespace
+
+from jaxcomplete.cli.outcome import Outcome, check_matrix_output, matrix_report, tally
+from jaxcomplete.cli.problem import command_line, counted, load_problem
+from jaxcomplete.cli.report import Report
+
+_METHODS = {
+    "dag": "in the DAG's Gaussian model",
+    "chordal": "with the greatest determinant, in closed form as the pattern is chordal",
+    "newton": "with the greatest determinant, by Newton's method as the pattern is not chordal",
+}
+
+
+def run(options: Namespace) -> Report:
+    problem = load_problem(options)
+    check_matrix_output(problem, options)
+    outcome = Outcome(problem, options.space, options.max_steps)
+    return matrix_report(outcome, outcome.marks(), _verdict(outcome, options), options)
+
+
+def _verdict(outcome: Outcome, options: Namespace) -> list[str]:
+    problem, method = outcome.problem, _METHODS[outcome.method]
+    if problem.batch:
+        lines = [f"{tally(outcome.feasible, 'Completed')} {method}."]
+        return lines if outcome.feasible.all() else lines + outcome.failure(options)
+    if not outcome.feasible:
+        tried = [f"There was no DAG, so a completion was sought {method}."]
+        return outcome.failure(options) + tried * (outcome.method != "dag")
+    if not problem.unknown_count:
+        whole = "Completable: no entry is unknown, and the matrix is positive definite."
+        return [whole, outcome.figures()]
+    filled = counted(problem.unknown_count, "entry", "entries")
+    lines = [f"Completable: filled {filled} of the {options.space} matrix {method}."]
+    lines.append(outcome.figures())
+    if options.output is None and not options.json:
+        lines.append("Save it with -o FILE. To see how far the entries could move, run")
+        lines.append(f"  {command_line('bounds', options)}{' --edges' * bool(options.dag)}")
+    return lines

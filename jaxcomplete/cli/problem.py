@@ -1,0 +1,179 @@
+"""The matrix and the graph that a command was given, matched by name and checked."""
+
+import shlex
+from argparse import Namespace
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcomplete.completion.inputs import Entries, warn
+from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.graphs.labels import closest_match, list_names
+from jaxcomplete.graphs.undirected import Graph
+from jaxcomplete.io import limits
+from jaxcomplete.io.graph import GraphFile, build_dag, read_graph
+from jaxcomplete.io.matrix import read_matrix
+
+
+class Problem(NamedTuple):
+    #: The DAG, or else the pattern of the known entries; its nodes are in the matrix's order.
+    graph: DAG | Graph
+    entries: Entries
+    #: `(p, p)`: the diagonal and the edges.
+    known: np.ndarray
+    #: The number of pairs that the file gives, but that lie off the DAG.
+    ignored: int = 0
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.entries.diagonal.shape[:-1]
+
+    @property
+    def unknown_count(self) -> int:
+        p = len(self.graph.nodes)
+        return p * (p - 1) // 2 - len(self.graph.edges)
+
+
+def load_problem(options: Namespace) -> Problem:
+    names, values = read_matrix(
+        options.matrix, sheet=options.sheet, encoding=options.encoding, decimal=options.decimal
+    )
+    if not values.size:
+        raise ValueError(f"{options.matrix}: the batch holds no matrix")
+    values, p = values.astype(float, copy=False), len(names)
+    diagonal = values[..., range(p), range(p)]
+    if options.unit_diagonal:
+        diagonal[np.isnan(diagonal)] = 1
+    graph = pattern_of(names, values) if options.dag is None else _load_dag(options, names)
+    tails, heads = graph.edge_index.T
+    edges = values[..., tails, heads]
+    if values.ndim > 2:  # Triangles that disagree make only their own matrix invalid.
+        edges[edges != values[..., heads, tails]] = np.nan
+    entries = Entries(diagonal, edges)
+    _check_entries(graph, entries)
+    known = np.eye(p, dtype=bool)
+    known[tails, heads] = known[heads, tails] = True
+    ignored = ~(np.isnan(values).reshape(-1, p, p).all(0) | known)
+    return Problem(graph, entries, known, _note_ignored(graph.nodes, ignored))
+
+
+def pattern_of(names: Sequence[Hashable], values: np.ndarray) -> Graph:
+    """The graph of the entries that are given, which all matrices of a batch must share."""
+    given = ~np.isnan(values).reshape(-1, len(names), len(names))
+    above = np.triu(given.any(0), 1)
+    for i, j in np.argwhere(above & ~given.all(0))[:1].tolist():
+        raise ValueError(
+            f"({names[i]!r}, {names[j]!r}) is known in matrix {given[:, i, j].argmax()} and blank "
+            f"in matrix {given[:, i, j].argmin()}; a batch needs one pattern, so split it or give "
+            "--dag"
+        )
+    limits.check(int(np.count_nonzero(above)), limits.GRAPH_EDGES, "known entries")
+    return Graph([(names[i], names[j]) for i, j in np.argwhere(above).tolist()], names)
+
+
+def read_graph_file(
+    options: Namespace, expected: Sequence[Hashable] = (), directed: bool = True
+) -> GraphFile:
+    return read_graph(
+        options.dag,
+        expected,
+        directed=directed,
+        transpose=options.transpose,
+        sheet=options.dag_sheet,
+        encoding=options.encoding,
+    )
+
+
+def load_dag(options: Namespace) -> DAG:
+    """The DAG of a command that takes no matrix."""
+    return build_dag(read_graph_file(options), None)
+
+
+def _load_dag(options: Namespace, names: Sequence[Hashable]) -> DAG:
+    bare = names == tuple(range(len(names)))
+    file = read_graph_file(options, range(len(names) + 1) if bare else names)
+    if bare:
+        names = _names_for_rows(file, len(names))
+    dag = build_dag(file, list(names), "in the matrix")
+    listed = set(file.nodes)
+    linked = {name for edge in dag.edges for name in edge}
+    absent = [name for name in names if name not in linked and str(name) not in listed]
+    if absent and file.named:
+        hint = closest_match(absent[0], file.nodes) if len(absent) == 1 else ""
+        warn(
+            "in the matrix but not in the graph, and so independent of the rest: "
+            f"{list_names(absent)}{hint}"
+        )
+    return dag
+
+
+def _names_for_rows(file: GraphFile, p: int) -> Sequence[Hashable]:
+    """What the graph calls the rows of a matrix that has no names."""
+    for first in (0, 1):
+        if set(file.nodes) <= set(map(str, range(first, first + p))):
+            if "0" not in file.nodes:
+                warn(f"the matrix has no names, so its rows are numbered from {first}")
+            return range(first, first + p)
+    if file.format == "adjacency" and len(file.nodes) == p:
+        warn(f"the matrix has no names, so its rows are taken as {list_names(file.nodes)}")
+        return file.nodes
+    raise ValueError(
+        f"the graph has the nodes {list_names(file.nodes)}, but the matrix has {p} rows and no "
+        "names; put the names in its first row, or number the nodes from 0 or from 1"
+    )
+
+
+def _check_entries(graph: DAG | Graph, entries: Entries) -> None:
+    """Refuse an entry that no matrix of the batch can use."""
+    axes = tuple(range(entries.diagonal.ndim - 1))
+    for fault, test in (("blank", np.isnan), ("infinite", np.isinf)):
+        nodes, edges = (np.flatnonzero(test(field).all(axes)) for field in entries)
+        if len(nodes):
+            advice = "; give each variance, or --unit-diagonal for correlations"
+            raise ValueError(
+                f"the diagonal is {fault} at {list_names(graph.nodes[n] for n in nodes)}"
+                + advice * (fault == "blank")
+            )
+        if len(edges):
+            a, b = graph.edges[edges[0]]
+            where = f"on the edge {a!r} -> {b!r}" if graph.directed else f"at ({a!r}, {b!r})"
+            more = f", and on {len(edges) - 1} more" * (len(edges) > 1)
+            either = " or not symmetric" * (fault == "blank" and bool(axes))
+            raise ValueError(
+                f"the matrix is {fault}{either} {where}{more}; give a value, or drop the edge"
+            )
+
+
+def _note_ignored(names: Sequence[Hashable], ignored: np.ndarray) -> int:
+    count = int(np.count_nonzero(ignored)) // 2
+    if count:
+        i, j = divmod(int(ignored.argmax()), len(names))
+        warn(
+            f"{counted(count, 'known entry', 'known entries')} off the DAG "
+            f"{'was' if count == 1 else 'were'} ignored, first at ({names[i]!r}, {names[j]!r})"
+        )
+    return count
+
+
+def find_node(name: str, nodes: Sequence[Hashable], where: str) -> int:
+    """The position of a node that was named as text."""
+    for position, node in enumerate(nodes):
+        if name in (node, str(node)):
+            return position
+    raise ValueError(f"{where}: {name!r} is not in the matrix{closest_match(name, nodes)}")
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def command_line(command: str, options: Namespace, with_dag: bool = True) -> str:
+    """Another command on the same input, for the user to copy."""
+    words = ["jaxcomplete", command, options.matrix]
+    flags = ["unit_diagonal", "decimal", "sheet", "encoding"]
+    for flag in ["dag", "space", "transpose", "dag_sheet"] * with_dag + flags:
+        value = getattr(options, flag)
+        if value and (flag, value) != ("space", "covariance"):
+            words += ["--" + flag.replace("_", "-"), *[value] * (value is not True)]
+    return shlex.join(words)

@@ -1,0 +1,144 @@
+"""Tables for a terminal."""
+
+import math
+import os
+import shutil
+import textwrap
+import unicodedata
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple, TextIO
+
+import numpy as np
+
+from jaxcomplete.io.names import printable
+from jaxcomplete.io.write import CHANGED, FILLED, Sheet
+
+FAILING = 3
+#: The sign after a marked number, its colour, and its meaning.
+_MARKS = {
+    FILLED: ("*", "36", "filled"),
+    CHANGED: ("~", "1;33", "changed"),
+    FAILING: ("!", "1;31", "in the failing block"),
+}
+#: A larger matrix shows only its corner, and a longer table only its start.
+_WHOLE_MATRIX, _CORNER, _ROWS = 60, 20, 50
+_NAME_WIDTH = 24
+_THE_REST = "-o FILE, --json or a pipe gives all of it"
+
+
+class Screen(NamedTuple):
+    #: None where the text goes to a pipe or a file.
+    width: int | None
+    colour: bool
+
+    @classmethod
+    def of(cls, stream: TextIO) -> "Screen":
+        if not stream.isatty():
+            return cls(None, False)
+        plain = os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb"
+        return cls(max(shutil.get_terminal_size().columns, 40), not plain)
+
+    def paint(self, text: str, code: str) -> str:
+        return f"\x1b[{code}m{text}\x1b[0m" if self.colour and code else text
+
+
+def wrap(line: str, screen: Screen) -> str:
+    """Break prose between words. An indented line is a command to copy, and stays whole."""
+    if screen.width is None or line.startswith(" "):
+        return line
+    width = min(screen.width, 100)
+    return textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False)
+
+
+def matrix_lines(
+    screen: Screen, names: Sequence[Hashable], values: np.ndarray, marks: np.ndarray
+) -> Iterator[str]:
+    """The matrix with its marks. One that is too wide is shown as its lower triangle, in blocks."""
+    p = len(names)
+    shown = p if p <= _WHOLE_MATRIX else _CORNER
+    values, marks = values[:shown, :shown], marks[:shown, :shown]
+    digits = _number_format(values)
+    labels = [_label(name) for name in names[:shown]]
+    cells = [[digits(value) for value in row] for row in values.tolist()]
+    margin = max(map(_width, labels))
+    least = max(len(cell) for row in cells for cell in row)
+    widths = [max(least, _width(label)) + 1 for label in labels]
+    blocks = _blocks([width + 1 for width in widths], (screen.width or 100) - margin)
+    for block in blocks if shown == p else blocks[:1]:
+        if block.start:
+            yield ""
+        header = "".join(_right(labels[j], widths[j]) + " " for j in block)
+        yield " " * margin + screen.paint(header.rstrip(), "1")
+        for i in range(block.start, shown):
+            line = screen.paint(_left(labels[i], margin), "1")
+            for j in block:
+                if j <= i or len(blocks) == 1:
+                    sign, colour, _ = _MARKS.get(marks[i, j], (" ", "", ""))
+                    line += screen.paint(_right(cells[i][j], widths[j]) + sign, colour)
+            yield line.rstrip()
+    legend = [
+        f"{screen.paint(sign, colour)} {meaning}"
+        for mark, (sign, colour, meaning) in _MARKS.items()
+        if (marks == mark).any()
+    ]
+    if legend:
+        yield "   ".join(legend)
+    if shown < p:
+        yield f"This is a corner of {p:,} by {p:,}; {_THE_REST}."
+
+
+def sheet_lines(screen: Screen, sheet: Sheet, digits: str = ".6g") -> Iterator[str]:
+    """The first rows of a sheet, and the columns that fit."""
+    count, label_count = len(sheet.labels), len(sheet.header) - sheet.numbers.shape[1]
+    rows = [[_label(title, 2 * _NAME_WIDTH) for title in sheet.header]]
+    for labels, numbers in zip(sheet.labels[:_ROWS], sheet.numbers[:_ROWS].tolist(), strict=True):
+        cells = ("?" if math.isnan(number) else format(number, digits) for number in numbers)
+        rows.append([*map(_label, labels), *cells])
+    widths = [max(map(_width, column)) + 2 for column in zip(*rows, strict=True)]
+    columns = _blocks(widths, screen.width or sum(widths))[0]
+    for n, row in enumerate(rows):
+        line = "".join((_left if j < label_count else _right)(row[j], widths[j]) for j in columns)
+        yield screen.paint(line.rstrip(), "" if n else "1")
+    if count > _ROWS or len(columns) < len(widths):
+        yield f"This is a part of {count:,} rows by {len(widths):,} columns; {_THE_REST}."
+
+
+def _number_format(values: np.ndarray) -> Callable[[float], str]:
+    """The same decimals throughout, unless the variables have very different units."""
+    sizes = np.abs(values[np.isfinite(values)])
+    largest, least = sizes.max(initial=0), np.abs(values.diagonal()).min()
+    spec = ".4g"
+    if least >= 1e-3 and largest < min(1e6, 1e3 * least):
+        spec = f"z.{max(3 - math.floor(math.log10(least) + 0.5), 0)}f"
+    return lambda value: "?" if math.isnan(value) else format(value, spec)
+
+
+def _blocks(widths: list[int], room: int) -> list[range]:
+    """Runs of columns that each fit in the room."""
+    starts, used = [0], 0
+    for n, width in enumerate(widths):
+        if used and used + width > room:
+            starts.append(n)
+            used = 0
+        used += width
+    return list(map(range, starts, [*starts[1:], len(widths)]))
+
+
+def _label(name: Hashable, room: int = _NAME_WIDTH) -> str:
+    """A long name keeps both ends, since names often differ only in the last."""
+    text = printable(name)
+    return text if len(text) <= room else f"{text[: room - 11]}...{text[-8:]}"
+
+
+def _width(text: str) -> int:
+    """The columns that a terminal gives to a text."""
+    visible = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in visible)
+
+
+def _left(text: str, width: int) -> str:
+    return text + " " * (width - _width(text))
+
+
+def _right(text: str, width: int) -> str:
+    return " " * (width - _width(text)) + text

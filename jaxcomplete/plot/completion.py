@@ -1,0 +1,254 @@
+"""One completed matrix beside its graph: the picture of `jaxcomplete complete --plot`."""
+
+import math
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import IO, Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+from matplotlib import colormaps, rc_context
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import EllipseCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch, Rectangle
+
+from jaxcomplete.completion.inputs import warn
+from jaxcomplete.completion.status import Status
+from jaxcomplete.graphs.pattern import Pattern
+from jaxcomplete.io.names import printable
+
+_COLOURS = ScalarMappable(Normalize(-1, 1), colormaps["RdBu"].with_extremes(bad="white"))
+_INK, _FAINT, _WEAK, _FAILING = "#222222", "#9a9a9a", "#d97c00", "#c2185b"
+#: The most variables whose cells get numbers, names and discs; and the most cells drawn.
+_WITH_NUMBERS, _WITH_NAMES, _WITH_DISCS, _PIXELS = 14, 60, 120, 600
+#: The side of a panel and the sizes of the nodes' names, in points.
+_PANEL, _SMALLEST_FONT, _LARGEST_FONT = 340, 6.0, 10.0
+_MOST_NODES, _NAME_LENGTH = 60, 16
+
+
+class _Placement(NamedTuple):
+    #: Within the unit square.
+    places: dict[int, tuple[float, float]]
+    font: float
+
+
+def draw_completion(
+    graph: Pattern,
+    matrix: np.ndarray,
+    *,
+    filled: np.ndarray,
+    changed: np.ndarray,
+    family: Sequence[int],
+    status: Status,
+    space: str,
+) -> Figure:
+    """`family` holds the positions of the nodes that fail or come nearest, the culprit first."""
+    figure = Figure((11, 5.6), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(1.1, 1))
+    accent = _WEAK if status is Status.OK else _FAILING
+    _draw_matrix(left, graph.nodes, matrix, filled, changed)
+    verdict = {Status.OK: "Completed", Status.UNDECIDED: "Undecided:"}.get(
+        status, "Not completable:"
+    )
+    left.set_title(f"{verdict} {space} matrix", fontsize=12)
+    shown = _draw_graph(right, graph, family, accent)
+    title = "No one block is at fault" if status is not Status.UNDECIDED else "The known entries"
+    if family:
+        group = "family" if graph.directed else "neighbourhood" if status is Status.OK else "block"
+        subject = f": {_short(graph.nodes[family[0]])}" * (group != "block")
+        title = f"{'Weakest' if status is Status.OK else 'Failing'} {group}{subject}"
+    if shown < len(graph.nodes):
+        title += f" ({shown} of {len(graph.nodes):,} nodes)"
+    right.set_title(title, fontsize=12, color=accent, parse_math=False)
+    return figure
+
+
+def save(figure: Figure, file: IO[bytes], format: str) -> None:
+    # Text stays text in an SVG, where the viewer's fonts cover every script.
+    with warnings.catch_warnings(record=True) as caught, rc_context({"svg.fonttype": "none"}):
+        warnings.simplefilter("always")
+        figure.savefig(file, format=format, dpi=110)
+    if format != "svg" and any("missing from" in str(warning.message) for warning in caught):
+        warn("the picture's font lacks letters of some names; an .svg picture shows them")
+
+
+def _short(name: Hashable) -> str:
+    text = printable(name)
+    return text if len(text) <= _NAME_LENGTH else f"{text[: _NAME_LENGTH - 6]}…{text[-5:]}"
+
+
+def _draw_matrix(
+    axes: Axes, names: Sequence[Hashable], matrix: np.ndarray, filled: Any, changed: Any
+) -> None:
+    """Known entries are squares and filled ones discs, coloured as correlations."""
+    p = len(names)
+    unit = np.sqrt(np.abs(matrix.diagonal()), dtype=float)
+    unit[~(unit > 0)] = 1
+    scaled = matrix / unit[:, None]
+    scaled /= unit
+    filled = filled & ~np.isnan(matrix)
+    if p <= _WITH_DISCS:
+        axes.imshow(np.where(filled, np.nan, scaled), _COLOURS.cmap, _COLOURS.norm)
+        _mark_cells(axes, scaled, filled, changed)
+    else:
+        scaled[np.triu(filled)] = np.nan
+        extent = (-0.5, p - 0.5, p - 0.5, -0.5)
+        axes.imshow(_strongest(scaled), _COLOURS.cmap, _COLOURS.norm, extent=extent)
+        axes.set_xlabel("above the diagonal, known entries only; below it, filled ones too")
+    if p <= _WITH_NAMES:
+        style: Any = {"fontsize": min(9, 0.8 * _PANEL / p), "parse_math": False}
+        slant: Any = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        labels = list(map(_short, names))
+        axes.set_xticks(range(p), labels, **style, **(slant if p <= 20 else {"rotation": 90}))
+        axes.set_yticks(range(p), labels, **style)
+    if p <= _WITH_NUMBERS:
+        _write_numbers(axes, matrix, scaled)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    bar = axes.figure.colorbar(_COLOURS, ax=axes, shrink=0.6, pad=0.02, ticks=(-1, -0.5, 0, 0.5, 1))
+    bar.ax.tick_params(labelsize=8, length=2)
+    bar.ax.spines[:].set_visible(False)
+    if not np.allclose(unit, 1):
+        bar.set_label("scaled to a unit diagonal", fontsize=8)
+
+
+def _mark_cells(axes: Axes, scaled: np.ndarray, filled: np.ndarray, changed: np.ndarray) -> None:
+    line = min(0.6, 12 / len(scaled))
+    discs = EllipseCollection(
+        0.88,
+        0.88,
+        0,
+        units="xy",
+        offsets=np.argwhere(filled)[:, ::-1],
+        offset_transform=axes.transData,
+        facecolors=_COLOURS.to_rgba(scaled[filled]),
+        edgecolors=_FAINT,
+        linewidths=line,
+    )
+    axes.add_collection(discs, autolim=False)
+    for i, j in np.argwhere(changed).tolist():
+        axes.add_patch(Rectangle((j - 0.46, i - 0.46), 0.92, 0.92, fill=False, lw=2.5 * line))
+    keys = [("known", "s", "none", True), ("filled", "o", _FAINT, filled.any())]
+    keys.append(("changed", "s", "black", changed.any()))
+    handles = [
+        Line2D([], [], ls="", label=label, marker=shape, ms=10, mec=edge, mfc="#c4dcea")
+        for label, shape, edge, used in keys
+        if used
+    ]
+    axes.figure.legend(handles=handles, loc="outside lower left", ncols=3, frameon=False)
+
+
+def _write_numbers(axes: Axes, matrix: np.ndarray, scaled: np.ndarray) -> None:
+    plain = np.all((matrix.diagonal() >= 0.1) & (matrix.diagonal() < 100))
+    texts = [
+        ["?" if math.isnan(x) else format(x, "z.2f" if plain else "z.3g") for x in row]
+        for row in matrix.tolist()
+    ]
+    longest = max(len(text) for row in texts for text in row)
+    size = min(10, 1.15 * _PANEL / len(matrix) / longest)
+    for i, j in np.ndindex(matrix.shape):
+        colour = "white" if abs(scaled[i, j]) > 0.62 else _INK
+        text = texts[i][j].replace("-", "−")
+        axes.text(j, i, text, ha="center", va="center", fontsize=size, color=colour)
+
+
+def _strongest(scaled: np.ndarray) -> np.ndarray:
+    """The entry of greatest size in each tile, so that a sparse pattern stays visible."""
+    starts = np.arange(0, len(scaled), math.ceil(len(scaled) / _PIXELS))
+    low, high = (f.reduceat(f.reduceat(scaled, starts), starts, 1) for f in (np.fmin, np.fmax))
+    return np.where(-low > high, low, high)
+
+
+def _draw_graph(axes: Axes, graph: Pattern, family: Sequence[int], accent: str) -> int:
+    """Draw as many nodes around the family as can be read, and return their number."""
+    whole = nx.DiGraph() if graph.directed else nx.Graph()
+    whole.add_nodes_from(range(len(graph.nodes)))
+    whole.add_edges_from(graph.edge_index.tolist())
+    layers = nx.bfs_layers(whole.to_undirected(as_view=True), list(family) or [0])
+    nearest = list(dict.fromkeys([*family, *(n for layer in layers for n in layer), *whole]))
+    names = {node: _short(graph.nodes[node]) for node in nearest[:_MOST_NODES]}
+    for count in range(len(names), 0, -1):
+        part = whole.subgraph(nearest[:count])
+        length = max(len(names[node]) for node in part)
+        places, font = (_in_layers if graph.directed else _in_a_ring)(part, length)
+        if font >= _SMALLEST_FONT:
+            break
+
+    axes.set(xlim=(0, 1), ylim=(1, 0))
+    axes.set_axis_off()
+    boxes = {}
+    for node, place in places.items():
+        own = bool(family) and node == family[0] and graph.directed
+        box = {"boxstyle": "round,pad=0.3", "fc": accent if own else "white"}
+        box |= {"ec": accent if node in family else _FAINT}
+        boxes[node] = axes.text(
+            *place,
+            names[node],
+            bbox=box | {"lw": 1.6 if node in family else 0.8},
+            color="white" if own else _INK,
+            fontsize=font,
+            ha="center",
+            va="center",
+            parse_math=False,
+            zorder=1,
+        ).get_bbox_patch()
+    for a, b in part.edges:
+        inside = a in family and b in family
+        arrow = FancyArrowPatch(
+            places[a],
+            places[b],
+            patchA=boxes[a],
+            patchB=boxes[b],
+            arrowstyle="-|>" if graph.directed else "-",
+            connectionstyle=f"arc3,rad={0.25 * _is_blocked(places, a, b)}",
+            mutation_scale=1.3 * font,
+            color=accent if inside else _FAINT,
+            lw=1.8 if inside else 0.9,
+            zorder=2 + inside,
+        )
+        axes.add_artist(arrow)
+    return len(places)
+
+
+def _in_layers(dag: Any, length: int) -> _Placement:
+    """Generations run down or across, whichever leaves more room for names of this length."""
+    level = {n: depth for depth, layer in enumerate(nx.topological_generations(dag)) for n in layer}
+    for node in dag:  # A root stands just above its first child.
+        if not dag.in_degree(node) and dag.out_degree(node):
+            level[node] = min(level[child] for child in dag.successors(node)) - 1
+    layers = [sorted(n for n in dag if level[n] == depth) for depth in sorted(set(level.values()))]
+    across = {n: (k + 0.5) / len(layer) for layer in layers for k, n in enumerate(layer)}
+    for layer in [*layers, *layers[::-1]] * 4:  # Each node moves towards its neighbours.
+        pull = {n: np.mean([across[m] for m in (n, *nx.all_neighbors(dag, n))]) for n in layer}
+        layer.sort(key=pull.__getitem__)
+        across.update((n, (k + 0.5) / len(layer)) for k, n in enumerate(layer))
+    along = {n: (depth + 0.5) / len(layers) for depth, layer in enumerate(layers) for n in layer}
+    widest, name = max(map(len, layers)), 0.62 * length + 1
+    down = min(_PANEL / widest / name, _PANEL / len(layers) / 4, _LARGEST_FONT)
+    sideways = min(_PANEL / len(layers) / (name + 1.5), _PANEL / widest / 2, _LARGEST_FONT)
+    if down >= sideways:
+        return _Placement({n: (across[n], along[n]) for n in dag}, down)
+    return _Placement({n: (along[n], across[n]) for n in dag}, sideways)
+
+
+def _in_a_ring(graph: Any, length: int) -> _Placement:
+    """A walk orders the ring, so that most edges join neighbours on it."""
+    order = list(nx.dfs_preorder_nodes(graph))
+    turn = 2 * math.pi / len(order)
+    places = {
+        node: (0.5 + 0.4 * math.sin(k * turn), 0.5 - 0.42 * math.cos(k * turn))
+        for k, node in enumerate(order)
+    }
+    return _Placement(places, min(0.4 * _PANEL * turn / (0.62 * length + 1.5), _LARGEST_FONT))
+
+
+def _is_blocked(places: dict[int, tuple[float, float]], a: int, b: int) -> bool:
+    """Whether a straight edge would run through another node."""
+    start, end = complex(*places[a]), complex(*places[b])
+    others = (complex(*place) for node, place in places.items() if node not in (a, b))
+    relative = ((other - start) / (end - start) for other in others)
+    return any(0 < z.real < 1 and abs(z.imag * (end - start)) < 0.04 for z in relative)
