@@ -65,7 +65,7 @@ def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[
         )
         split = tuple(length == batch for length in lengths)
         call = _Call(tree, constants, split, batch, _choose_mesh(mesh, arrays))
-        return compiled(call, *map(partial(_released, call), arrays, split))
+        return compiled(call, *map(partial(_distributed, call), arrays, split))
 
     return wrapper
 
@@ -121,11 +121,18 @@ def _is_concrete(array: Any) -> bool:
     return isinstance(array, Array) and not isinstance(array, jax.core.Tracer)
 
 
-def _released(call: _Call, array: Any, split: bool) -> Any:
-    """The array, moved to the mesh if it is committed to other devices."""
-    if not (isinstance(call.mesh, Mesh) and _is_concrete(array) and array.committed):
+def _distributed(call: _Call, array: Any, split: bool) -> Any:
+    """The array in a form that reaches the mesh cheaply, wherever it is committed."""
+    if not (isinstance(call.mesh, Mesh) and _is_concrete(array)):
         return array
-    if array.sharding.device_set == set(call.mesh.devices.flat):
+    held, wanted = array.sharding.device_set, set(call.mesh.devices.flat)
+    if held == wanted:
+        return array
+    on_one_cpu = len(held) == 1 and all(device.platform == "cpu" for device in held | wanted)
+    if on_one_cpu and split and jnp.issubdtype(array.dtype, jnp.number) and not array.weak_type:
+        # CPU devices share memory: they take views of a NumPy array, but copy each other's.
+        return np.asarray(array)
+    if not array.committed:
         return array
     even = split and call.batch % call.mesh.size == 0
     spec = PartitionSpec(call.mesh.axis_names if even else None) if array.ndim else PartitionSpec()
