@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.engine import machine
-from jaxcomplete.engine.program import Program, live_results
+from jaxcomplete.engine.program import Program
 from jaxcomplete.engine.schedule import schedule
 
 
@@ -71,7 +71,7 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
     if count != 0:
         if isinstance(kernel, Kernel):
             runner, rows = _call_kernel, kernel.rows
-        elif len(live_results(kernel)) + kernel.first_result <= backend.unrolled_operations:
+        elif len(kernel.operations) + kernel.first_result <= backend.unrolled_operations:
             runner, rows = _call_unrolled, kernel.first_result + sum(output_sizes(kernel))
         else:
             runner, rows = _call_machine, schedule(kernel).workspace_rows
