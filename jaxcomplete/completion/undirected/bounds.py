@@ -58,7 +58,7 @@ def bounds(
     wanted = None if pairs is None else tuple(_positions(graph, pair) for pair in _listed(pairs))
     _plan(graph, wanted)
     result = complete_maxdet(graph, entries)
-    low, high = _bounds(result, wanted)
+    low, high = _sharded_bounds(result, wanted)
     if not isinstance(low, jax.core.Tracer):
         _warn_of_nan(result, np.isnan(low) | np.isnan(high))
     return low, high
@@ -144,6 +144,10 @@ def _core(graph: Graph, ends: set[int], count: int) -> Graph:
 
 
 @partial(jax.jit, static_argnums=1)
+def _sharded_bounds(result: MaxDetCompletion, wanted: Pairs) -> tuple[Array, Array]:
+    return layout.on_each_device(partial(_bounds, wanted=wanted), result.status, result)
+
+
 def _bounds(result: MaxDetCompletion, wanted: Pairs) -> tuple[Array, Array]:
     graph, feasible = result.graph, result.feasible
     plan = _plan(graph, wanted)
@@ -203,9 +207,8 @@ def _by_iteration(result: MaxDetCompletion, plan: _Plan, scaled: Entries) -> Arr
 
     def solve(matrix: Array, sign: Array, i: Array, j: Array) -> Array:
         entries, start, active = jax.tree.map(lambda table: table[..., matrix], tables)
-        known = layout.dense_lanes(core, entries, active)
         ends = jnp.stack([eye[:, i] * sign[None], eye[:, j]], axis=1)
-        return sign * maximize_entry(core, known, start, ends, active)
+        return sign * maximize_entry(core, entries, start, ends, active)
 
     shape = (count, 2, len(plan.iterated))
     if not count:

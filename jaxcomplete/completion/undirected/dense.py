@@ -69,7 +69,7 @@ def cholesky(a: Array) -> tuple[Array, Array]:
     if _across_lanes(len(a), a):
         lower = _eliminate(a)
     else:
-        lower = _last(lax.linalg.cholesky(_first(a), symmetrize_input=False))
+        lower = lanes_last(lax.linalg.cholesky(lanes_first(a), symmetrize_input=False))
     positive = jnp.all(diagonal(lower) > 0, axis=0)
     return choose(positive, lower, identity(a)), positive
 
@@ -79,9 +79,13 @@ def solve_lower(lower: Array, b: Array, *, transposed: bool = False) -> Array:
     b = jnp.broadcast_to(b, (*b.shape[:2], lower.shape[-1]))
     n = len(lower)
     if not _across_lanes(n, lower):
-        return _last(
+        return lanes_last(
             lax.linalg.triangular_solve(
-                _first(lower), _first(b), left_side=True, lower=True, transpose_a=transposed
+                lanes_first(lower),
+                lanes_first(b),
+                left_side=True,
+                lower=True,
+                transpose_a=transposed,
             )
         )
     columns = lower if transposed else transpose(lower)
@@ -99,8 +103,8 @@ def qr(a: Array) -> tuple[Array, Array]:
     """Orthonormal columns Q and a lower triangle L with a = Q Lᵀ."""
     count = a.shape[1]
     if not _across_lanes(count, a) or len(a) > _TINY**2:
-        q, upper = jnp.linalg.qr(_first(a))
-        return _last(q), transpose(_last(upper))
+        q, upper = jnp.linalg.qr(lanes_first(a))
+        return lanes_last(q), transpose(lanes_last(upper))
 
     def orthogonalise(q: Array, k: Array, column: Array) -> tuple[Array, Array]:
         weights = jnp.zeros_like(q[:, 0])
@@ -136,16 +140,16 @@ def _scan(step: Callable[..., Any], start: Array, rows: Array, reverse: bool = F
 def _matmul(a: Array, b: Array) -> Array:
     if _across_lanes(max(*a.shape[:2], b.shape[1]), a):
         return reduce(jnp.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
-    return _last(jnp.matmul(_first(a), _first(b), precision=lax.Precision.HIGHEST))
+    return lanes_last(jnp.matmul(lanes_first(a), lanes_first(b), precision=lax.Precision.HIGHEST))
 
 
 def _across_lanes(size: int, a: Array) -> bool:
     return size <= _TINY and a.shape[-1] >= _FEWEST_LANES
 
 
-def _first(a: Array) -> Array:
+def lanes_first(a: Array) -> Array:
     return jnp.moveaxis(a, -1, 0)
 
 
-def _last(a: Array) -> Array:
+def lanes_last(a: Array) -> Array:
     return jnp.moveaxis(a, 0, -1)

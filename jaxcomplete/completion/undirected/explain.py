@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcomplete.completion.status import Status
+from jaxcomplete.completion.undirected.layout import slots
 from jaxcomplete.completion.undirected.spectrum import least_eigenvalue, units
 from jaxcomplete.graphs.labels import list_names
 from jaxcomplete.graphs.undirected import Graph
@@ -40,7 +41,7 @@ def explain(result: "MaxDetCompletion") -> str:
         )
     block = np.flatnonzero(np.asarray(result.block))
     if len(block):
-        return _block_fault(graph, block, np.asarray(result.matrix(), float))
+        return _block_fault(graph, block, np.concatenate([diagonal, edges]))
     return _joint_fault(graph, diagonal, edges, np.asarray(result.certificate, float))
 
 
@@ -57,26 +58,29 @@ def invalid_entries(graph: Graph, diagonal: np.ndarray, edges: np.ndarray) -> st
     return "; ".join(faults)
 
 
-def _block_fault(graph: Graph, nodes: np.ndarray, known: np.ndarray) -> str:
-    def least(nodes: np.ndarray) -> float:
-        block = known[np.ix_(nodes, nodes)]
-        unit = units(np.diag(block))
-        return float(least_eigenvalue((block / np.outer(unit, unit))[None], unit[None])[0])
+def _block_fault(graph: Graph, nodes: np.ndarray, values: np.ndarray) -> str:
+    unit = units(values[nodes])
+    scaled = values[slots(graph, nodes[:, None], nodes[None])] / np.outer(unit, unit)
+
+    def least(kept: np.ndarray) -> float:
+        return float(least_eigenvalue(scaled[np.ix_(kept, kept)][None], unit[None, kept])[0])
 
     # Leave out each node that the fault does not need.
-    for node in nodes if len(nodes) <= _LARGEST_BLOCK_SHRUNK else ():
-        rest = nodes[nodes != node]
+    kept = np.arange(len(nodes))
+    for member in kept if len(nodes) <= _LARGEST_BLOCK_SHRUNK else ():
+        rest = kept[kept != member]
         if len(rest) and least(rest) <= 0:
-            nodes = rest
+            kept = rest
+    nodes = nodes[kept]
     names = list_names(graph.nodes[node] for node in nodes)
     if len(nodes) == 1:
         return (
             f"No positive definite completion exists: the variance of {names} is "
-            f"{known[nodes[0], nodes[0]]:.6g}. Every variance must be positive."
+            f"{values[nodes[0]]:.6g}. Every variance must be positive."
         )
     return (
         f"No positive definite completion exists: the fully known block on {names} is not "
-        f"positive definite, with least eigenvalue {min(least(nodes), 0):.6g}. Correct one of its "
+        f"positive definite, with least eigenvalue {min(least(kept), 0):.6g}. Correct one of its "
         "entries, or leave one unknown."
     )
 

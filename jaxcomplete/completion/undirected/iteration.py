@@ -6,10 +6,8 @@ away along a ray with ⟨K, Γ⟩ < 0, which is the certificate. Both verdicts a
 rounding, and a lane that earns neither is undecided.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -93,25 +91,3 @@ def has_settled(decrement: Array, previous: Array) -> Array:
     """Below 1/4 the Newton decrement at least halves at each step, until rounding takes over."""
     at_floor = (jnp.maximum(decrement, previous) < 0.25) & (decrement > previous / 2)
     return at_floor | (decrement < dense.epsilon(decrement) ** 0.5 / 8)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_derivatives(graph: Graph, known: Array, point: Point, value: Array) -> tuple[Point, Array]:
-    """Tie a solved point and its optimal value to `known`, by differentiating X K = I.
-
-    X moves with `known` on the pattern and K stays as it is off it. The gradient of the value is K.
-    """
-    return point, value
-
-
-@with_derivatives.defjvp
-def _differentiate(
-    graph: Graph, primals: tuple[Array, Point, Array], tangents: tuple[Array, Point, Array]
-) -> tuple[tuple[Point, Array], tuple[Point, Array]]:
-    # Going through the rule again makes this K differentiable, for the next order.
-    point, value = with_derivatives(graph, *primals)
-    known, change = primals[0], tangents[0]
-    lower, _ = dense.cholesky(point.precision)
-    (move,), _ = split(system_of(graph), known, lower, (-dense.congruence(lower, change),))
-    tangent = Point(change + move.completion, move.precision)
-    return (point, value), (tangent, dense.inner(point.precision, change))

@@ -88,13 +88,29 @@ def filled(graph: Pattern, entries: Entries, unknown: Array) -> Array:
     return matrix.at[..., tails, heads].set(entries.edges).at[..., heads, tails].set(entries.edges)
 
 
-def dense_lanes(graph: Pattern, entries: Entries, usable: Array) -> Array:
+def paired(graph: Pattern, matrix: Array, entries: Entries) -> Array:
+    """The inner product of symmetric `(..., p, p)` with the entries, as if unknowns were zero."""
+    tails, heads = graph.edge_index.T
+    on_diagonal = jnp.diagonal(matrix, axis1=-2, axis2=-1) * entries.diagonal
+    return jnp.sum(on_diagonal, -1) + 2 * jnp.sum(matrix[..., tails, heads] * entries.edges, -1)
+
+
+def dense_lanes(graph: Pattern, entries: Entries, usable: Array | None = None) -> Array:
     """`(p, p, lanes)` from `(size, lanes)`: zero at unknowns, and the identity if not `usable`."""
-    diagonal = jnp.where(usable[None], entries.diagonal, 1)
-    edges = jnp.where(usable[None], entries.edges, 0)
-    values = slot_values(Entries(diagonal, edges))
+    if usable is not None:
+        diagonal, edges = entries
+        entries = Entries(jnp.where(usable[None], diagonal, 1), jnp.where(usable[None], edges, 0))
     nodes = np.arange(len(graph.nodes))
-    return values[slots(graph, nodes[:, None], nodes[None])]
+    return slot_values(entries)[slots(graph, nodes[:, None], nodes[None])]
+
+
+def on_each_device(function: Callable[..., Any], like: Array, *inputs: Any) -> Any:
+    """Call a function of batches, on each device's share if `like` has an explicit sharding."""
+    sharding = jax.typeof(like).sharding
+    if not any(sharding.spec):
+        return function(*inputs)
+    specs = {"in_specs": sharding.spec, "out_specs": sharding.spec}
+    return jax.shard_map(function, mesh=sharding.mesh, **specs)(*jax.reshard(inputs, sharding))
 
 
 def map_chunks(kernel: Callable[..., Any], inputs: Any, batch: tuple[int, ...], size: int) -> Any:

@@ -1,6 +1,5 @@
 """The completion of greatest determinant, for any pattern of known entries."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,13 +9,10 @@ from jax import Array, lax
 from jaxcomplete.completion.complete import complete_covariance
 from jaxcomplete.completion.inputs import Entries, all_finite, as_entries, broadcast_entries
 from jaxcomplete.completion.status import Status
-from jaxcomplete.completion.undirected import dense, layout
+from jaxcomplete.completion.undirected import layout
 from jaxcomplete.completion.undirected.blocks import check_blocks, screening_blocks
-from jaxcomplete.completion.undirected.iteration import (
-    Point,
-    maximize_determinant,
-    with_derivatives,
-)
+from jaxcomplete.completion.undirected.implicit import with_derivatives
+from jaxcomplete.completion.undirected.iteration import Point, maximize_determinant
 from jaxcomplete.completion.undirected.newton import system_of
 from jaxcomplete.completion.undirected.result import MaxDetCompletion
 from jaxcomplete.engine.chunks import Kernel
@@ -89,7 +85,7 @@ def _by_newton(graph: Graph, entries: Entries, max_steps: int) -> MaxDetCompleti
     status = jnp.where(all_finite(entries, batch), status, int(Status.INVALID_INPUT))
     block = jnp.where(status == int(Status.INVALID_INPUT), -1, block)
     feasible = status == int(Status.OK)
-    point, logdet = _differentiable(graph, scaled, point, verdict[..., 3], feasible)
+    point, logdet = with_derivatives(graph, scaled, feasible, point, verdict[..., 3])
     logdet += 2 * jnp.sum(jnp.log(layout.units(entries.diagonal)), axis=-1)
     logdet = jnp.where(feasible, logdet, jnp.nan)
     return MaxDetCompletion(graph, entries, feasible, status, logdet, steps, block, point)
@@ -104,27 +100,3 @@ def _solve(graph: Graph, diagonal: Array, edges: Array, max_steps: Array) -> lis
     verdict = jnp.where(active, outcome.status, screened), block, outcome.steps, outcome.logdet
     rows = jnp.stack([row.astype(known.dtype) for row in verdict])
     return [rows, *(matrix.reshape(len(known) ** 2, -1) for matrix in outcome.point)]
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(
-    graph: Graph, scaled: Entries, point: Point, logdet: Array, feasible: Array
-) -> tuple[Point, Array]:
-    """The solution as it is, with the implicit derivative in `scaled`."""
-    return point, logdet
-
-
-@_differentiable.defjvp
-def _differentiate(graph: Graph, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    def tie(scaled: Entries, point: Point, logdet: Array, feasible: Array) -> tuple[Point, Array]:
-        # The other lanes are differentiated at the identity, so that masking them is enough.
-        known = layout.dense_lanes(graph, scaled, feasible)
-        safe = dense.choose(feasible, point, Point(known, known))
-        tied, logdet = with_derivatives(graph, known, safe, logdet)
-        return dense.choose(feasible, tied, point), logdet
-
-    def tied(scaled: Entries) -> tuple[Point, Array]:
-        inputs = scaled, *lax.stop_gradient(primals[1:])
-        return layout.map_chunks(tie, inputs, primals[-1].shape, system_of(graph).footprint)
-
-    return jax.jvp(tied, primals[:1], tangents[:1])

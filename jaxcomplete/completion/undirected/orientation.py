@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.completion.inputs import as_entries, broadcast_entries, warn
+from jaxcomplete.completion.margins import covariance_margin
 from jaxcomplete.completion.undirected import layout
 from jaxcomplete.completion.undirected.explain import invalid_entries
 from jaxcomplete.completion.undirected.spectrum import least_eigenvalue, units
@@ -21,9 +22,9 @@ from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.orientations import acyclic_orders
 from jaxcomplete.graphs.undirected import Graph
 
-#: Nodes plus edges of the largest graph that is searched.
-MAX_SEARCH_SIZE = 2_000
-_MOST_CANDIDATES, _FEWEST_CANDIDATES, _DEFAULT_WORK = 20_000, 64, 3_000_000
+#: The largest graph that is searched. A chordal one needs no search.
+MAX_NODES, MAX_EDGES = 500, 2_000
+_MOST_CANDIDATES, _FEWEST_CANDIDATES, _DEFAULT_WORK = 20_000, 64, 2_000_000
 _GENERATION = 32
 
 
@@ -80,19 +81,23 @@ def best_orientation(
     diagonal, edges = (np.asarray(field, float) for field in entries)
     if fault := invalid_entries(graph, diagonal, edges):
         raise ValueError(fault)
-    p, size = len(graph.nodes), len(graph.nodes) + len(graph.edges)
-    if size > MAX_SEARCH_SIZE and not graph.is_chordal():
+    if graph.is_chordal():
+        dag = layout.perfect_dag(graph)
+        return Orientation(dag, covariance_margin(dag, entries), True)
+    p = len(graph.nodes)
+    if p > MAX_NODES or len(edges) > MAX_EDGES:
         raise ValueError(
-            f"the graph has {size:,} nodes and edges together, and the limit for a search over "
-            f"orientations is {MAX_SEARCH_SIZE:,}; complete_maxdet needs no orientation"
+            f"the limit for a search over orientations is {MAX_NODES:,} nodes and {MAX_EDGES:,} "
+            f"edges, but the graph has {p:,} and {len(edges):,}; complete_maxdet needs no "
+            "orientation"
         )
     known = np.full((p, p), np.nan)
     tails, heads = graph.edge_index.T
     known[range(p), range(p)], known[tails, heads], known[heads, tails] = diagonal, edges, edges
 
-    cost = sum(4 + len(near) ** 2 // 4 for near in graph.neighbour_index)
+    cost = p * p // 30 + sum(4 + len(near) ** 2 // 4 for near in graph.neighbour_index)
     budget = max_candidates or min(max(_DEFAULT_WORK // cost, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
-    orders = [graph._order] if graph.is_chordal() else _all_orders(graph, budget)
+    orders = _all_orders(graph, budget)
     if orders is None:
         order, margins = _search(graph, known, budget, np.random.default_rng(seed))
         warn(
@@ -136,7 +141,7 @@ def _search(
 
 def _best(known: np.ndarray, orders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The order with the best worst family, ties going to the next worst, and its margins."""
-    chunks = np.array_split(orders, min(len(orders), 1 + len(orders) * known.size // 2_000_000))
+    chunks = np.array_split(orders, min(len(orders), 1 + len(orders) * known.size // 8_000_000))
     margins = np.concatenate([order_margins(known, chunk) for chunk in chunks])
     best = np.lexsort(np.sort(margins, axis=1).T[::-1])[-1]
     return orders[best], margins[best]

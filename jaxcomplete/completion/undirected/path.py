@@ -6,12 +6,15 @@ unknowns, in place of 0. The path starts at that completion and reaches the extr
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomplete.completion.undirected import dense
+from jaxcomplete.completion.inputs import Entries
+from jaxcomplete.completion.undirected import dense, layout
 from jaxcomplete.completion.undirected.dense import choose, inner
-from jaxcomplete.completion.undirected.iteration import Point, has_settled, with_derivatives
+from jaxcomplete.completion.undirected.implicit import with_derivatives
+from jaxcomplete.completion.undirected.iteration import Point, has_settled
 from jaxcomplete.completion.undirected.newton import damping, split, system_of
 from jaxcomplete.graphs.undirected import Graph
 
@@ -39,18 +42,21 @@ class _State(NamedTuple):
     steps: Array
 
 
-def maximize_entry(graph: Graph, known: Array, start: Point, ends: Array, active: Array) -> Array:
+def maximize_entry(
+    graph: Graph, entries: Entries, start: Point, ends: Array, active: Array
+) -> Array:
     """The supremum of uᵀ X v, for the columns u and v of `ends`; NaN where it was not reached."""
+    known = layout.dense_lanes(graph, entries, active)
     found = _follow(graph, *lax.stop_gradient((known, start, ends, active)))
     eps = dense.epsilon(known)
     reached = active & ((found.gap < eps ** (1 / 3)) | (found.t > eps**-0.5 / 8))
-    eye = jnp.broadcast_to(dense.identity(known), known.shape)
-    point, t, value = choose(reached, (found.point, found.t, found.value), (Point(eye, eye), 1, 0))
+    t = jnp.where(reached, found.t, 1)
     # K / t is nearly the gradient, and carries the higher derivatives. Both terms are zero.
-    change = with_derivatives(graph, known, point, jnp.zeros_like(value))[1] / t
-    correction = choose(reached, found.gradient - point.precision / t[None, None], 0)
+    inputs = entries, reached, found.point, jnp.zeros_like(t)
+    change = with_derivatives(graph, *jax.tree.map(dense.lanes_first, inputs))[1] / t
+    correction = choose(reached, found.gradient - found.point.precision / t[None, None], 0)
     change += inner(correction, known - lax.stop_gradient(known))
-    return jnp.where(reached, value + change, jnp.nan)
+    return jnp.where(reached, found.value + change, jnp.nan)
 
 
 def _follow(graph: Graph, known: Array, start: Point, ends: Array, active: Array) -> _Estimate:

@@ -1,7 +1,8 @@
 """What `complete_maxdet` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Literal
 
 import jax
@@ -47,7 +48,7 @@ class MaxDetCompletion:
     @property
     def block(self) -> Array:
         """`(..., p)`: the nodes of a fully known block that is not positive definite, if found."""
-        return _block_mask(self)
+        return _build(_block_mask, self)
 
     @property
     def certificate(self) -> Array:
@@ -56,15 +57,15 @@ class MaxDetCompletion:
         It is positive semidefinite, has trace 1, is zero off the pattern (and outside `block`, if
         there is one), and its inner product with gamma is not positive. It is built on request.
         """
-        return _certificate(self)
+        return _build(_certificate, self)
 
     def matrix(self) -> Array:
         """`(..., p, p)`: the known entries bit for bit; the others are NaN where not feasible."""
-        return _matrix(self)
+        return _build(_matrix, self)
 
     def inverse(self) -> Array:
         """`(..., p, p)`: exactly zero at the unknown entries; NaN where not feasible."""
-        return _inverse(self)
+        return _build(_inverse, self)
 
     def explain(self, index: Any = ()) -> str:
         """The verdict on one matrix of the batch in words, with the method and the cause."""
@@ -72,7 +73,11 @@ class MaxDetCompletion:
         return explain(jax.tree.map(lambda leaf: leaf[index], self))
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=0)
+def _build(part: Callable[[MaxDetCompletion], Array], result: MaxDetCompletion) -> Array:
+    return layout.on_each_device(part, result.status, result)
+
+
 def _matrix(result: MaxDetCompletion) -> Array:
     if result.method == "chordal":
         completed = result._solution.matrix()
@@ -82,7 +87,6 @@ def _matrix(result: MaxDetCompletion) -> Array:
     return layout.filled(result.graph, result.entries, completed)
 
 
-@jax.jit
 def _inverse(result: MaxDetCompletion) -> Array:
     if result.method == "chordal":
         inverse = result._solution.inverse()
@@ -95,7 +99,6 @@ def _unit_products(result: MaxDetCompletion) -> Array:
     return layout.outer(layout.units(result.entries.diagonal))
 
 
-@jax.jit
 def _block_mask(result: MaxDetCompletion) -> Array:
     return jnp.any(_block_members(result), axis=-2)
 
@@ -118,7 +121,6 @@ def _block_table(graph: Graph) -> np.ndarray:
     return np.pad(table, ((0, 1), (0, 0)), constant_values=-1)
 
 
-@jax.jit
 def _certificate(result: MaxDetCompletion) -> Array:
     result = lax.stop_gradient(result)
     graph, unit = result.graph, layout.units(result.entries.diagonal)
