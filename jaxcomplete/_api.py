@@ -22,6 +22,10 @@ from jaxcomplete.graphs.undirected import Graph
 from jaxcomplete.io.frames import to_frame
 from jaxcomplete.io.graph import read_dag
 from jaxcomplete.io.matrix import read_matrix
+from jaxcomplete.montecarlo.coordinates import constrain, unconstrain
+from jaxcomplete.montecarlo.runner import MonteCarloResult, monte_carlo
+from jaxcomplete.montecarlo.sampling import sample, sample_weighted
+from jaxcomplete.montecarlo.volume import Volume, volume
 
 __all__ = [
     "DAG",
@@ -30,21 +34,29 @@ __all__ = [
     "Graph",
     "LabelledMatrix",
     "MaxDetCompletion",
+    "MonteCarloResult",
     "Status",
+    "Volume",
     "best_orientation",
     "bounds",
     "complete_covariance",
     "complete_maxdet",
     "complete_precision",
     "complete_via_closure",
+    "constrain",
     "counterexample",
     "covariance_margin",
     "family_margins",
     "in_model",
     "is_partial_pd",
+    "monte_carlo",
     "precision_margin",
     "read_dag",
     "read_matrix",
+    "sample",
+    "sample_weighted",
     "sharded",
     "to_frame",
+    "unconstrain",
+    "volume",
 ]

@@ -46,8 +46,7 @@ def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[
     """
     if not callable(function):
         raise TypeError(f"expected a function to shard, got {type(function).__name__}")
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+    check_mesh(mesh)
     compiled = _compile(function if isinstance(function, Hashable) else partial(function))
 
     @wraps(function, updated=())
@@ -68,6 +67,11 @@ def sharded(function: Callable[..., Any], mesh: Mesh | None = None) -> Callable[
         return compiled(call, *map(partial(_distributed, call), arrays, split))
 
     return wrapper
+
+
+def check_mesh(mesh: object) -> None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
 
 
 @lru_cache(8)

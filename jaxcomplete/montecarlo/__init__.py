@@ -1,0 +1,1 @@
+"""Coordinates of the feasible set, exact draws, volumes and streaming Monte Carlo."""

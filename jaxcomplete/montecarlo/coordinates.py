@@ -1,0 +1,152 @@
+"""A smooth bijection between the reals and the feasible partial correlation matrices."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomplete.completion.complete import complete
+from jaxcomplete.completion.inputs import (
+    Entries,
+    Space,
+    as_entries,
+    as_floats,
+    check_dag,
+    check_gamma,
+    check_space,
+    warn,
+)
+from jaxcomplete.engine.arrays import appended
+from jaxcomplete.engine.failures import holds
+from jaxcomplete.engine.lanes import map_lanes
+from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.montecarlo import programs
+from jaxcomplete.montecarlo.balls import Balls, balls_of
+from jaxcomplete.montecarlo.guards import clipped, log_spread
+from jaxcomplete.montecarlo.wide import wide_forward, wide_loadings
+
+
+def constrain(dag: DAG, free: Any, space: Space = "covariance") -> tuple[Entries, Array]:
+    """Map reals `(..., E)` onto the feasible correlations, with the log Jacobian `(...)`.
+
+    In covariance space, tanh of an edge's coordinate is the partial correlation of its ends given
+    the child's earlier parents, in `dag.topological_order`. Coordinates so large that a pivot is
+    below rounding give a matrix on the boundary, and still a finite log Jacobian.
+
+    >>> collider = DAG([("a", "c"), ("b", "c")])
+    >>> gamma, log_jacobian = constrain(collider, jnp.array([1.0, 2.0]))
+    >>> print(gamma.edges.round(3), f"{log_jacobian:.3f}")
+    [0.762 0.625] -3.951
+    """
+    check_dag(dag)
+    check_space(space)
+    (free,) = as_floats(free, what="free")
+    if free.shape[-1:] != (len(dag.edges),):
+        raise ValueError(
+            f"free must have shape (..., {len(dag.edges)}), one value per edge, "
+            f"got shape {free.shape}"
+        )
+    return _constrain(dag, free, space)
+
+
+def unconstrain(dag: DAG, gamma: Any, space: Space = "covariance") -> Array:
+    """`(..., E)`: the coordinates that `constrain` maps to gamma, scaled to a unit diagonal.
+
+    A matrix that is not feasible has none: its coordinates are NaN.
+
+    >>> collider = DAG([("a", "c"), ("b", "c")])
+    >>> print(unconstrain(collider, constrain(collider, jnp.array([1.0, 2.0]))[0]).round(3))
+    [1. 2.]
+    """
+    check_dag(dag)
+    check_space(space)
+    free, feasible = _unconstrain(dag, check_gamma(dag, gamma), space)
+    if not isinstance(feasible, jax.core.Tracer) and not feasible.all():
+        warn(
+            f"{int((~feasible).sum())} of {feasible.size} matrices are not feasible, so their "
+            f"coordinates are NaN; complete_{space}(dag, gamma).explain(index) says why"
+        )
+    return free
+
+
+def correlations(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, Array]:
+    """The edges, and the log of the part of the Jacobian that `balls.powers` leaves out."""
+    recorded = programs.forward(balls)
+    if recorded is None:
+        edges, log_weight = wide_forward(balls, tanh, sech)
+    else:
+        edges, spreads = map_lanes(recorded.program, tanh, sech)
+        log_weight = _weighted_sum(log_spread(spreads), recorded.powers)
+    return clipped(edges), log_weight
+
+
+def with_unit_diagonal(dag: DAG, edges: Array) -> Entries:
+    return Entries(jnp.ones_like(edges, shape=(*edges.shape[:-1], len(dag.nodes))), edges)
+
+
+@partial(jax.jit, static_argnames="space")
+def _constrain(dag: DAG, free: Array, space: Space) -> tuple[Entries, Array]:
+    balls = balls_of(dag, space)
+    log_sech = _log_sech(free)
+    edges, log_weight = correlations(balls, jnp.tanh(free), jnp.exp(log_sech))
+    return with_unit_diagonal(dag, edges), log_weight + _weighted_sum(log_sech, balls.powers)
+
+
+def _log_sech(z: Array) -> Array:
+    # Either branch is the whole function, so every derivative is right at zero too.
+    size = jnp.where(z < 0, -z, z)
+    return math.log(2) - size - jnp.log1p(jnp.exp(-2 * size))
+
+
+def _weighted_sum(values: Array, weights: Any) -> Array:
+    return (values * jnp.broadcast_to(np.asarray(weights, values.dtype), values.shape)).sum(-1)
+
+
+@partial(jax.jit, static_argnames="space")
+def _unconstrain(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, Array]:
+    balls = balls_of(dag, space)
+    pivots, points, feasible = _points(dag, balls, as_entries(dag, gamma), space)
+    # What is left of the pivot after each coordinate, as a sum so that nothing cancels.
+    remaining = pivots[..., balls.owner] + _sum_of_later(balls, points**2)
+    free = jnp.arcsinh(points / jnp.sqrt(remaining))
+    return jnp.where(feasible[..., None], free, jnp.nan), feasible
+
+
+def _points(dag: DAG, balls: Balls, entries: Entries, space: Space) -> tuple[Array, Array, Array]:
+    """The pivots, the points in the balls times the root of the diagonal, and the verdict.
+
+    Harmless values stand in where a matrix is not feasible, so that gradients stay finite.
+    """
+    program = programs.backward(balls) if balls.covariance else None
+    if program is not None:
+        pivots, covariances, variances = map_lanes(program, *entries)
+        keep = holds(pivots).all(-1, keepdims=True) & holds(variances).all(-1, keepdims=True)
+        points = jnp.where(keep, covariances, 0) / jnp.sqrt(jnp.where(keep, variances, 1))
+        return jnp.where(keep, pivots, 1), points, keep[..., 0]
+    result = complete(dag, entries, space)
+    keep = result.feasible[..., None]
+    pivots = jnp.where(keep, result.pivots, 1)
+    if balls.covariance:
+        sigma = result.matrix()
+        identity = jnp.broadcast_to(jnp.eye(len(dag.nodes), dtype=sigma.dtype), sigma.shape)
+        points = wide_loadings(balls, jnp.where(keep[..., None], sigma, identity))
+    else:
+        points = jnp.where(keep, result.coefficients, 0) * jnp.sqrt(pivots)[..., balls.member]
+    return pivots, points, result.feasible & jnp.isfinite(points).all(-1)
+
+
+def _sum_of_later(balls: Balls, values: Array) -> Array:
+    """For each edge, the sum over the later edges of its ball, in steps that double."""
+    count = len(balls.owner)
+    following = np.full(count + 1, count)
+    for node in range(balls.plan.size):
+        edges = balls.edges(node)
+        following[edges[:-1]] = edges[1:]
+    total = appended(values, 0)[..., following]
+    while (following < count).any():
+        total, following = total + total[..., following], following[following]
+    return total[..., :count]

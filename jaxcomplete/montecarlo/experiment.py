@@ -1,0 +1,143 @@
+"""One Monte Carlo experiment: how a matrix is drawn and judged, and what is recorded of it."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomplete.completion.complete import complete
+from jaxcomplete.completion.inputs import Entries, Space, check_dag, check_gamma, check_space
+from jaxcomplete.completion.result import Completion
+from jaxcomplete.completion.status import Status
+from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.montecarlo import traces
+from jaxcomplete.montecarlo.arguments import as_dtype
+from jaxcomplete.montecarlo.stream import Words, as_jax_keys, uniform
+from jaxcomplete.montecarlo.tally import Tally, empty_tally
+
+Draw = Callable[[Array], Any]
+Statistic = Callable[[Completion], Any]
+
+
+class Experiment:
+    """Checks `draw` and `statistic` by tracing them. Equal experiments share compiled code."""
+
+    def __init__(
+        self, dag: DAG, space: Space, dtype: Any, draw: Draw | None, statistic: Statistic | None
+    ) -> None:
+        check_dag(dag)
+        check_space(space)
+        for name, function in (("draw", draw), ("statistic", statistic)):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function, got {type(function).__name__}")
+        self.dag, self.space, self.draw, self.statistic = dag, space, draw, statistic
+        self.dtype = as_dtype(dtype)
+        #: The shapes of one matrix's statistic, as a pytree.
+        self.shapes: Any = None
+        #: Of each function that is given.
+        self.digests: dict[str, str] = {}
+        #: About how many values one draw needs at a time.
+        self.values_each = len(dag.nodes) + len(dag.edges)
+        gamma: Any = Entries(
+            *(jax.ShapeDtypeStruct((len(each),), self.dtype) for each in (dag.nodes, dag.edges))
+        )
+        if draw is not None:
+            gamma = self._trace("draw", self._one_gamma, as_jax_keys(Words(*np.zeros(2, "u4"))))
+            self.dtype = self.dtype if dtype is not None else jax.tree.leaves(gamma)[0].dtype
+        if statistic is not None:
+            completion = jax.eval_shape(self._complete, gamma)
+            self.shapes = self._trace("statistic", self._one_statistic, completion)
+        self.statistic_size = sum(math.prod(each.shape) for each in jax.tree.leaves(self.shapes))
+
+    def gammas(self, keys: Words) -> Entries | Array:
+        """One partial matrix for each key."""
+        if self.draw is None:
+            edges = uniform(keys, len(self.dag.edges), self.dtype)
+            return Entries(jnp.ones(len(self.dag.nodes), self.dtype), edges)
+        return jax.vmap(self._one_gamma)(as_jax_keys(keys))
+
+    def values(self, gammas: Entries | Array) -> tuple[Completion, Array]:
+        """Their completions, and the statistic flattened to `(lanes, size)`."""
+        completions = self._complete(gammas)
+        lanes, real = len(completions.feasible), jnp.result_type(float)
+        leaves = jax.tree.leaves(jax.vmap(self._one_statistic)(completions))
+        columns = [leaf.astype(real).reshape(lanes, leaf.size // lanes) for leaf in leaves]
+        return completions, jnp.concatenate([jnp.zeros((lanes, 0), real), *columns], 1)
+
+    def tally(self, keys: Words, counted: Array) -> Tally:
+        """The summary of the draws at those keys for which `counted` holds."""
+        completions, values = self.values(self.gammas(keys))
+        count = partial(jnp.sum, axis=-1, dtype=jnp.int32)
+        failed = jnp.where(counted, completions.failed_node, -1)
+        failures = count(failed[None] == jnp.arange(len(self.dag.nodes), dtype=jnp.int32)[:, None])
+        draws = count(counted)
+        feasible = draws - count(failures)
+        invalid = counted & (completions.status == int(Status.INVALID_INPUT))
+        kept = (counted & completions.feasible)[:, None]
+        mean = jnp.where(kept, values, 0).sum(0) / feasible.clip(1).astype(values.dtype)
+        squares = (jnp.where(kept, values - mean[None], 0) ** 2).sum(0)
+        return Tally(
+            draws,
+            feasible,
+            np.int32(0) if self.draw is None else count(invalid),
+            failures,
+            mean,
+            squares,
+        )
+
+    def empty_tally(self, *dtypes: Any) -> Tally:
+        return empty_tally(len(self.dag.nodes), self.statistic_size, *dtypes)
+
+    def unflatten(self, values: np.ndarray) -> Any:
+        """Flat values in the form of the statistic."""
+        shapes, tree = jax.tree.flatten(self.shapes)
+        parts = np.split(values, np.cumsum([math.prod(each.shape) for each in shapes], dtype=int))
+        pairs = zip(parts, shapes, strict=False)
+        return jax.tree.unflatten(tree, [part.reshape(each.shape)[()] for part, each in pairs])
+
+    def _complete(self, gamma: Entries | Array) -> Completion:
+        cast = jax.tree.map(lambda array: array.astype(self.dtype), gamma)
+        return complete(self.dag, cast, self.space)
+
+    def _one_gamma(self, key: Array) -> Entries | Array:
+        gamma = check_gamma(self.dag, self.draw(key), "draw(key)")  # type: ignore[misc]
+        shapes = [array.shape for array in jax.tree.leaves(gamma)]
+        if any(len(shape) > (1 if isinstance(gamma, Entries) else 2) for shape in shapes):
+            raise ValueError(
+                "draw(key) must give one matrix, with no batch axis, got shape "
+                + " and ".join(map(str, shapes))
+            )
+        return gamma
+
+    def _one_statistic(self, completion: Completion) -> Any:
+        value = None if self.statistic is None else self.statistic(completion)
+        for path, leaf in jax.tree.leaves_with_path(value):
+            is_number = isinstance(leaf, Array | np.ndarray | np.generic | int | float)
+            if not is_number or jnp.iscomplexobj(leaf):
+                raise TypeError(
+                    f"statistic(completion){jax.tree_util.keystr(path)} must be real numbers, "
+                    f"got {getattr(leaf, 'dtype', type(leaf).__name__)}"
+                )
+        return jax.tree.map(jnp.asarray, value)
+
+    def _trace(self, name: str, function: Callable[[Any], Any], argument: Any) -> Any:
+        # Anew on every run, since a function may read variables that have changed since the last.
+        traced, shapes = jax.make_jaxpr(lambda each: function(each), return_shape=True)(argument)
+        self.digests[name] = traces.digest(traced)
+        self.values_each += traces.largest_array(traced.jaxpr)
+        return shapes
+
+    def _identity(self) -> tuple[Any, ...]:
+        functions = id(self.draw), id(self.statistic), *self.digests.values()
+        return self.dag, self.space, self.dtype, *functions
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Experiment) and self._identity() == other._identity()

@@ -1,0 +1,38 @@
+"""What is kept of the draws so far, and how two such summaries join."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Tally(NamedTuple):
+    """The counts are integers. On the host they have 64 bits, and so do the floats."""
+
+    draws: Any
+    feasible: Any
+    #: Draws with an entry that is not finite, or with triangles that disagree.
+    invalid: Any
+    #: `(p,)`: the draws that failed at each node.
+    failures: Any
+    #: The flattened statistic over the feasible draws: its mean, and summed squared deviations.
+    mean: Any
+    squares: Any
+
+    def merged(self, other: "Tally") -> "Tally":
+        """By Chan's formula, which loses nothing to a large mean. For NumPy and for JAX."""
+        feasible, dtype = self.feasible + other.feasible, self.mean.dtype
+        share = other.feasible.astype(dtype) / feasible.clip(1).astype(dtype)
+        step = other.mean - self.mean
+        return Tally(
+            self.draws + other.draws,
+            feasible,
+            self.invalid + other.invalid,
+            self.failures + other.failures,
+            self.mean + step * share,
+            self.squares + other.squares + step * share * (step * self.feasible.astype(dtype)),
+        )
+
+
+def empty_tally(nodes: int, values: int, integer: Any = np.int64, real: Any = np.float64) -> Tally:
+    zero, zeros = integer(0), np.zeros(values, real)
+    return Tally(zero, zero, zero, np.zeros(nodes, integer), zeros, zeros)
