@@ -16,6 +16,8 @@ from jaxcomplete.completion.undirected.maxdet import complete_maxdet
 from jaxcomplete.completion.undirected.orientation import best_orientation
 from jaxcomplete.completion.undirected.result import MaxDetCompletion
 from jaxcomplete.engine.sharding import sharded
+from jaxcomplete.explore.nearest import nearest
+from jaxcomplete.explore.solution import Solution
 from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.labels import LabelledMatrix
 from jaxcomplete.graphs.undirected import Graph
@@ -35,6 +37,7 @@ __all__ = [
     "LabelledMatrix",
     "MaxDetCompletion",
     "MonteCarloResult",
+    "Solution",
     "Status",
     "Volume",
     "best_orientation",
@@ -50,6 +53,7 @@ __all__ = [
     "in_model",
     "is_partial_pd",
     "monte_carlo",
+    "nearest",
     "precision_margin",
     "read_dag",
     "read_matrix",

@@ -1,0 +1,1 @@
+"""Searches of the feasible region: its best points, and its boundary."""

@@ -1,0 +1,93 @@
+"""The logarithmic barrier of the region where the margin exceeds a shift of the diagonal.
+
+It is minus the sum of the logarithms of the shifted pivots, and is not finite outside the region.
+A search that keeps it finite therefore never meets the poles that the margins have out there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomplete.engine.blocks import block_entries, block_table, outer_families
+from jaxcomplete.engine.elimination import Elimination
+from jaxcomplete.engine.lanes import map_lanes
+from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix
+from jaxcomplete.engine.program import ONE, Builder, Function, Program, ProgramTooLarge, Slot
+from jaxcomplete.engine.recursions import factorize, recursion
+
+#: The second derivative of a longer program takes more time to record than it saves.
+_MOST_TERMS = 60_000
+_LOG = Function("log", jnp.log, lambda builder, _, at, along: builder.divide(along[0], at[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Barrier:
+    #: From one matrix's diagonal, edges and shift, the barrier.
+    value: Callable[[Array, Array, Array], Array]
+    #: `(p,)`: how many of its pivots belong to each node.
+    pivots_per_node: np.ndarray
+
+    @property
+    def degree(self) -> int:
+        """A minimum with the barrier at weight μ costs at most `degree` μ more than one without."""
+        return int(self.pivots_per_node.sum())
+
+
+@lru_cache(GRAPHS_CACHED)
+def barrier_of(plan: Plan, space: str) -> Barrier:
+    program = recursion(plan, space)
+    try:
+        if program is not None:
+            return _recorded(plan, space, program)
+    except ProgramTooLarge:
+        pass
+    if space == "precision":
+        return Barrier(partial(_from_pivots, plan), np.ones(plan.size, int))
+    members = [member for node in outer_families(plan) for member in plan.family(node)]
+    return Barrier(partial(_from_blocks, plan), np.bincount(members, minlength=plan.size))
+
+
+def _recorded(plan: Plan, space: str, completion: Program) -> Barrier:
+    builder = Builder(plan.size, len(plan.edges), plan.size, budget=_MOST_TERMS)
+    diagonal, edges, shift = builder.inputs
+    slots = list(range(completion.first_result))
+    for operation in completion.operations:
+        slots.append(builder.replay(operation, slots))
+    results = [[slots[slot] for slot in output] for output in completion.outputs]
+
+    def shifted(values: range | list[Slot]) -> list[Slot]:
+        return [builder.subtract(a, [(b, ONE)]) for a, b in zip(values, shift, strict=True)]
+
+    if space == "precision":
+        owners = {pivot: node for node, pivot in enumerate(shifted(results[0]))}
+    else:
+        blocks = SymbolicMatrix(plan, shifted(diagonal), edges)
+        blocks.slots.update(zip(plan.co_parents, results[2], strict=True))
+        elimination = Elimination(builder, blocks.get)
+        rows = [row for node in plan.order for row in elimination.factor(plan.family(node))]
+        owners = {row.pivot: row.node for row in rows}
+    total = builder.sum((-1, builder.apply(_LOG, pivot), ONE) for pivot in owners)
+    program = builder.program([total])
+    return Barrier(
+        lambda *arrays: map_lanes(program, *arrays)[0][0], np.bincount(list(owners.values()))
+    )
+
+
+def _from_pivots(plan: Plan, diagonal: Array, edges: Array, shift: Array) -> Array:
+    return -jnp.log(factorize(plan, "precision", diagonal, edges)[0] - shift).sum()
+
+
+def _from_blocks(plan: Plan, diagonal: Array, edges: Array, shift: Array) -> Array:
+    values = block_entries(
+        diagonal - shift, edges, factorize(plan, "covariance", diagonal, edges)[2]
+    )
+    values = values.at[-1].set(1)
+    total = jnp.zeros((), values.dtype)
+    for nodes in plan.size_classes(outer_families(plan)):
+        factors = jnp.linalg.cholesky(values[block_table(plan, nodes)])
+        total -= 2 * jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum()
+    return total

@@ -1,0 +1,141 @@
+"""Checks of the searches' arguments, and the units that they work in."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxcomplete.completion.inputs import Entries
+from jaxcomplete.completion.status import Status
+from jaxcomplete.graphs.dag import DAG
+
+
+def check_mask(dag: DAG, mask: Any, name: str) -> Array:
+    array = jnp.asarray(mask)
+    _check_per_edge(dag, array, name)
+    if array.dtype != bool and array.size:
+        raise TypeError(f"{name} must be a Boolean mask over the edges, got dtype {array.dtype}")
+    return array.astype(bool)
+
+
+def check_weights(dag: DAG, weights: Any, dtype: np.dtype) -> Array:
+    array = _real(weights, "weights", dtype)
+    _check_per_edge(dag, array, "weights")
+    values = _concrete(weights)
+    if values is not None and not (usable := np.isfinite(values) & (values >= 0)).all():
+        place = tuple(np.argwhere(~usable)[0])
+        parent, child = dag.edges[place[-1]]
+        raise ValueError(
+            f"weights must be finite and not negative, got {values[place]} for the edge "
+            f"{parent!r} -> {child!r}"
+        )
+    return array
+
+
+def check_floor(dag: DAG, floor: Any, dtype: np.dtype) -> Array:
+    if floor is None:
+        return jnp.asarray(default_floor(dag, dtype), dtype)
+    array, values = _real(floor, "floor", dtype), _concrete(floor)
+    if values is not None and not (usable := (values >= 0) & (values < 1)).all():
+        raise ValueError(
+            "floor is a margin on a unit diagonal, so it must be at least 0 and below 1, "
+            f"got {values[~usable][0]}"
+        )
+    return array
+
+
+def default_floor(dag: DAG, dtype: np.dtype) -> float:
+    """Small enough to leave the answer alone, and large enough to outlast rounding."""
+    widest = 1 + max(map(len, dag.parent_index))
+    return max(1e-10, max(widest, 8) * float(jnp.finfo(dtype).eps))
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            "optimizer must be an optax transformation, such as optax.adam(0.01), "
+            f"got {type(optimizer).__name__}"
+        )
+
+
+def check_batches(**shapes: tuple[int, ...]) -> None:
+    try:
+        jnp.broadcast_shapes(*shapes.values())
+    except ValueError:
+        given = ", ".join(f"{shape} for {name}" for name, shape in shapes.items())
+        raise ValueError(f"the batch shapes must broadcast, got {given}") from None
+
+
+def batch_of(gamma: Entries | Array) -> tuple[int, ...]:
+    if isinstance(gamma, Entries):
+        return jnp.broadcast_shapes(gamma.diagonal.shape[:-1], gamma.edges.shape[:-1])
+    return gamma.shape[:-2]
+
+
+def input_status(entries: Entries, settings_valid: Array | bool = True) -> Array:
+    """For one member: `OK`, or why no search can start."""
+    diagonal, edges = entries
+    finite = jnp.isfinite(diagonal).all() & jnp.isfinite(edges).all() & settings_valid
+    status = jnp.where((diagonal == 0).any(), int(Status.SINGULAR), int(Status.OK))
+    status = jnp.where((diagonal < 0).any(), int(Status.NOT_POSITIVE), status)
+    return jnp.where(finite, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
+
+
+def usable_or_identity(entries: Entries, usable: Array) -> Entries:
+    return Entries(jnp.where(usable, entries.diagonal, 1), jnp.where(usable, entries.edges, 0))
+
+
+def per_edge(dag: DAG, per_node: Array) -> Array:
+    """The product of the values at each edge's two ends."""
+    tails, heads = dag.edge_index.T
+    return per_node[tails] * per_node[heads]
+
+
+def near_unit(dag: DAG, entries: Entries) -> tuple[Entries, Array]:
+    """The matrix with a diagonal between 1/2 and 2, and the unit of each node.
+
+    The units are powers of two, so the scaled matrix rounds just as the caller's own does.
+    """
+    diagonal = lax.stop_gradient(entries.diagonal)
+    half = jnp.frexp(diagonal)[1] // 2
+    info = jnp.finfo(diagonal.dtype)
+    # Built from its bits, as no backend promises that a power is exact.
+    bits = (half.astype(f"int{info.bits}") + (info.maxexp - 1)) << info.nmant
+    units = lax.bitcast_convert_type(bits, diagonal.dtype)
+    inverse = 1 / units
+    return Entries(
+        entries.diagonal * inverse * inverse, entries.edges * per_edge(dag, inverse)
+    ), units
+
+
+def scattered_starts(given: Array, limits: Array, count: int) -> Array:
+    """`(count, E)`: the given edges, kept within their limits, and then the same scattered."""
+    noise = np.random.default_rng(0).uniform(-1, 1, (count, len(given)))
+    noise[2::2] = -noise[1:-1:2]
+    noise[0] = 0
+    kept = np.where(np.arange(count) == 0, 1, 0.5)[:, None]
+    clipped = jnp.clip(given, -limits, limits)[None]
+    return kept.astype(given.dtype) * clipped + (0.7 * noise).astype(given.dtype) * limits[None]
+
+
+def _check_per_edge(dag: DAG, array: Array, name: str) -> None:
+    if array.shape[-1:] != (len(dag.edges),):
+        raise ValueError(
+            f"{name} must have shape (..., {len(dag.edges)}), one value for each of dag.edges, "
+            f"got shape {array.shape}"
+        )
+
+
+def _real(value: Any, name: str, dtype: np.dtype) -> Array:
+    array = jnp.asarray(value)
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real, got the complex dtype {array.dtype}")
+    return array.astype(dtype)
+
+
+def _concrete(value: Any) -> np.ndarray | None:
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return None if traced else np.asarray(value, float)
