@@ -1,6 +1,6 @@
 """The feasible set as one unit ball per node, and the order of each ball's coordinates.
 
-In covariance space a node's ball has a coordinate for each parent, and Γ[pa, j] = chol(Σ[pa, pa]) u.
+In covariance space a ball has a coordinate for each parent, and Γ[pa, j] = chol(Σ[pa, pa]) u.
 In precision space it has one for each child, and (u, √Λ) is the node's row of L Λ^½. An edge's real
 coordinate z is a partial correlation tanh z: u_i = tanh z_i · Π_{l < i} sech z_l.
 """

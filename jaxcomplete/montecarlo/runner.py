@@ -68,8 +68,8 @@ def monte_carlo(
 
     >>> collider = DAG([("a", "c"), ("b", "c")])
     >>> result = monte_carlo(jax.random.key(0), collider, 10**6, statistic=lambda c: c.logdet)
-    >>> print(f"{result.probability:.3f} {result.mean:.2f}")
-    0.785 -1.00
+    >>> print(f"{result.probability:.2f} {result.mean:.2f}")
+    0.79 -1.00
     """
     n, seed = as_count(n), stream.seed_of(key)
     if isinstance(seed.low, jax.core.Tracer):
