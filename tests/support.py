@@ -4,6 +4,7 @@ import json
 import os
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -39,3 +40,35 @@ def random_dag(rng, p, density):
     order = rng.permutation(p).tolist()
     edges = [(order[i], order[j]) for j in range(p) for i in range(j) if rng.random() < density]
     return jc.DAG([edges[n] for n in rng.permutation(len(edges))], range(p))
+
+
+def complete(dag, gamma, space):
+    return {"covariance": jc.complete_covariance, "precision": jc.complete_precision}[space](
+        dag, gamma
+    )
+
+
+def margin(dag, gamma, space, smooth=0.0):
+    function = {"covariance": jc.covariance_margin, "precision": jc.precision_margin}[space]
+    return function(dag, gamma, smooth)
+
+
+def unit(dag, edges):
+    """Partial correlation matrices, in the dtype of the edges."""
+    edges = jnp.asarray(edges)
+    return jc.Entries(jnp.ones(len(dag.nodes), edges.dtype), edges)
+
+
+def rescaled(dag, entries, scales):
+    """The same partial matrices after each variable is multiplied by its scale."""
+    tails, heads = dag.edge_index.T
+    diagonal, edges = map(np.asarray, entries)
+    return jc.Entries(diagonal * scales**2, edges * scales[..., tails] * scales[..., heads])
+
+
+def assert_close(actual, expected, tolerance=1e-10):
+    """Relative to the largest expected value, since entries that should be zero have no scale."""
+    expected = np.asarray(expected, float)
+    assert np.shape(actual) == expected.shape
+    scale = np.nanmax(np.abs(expected), initial=0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale)

@@ -22,6 +22,7 @@ from jaxcomplete.engine.blocks import block_entries, block_table, outer_families
 from jaxcomplete.engine.eigen.least import as_least_eigenvalue, least_eigenvalues
 from jaxcomplete.engine.eigen.spectrum import soft_minimum
 from jaxcomplete.engine.eigen.weakest import weakest_family
+from jaxcomplete.engine.explicit import on_each_device
 from jaxcomplete.engine.failures import holds
 from jaxcomplete.engine.lanes import map_lanes
 from jaxcomplete.engine.plan import Plan, plan_of
@@ -80,7 +81,15 @@ def margin(dag: DAG, gamma: Any, space: Space, smooth: ArrayLike = 0.0) -> Array
 
 @partial(jax.jit, static_argnames="space")
 def _margin(dag: DAG, gamma: Entries | Array, space: Space, smooth: Array | None) -> Array:
-    plan, entries = plan_of(dag), as_entries(dag, gamma)
+    def of_entries(diagonal: Array, edges: Array, *temperature: Array) -> Array:
+        smooth = temperature[0].reshape(()) if temperature else None
+        return _least(plan_of(dag), Entries(diagonal, edges), space, smooth)
+
+    temperature = () if smooth is None else (jnp.reshape(smooth, 1),)
+    return on_each_device(of_entries, *as_entries(dag, gamma), *temperature)
+
+
+def _least(plan: Plan, entries: Entries, space: Space, smooth: Array | None) -> Array:
     pivots, _, *fill = factorize(plan, space, *entries)
     if space == "covariance":
         parts = (*entries, finite_or(fill[0], jnp.nan))
@@ -128,7 +137,11 @@ def _least_family(plan: Plan, parts: tuple[Array, ...], feasible: Array) -> Arra
 
 @jax.jit
 def _family_margins(dag: DAG, gamma: Entries | Array) -> Array:
-    plan, entries = plan_of(dag), as_entries(dag, gamma)
+    return on_each_device(partial(_each_family, plan_of(dag)), *as_entries(dag, gamma))
+
+
+def _each_family(plan: Plan, diagonal: Array, edges: Array) -> Array:
+    entries = Entries(diagonal, edges)
     pivots, _, fill = factorize(plan, "covariance", *entries)
     values = block_entries(*entries, finite_or(fill, jnp.nan))
     feasible = holds(pivots).all(-1)

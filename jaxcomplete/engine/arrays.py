@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.engine.chunks import batch_shape
+from jaxcomplete.engine.explicit import on_each_device
 
 _CHUNK_VALUES = 1 << 22
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -35,6 +36,10 @@ def finite_or(values: Array, substitute: float) -> Array:
 
 def map_matrices(function: Callable[..., Any], values_each: int, *arrays: Array) -> Any:
     """Map a function of one matrix's vectors over a batch, in chunks of bounded memory."""
+    return on_each_device(partial(_map_matrices, function, values_each), *arrays)
+
+
+def _map_matrices(function: Callable[..., Any], values_each: int, *arrays: Array) -> Any:
     batch = batch_shape(arrays)
     count = math.prod(batch)
     flat = [

@@ -17,7 +17,6 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
-from jax.sharding import PartitionSpec
 
 from jaxcomplete.engine.chunks import (
     ACCELERATOR,
@@ -29,6 +28,7 @@ from jaxcomplete.engine.chunks import (
     run_in_chunks,
 )
 from jaxcomplete.engine.derivatives import linearize, restrict, transpose
+from jaxcomplete.engine.explicit import batch_sharding, on_each_device
 from jaxcomplete.engine.program import Program
 
 _primitive = Primitive("map_lanes")
@@ -63,36 +63,17 @@ def _evaluate(*arrays: Array, kernel: Program | Kernel) -> list[Array]:
 
 
 def _result_types(*types: Any, kernel: Program | Kernel) -> list[Any]:
-    batch = batch_shape(types)
-    specs = zip(*(tuple(each.sharding.spec)[:-1] for each in types), strict=True)
-    spec = PartitionSpec(*(next(filter(None, axes), None) for axes in specs), None)
-    like = next((each for each in types if not each.sharding.mesh.empty), types[0])
+    batch, sharding = batch_shape(types), batch_sharding(types)
     return [
-        like.update(shape=(*batch, size), weak_type=False, sharding=like.sharding.update(spec=spec))
+        types[0].update(shape=(*batch, size), weak_type=False, sharding=sharding)
         for size in output_sizes(kernel)
     ]
 
 
 def _lower(backend: Backend, context: Any, *operands: Any, kernel: Program | Kernel) -> Any:
-    run = partial(run_in_chunks, kernel, backend)
-    sharding = context.avals_out[0].sharding
-    if any(sharding.spec):  # each device of an explicit mesh works through its own share
-
-        def spec_of(shape: Sequence[int]) -> PartitionSpec:
-            pairs = zip(shape, sharding.spec, strict=True)
-            return PartitionSpec(*(None if size == 1 else axis for size, axis in pairs))
-
-        def run(*arrays: Array) -> list[Array]:  # type: ignore[misc]
-            specs = tuple(spec_of(array.shape) for array in arrays)
-            placed = jax.reshard(arrays, tuple(sharding.update(spec=spec) for spec in specs))
-            return jax.shard_map(
-                partial(run_in_chunks, kernel, backend),
-                mesh=sharding.mesh,
-                in_specs=specs,
-                out_specs=sharding.spec,
-                check_vma=False,
-            )(*placed)
-
+    run: Any = partial(run_in_chunks, kernel, backend)
+    if any(context.avals_out[0].sharding.spec):
+        run = partial(on_each_device, run)
     else:  # inside shard_map, loops would otherwise have to declare which carries vary
 
         def plain(types: Sequence[Any]) -> list[Any]:

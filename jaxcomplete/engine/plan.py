@@ -64,6 +64,19 @@ class Plan:
         }
         return sorted(found - self.edge_of.keys())
 
+    @cached_property
+    def chains(self) -> list[list[int]]:
+        """Runs of nodes whose families each extend the last, so that one factor serves the run."""
+        chains: list[list[int]] = []
+        ending_at: dict[int | None, list[int]] = {}
+        for node in self.order:
+            chain = ending_at.pop(self.extends(node), None)
+            if chain is None:
+                chains.append(chain := [])
+            chain.append(node)
+            ending_at[node] = chain
+        return chains
+
     def family(self, node: int) -> list[int]:
         return [*self.parents[node], node]
 

@@ -33,19 +33,6 @@ def known_matrix(plan: Plan, diagonal: Array, edges: Array) -> Array:
     return jnp.diag(appended(diagonal, 1)).at[tails, heads].set(edges).at[heads, tails].set(edges)
 
 
-def _chains(plan: Plan) -> list[list[int]]:
-    """Runs of nodes whose families each extend the last, so that one factor serves the run."""
-    chains: list[list[int]] = []
-    ending_at: dict[int | None, list[int]] = {}
-    for node in plan.order:
-        chain = ending_at.pop(plan.extends(node), None)
-        if chain is None:
-            chains.append(chain := [])
-        chain.append(node)
-        ending_at[node] = chain
-    return chains
-
-
 def _eliminate(block: Array, undefined: float) -> tuple[Array, Array, Array]:
     """The pivots of L D Lᵀ, with L and its inverse."""
     index = jnp.arange(len(block))
@@ -64,7 +51,7 @@ def _eliminate(block: Array, undefined: float) -> tuple[Array, Array, Array]:
 
 
 def _covariance(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> list[Array]:
-    p, chains = plan.size, _chains(plan)
+    p, chains = plan.size, plan.chains
     families = padded([plan.family(chain[-1]) for chain in chains], p)
     members = padded(chains, p)
     width, height = families.shape[1], members.shape[1]

@@ -6,7 +6,6 @@ An infinite diagonal entry marks a row that is only padding.
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,6 +20,7 @@ from jaxcomplete.engine.eigen.spectrum import (
     spectrum,
 )
 from jaxcomplete.engine.lanes import map_lanes
+from jaxcomplete.engine.rules import with_rule
 
 #: Wider blocks are worth a library call each.
 _WIDEST_ACROSS_LANES = 24
@@ -31,51 +31,37 @@ def least_eigenvalues(blocks: Array) -> Array:
     return _across_lanes(_search, 1, lax.stop_gradient(blocks))[..., 0]
 
 
-@jax.custom_jvp
 def as_least_eigenvalue(value: Array, blocks: Array) -> Array:
     """`value`, which is known to be the blocks' least eigenvalue, differentiated as that."""
-    return value
+    return with_rule(_value_tangent, value, blocks)
 
 
-@as_least_eigenvalue.defjvp
-def _value_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, blocks = primals
-    vector = _least_vector(*_without_nan(value, blocks))
-    weights = vector[..., :, None] * vector[..., None, :]
-    return as_least_eigenvalue(value, blocks), (weights * tangents[1]).sum((-2, -1))
-
-
-def _without_nan(value: Array, blocks: Array) -> tuple[Array, Array]:
+def _value_tangent(change: Array, value: Array, blocks: Array) -> Array:
     known = jnp.isfinite(value)
-    return jnp.where(known, value, 0), jnp.where(known[..., None, None], blocks, 0)
+    value, blocks = jnp.where(known, value, 0), jnp.where(known[..., None, None], blocks, 0)
+    fixed = lax.stop_gradient((blocks, value[..., None]))
+    vector = _across_lanes(_inverse_iteration, blocks.shape[-1], *fixed)
+    vector = with_rule(_vector_tangent, vector, blocks, value)
+    return (vector[..., :, None] * vector[..., None, :] * change).sum((-2, -1))
 
 
-@jax.custom_jvp
-def _least_vector(value: Array, blocks: Array) -> Array:
-    return _across_lanes(_inverse_iteration, blocks.shape[-1], blocks, value[..., None])
-
-
-@_least_vector.defjvp
-def _vector_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _vector_tangent(change: Array, vector: Array, blocks: Array, value: Array) -> Array:
     """δv = −(A − λI)⁺ δA v, where the pseudo-inverse leaves out the directions tied with v."""
-    value, blocks = primals
-    vector, width = _least_vector(value, blocks), blocks.shape[-1]
     own = vector[..., :, None] * vector[..., None, :]
     # Ties are judged in the units of the variables that v involves.
     units = (vector**2 * jnp.abs(finite_or(diagonal_of(blocks), 0))).sum(-1) + jnp.abs(value)
     units = lax.stop_gradient(jnp.where(units > 0, units, 1))
     gaps, vectors = spectrum(blocks, value, units)
-    is_tied = gaps <= 8 * rounding(width, blocks.dtype)
+    is_tied = gaps <= 8 * rounding(blocks.shape[-1], blocks.dtype)
     tied = matmul(jnp.where(is_tied[..., None, :], vectors, 0), vectors.mT)
     tied += own - lax.stop_gradient(own)
     lifted = blocks + units[..., None, None] * tied
-    inverse = definite_inverse(shifted(lifted, as_least_eigenvalue(value, blocks)))
+    inverse = definite_inverse(shifted(lifted, value))
 
     def untied(column: Array) -> Array:
         return column - matmul(tied, column)
 
-    moved = untied(matmul(inverse, untied(matmul(tangents[1], vector[..., None]))))
-    return vector, -moved[..., 0]
+    return -untied(matmul(inverse, untied(matmul(change, vector[..., None]))))[..., 0]
 
 
 def _across_lanes(function: Any, size: int, blocks: Array, *others: Array) -> Array:

@@ -6,11 +6,11 @@ An infinite diagonal entry marks a row that is only padding.
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.engine.arrays import finite_or, matmul
+from jaxcomplete.engine.rules import with_rule
 
 
 def diagonal_of(blocks: Array) -> Array:
@@ -75,38 +75,24 @@ def _identity(blocks: Array) -> Array:
     return jnp.broadcast_to(jnp.eye(blocks.shape[-1], dtype=bool), blocks.shape)
 
 
-@jax.custom_jvp
 def _trace(scaled: Array, values: Array, vectors: Array) -> Array:
     """The trace of exp(−X), for X with the given spectrum."""
-    return jnp.exp(-values).sum(-1)
+    return with_rule(_trace_tangent, jnp.exp(-values).sum(-1), scaled, values, vectors)
 
 
-@_trace.defjvp
-def _trace_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _trace(*primals), -(_decay(*primals) * tangents[0]).sum((-2, -1))
+def _trace_tangent(change: Array, _: Array, scaled: Array, values: Array, vectors: Array) -> Array:
+    decay = matmul(vectors * jnp.exp(-values)[..., None, :], vectors.mT)
+    return -(with_rule(_decay_tangent, decay, scaled, values, vectors) * change).sum((-2, -1))
 
 
-@jax.custom_jvp
-def _decay(scaled: Array, values: Array, vectors: Array) -> Array:
-    """exp(−X), whose derivative by divided differences is finite where eigenvalues repeat."""
-    return matmul(vectors * jnp.exp(-values)[..., None, :], vectors.mT)
-
-
-@_decay.defjvp
-def _decay_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    scaled, values, vectors = primals
+def _decay_tangent(change: Array, _: Array, scaled: Array, values: Array, vectors: Array) -> Array:
+    """The derivative of exp(−X) by divided differences, which are finite at repeated values."""
     a, b = values[..., :, None], values[..., None, :]
     gap = jnp.maximum(jnp.abs(a - b), jnp.finfo(values.dtype).tiny ** 0.5)
-    slopes = _last_derivative(scaled, jnp.exp(-jnp.minimum(a, b)) * jnp.expm1(-gap) / gap)
-    rotated = matmul(vectors.mT, matmul(tangents[0], vectors))
-    return _decay(*primals), matmul(vectors, matmul(slopes * rotated, vectors.mT))
+    slopes = with_rule(_refuse, jnp.exp(-jnp.minimum(a, b)) * jnp.expm1(-gap) / gap, scaled)
+    rotated = matmul(vectors.mT, matmul(change, vectors))
+    return matmul(vectors, matmul(slopes * rotated, vectors.mT))
 
 
-@jax.custom_jvp
-def _last_derivative(scaled: Array, slopes: Array) -> Array:
-    return slopes
-
-
-@_last_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _refuse(*_: Array) -> Array:
     raise NotImplementedError("the smooth covariance margin has first and second derivatives only")

@@ -1,0 +1,52 @@
+"""Derivative rules for values that were found by an iteration or a library call.
+
+This is a primitive and not a `custom_jvp`, because `scan` drops such a rule after one reverse pass,
+and a second derivative would then be wrong without a word.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+#: `rule(tangent, value, argument, *constants)` is the value's tangent, over any batch shape.
+Rule = Callable[..., Array]
+
+_primitive = Primitive("with_rule")
+
+
+def with_rule(rule: Rule, value: Array, argument: Array, *constants: Array) -> Array:
+    """`value`, as a function of `argument` alone. All the arrays share their batch shape."""
+    return _primitive.bind(lax.stop_gradient(value), argument, *constants, rule=rule)
+
+
+def _value(value: Any, *others: Any, rule: Rule) -> Any:
+    return value
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule) -> tuple[Array, Any]:
+    # Binding again makes the value differentiable inside the rule, for the next order.
+    value = _primitive.bind(*primals, rule=rule)
+    if type(tangents[1]) is ad.Zero:
+        return value, jnp.zeros_like(value)
+    return value, rule(tangents[1], value, *primals[1:])
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[Any], *, rule: Rule) -> tuple[Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    moved = [
+        lax.broadcast(operand, (size,)) if axis is None else jnp.moveaxis(operand, axis, 0)
+        for operand, axis in pairs
+    ]
+    return _primitive.bind(*moved, rule=rule), 0
+
+
+_primitive.def_impl(_value)
+_primitive.def_abstract_eval(_value)
+mlir.register_lowering(_primitive, mlir.lower_fun(_value, multiple_results=False))
+ad.primitive_jvps[_primitive] = _jvp
+batching.primitive_batchers[_primitive] = _batch
