@@ -94,6 +94,12 @@ def _matrices(file: IO[bytes]) -> np.ndarray:
 def _names(names: np.ndarray, key: str, count: int) -> tuple[Hashable, ...]:
     if names.shape != (count,) or names.dtype.kind not in "USiuf":
         raise ValueError(f"expected {count} names in {key!r}, got {names.dtype}{names.shape}")
-    if names.dtype.kind == "S":
-        return tuple(clean(name.decode(errors="replace")) for name in names.tolist())
-    return tuple(names.tolist())
+    with damaged("list of names"):
+        if names.dtype.kind == "S":
+            listed = [clean(name.decode(errors="replace")) for name in names.tolist()]
+        else:
+            listed = names.tolist()
+    for n, name in enumerate(listed):
+        if name == "" or name != name:
+            raise ValueError(f"name {n} in {key!r} is empty")
+    return tuple(listed)

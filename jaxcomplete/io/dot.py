@@ -1,6 +1,7 @@
 """Graphviz's DOT, and dagitty's dialect of it.
 
-dagitty adds arrows and bare attributes that DOT libraries refuse, so one parser reads both.
+dagitty adds arrows and bare attributes that DOT libraries refuse, so one parser reads both. pydot
+is no help for plain DOT either: its time doubles with each level of nesting.
 """
 
 import re
@@ -73,7 +74,7 @@ class _Parser:
         self._next = next(self._tokens)
         self._drawing = Drawing()
         self._subgraphs: dict[str, dict[str, None]] = {}
-        self._dagitty = False
+        self._dagitty, self._recalled = False, 0
 
     def graph(self) -> Drawing:
         strict = self._take_word("strict")
@@ -113,7 +114,7 @@ class _Parser:
             groups.append(self._group(defaults, depth))
         attributes = self._attributes()
         if not arrows and attributes.get("label", r"\N") != r"\N":
-            self._drawing.labels.update(dict.fromkeys(groups[0], clean(attributes["label"])))
+            self._drawing.add_label(groups[0], attributes["label"])
         for arrow, (tails, heads) in zip(arrows, pairwise(groups), strict=True):
             mark = _mark(arrow.text, defaults | attributes)
             limits.check(len(tails) * len(heads), limits.GRAPH_EDGES, "edges")
@@ -127,6 +128,8 @@ class _Parser:
             members = self._subgraphs.setdefault(self._name(), {})
             if self._at("{"):
                 members.update(self._block(defaults, depth + 1))
+            self._recalled += len(members)
+            limits.check(self._recalled, limits.GRAPH_EDGES, "nodes in named subgraphs")
             return dict(members)
         if self._at("{"):
             return self._block(defaults, depth + 1)

@@ -1,9 +1,10 @@
 """What every graph reader collects: nodes and edges as the file has them."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from jaxcomplete.io import limits
+from jaxcomplete.io.names import clean
 
 _UNDIRECTED = {"--", "---", "-", "—", "undirected", "none"}
 _BIDIRECTED = {"<->", "<-->", "<>", "↔", "bidirected", "bidirectional", "mutual", "both"}
@@ -31,6 +32,10 @@ class Drawing:
     def add_node(self, name: str) -> None:
         self.nodes[name] = None
         limits.check(len(self.nodes), limits.GRAPH_NODES, "nodes")
+
+    def add_label(self, nodes: Iterable[str], label: str) -> None:
+        if len(label) <= limits.NAME_CHARACTERS:  # A longer one is a table or a remark.
+            self.labels.update(dict.fromkeys(nodes, clean(label)))
 
     def add_edge(self, a: str, mark: str, b: str, place: str = "") -> None:
         """Add `a mark b`, where the mark is one of `MARKS`."""

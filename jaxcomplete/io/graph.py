@@ -23,6 +23,7 @@ from jaxcomplete.io.table import Table, text_table
 from jaxcomplete.io.workbook import is_workbook, sheet_table
 
 _SNIFFED_CHARACTERS = 2**16
+_EDGE_SIGNS = (b"->", b"<edge ", b"edge [")
 _TEXT_FORMATS: tuple[tuple[str, Callable[[str], object], Callable[[str], Drawing]], ...] = (
     ("GraphML", markup.GRAPHML_START.match, markup.read_graphml),
     ("DOT", dot.START.match, dot.read_dot),
@@ -137,7 +138,11 @@ def _read(
     for kind, recognises, read in _TEXT_FORMATS:
         if recognises(start):
             limits.check_bytes(source.size, limits.GRAPH_TEXT_BYTES, f"the {kind} file")
-            return kind, read("".join(source.lines()))
+            # Counting first refuses a huge graph long before parsing would.
+            limits.check(max(map(source.count, _EDGE_SIGNS)), limits.GRAPH_EDGES, "edges")
+            return kind, read(source.text())
+    most = limits.GRAPH_EDGES + limits.GRAPH_NODES
+    limits.check(source.count(b"\n"), most, "lines for a graph")
     return _read_table(text_table(source, wanted), wanted, transpose)
 
 

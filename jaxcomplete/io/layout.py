@@ -151,15 +151,17 @@ def unlabelled_layout(table: Table) -> Layout:
         raise ValueError("expected a matrix, but found no row of numbers")
     start = min(row.start for row in body)
     named_rows = 2 * sum(kind(row.at(start)) is Kind.TEXT for row in body) > len(body)
+    width = max(row.stop for row in body) - start
+    limits.check(width - 1, limits.MATRIX_NODES, "columns")
     count = 0
     for row in table.rows_from(body[0].line):
         count += not row.is_comment if row.line <= body[-1].line else is_data(row)
         limits.check(count - 1, limits.MATRIX_NODES, "rows")
-    width = max(row.stop for row in body) - start
     above = [row for row in table.head if row.line < body[0].line]
     header = above[-1] if above else None
     first = body[0].cells[start : body[0].stop]
-    if not named_rows and count > 2 and len(first) == count - 1 and could_be_names(first):
+    one_too_many = len(body) > 1 and 2 <= len(first) == width == count - 1
+    if one_too_many and not named_rows and could_be_names(first):
         header, body, count = body[0], body[1:], count - 1
     names = _names(header)
 

@@ -16,6 +16,7 @@ WORKBOOK_PACKING = 200
 MATRIX_NODES = 10_000
 GRAPH_NODES = 100_000
 GRAPH_EDGES = 2_000_000
+NAME_CHARACTERS = 2_000
 NESTING = 50
 
 #: Entries of all the matrices in a batch, read or written.

@@ -17,6 +17,7 @@ GML_START = re.compile(r"^\s{0,80}graph\s{0,80}\[", re.MULTILINE)
 GRAPHML_START = re.compile(r"\s*+<(?:\?xml|!--|!DOCTYPE|graphml)")
 JSON_START = re.compile(r'\s*+\{\s*+"')
 
+_MOST_ITEMS = limits.GRAPH_NODES + limits.GRAPH_EDGES
 _GML_PIECE = re.compile(r'"[^"]*+"|#[^\n]*+|\b(?:node|edge|graph)\s*+\[|[\[\]]')
 
 
@@ -110,7 +111,7 @@ def _nodes(graph: Any) -> Drawing:
         drawing.add_node(_name(node))
         label = attributes.get("name", attributes.get("label"))
         if label is not None:
-            drawing.labels[_name(node)] = _name(label)
+            drawing.add_label([_name(node)], str(label))
     return drawing
 
 
@@ -120,6 +121,7 @@ def _name(name: object) -> str:
 
 def read_json(text: str) -> Drawing:
     """An object with `edges` as `[parent, child]` pairs, or networkx's node-link data."""
+    limits.check(text.count("[") + text.count("{"), _MOST_ITEMS, "nodes and edges")
     depth = 0
     for piece in re.finditer(r'"(?:[^"\\]|\\.)*+"?|[\[\]{}]', text):
         depth += (piece[0] in ("[", "{")) - (piece[0] in ("]", "}"))
@@ -144,4 +146,4 @@ def read_json(text: str) -> Drawing:
 def _json_name(name: object) -> str:
     if not isinstance(name, str | int | float):
         raise ValueError(f"expected a node's name, got {json.dumps(name)[:60]}")
-    return str(name)
+    return _name(name)

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Hashable, Iterable
 
 from jaxcomplete.completion.inputs import warn
+from jaxcomplete.io import limits
 
 _PADDING = " \t\r\n\0\xa0\u200b\u2060\u3000\ufeff"
 # Control characters, line separators, bidirectional overrides, and what XML cannot hold.
@@ -19,7 +20,10 @@ _NOT_TEXT = re.compile("'*[-=+@#＝＋－＠]")
 
 def clean(text: str) -> str:
     """A name without padding, and with its accents composed."""
-    return unicodedata.normalize("NFC", text.strip().strip(_PADDING))
+    name = text.strip().strip(_PADDING)
+    if len(name) > limits.NAME_CHARACTERS:
+        limits.check(len(name), limits.NAME_CHARACTERS, f"characters in the name {quote(name)}")
+    return unicodedata.normalize("NFC", name)
 
 
 def to_cell(name: Hashable) -> str:
@@ -44,7 +48,8 @@ def from_cell(cell: str, *, csv: bool) -> str:
 
 def loose(name: str) -> str:
     """What is left of a name when case and word separators are ignored. R turns spaces to dots."""
-    return re.sub(r"[\s._]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+    plain = unicodedata.normalize("NFKC", name[: limits.NAME_CHARACTERS])
+    return re.sub(r"[\s._]+", " ", plain.casefold()).strip()
 
 
 def warn_of_twins(names: Iterable[str]) -> None:

@@ -21,7 +21,7 @@ _NUMBER = re.compile(
     r"(?:[eEdD](?P<exponent>[-+]?[0-9]{1,5}))? ?(?P<percent>%?)\**"
 )
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,'’ ])[0-9]{3}(?:\1[0-9]{3})*+")
-_REMEMBERED = 4096
+_REMEMBERED, _LONGEST = 4096, 400
 
 
 class Kind(Enum):
@@ -32,7 +32,7 @@ class Kind(Enum):
 
 
 def _plain(cell: str) -> str:
-    if not (cell.isascii() and cell.isprintable()):
+    if not (cell.isascii() and cell.isprintable()) and len(cell) <= _LONGEST:
         cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS).strip()
     # Accountants put a negative number in parentheses.
     return f"-{cell[1:-1].strip()}" if cell.startswith("(") and cell.endswith(")") else cell

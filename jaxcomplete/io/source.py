@@ -107,6 +107,20 @@ class Source:
         except UnicodeError as error:
             raise ValueError(f"the file is not valid {self._encoding}: {error}") from None
 
+    def text(self) -> str:
+        whole = io.StringIO()
+        whole.writelines(self.lines())
+        return whole.getvalue()
+
+    def count(self, sign: bytes) -> int:
+        """How often these bytes occur in the file."""
+        self.file.seek(0)
+        count, tail = 0, b""
+        while chunk := self.file.read(_CHUNK):
+            count += (tail + chunk).count(sign)
+            tail = chunk[len(chunk) - len(sign) + 1 :]
+        return count
+
     def _decode_strays(self, line: str, number: int) -> str:
         if not _STRAY.search(line):
             return line

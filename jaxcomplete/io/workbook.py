@@ -3,7 +3,7 @@
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
 from itertools import repeat
@@ -104,28 +104,30 @@ def _inspect(source: Source) -> bool:
 
 
 def _rows(values: Any, formulas: Any) -> Iterator[Row]:
-    cells = 0
+    count = 0
     with closing(_cells(values, formulas)) as rows:
-        for line, row in enumerate(rows, 1):
-            cells += len(row)
-            limits.check(line, _SHEET_ROWS, "rows in the sheet")
-            limits.check(cells, limits.DENSE_ENTRIES, "cells in the sheet")
-            yield Row(line, row)
+        for row in rows:
+            count += len(row.cells)
+            limits.check(row.line, _SHEET_ROWS, "rows in the sheet")
+            limits.check(count, limits.DENSE_ENTRIES, "cells in the sheet")
+            yield row
 
 
-def _cells(values: Any, formulas: Any) -> Any:
+def _cells(values: Any, formulas: Any) -> Generator[Row, None, None]:
     with damaged("workbook"):
         # Some programs record the extent of a sheet wrongly.
         for page in filter(None, (values, formulas)):
             page.reset_dimensions()
         written = formulas.iter_rows(values_only=True) if formulas else repeat(())
-        for row, sources in zip(values.iter_rows(), written, strict=False):
+        for line, (row, sources) in enumerate(zip(values.iter_rows(), written, strict=False), 1):
+            if not row and line <= _SHEET_ROWS:
+                continue
             cells = ["" if cell.value is None else _text(cell) for cell in row]
             for n, formula in enumerate(sources):
                 # A formula that was never calculated must not pass for an unknown entry.
                 if formula is not None and row[n].value is None and row[n].data_type == "n":
                     cells[n] = formula if isinstance(formula, str) else "=..."
-            yield cells
+            yield Row(line, cells)
 
 
 def _text(cell: Any) -> str:

@@ -14,6 +14,7 @@ from jaxcomplete.io import limits
 from jaxcomplete.io.arrays import NPZ_VERSION
 from jaxcomplete.io.extras import require
 from jaxcomplete.io.names import printable, to_cell, to_csv_cell
+from jaxcomplete.io.numbers import Kind, kind
 
 #: The fill of a marked cell in a workbook, by its mark.
 FILLED, CHANGED = 1, 2
@@ -38,7 +39,10 @@ def matrix_sheet(
 ) -> Sheet:
     """A labelled matrix; or a batch, stacked, with each matrix's position before the names."""
     if values.ndim == 2:
-        return Sheet(["", *names], [[name] for name in names], values, marks)
+        # Under a blank corner, a header of numbers such as 0.5 would pass for a row of values.
+        texts = list(map(str, names))
+        plain = all(map(str.isdigit, texts)) or Kind.TEXT in map(kind, texts)
+        return Sheet(["" if plain else "name", *names], [[name] for name in names], values, marks)
     labels = [[n, name] for n in range(math.prod(values.shape[:-2])) for name in names]
     flat = None if marks is None else marks.reshape(-1, len(names))
     return Sheet(["matrix", "", *names], labels, values.reshape(-1, len(names)), flat)
@@ -46,15 +50,15 @@ def matrix_sheet(
 
 def output_format(path: str | os.PathLike[str]) -> str:
     """The format that a file's name asks for."""
-    kind = _FORMATS.get(Path(path).suffix.lower())
-    if kind is None:
+    form = _FORMATS.get(Path(path).suffix.lower())
+    if form is None:
         raise ValueError(
             f"cannot write {printable(os.fspath(path))}: expected a name that ends in "
             ".csv, .tsv, .xlsx or .npz"
         )
-    if kind == "xlsx":
+    if form == "xlsx":
         require("openpyxl", "files", "writing a workbook")
-    return kind
+    return form
 
 
 def check_size(path: str | os.PathLike[str] | None, rows: int, columns: int) -> None:
@@ -69,16 +73,16 @@ def check_size(path: str | os.PathLike[str] | None, rows: int, columns: int) -> 
 
 def write_file(path: str | os.PathLike[str], sheet: Sheet, arrays: Mapping[str, Any]) -> None:
     """Write the sheet, or for npz the arrays. An existing file is replaced whole or not at all."""
-    kind = output_format(path)
+    form = output_format(path)
     check_size(path, *sheet.numbers.shape)
     with atomic_write(path) as file:
-        if kind == "npz":
+        if form == "npz":
             stored: dict[str, Any] = {key: _without_objects(value) for key, value in arrays.items()}
             np.savez(file, version=NPZ_VERSION, **stored)
-        elif kind == "xlsx":
+        elif form == "xlsx":
             _write_workbook(file, sheet)
         else:
-            file.writelines(map(str.encode, csv_lines(sheet, "\t" if kind == "tsv" else ",")))
+            file.writelines(map(str.encode, csv_lines(sheet, "\t" if form == "tsv" else ",")))
 
 
 def csv_lines(sheet: Sheet, separator: str = ",") -> Iterator[str]:

@@ -13,6 +13,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import EllipseCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Rectangle
 
@@ -27,7 +28,7 @@ _INK, _FAINT, _WEAK, _FAILING = "#222222", "#9a9a9a", "#d97c00", "#c2185b"
 _WITH_NUMBERS, _WITH_NAMES, _WITH_DISCS, _PIXELS = 14, 60, 120, 600
 #: The side of a panel and the sizes of the nodes' names, in points.
 _PANEL, _SMALLEST_FONT, _LARGEST_FONT = 340, 6.0, 10.0
-_MOST_NODES, _NAME_LENGTH = 60, 16
+_MOST_NODES, _NAME_LENGTH = 40, 16
 
 
 class _Placement(NamedTuple):
@@ -47,14 +48,12 @@ def draw_completion(
     space: str,
 ) -> Figure:
     """`family` holds the positions of the nodes that fail or come nearest, the culprit first."""
-    figure = Figure((11, 5.6), layout="constrained")
+    figure = Figure((11, 5.7), layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.1))
     left, right = figure.subplots(1, 2, width_ratios=(1.1, 1))
     accent = _WEAK if status is Status.OK else _FAILING
     _draw_matrix(left, graph.nodes, matrix, filled, changed)
-    verdict = {Status.OK: "Completed", Status.UNDECIDED: "Undecided:"}.get(
-        status, "Not completable:"
-    )
-    left.set_title(f"{verdict} {space} matrix", fontsize=12)
+    verdict = {Status.OK: "completed", Status.UNDECIDED: "undecided"}.get(status, "not completable")
+    left.set_title(f"{space.capitalize()} matrix: {verdict}", fontsize=12)
     shown = _draw_graph(right, graph, family, accent)
     title = "No one block is at fault" if status is not Status.UNDECIDED else "The known entries"
     if family:
@@ -185,17 +184,11 @@ def _draw_graph(axes: Axes, graph: Pattern, family: Sequence[int], accent: str) 
         own = bool(family) and node == family[0] and graph.directed
         box = {"boxstyle": "round,pad=0.3", "fc": accent if own else "white"}
         box |= {"ec": accent if node in family else _FAINT}
-        boxes[node] = axes.text(
-            *place,
-            names[node],
-            bbox=box | {"lw": 1.6 if node in family else 0.8},
-            color="white" if own else _INK,
-            fontsize=font,
-            ha="center",
-            va="center",
-            parse_math=False,
-            zorder=1,
-        ).get_bbox_patch()
+        style: Any = {"fontsize": font, "ha": "center", "va": "center", "parse_math": False}
+        style["bbox"] = box | {"lw": 1.6 if node in family else 0.8}
+        axes.text(*place, names[node], color="white" if own else _INK, zorder=4, **style)
+        # An arrow can only stop at a box that was drawn before it, yet must pass under the names.
+        boxes[node] = axes.text(*place, names[node], alpha=0, zorder=1, **style).get_bbox_patch()
     for a, b in part.edges:
         inside = a in family and b in family
         arrow = FancyArrowPatch(
@@ -226,6 +219,11 @@ def _in_layers(dag: Any, length: int) -> _Placement:
         pull = {n: np.mean([across[m] for m in (n, *nx.all_neighbors(dag, n))]) for n in layer}
         layer.sort(key=pull.__getitem__)
         across.update((n, (k + 0.5) / len(layer)) for k, n in enumerate(layer))
+    for layer in layers * 3:  # Neighbours in a layer trade places where that shortens their edges.
+        for k in range(len(layer) - 1):
+            a, b = layer[k : k + 2]
+            if _stretch(dag, across, a, b) + _stretch(dag, across, b, a) < 0:
+                across[a], across[b], layer[k], layer[k + 1] = across[b], across[a], b, a
     along = {n: (depth + 0.5) / len(layers) for depth, layer in enumerate(layers) for n in layer}
     widest, name = max(map(len, layers)), 0.62 * length + 1
     down = min(_PANEL / widest / name, _PANEL / len(layers) / 4, _LARGEST_FONT)
@@ -233,6 +231,12 @@ def _in_layers(dag: Any, length: int) -> _Placement:
     if down >= sideways:
         return _Placement({n: (across[n], along[n]) for n in dag}, down)
     return _Placement({n: (along[n], across[n]) for n in dag}, sideways)
+
+
+def _stretch(dag: Any, across: dict[int, float], node: int, to: int) -> float:
+    """How much longer, in squares, a node's edges would be in another node's place."""
+    ends = (across[other] for other in nx.all_neighbors(dag, node))
+    return sum((across[to] - end) ** 2 - (across[node] - end) ** 2 for end in ends)
 
 
 def _in_a_ring(graph: Any, length: int) -> _Placement:
