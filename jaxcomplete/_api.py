@@ -16,7 +16,10 @@ from jaxcomplete.completion.undirected.maxdet import complete_maxdet
 from jaxcomplete.completion.undirected.orientation import best_orientation
 from jaxcomplete.completion.undirected.result import MaxDetCompletion
 from jaxcomplete.engine.sharding import sharded
+from jaxcomplete.explore.maximize import maximize_margin
+from jaxcomplete.explore.minimize import minimize
 from jaxcomplete.explore.nearest import nearest
+from jaxcomplete.explore.rays import boundary, edge_range
 from jaxcomplete.explore.solution import Solution
 from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.labels import LabelledMatrix
@@ -41,6 +44,7 @@ __all__ = [
     "Status",
     "Volume",
     "best_orientation",
+    "boundary",
     "bounds",
     "complete_covariance",
     "complete_maxdet",
@@ -49,9 +53,12 @@ __all__ = [
     "constrain",
     "counterexample",
     "covariance_margin",
+    "edge_range",
     "family_margins",
     "in_model",
     "is_partial_pd",
+    "maximize_margin",
+    "minimize",
     "monte_carlo",
     "nearest",
     "precision_margin",

@@ -82,10 +82,8 @@ def _from_pivots(plan: Plan, diagonal: Array, edges: Array, shift: Array) -> Arr
 
 
 def _from_blocks(plan: Plan, diagonal: Array, edges: Array, shift: Array) -> Array:
-    values = block_entries(
-        diagonal - shift, edges, factorize(plan, "covariance", diagonal, edges)[2]
-    )
-    values = values.at[-1].set(1)
+    fill = factorize(plan, "covariance", diagonal, edges)[2] if plan.co_parents else edges[:0]
+    values = block_entries(diagonal - shift, edges, fill).at[-1].set(1)
     total = jnp.zeros((), values.dtype)
     for nodes in plan.size_classes(outer_families(plan)):
         factors = jnp.linalg.cholesky(values[block_table(plan, nodes)])

@@ -111,14 +111,18 @@ def near_unit(dag: DAG, entries: Entries) -> tuple[Entries, Array]:
     ), units
 
 
-def scattered_starts(given: Array, limits: Array, count: int) -> Array:
-    """`(count, E)`: the given edges, kept within their limits, and then the same scattered."""
-    noise = np.random.default_rng(0).uniform(-1, 1, (count, len(given)))
-    noise[2::2] = -noise[1:-1:2]
-    noise[0] = 0
-    kept = np.where(np.arange(count) == 0, 1, 0.5)[:, None]
-    clipped = jnp.clip(given, -limits, limits)[None]
-    return kept.astype(given.dtype) * clipped + (0.7 * noise).astype(given.dtype) * limits[None]
+def scattered_starts(dag: DAG, given: Entries, free: Array, count: int) -> Array:
+    """`(count, E)`: the given edges, cut to correlations of 1, then scattered in opposite pairs."""
+    dtype, limits = given.edges.dtype, per_edge(dag, jnp.sqrt(given.diagonal))
+    noise = np.random.default_rng(0).uniform(-0.7, 0.7, (count, len(dag.edges))).astype(dtype)
+    noise[0], noise[2::2] = 0, -noise[1:-1:2]
+    kept = np.where(np.arange(count) == 0, 1, 0.3).astype(dtype)
+    starts = kept[:, None] * jnp.clip(given.edges, -limits, limits)[None] + noise * limits[None]
+    return jnp.where(free[None], starts, given.edges[None])
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def _check_per_edge(dag: DAG, array: Array, name: str) -> None:
@@ -137,5 +141,4 @@ def _real(value: Any, name: str, dtype: np.dtype) -> Array:
 
 
 def _concrete(value: Any) -> np.ndarray | None:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    return None if traced else np.asarray(value, float)
+    return None if is_traced(value) else np.asarray(value, float)

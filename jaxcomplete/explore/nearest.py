@@ -1,10 +1,11 @@
 """The least change that makes a partial matrix completable."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -17,17 +18,21 @@ from jaxcomplete.completion.inputs import (
     check_space,
 )
 from jaxcomplete.completion.status import Status
-from jaxcomplete.engine.plan import plan_of
+from jaxcomplete.engine.plan import GRAPHS_CACHED, plan_of
 from jaxcomplete.explore import inputs
 from jaxcomplete.explore.barrier import barrier_of
 from jaxcomplete.explore.batches import map_members
 from jaxcomplete.explore.first_order import method_for
 from jaxcomplete.explore.search import Outcome, Problem, is_inside, search
 from jaxcomplete.explore.solution import Solution, conclude
+from jaxcomplete.explore.splitting import Target, cliques_of, split
 from jaxcomplete.graphs.dag import DAG
 
 #: The barrier's first weight for each start. Only a DAG that is not perfect needs more than one.
 _FIRST_WEIGHTS = (0.3,)
+#: With more edges than this, a step of the barrier costs as much as very many of splitting.
+_LARGE = 400
+_SMALL_SPLITTING_STEPS, _LARGE_SPLITTING_STEPS = 200, 2000
 
 
 def nearest(
@@ -63,67 +68,117 @@ def nearest(
         weights=weights.shape[:-1],
         floor=least.shape,
     )
-    return _nearest(dag, gamma, fixed, weights, least, space)
+    arguments = (dag, gamma, fixed, weights, least, space)
+    if not _suits_splitting(dag, space, floor is None):
+        return _nearest(*arguments, splitting=False, barrier=True)[0]
+    # Splitting seldom leaves a member unsettled, so where values show that, nothing else compiles.
+    if not inputs.is_traced(arguments):
+        solution, settled = _nearest(*arguments, splitting=True, barrier=False)
+        if not inputs.is_traced(settled) and np.all(settled):
+            return solution
+    return _nearest(*arguments, splitting=True, barrier=True)[0]
 
 
-@partial(jax.jit, static_argnames="space")
+@lru_cache(GRAPHS_CACHED)
+def _suits_splitting(dag: DAG, space: Space, default_floor: bool) -> bool:
+    p, edge_count = len(dag.nodes), len(dag.edges)
+    if space == "covariance":
+        return dag.is_perfect()
+    # On a complete DAG the spaces differ only in what the floor bounds.
+    return default_floor and edge_count == p * (p - 1) // 2 > _LARGE
+
+
+@partial(jax.jit, static_argnames=("space", "splitting", "barrier"))
 def _nearest(
-    dag: DAG, gamma: Entries | Array, fixed: Array, weights: Array, floor: Array, space: Space
-) -> Solution:
+    dag: DAG,
+    gamma: Entries | Array,
+    fixed: Array,
+    weights: Array,
+    floor: Array,
+    space: Space,
+    splitting: bool,
+    barrier: bool,
+) -> tuple[Solution, Array]:
     arrays = (*as_entries(dag, gamma), ~fixed, weights, floor[..., None])
-    return map_members(partial(_repair, dag, space), len(dag.edges) ** 2, *arrays)
+    values_each = len(dag.edges) ** 2 if barrier else 16 * cliques_of(plan_of(dag)).size
+    return map_members(partial(_repair, dag, space, splitting, barrier), values_each, *arrays)
 
 
 def _repair(
-    dag: DAG, space: Space, diagonal: Array, edges: Array, free: Array, weights: Array, floor: Array
-) -> Solution:
-    given, floor = Entries(diagonal, edges), floor[0]
+    dag: DAG, space: Space, splitting: bool, barrier: bool, *member: Array
+) -> tuple[Solution, Array]:
+    """One member's solution, and whether it is final even without the barrier."""
+    diagonal, edges, free, weights, (floor,) = member
+    given = Entries(diagonal, edges)
     valid = (floor >= 0) & (floor < 1) & ((weights >= 0) & (weights < jnp.inf)).all()
     status = inputs.input_status(given, valid)
     usable = status == int(Status.OK)
     scaled, units = inputs.near_unit(dag, inputs.usable_or_identity(given, usable))
     edge_units = inputs.per_edge(dag, units)
-    weights = _normalised(jnp.where(usable & free, weights, 0)) * _normalised(edge_units) ** 2
-    settings = (free, _normalised(weights), jnp.where(usable, floor, 0), usable)
-    outcome = _by_barrier(dag, space, scaled, *settings)
+    weights = _normalised(jnp.where(usable & free, weights, 0))
+    weights = _normalised(weights * _normalised(jnp.where(free, edge_units, 0)) ** 2)
+    target = Target(*scaled, free, weights, jnp.where(usable, floor, 0))
+
+    if not splitting:
+        outcome, settled = _by_barrier(dag, space, target, usable), usable
+    else:
+        outcome, settled = _by_splitting(dag, target, usable)
+        if barrier:
+            outcome = _either(outcome, _by_barrier(dag, space, target, ~settled), settled)
 
     moved = outcome.inside & free
-    found = jnp.where(outcome.variables == scaled.edges, lax.stop_gradient(edges), 0)
-    found = jnp.where(found != 0, found, lax.stop_gradient(outcome.variables) * edge_units)
-    found = jnp.where(moved, _with_derivative_of(outcome.variables * edge_units, found), edges)
+    found = outcome.variables * edge_units
+    exact = lax.stop_gradient(jnp.where(outcome.variables == scaled.edges, edges, found))
+    found = jnp.where(moved, _with_derivative_of(found, exact), edges)
     distance = 2**0.5 * _norm(jnp.where(moved, found - edges, 0))
     distance = jnp.where(outcome.inside, distance, jnp.nan)
-    return conclude(dag, space, outcome, status, Entries(diagonal, found), distance, free, floor)
+    entries = Entries(diagonal, found)
+    return conclude(dag, space, outcome, status, entries, distance, free, floor), settled
 
 
-def _by_barrier(
-    dag: DAG, space: Space, given: Entries, free: Array, weights: Array, floor: Array, wanted: Array
-) -> Outcome:
+def _by_splitting(dag: DAG, target: Target, wanted: Array) -> tuple[Outcome, Array]:
+    plan, large = plan_of(dag), len(dag.edges) > _LARGE
+    steps = _LARGE_SPLITTING_STEPS if large else _SMALL_SPLITTING_STEPS
+    outcome = split(cliques_of(plan), target, steps, wanted)
+    if large:
+        return outcome, ~wanted | outcome.inside | outcome.converged
+    # The barrier is surer of the nodes to blame, so it also takes the hopeless.
+    return outcome, ~wanted | (outcome.inside & outcome.converged)
+
+
+def _either(first: Outcome, second: Outcome, settled: Array) -> Outcome:
+    keep = settled | (first.inside & ~second.inside)
+    chosen = jax.tree.map(lambda a, b: jnp.where(keep, a, b), first, second)
+    return chosen._replace(steps=first.steps + second.steps)
+
+
+def _by_barrier(dag: DAG, space: Space, target: Target, wanted: Array) -> Outcome:
+    diagonal, given, free, weights, floor = target
     problem = Problem(
         barrier=barrier_of(plan_of(dag), space),
-        entries=lambda edges: Entries(given.diagonal, jnp.where(free, edges, given.edges)),
-        cost=lambda edges: (weights * (edges - given.edges) ** 2).sum(),
+        entries=lambda edges: Entries(diagonal, jnp.where(free, edges, given)),
+        cost=lambda edges: (weights * (edges - given) ** 2).sum(),
         floor=floor,
         is_distance=True,
     )
     first_weights = _FIRST_WEIGHTS[:1] if dag.is_perfect() else _FIRST_WEIGHTS
-    limits = inputs.per_edge(dag, jnp.sqrt(given.diagonal))
-    starts = inputs.scattered_starts(given.edges, limits, len(first_weights))
-    starts = jnp.where(free[None], starts, given.edges[None])
-    method = method_for(None, len(dag.edges))
+    starts = inputs.scattered_starts(dag, Entries(diagonal, given), free, len(first_weights))
+    method = method_for(None, len(given))
     outcome = search(problem, method, starts, first_weights, wanted, every_start=True)
-    restored = _restore(problem, *lax.stop_gradient((outcome.variables, given.edges)))
+    restored = _restore(problem, *lax.stop_gradient((outcome.variables, given)), outcome.inside)
     return outcome._replace(variables=_with_derivative_of(outcome.variables, restored))
 
 
-def _restore(problem: Problem, edges: Array, given: Array) -> Array:
+def _restore(problem: Problem, edges: Array, given: Array, wanted: Array) -> Array:
     """Give each edge its own value back if the region allows: the barrier nudges them all."""
+    positions = jnp.arange(len(edges), dtype=jnp.int32)
 
     def attempt(edge: Array, edges: Array) -> Array:
-        trial = jnp.where(jnp.arange(len(edges), dtype=edge.dtype) == edge, given, edges)
+        trial = jnp.where(positions == edge, given, edges)
         return jnp.where(is_inside(problem, trial), trial, edges)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(edges)), attempt, edges)
+    count = jnp.where(wanted, len(edges), 0).astype(jnp.int32)
+    return lax.stop_gradient(lax.fori_loop(jnp.int32(0), count, attempt, edges))
 
 
 def _with_derivative_of(smooth: Array, value: Array) -> Array:

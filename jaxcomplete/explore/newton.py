@@ -116,8 +116,9 @@ def _damped_factor(hessian: Array, hint: Array) -> tuple[Array, Array]:
 def _negative_curvature(hessian: Array, wanted: Array) -> Array:
     """A direction along which the curvature is -1, or zero if there is none or none is wanted."""
 
-    def find(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        vectors, values = lax.linalg.eigh(hessian, symmetrize_input=False)
+    def find(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Reading the state keeps the compiler from moving the work out of the loop.
+        vectors, values = lax.linalg.eigh(jnp.where(state[0], hessian, 0), symmetrize_input=False)
         negative = values[0] < -8 * _least_damping(hessian)
         return jnp.zeros((), bool), jnp.where(negative, vectors[:, 0] * lax.rsqrt(-values[0]), 0)
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcomplete.engine.arrays import finite_or
 
-#: The multiples of a direction that are tried together, and the factor between one try and the next.
+#: The multiples of a direction that are tried together, and the factor from one try to the next.
 _LENGTHS = np.array([0, 1, 4, 2, 1.4, 0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.04])
 _RETREAT = 2.0**-8
 _WEIGHT_RATIO = 0.1

@@ -1,7 +1,7 @@
 """An interior-point search from any start.
 
-From outside the region, a first leg lifts the diagonal until the matrix is inside, and minimises the
-lift. A second leg minimises the cost. One loop runs both legs of every start, so they compile once.
+From outside the region, a first leg lifts the diagonal until the matrix is inside, and minimises
+the lift. A second leg minimises the cost. One loop runs all legs, so that they compile once.
 """
 
 from collections.abc import Callable

@@ -1,0 +1,208 @@
+"""Where a ray first leaves the feasible region.
+
+The region is not convex, so a ray may leave and come back. It is walked from the inside, where the
+pivots are smooth, and no step is longer than any pivot's own slope takes to bring it to zero. The
+steps therefore shrink into every dip, and either find a crossing there or climb out again.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.completion.inputs import (
+    Entries,
+    Space,
+    as_entries,
+    check_dag,
+    check_gamma,
+    check_space,
+)
+from jaxcomplete.engine.failures import holds
+from jaxcomplete.engine.plan import plan_of
+from jaxcomplete.engine.recursions import factorize
+from jaxcomplete.explore import inputs
+from jaxcomplete.explore.batches import map_members
+from jaxcomplete.graphs.dag import DAG
+
+#: No step changes a correlation by more than this, or grows a diagonal entry by more than a half.
+_LONGEST_STEP = 1 / 16
+_MOST_STEPS = 10_000
+
+
+def boundary(dag: DAG, gamma: Any, direction: Any, space: Space = "covariance") -> Array:
+    """`(...)`: the first t > 0 at which `gamma` + t `direction` is not completable.
+
+    It is 0 from an infeasible start, and NaN for invalid input. It is infinite if the ray is still
+    inside when every entry that moves has moved by 1/√ε times its own scale.
+
+    >>> collider = DAG([("a", "c"), ("b", "c")])
+    >>> origin = Entries(jnp.ones(3), jnp.zeros(2))
+    >>> print(boundary(collider, origin, Entries(jnp.zeros(3), jnp.array([3.0, 4.0]))).round(3))
+    0.2
+    """
+    check_dag(dag)
+    check_space(space)
+    gamma, direction = check_gamma(dag, gamma), check_gamma(dag, direction, "direction")
+    inputs.check_batches(gamma=inputs.batch_of(gamma), direction=inputs.batch_of(direction))
+    return _boundary(dag, gamma, direction, space)
+
+
+def edge_range(dag: DAG, gamma: Any, space: Space = "covariance") -> tuple[Array, Array]:
+    """`(..., E)` twice: the open interval that each edge can move in, with all else held.
+
+    It is the interval around the edge's present value, and NaN from an infeasible start.
+
+    >>> collider = DAG([("a", "c"), ("b", "c")])
+    >>> low, high = edge_range(collider, Entries(jnp.ones(3), jnp.array([0.0, 0.6])))
+    >>> print(low.round(3), high.round(3))
+    [-0.8 -1. ] [0.8 1. ]
+    """
+    check_dag(dag)
+    check_space(space)
+    return _edge_range(dag, check_gamma(dag, gamma), space)
+
+
+@partial(jax.jit, static_argnames="space")
+def _boundary(dag: DAG, gamma: Entries | Array, direction: Entries | Array, space: Space) -> Array:
+    def one(*parts: Array) -> Array:
+        return _crossing(dag, space, Entries(*parts[:2]), Entries(*parts[2:]))[0]
+
+    parts = (*as_entries(dag, gamma), *as_entries(dag, direction))
+    dtype = np.result_type(*(part.dtype for part in parts))
+    return map_members(one, _values_per_ray(dag), *(part.astype(dtype) for part in parts))
+
+
+@partial(jax.jit, static_argnames="space")
+def _edge_range(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, Array]:
+    positions = np.arange(len(dag.edges), dtype=np.int32)
+
+    def ends(diagonal: Array, edges: Array) -> tuple[Array, Array]:
+        def end(edge: Array, sign: Array) -> Array:
+            along = Entries(jnp.zeros_like(diagonal), jnp.where(positions == edge[0], sign[0], 0))
+            t = _crossing(dag, space, Entries(diagonal, edges), along)[0]
+            return jnp.where(t > 0, edges[edge[0]] + sign[0] * t, jnp.nan)
+
+        if not len(positions):
+            return edges, edges
+        signs = jnp.array([-1, 1], edges.dtype)[:, None, None]
+        low, high = map_members(end, _values_per_ray(dag), jnp.asarray(positions)[:, None], signs)
+        return low, high
+
+    return map_members(ends, 2 * len(positions) * _values_per_ray(dag), *as_entries(dag, gamma))
+
+
+def _values_per_ray(dag: DAG) -> int:
+    return 4 * (len(dag.nodes) + len(dag.edges))
+
+
+def _at(start: Entries, direction: Entries, t: Array) -> Entries:
+    return Entries(start.diagonal + t * direction.diagonal, start.edges + t * direction.edges)
+
+
+def _pivots(dag: DAG, space: Space, entries: Entries) -> Array:
+    return factorize(plan_of(dag), space, *entries)[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _crossing(dag: DAG, space: Space, start: Entries, direction: Entries) -> tuple[Array, Array]:
+    """The first t that fails, and `(p,)`: 1 at the pivot that crosses zero there, if one does."""
+    scaled, units = inputs.near_unit(dag, Entries(jnp.abs(start.diagonal), start.edges))
+    scaled = scaled._replace(diagonal=jnp.where(start.diagonal > 0, scaled.diagonal, 0))
+    along = Entries(
+        direction.diagonal / units / units, direction.edges / inputs.per_edge(dag, units)
+    )
+    speeds = jnp.abs(jnp.concatenate(along))
+    fastest = jnp.where(speeds.max() > 0, speeds.max(), 1)
+    slowest = jnp.where(speeds > 0, speeds / fastest, 1).min()
+    info = jnp.finfo(speeds.dtype)
+    horizon = jnp.minimum(2 * float(info.eps) ** -0.5 / slowest, float(info.max) ** 0.75)
+    walk = _walk(dag, space, scaled, Entries(*(part / fastest for part in along)), horizon)
+
+    valid = jnp.isfinite(jnp.concatenate([*start, *direction])).all()
+    t = jnp.where(valid & (walk.steps < _MOST_STEPS), walk.outside / fastest, jnp.nan)
+    node = jnp.argmax(-walk.slopes / walk.pivots)
+    crosses = (jnp.arange(len(units)) == node) & (t > 0) & (t < jnp.inf) & (walk.slopes < 0)
+    return t, crosses.astype(t.dtype)
+
+
+@_crossing.defjvp
+def _crossing_jvp(dag: DAG, space: Space, at: tuple, along: tuple) -> tuple[tuple, tuple]:
+    t, crossing = _crossing(dag, space, *at)
+    crosses = crossing > 0
+    found = crosses.any()
+    safe = jnp.where(found, t, 0)
+    start, direction = inputs.usable_or_identity(at[0], found), at[1]
+    direction = Entries(*(jnp.where(found, part, 0) for part in direction))
+
+    def pivot(entries: Entries) -> Array:
+        return jnp.where(crosses, _pivots(dag, space, entries), 0).sum()
+
+    normal = jax.grad(pivot)(_at(start, direction, safe))
+
+    def rate(change: Entries) -> Array:
+        return (normal.diagonal * change.diagonal).sum() + (normal.edges * change.edges).sum()
+
+    slope = -rate(_at(*along, safe)) / jnp.where(found, rate(direction), 1)
+    return (t, crossing), (slope, jnp.zeros_like(crossing))
+
+
+class _Walk(NamedTuple):
+    #: The furthest t known to be inside, with the pivots and their slopes there.
+    inside: Array
+    pivots: Array
+    slopes: Array
+    #: The nearest t known to fail.
+    outside: Array
+    trial: Array
+    missed: Array
+    steps: Array
+    running: Array
+
+
+def _walk(dag: DAG, space: Space, start: Entries, direction: Entries, horizon: Array) -> _Walk:
+    eps = float(jnp.finfo(horizon.dtype).eps)
+
+    def longest_step(t: Array) -> Array:
+        diagonal = _at(start, direction, t).diagonal
+        edge_speeds = jnp.abs(direction.edges) / inputs.per_edge(dag, jnp.sqrt(diagonal))
+        growth = (direction.diagonal / diagonal).max(initial=0)
+        return 1 / jnp.maximum(edge_speeds.max(initial=0) / _LONGEST_STEP, 2 * growth)
+
+    def step(walk: _Walk) -> _Walk:
+        here = _at(start, direction, walk.trial)
+        pivots, slopes = jax.jvp(partial(_pivots, dag, space), (here,), (direction,))
+        passed = holds(pivots).all()
+        inside = jnp.where(passed, walk.trial, walk.inside)
+        outside = jnp.where(passed, walk.outside, walk.trial)
+        # Entries are about 1, so a shorter step would be lost in their rounding.
+        least = eps * jnp.maximum(inside, 1 / 4)
+
+        # At the very bottom of a dip the slope says nothing, so steps also grow only by doubling.
+        longest = longest_step(inside)
+        first = longest * jnp.sqrt((pivots / here.diagonal).min())
+        allowed = jnp.where(walk.steps == 0, first, 2 * (walk.trial - walk.inside))
+        onward = jnp.minimum(jnp.minimum(longest, allowed), 1 / jnp.abs(slopes / pivots).max())
+        onward = jnp.where(inside + onward < outside, onward, 0.75 * (outside - inside))
+
+        chord = jnp.where(pivots <= 0, walk.pivots / (walk.pivots - pivots), 1).min()
+        back = (outside - inside) * jnp.where(walk.missed | ~(chord > 0.5), 0.5, chord)
+        length = jnp.minimum(jnp.where(passed, onward, back), outside - inside - least)
+        running = (outside - inside > 2 * least) & (inside < horizon) & (walk.steps < _MOST_STEPS)
+        return _Walk(
+            inside=inside,
+            pivots=jnp.where(passed, pivots, walk.pivots),
+            slopes=jnp.where(passed, slopes, walk.slopes),
+            outside=outside,
+            trial=inside + jnp.maximum(length, least),
+            missed=~passed,
+            steps=walk.steps + 1,
+            running=running & (length < jnp.inf),
+        )
+
+    zero, ones, no = jnp.zeros_like(horizon), jnp.ones_like(start.diagonal), jnp.zeros((), bool)
+    first = _Walk(zero, ones, ones, zero + jnp.inf, zero, no, jnp.zeros((), jnp.int32), ~no)
+    return lax.while_loop(lambda walk: walk.running, step, first)
