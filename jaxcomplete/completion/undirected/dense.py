@@ -144,7 +144,8 @@ def _matmul(a: Array, b: Array) -> Array:
 
 
 def _across_lanes(size: int, a: Array) -> bool:
-    return size <= _TINY and a.shape[-1] >= _FEWEST_LANES
+    lanes = a.shape[-1]  # symbolic under jax.export
+    return size <= _TINY and (not isinstance(lanes, int) or lanes >= _FEWEST_LANES)
 
 
 def lanes_first(a: Array) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
@@ -61,7 +62,8 @@ def _tangents(
         return Point(shift + part.completion, part.precision)
 
     inputs = entries, change, solved, precision
-    point = layout.map_chunks(move, inputs, solved.shape, system.footprint)
+    # Reverse mode then keeps the factors of one chunk at a time, and not of the whole batch.
+    point = layout.map_chunks(jax.checkpoint(move), inputs, solved.shape, system.footprint)
     # Kept apart from the linear system, which the gradient of the value does not need.
     weights = jnp.where(solved[..., None, None], precision, 0)
     return [*point, jnp.where(solved, layout.paired(graph, weights, change), 0)]

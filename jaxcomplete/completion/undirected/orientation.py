@@ -101,8 +101,8 @@ def best_orientation(
     if orders is None:
         order, margins = _search(graph, known, budget, np.random.default_rng(seed))
         warn(
-            f"the graph has more than {budget:,} acyclic orientations, so the search was not "
-            "exhaustive; raise max_candidates to try more"
+            f"the graph has more acyclic orientations than the limit of {budget:,}, so the search "
+            "was not exhaustive; raise max_candidates to try more"
         )
     else:
         order, margins = _best(known, np.array(orders))

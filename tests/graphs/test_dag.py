@@ -1,0 +1,62 @@
+from itertools import combinations
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxcomplete as jc
+from tests.support import random_dag
+
+
+@pytest.fixture(scope="module")
+def dags():
+    rng = np.random.default_rng(0)
+    return [random_dag(rng, rng.integers(1, 11), rng.uniform(0.1, 0.9)) for _ in range(150)]
+
+
+def as_networkx(dag):
+    graph = nx.DiGraph(list(dag.edges))
+    graph.add_nodes_from(dag.nodes)
+    return graph
+
+
+def unordered(edges):
+    return set(map(frozenset, edges))
+
+
+def test_immoralities_and_the_moral_graph_agree_with_networkx(dags):
+    for dag in dags:
+        expected = sorted(
+            (min(i, j), k, max(i, j)) for i, k, j in nx.dag.v_structures(as_networkx(dag))
+        )
+        assert sorted(dag.immoralities()) == expected
+        assert dag.is_perfect() == (not expected)
+        moral = dag.moral_graph()
+        assert (moral.nodes, moral.edges[: len(dag.edges)]) == (dag.nodes, dag.edges)
+        assert unordered(moral.edges) == unordered(nx.moral_graph(as_networkx(dag)).edges)
+    assert 20 < sum(dag.is_perfect() for dag in dags) < 130
+
+
+def test_the_closure_is_that_of_joining_parents_round_by_round(dags):
+    for dag in dags:
+        graph, rank = as_networkx(dag), dag.topological_order.index
+        while joins := [
+            pair
+            for node in graph
+            for pair in combinations(sorted(graph.pred[node], key=rank), 2)
+            if not graph.has_edge(*pair)
+        ]:
+            graph.add_edges_from(joins)
+        closure = dag.perfect_closure()
+        assert set(closure.edges) == set(graph.edges)
+        assert (closure.nodes, closure.edges[: len(dag.edges)]) == (dag.nodes, dag.edges)
+        assert closure.is_perfect()
+        assert closure.perfect_closure() == closure
+
+
+def test_names_of_mixed_types_need_no_order_of_their_own():
+    dag = jc.DAG([("a", None), (3, None), ((1, 2), 3)], nodes=[None, 3, (1, 2), "a", "alone"])
+    assert dag.immoralities() == [(3, None, "a")]
+    assert dag.parents(None) == ("a", 3)
+    assert dag.skeleton() == jc.Graph(dag.edges, dag.nodes)
+    assert dag.perfect_closure().edges[3:] == ((3, "a"),)
