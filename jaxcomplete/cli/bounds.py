@@ -8,7 +8,7 @@ import numpy as np
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.outcome import Outcome, tally
-from jaxcomplete.cli.problem import Problem, counted, find_node, load_problem
+from jaxcomplete.cli.problem import Problem, counted, find_nodes, load_problem
 from jaxcomplete.cli.report import Report, exit_for, status_names
 from jaxcomplete.cli.terminal import sheet_lines
 from jaxcomplete.graphs.dag import DAG
@@ -51,7 +51,7 @@ def _pairs(problem: Problem, options: Namespace) -> Pairs:
     """Those that were asked for, or else every edge or every unknown entry."""
     graph, nodes = problem.graph, problem.graph.nodes
     if options.pair:
-        asked = [[find_node(name, nodes, "--pair") for name in pair] for pair in options.pair]
+        asked = [find_nodes(pair, nodes, "--pair") for pair in options.pair]
         pairs = [(nodes[i], nodes[j]) for i, j in asked]
         if not options.edges:
             return pairs

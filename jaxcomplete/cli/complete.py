@@ -17,7 +17,8 @@ def run(options: Namespace) -> Report:
     problem = load_problem(options)
     check_matrix_output(problem, options)
     outcome = Outcome(problem, options.space, options.max_steps)
-    return matrix_report(outcome, outcome.marks(), _verdict(outcome, options), options)
+    verdict = _verdict(outcome, options)
+    return matrix_report(outcome, outcome.marks(), verdict, options, outcome.status, {})
 
 
 def _verdict(outcome: Outcome, options: Namespace) -> list[str]:
@@ -26,8 +27,8 @@ def _verdict(outcome: Outcome, options: Namespace) -> list[str]:
         lines = [f"{tally(outcome.feasible, 'Completed')} {method}."]
         return lines if outcome.feasible.all() else lines + outcome.failure(options)
     if not outcome.feasible:
-        tried = [f"There was no DAG, so a completion was sought {method}."]
-        return outcome.failure(options) + tried * (outcome.method != "dag")
+        tried = [f"Sought the completion {method}."]
+        return tried * (outcome.method != "dag") + outcome.failure(options)
     if not problem.unknown_count:
         whole = "Completable: no entry is unknown, and the matrix is positive definite."
         return [whole, outcome.figures()]

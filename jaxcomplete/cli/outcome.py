@@ -1,7 +1,7 @@
 """Completing a problem by the method that suits its graph, and reporting the matrix."""
 
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from jaxcomplete.cli.terminal import FAILING, Screen, matrix_lines, sheet_lines
 from jaxcomplete.completion.status import Status
 from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.labels import list_names
-from jaxcomplete.io.write import FILLED, Sheet, check_size, matrix_sheet
+from jaxcomplete.io.write import CHANGED, FILLED, Sheet, check_size, matrix_sheet
 
 Index = tuple[int, ...]
 
@@ -151,11 +151,15 @@ def check_matrix_output(problem: Problem, options: Namespace) -> None:
 
 
 def matrix_report(
-    outcome: Outcome, marks: np.ndarray, verdict: list[str], options: Namespace, **more: Any
+    outcome: Outcome,
+    marks: np.ndarray,
+    verdict: list[str],
+    options: Namespace,
+    status: np.ndarray,
+    more: Mapping[str, Any],
 ) -> Report:
     """The report of `complete` and of `repair`, which also draws the picture if one is wanted."""
     problem, names, matrix = outcome.problem, outcome.graph.nodes, outcome.matrix
-    status = more.pop("status", outcome.status)
     feasible = status == Status.OK
     figures = {
         "feasible": feasible,
@@ -175,7 +179,7 @@ def matrix_report(
         "matrix": matrix,
     }
     if options.plot:
-        _draw(outcome, marks, options.plot)
+        _draw(outcome, marks, Status(int(status)), options.plot)
     report = Report(exit_for(status), verdict, facts, _table(outcome, marks, status))
     if feasible.any():
         if not feasible.all():  # An indefinite completion must not pass for an answer.
@@ -200,16 +204,16 @@ def _table(
     return lambda screen: matrix_lines(screen, outcome.graph.nodes, outcome.matrix, marks)
 
 
-def _draw(outcome: Outcome, marks: np.ndarray, path: str) -> None:
+def _draw(outcome: Outcome, marks: np.ndarray, status: Status, path: str) -> None:
     from jaxcomplete.plot.completion import draw_completion, save
 
     figure = draw_completion(
         outcome.graph,
         outcome.matrix,
         filled=marks == FILLED,
-        changed=(marks != FILLED) & (marks != 0),
+        changed=marks == CHANGED,
         family=outcome.family,
-        status=Status(int(outcome.status)),
+        status=status,
         space=outcome.space,
     )
     with atomic_write(path) as file:

@@ -156,12 +156,13 @@ def _note_ignored(names: Sequence[Hashable], ignored: np.ndarray) -> int:
     return count
 
 
-def find_node(name: str, nodes: Sequence[Hashable], where: str) -> int:
-    """The position of a node that was named as text."""
-    for position, node in enumerate(nodes):
-        if name in (node, str(node)):
-            return position
-    raise ValueError(f"{where}: {name!r} is not in the matrix{closest_match(name, nodes)}")
+def find_nodes(names: Sequence[Hashable], nodes: Sequence[Hashable], where: str) -> list[int]:
+    """The positions of nodes that were named as text."""
+    position = {str(node): n for n, node in enumerate(nodes)}
+    for name in map(str, names):
+        if name not in position:
+            raise ValueError(f"{where}: {name!r} is not in the matrix{closest_match(name, nodes)}")
+    return [position[str(name)] for name in names]
 
 
 def counted(count: int, one: str, many: str = "") -> str:

@@ -23,7 +23,7 @@ _MARKS = {
 #: A larger matrix shows only its corner, and a longer table only its start.
 _WHOLE_MATRIX, _CORNER, _ROWS = 60, 20, 50
 _NAME_WIDTH = 24
-_THE_REST = "-o FILE, --json or a pipe gives all of it"
+_THE_REST = "-o FILE, --json or a pipe gives them all"
 
 
 class Screen(NamedTuple):
@@ -84,23 +84,31 @@ def matrix_lines(
     if legend:
         yield "   ".join(legend)
     if shown < p:
-        yield f"This is a corner of {p:,} by {p:,}; {_THE_REST}."
+        yield f"These are the first of {p:,} variables; {_THE_REST}."
 
 
-def sheet_lines(screen: Screen, sheet: Sheet, digits: str = ".6g") -> Iterator[str]:
-    """The first rows of a sheet, and the columns that fit."""
+def sheet_lines(
+    screen: Screen, sheet: Sheet, most: int = _ROWS, rest: str = _THE_REST, digits: str = ".6g"
+) -> Iterator[str]:
+    """The first rows of a sheet, and the columns that fit; `rest` says how to get the others."""
     count, label_count = len(sheet.labels), len(sheet.header) - sheet.numbers.shape[1]
+
+    def text(number: float) -> str:
+        is_count = 1e5 <= number < 2**53 and number.is_integer()
+        return "?" if math.isnan(number) else format(number, ".0f" if is_count else digits)
+
     rows = [[_label(title, 2 * _NAME_WIDTH) for title in sheet.header]]
-    for labels, numbers in zip(sheet.labels[:_ROWS], sheet.numbers[:_ROWS].tolist(), strict=True):
-        cells = ("?" if math.isnan(number) else format(number, digits) for number in numbers)
-        rows.append([*map(_label, labels), *cells])
+    for labels, numbers in zip(sheet.labels[:most], sheet.numbers, strict=False):
+        rows.append([*map(_label, labels), *map(text, numbers.tolist())])
     widths = [max(map(_width, column)) + 2 for column in zip(*rows, strict=True)]
     columns = _blocks(widths, screen.width or sum(widths))[0]
     for n, row in enumerate(rows):
         line = "".join((_left if j < label_count else _right)(row[j], widths[j]) for j in columns)
         yield screen.paint(line.rstrip(), "" if n else "1")
-    if count > _ROWS or len(columns) < len(widths):
-        yield f"This is a part of {count:,} rows by {len(widths):,} columns; {_THE_REST}."
+    parts = [f"{most} of {count:,} rows"] * (count > most)
+    parts += [f"{len(columns)} of {len(widths):,} columns"] * (len(columns) < len(widths))
+    if parts:
+        yield f"These are {' and '.join(parts)}; {rest}."
 
 
 def _number_format(values: np.ndarray) -> Callable[[float], str]:

@@ -1,0 +1,91 @@
+"""`jaxcomplete simulate`."""
+
+import math
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcomplete as jc
+from jaxcomplete.cli.exits import Exit
+from jaxcomplete.cli.problem import counted, load_dag
+from jaxcomplete.cli.report import Report
+from jaxcomplete.cli.terminal import Screen, sheet_lines
+from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.io.write import Sheet
+
+_NODES_SHOWN = 10
+
+
+def run(options: Namespace) -> Report:
+    dag, key = load_dag(options), jax.random.key(options.seed)
+    progress = sys.stderr.isatty() if options.progress is None else options.progress
+    try:
+        result = jc.monte_carlo(
+            key,
+            dag,
+            options.draws,
+            space=options.space,
+            checkpoint=options.checkpoint,
+            progress=progress,
+        )
+        volume = _volume(jax.random.fold_in(key, 1), dag, options)
+    except KeyboardInterrupt:
+        resume = "; run the same command again to resume"
+        raise KeyboardInterrupt(resume if options.checkpoint else "") from None
+
+    counts = {"n": result.n, "feasible": result.feasible, "probability": result.probability}
+    counts |= {"seed": options.seed, "space": options.space}
+    arrays = {**counts, "interval": result.interval, "failures": result.failures}
+    facts = {**arrays, "nodes": dag.nodes, "volume": volume, "devices": jax.device_count()}
+    order = np.argsort(-result.failures, kind="stable")
+    failures = result.failures[order]
+    numbers = np.column_stack([failures, failures / result.n])
+    sheet = Sheet(["node", "failures", "share"], [[dag.nodes[n]] for n in order], numbers)
+
+    def show(screen: Screen) -> Iterator[str]:
+        low, high = result.interval
+        yield f"Draws        {result.n:,}"
+        yield f"Completable  {result.feasible:,}"
+        yield f"Probability  {result.probability:.6g}, with 95% interval {low:.6g} to {high:.6g}"
+        if volume:
+            spread = f"{volume['stderr']:.2g}, from {volume['ess']:,.0f} effective draws"
+            error = f" with standard error {spread}" if volume["stderr"] else ", exactly"
+            yield f"Log volume   {volume['log_volume']:.6g}{error}"
+            # The share can be far below the least float.
+            yield f"Its share    {Decimal(volume['log_share']).exp():.4g} of the cube"
+        if failing := np.count_nonzero(failures):
+            yield ""
+            table = sheet._replace(labels=sheet.labels[:failing])
+            yield from sheet_lines(screen, table, _NODES_SHOWN, "--json and -o FILE give them all")
+
+    arrays |= {"names": dag.nodes, **(volume or {})}
+    verdict = _verdict(result.feasible, result.n, options)
+    return Report(Exit.DONE, verdict, facts, show, sheet, arrays, prose=True)
+
+
+def _volume(key: jax.Array, dag: DAG, options: Namespace) -> dict[str, Any] | None:
+    if not options.volume_draws:
+        return None
+    log_volume, stderr, ess = map(float, jc.volume(key, dag, options.volume_draws, options.space))
+    log_share = log_volume - len(dag.edges) * math.log(2)
+    return {"log_volume": log_volume, "stderr": stderr, "ess": ess, "log_share": log_share}
+
+
+def _verdict(feasible: int, n: int, options: Namespace) -> list[str]:
+    devices = counted(jax.device_count(), "core" if jax.default_backend() == "cpu" else "device")
+    lines = [f"Simulated {counted(n, 'draw')} with seed {options.seed} on {devices}."]
+    if feasible < 100 and feasible < n / 100:
+        lines.append(
+            "Few draws completed, so the volume is the better estimate of their share. "
+            "'jaxcomplete sample' draws only matrices that complete."
+        )
+    if options.checkpoint:
+        lines.append(
+            f"A larger -n with the same checkpoint, {options.checkpoint}, extends the run."
+        )
+    return lines
