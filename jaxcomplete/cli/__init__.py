@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         advice = "set JAXCOMPLETE_TRACEBACK=1 to see where"
         return _fail(f"internal error, {type(error).__name__}: {error}; {advice}", Exit.INTERNAL)
-    return status
+    return int(status)
 
 
 def _run(options: Namespace) -> int:

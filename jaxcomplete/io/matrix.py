@@ -9,6 +9,7 @@ from jaxcomplete.graphs.labels import LabelledMatrix, list_names
 from jaxcomplete.io.arrays import read_arrays
 from jaxcomplete.io.layout import data_rows, labelled_layout, unlabelled_layout
 from jaxcomplete.io.long import long_layout, read_long
+from jaxcomplete.io.numbers import Kind
 from jaxcomplete.io.source import PathOrFile, Source, open_source
 from jaxcomplete.io.square import Cells, read_square
 from jaxcomplete.io.symmetry import mirror
@@ -81,6 +82,8 @@ def _rank(table: Table) -> int:
 def _read_table(table: Table, decimal: str | None) -> Cells:
     if not table.head:
         raise ValueError("the file is empty")
+    if not any(Kind.NUMBER in row.kinds for row in table.head):
+        raise ValueError("expected a matrix, but found no row of numbers")
     layout = labelled_layout(table)
     if layout is None and (long := long_layout(table)):
         return read_long(table, long, decimal)
