@@ -19,7 +19,7 @@ from jaxcomplete.montecarlo.stream import Words, advanced, keys_from, words
 from jaxcomplete.montecarlo.tally import Tally
 
 #: Enough work, some milliseconds, to hide what the host does between blocks.
-CHUNKS_PER_BLOCK = 128
+CHUNKS_PER_BLOCK = 32
 #: A block's counts have 32 bits.
 LARGEST_CHUNK = (2**31 - 1) // CHUNKS_PER_BLOCK
 

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcomplete.completion.complete import complete
 from jaxcomplete.completion.inputs import Entries, Space, check_dag, check_gamma, check_space
@@ -72,23 +71,18 @@ class Experiment:
     def tally(self, keys: Words, counted: Array) -> Tally:
         """The summary of the draws at those keys for which `counted` holds."""
         completions, values = self.values(self.gammas(keys))
-        count = partial(jnp.sum, axis=-1, dtype=jnp.int32)
-        failed = jnp.where(counted, completions.failed_node, -1)
-        failures = count(failed[None] == jnp.arange(len(self.dag.nodes), dtype=jnp.int32)[:, None])
-        draws = count(counted)
-        feasible = draws - count(failures)
-        invalid = counted & (completions.status == int(Status.INVALID_INPUT))
+        p = len(self.dag.nodes)
+        outcomes = jnp.where(completions.failed_node < 0, p, completions.failed_node)
+        counts = _histogram(jnp.where(counted, outcomes, p + 1), p + 2)
+        failures, feasible, draws = counts[:p], counts[p], len(counted) - counts[p + 1]
+        invalid = jnp.int32(0)
+        if self.draw is not None:
+            is_invalid = completions.status == int(Status.INVALID_INPUT)
+            invalid = (counted & is_invalid).sum(dtype=jnp.int32)
         kept = (counted & completions.feasible)[:, None]
         mean = jnp.where(kept, values, 0).sum(0) / feasible.clip(1).astype(values.dtype)
         squares = (jnp.where(kept, values - mean[None], 0) ** 2).sum(0)
-        return Tally(
-            draws,
-            feasible,
-            np.int32(0) if self.draw is None else count(invalid),
-            failures,
-            mean,
-            squares,
-        )
+        return Tally(draws, feasible, invalid, failures, mean, squares)
 
     def empty_tally(self, *dtypes: Any) -> Tally:
         return empty_tally(len(self.dag.nodes), self.statistic_size, *dtypes)
@@ -141,3 +135,16 @@ class Experiment:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Experiment) and self._identity() == other._identity()
+
+
+def _histogram(values: Array, bins: int) -> Array:
+    """A CPU counts fastest one value at a time; on an accelerator, those updates would collide."""
+
+    def by_updates() -> Array:
+        return jnp.zeros(bins, jnp.int32).at[values].add(1, mode="promise_in_bounds")
+
+    def by_comparison() -> Array:
+        matches = values[None] == jnp.arange(bins, dtype=values.dtype)[:, None]
+        return matches.sum(1, dtype=jnp.int32)
+
+    return lax.platform_dependent(cpu=by_updates, default=by_comparison)

@@ -35,9 +35,13 @@ def _coefficient(residual: Array, spread: Array) -> Array:
     return clipped(residual * _reciprocal(spread), 1 / _resolution(spread))
 
 
+def _is_resolved(pivot: Array) -> Array:
+    return pivot > _resolution(pivot) ** 2
+
+
 def spread_of(pivot: Array, least: Array) -> Array:
-    """The root of a computed pivot. It cannot be below `least`, which is known accurately."""
-    resolved = pivot > jnp.maximum(least, _resolution(pivot)) ** 2
+    """The root of a computed pivot; where rounding hides it, `least`, which is a lower bound."""
+    resolved = _is_resolved(pivot)
     return jnp.where(resolved, jnp.sqrt(jnp.where(resolved, pivot, 1)), least)
 
 
@@ -46,13 +50,13 @@ def log_spread(spread: Array) -> Array:
     return jnp.log(jnp.where(spread < floor, floor, spread))
 
 
-def _indicator(name: str, holds: Callable[..., Array]) -> Function:
-    return Function(name, lambda *values: holds(*values).astype(values[0].dtype))
+def _indicator(name: str, holds: Callable[[Array], Array]) -> Function:
+    return Function(name, lambda value: holds(value).astype(value.dtype))
 
 
 _INSIDE = _indicator("inside", lambda value: jnp.abs(value) < 1)
 _MODERATE = _indicator("moderate", lambda value: jnp.abs(value) < 1 / _resolution(value))
-_ABOVE = _indicator("above", lambda a, b: a > b)
+_RESOLVED = _indicator("resolved", _is_resolved)
 
 
 def _reciprocal_tangent(
@@ -83,7 +87,7 @@ def _clipped_tangent(
 def _spread_tangent(
     builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]
 ) -> Slot:
-    resolved = builder.apply(_ABOVE, result, at[1])
+    resolved = builder.apply(_RESOLVED, at[0])
     of_root = builder.sum([(0.5, builder.apply(_RECIPROCAL, result), along[0])])
     unresolved = builder.subtract(ONE, [(resolved, ONE)])
     return builder.dot([(resolved, of_root), (unresolved, along[1])])

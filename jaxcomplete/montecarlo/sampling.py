@@ -23,8 +23,6 @@ _EDGE_BUDGET = 5 * 10**9
 _PROPOSALS_EACH = 100
 #: Acceptance is judged once this many proposals have been weighed.
 _PILOT = 2048
-#: Chunks per call, between which the host can interrupt or give up.
-_CHUNKS_AT_ONCE = 8
 _MOST_KEPT = 2**31 - 1
 
 
@@ -147,14 +145,9 @@ def _accepted(balls: Balls, seed: Words, eta: Array, n: int, limit: int) -> Word
 def _judge(balls: Balls, seed: Words, start: Words, eta: Array) -> tuple[Array, Array]:
     """Which of the next proposals are accepted, and the log of the sum of their weights."""
     lanes = proposals_at_once(balls, eta.dtype, jax.default_backend())
-
-    def judge_chunk(offset: Array) -> tuple[Array, Array]:
-        sinh, thresholds = propose(balls, keys_from(seed, advanced(start, offset), lanes), eta)
-        log_weights = evaluate(balls, sinh)[1]
-        return thresholds < log_weights, log_weights
-
-    accepted, log_weights = lax.map(judge_chunk, jnp.arange(_CHUNKS_AT_ONCE) * lanes)
-    return accepted, jax.nn.logsumexp(log_weights)
+    sinh, thresholds = propose(balls, keys_from(seed, start, lanes), eta)
+    log_weights = evaluate(balls, sinh)[1]
+    return thresholds < log_weights, jax.nn.logsumexp(log_weights)
 
 
 def _scientific(log_value: float) -> str:

@@ -6,6 +6,7 @@ depends on a setting, takes no 64-bit start, and on a CPU runs as a loop a third
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -17,6 +18,8 @@ from jaxcomplete.engine.chunks import ACCELERATOR, CPU
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+#: Drawing is split over threads whatever its size, so it gains from larger chunks than completion.
+_CPU = replace(CPU, chunk_bytes=1 << 21)
 Result = TypeVar("Result")
 
 
@@ -89,7 +92,7 @@ def uniform(keys: Words, size: int, dtype: np.dtype) -> Array:
 
 def chunk_size(values_each: int, dtype: np.dtype, platform: str) -> int:
     """How many draws to make at a time: a power of two that suits the backend."""
-    backend = CPU if platform == "cpu" else ACCELERATOR
+    backend = _CPU if platform == "cpu" else ACCELERATOR
     lanes = backend.lanes(1 << 20, values_each * dtype.itemsize)
     return 1 << lanes.bit_length() - 1
 

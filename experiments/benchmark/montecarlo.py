@@ -1,0 +1,119 @@
+"""Streaming Monte Carlo against its random numbers, and exact draws against rejection."""
+
+import json
+import math
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+import jaxcomplete as jc
+from experiments.benchmark.timing import Row, once, seconds
+from experiments.networks import network
+from jaxcomplete.montecarlo import stream
+
+FOUR_CYCLE = jc.DAG([(0, 1), (0, 2), (1, 3), (2, 3)])
+#: The probability that uniform entries complete over it, by quadrature.
+FOUR_CYCLE_SHARE = 0.735993
+
+
+def run(quick: bool) -> list[Row]:
+    return [*_streaming(10**7 if quick else 10**9), *_sampling(quick)]
+
+
+def _streaming(n: int) -> list[Row]:
+    key, name = jax.random.key(0), f"{n:.0e} four-cycle draws".replace("e+0", "e")
+    jc.monte_carlo(key, FOUR_CYCLE, 1)
+    results = []
+    whole = once(lambda: results.append(jc.monte_carlo(key, FOUR_CYCLE, n)))
+    _check_close(results[0].probability, FOUR_CYCLE_SHARE, math.sqrt(0.2 / n) + 1e-6)
+    by_jax, by_stream = (_numbers_alone(each, n) for each in (_jax_numbers, _stream_numbers))
+    detail = f"{whole:.3g} s, {whole / n * 1e9:.3g} ns a draw"
+    rows = [
+        Row(f"{name}: time over jax.random.uniform's", whole / by_jax, "×", None, 2, detail),
+        Row(f"{name}: time over their own generator's", whole / by_stream, "×", None, 2),
+    ]
+    if sys.platform != "win32":
+        rows.append(Row(f"{name}: peak memory of the process", _peak_bytes(n) / 1e9, "GB", None, 1))
+    return rows
+
+
+def _jax_numbers(key: Array, lanes: int) -> Array:
+    return jax.random.uniform(key, (4 * lanes,), minval=-1)
+
+
+def _stream_numbers(key: Array, lanes: int) -> Array:
+    keys = stream.keys_from(stream.seed_of(key), stream.words(0), lanes)
+    return stream.uniform(keys, 4, jnp.result_type(float)).T
+
+
+def _numbers_alone(generate: Callable[[Array, int], Array], n: int) -> float:
+    """Seconds to generate 4n numbers on all devices, at the best of a few chunk sizes."""
+    keys = jax.random.split(jax.random.key(0), jax.device_count())
+
+    def prepare(lanes: int) -> Callable[[int], Array]:
+        def on_device(keys: Array, chunks: Array) -> Array:
+            def add(number: Array, total: Array) -> Array:
+                return total + generate(jax.random.fold_in(keys[0], number), lanes)
+
+            return lax.fori_loop(0, chunks, add, generate(keys[0], lanes))[None]
+
+        split = jc.sharded(on_device)
+        return lambda draws: split(keys, jnp.asarray(draws // lanes // len(keys)))
+
+    sizes = (1 << 11, 1 << 13, 1 << 15) if jax.default_backend() == "cpu" else (1 << 20, 1 << 22)
+    candidates = [prepare(lanes) for lanes in sizes]
+    trials = seconds(*(lambda each=each: each(n // 100) for each in candidates), repeats=3)
+    return once(lambda: candidates[trials.index(min(trials))](n))
+
+
+def _peak_bytes(n: int) -> int:
+    """Of a new process that makes the draws and nothing else."""
+    settings = json.dumps([n, jax.config.jax_num_cpu_devices, bool(jax.enable_x64.value)])
+    command = [sys.executable, "-m", "experiments.benchmark.montecarlo", settings]
+    return int(subprocess.check_output(command, cwd=Path(__file__).resolve().parents[2]))
+
+
+def _report_own_peak(n: int, cpu_devices: int, x64: bool) -> None:
+    import resource
+
+    jax.config.update("jax_platforms", "cpu")  # the parent holds any accelerator
+    jax.config.update("jax_num_cpu_devices", cpu_devices)
+    jax.config.update("jax_enable_x64", x64)
+    jc.monte_carlo(jax.random.key(0), FOUR_CYCLE, n)
+    if sys.platform == "linux":  # where ru_maxrss starts from the parent's
+        print(1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]))
+    else:
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def _sampling(quick: bool) -> list[Row]:
+    key, (label, dag) = jax.random.key(0), network("ECOLI70")
+    exact, tries = (2_000, 10**6) if quick else (20_000, 10**7)
+    volume = jc.volume(key, dag, 10**5)
+    share = math.exp(volume.log_volume - len(dag.edges) * math.log(2))
+    hits = jc.monte_carlo(key, dag, tries).feasible
+    _check_close(hits, share * tries, math.sqrt(share * tries + 1))
+    sampling, rejecting = seconds(
+        lambda: jc.sample(key, dag, exact), lambda: jc.monte_carlo(key, dag, tries), repeats=2
+    )
+    each, by_rejection = sampling / exact, rejecting / (tries * share)
+    detail = (
+        f"{each * 1e6:.3g} µs a draw on one device; rejection takes {by_rejection * 1e3:.3g} ms "
+        f"on {jax.device_count()}, accepting {share:.1e}"
+    )
+    job = f"exact {label} draws: speed over rejection from the cube"
+    return [Row(job, by_rejection / each, "×", at_least=1000, detail=detail)]
+
+
+def _check_close(estimate: float, truth: float, stderr: float) -> None:
+    if abs(estimate - truth) > 5 * stderr:
+        raise AssertionError(f"Monte Carlo gave {estimate}, where {truth} ± {stderr} is right")
+
+
+if __name__ == "__main__":
+    _report_own_peak(*json.loads(sys.argv[1]))
