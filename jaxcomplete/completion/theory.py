@@ -22,8 +22,9 @@ from jaxcomplete.completion.inputs import (
 )
 from jaxcomplete.completion.result import Completion
 from jaxcomplete.completion.undirected import layout
-from jaxcomplete.completion.undirected.blocks import block_slots, cliques_are_positive, padded
+from jaxcomplete.completion.undirected.blocks import block_slots, cliques_are_positive
 from jaxcomplete.completion.undirected.maxdet import complete_maxdet
+from jaxcomplete.engine.arrays import padded
 from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.undirected import Graph
 
@@ -138,8 +139,8 @@ def _fill_closure(dag: DAG, entries: Entries) -> Entries:
         return entries
     given, joined = dag.parent_index, closure.parent_index
     nodes = [node for node in dag.topological_order if len(joined[node]) > len(given[node])]
-    parents = padded([list(given[node]) for node in nodes])
-    added = padded([list(joined[node][len(given[node]) :]) for node in nodes])
+    parents = padded([given[node] for node in nodes], -1)
+    added = padded([joined[node][len(given[node]) :] for node in nodes], -1)
     tables = block_slots(closure, np.hstack([np.array(nodes)[:, None], parents, added]))
     pa, new = slice(1, 1 + parents.shape[1]), slice(1 + parents.shape[1], None)
     steps = tables[pa, pa], tables[pa, 0], tables[new, pa], tables[new, 0]

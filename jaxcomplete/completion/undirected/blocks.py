@@ -14,6 +14,7 @@ from jaxcomplete.completion.inputs import Entries, all_finite, broadcast_entries
 from jaxcomplete.completion.status import Status
 from jaxcomplete.completion.undirected import layout
 from jaxcomplete.completion.undirected.newton import step_work
+from jaxcomplete.engine.arrays import padded
 from jaxcomplete.engine.chunks import Kernel
 from jaxcomplete.engine.lanes import map_lanes
 from jaxcomplete.graphs.pattern import Pattern
@@ -125,14 +126,6 @@ def _all_cliques(graph: Graph) -> Blocks:
     return _grouped(graph, list(within_limits()))
 
 
-def padded(sets: list[list[int]]) -> np.ndarray:
-    """Lists of positions as the rows of one array, filled out with −1."""
-    table = np.full((len(sets), max([1, *map(len, sets)])), -1, np.int32)
-    for row, members in zip(table, sets, strict=True):
-        row[: len(members)] = members
-    return table
-
-
 def block_slots(graph: Pattern, nodes: np.ndarray) -> np.ndarray:
     """`(width, width, count)` places in the diagonal, edges, 0 and 1; padding is an identity."""
     rows, columns = nodes.T[:, None], nodes.T[None]
@@ -145,4 +138,5 @@ def block_slots(graph: Pattern, nodes: np.ndarray) -> np.ndarray:
 def _grouped(graph: Graph, sets: list[list[int]]) -> Blocks:
     sets = sorted(sets, key=len)
     alike = groupby(sets, key=lambda members: (len(members) - 1).bit_length())
-    return Blocks(padded(sets), tuple(block_slots(graph, padded(list(some))) for _, some in alike))
+    tables = [padded(list(some), -1) for _, some in alike]
+    return Blocks(padded(sets, -1), tuple(block_slots(graph, table) for table in tables))

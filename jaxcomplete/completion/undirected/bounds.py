@@ -135,10 +135,11 @@ def _core(graph: Graph, ends: set[int], count: int) -> Graph:
     edges = [(a, b) for a, b in graph.edge_index.tolist() if a in kept and b in kept]
     limit = MAX_WORK // step_work(len(kept), len(edges))
     if count > limit:
+        advice = "fewer with pairs=[...]" if limit else "a smaller part of the matrix"
         raise ValueError(
             f"{count:,} or more of these pairs have no closed form, and each needs an iteration "
             f"over {len(kept):,} nodes and {len(edges):,} edges. At that size the limit is "
-            f"{limit:,} such pairs in one call; choose fewer with pairs=[...]"
+            f"{limit:,} such pairs in one call; choose {advice}"
         )
     return Graph(edges, sorted(kept))
 

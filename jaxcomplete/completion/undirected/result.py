@@ -14,8 +14,9 @@ from jaxcomplete.completion.explain import member_index
 from jaxcomplete.completion.inputs import Entries
 from jaxcomplete.completion.status import Status
 from jaxcomplete.completion.undirected import layout
-from jaxcomplete.completion.undirected.blocks import padded, refuting_vector, screening_blocks
+from jaxcomplete.completion.undirected.blocks import refuting_vector, screening_blocks
 from jaxcomplete.completion.undirected.explain import explain
+from jaxcomplete.engine.arrays import padded
 from jaxcomplete.graphs.undirected import Graph
 
 
@@ -115,7 +116,7 @@ def _block_members(result: MaxDetCompletion) -> Array:
 def _block_table(graph: Graph) -> np.ndarray:
     if graph.is_chordal():
         parents = layout.perfect_dag(graph).parent_index
-        table = padded([[*given, node] for node, given in enumerate(parents)])
+        table = padded([[*given, node] for node, given in enumerate(parents)], -1)
     else:
         table = screening_blocks(graph).nodes
     return np.pad(table, ((0, 1), (0, 0)), constant_values=-1)

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.completion.undirected import dense, layout
-from jaxcomplete.completion.undirected.blocks import block_slots, padded
+from jaxcomplete.completion.undirected.blocks import block_slots
+from jaxcomplete.engine.arrays import padded
 from jaxcomplete.graphs.chordal import is_clique
 from jaxcomplete.graphs.undirected import Graph
 
@@ -75,13 +76,14 @@ def grouped(graph: Graph, pairs: dict[Separator, list[tuple[int, int, int]]]) ->
     zero = len(graph.nodes) + len(graph.edges)
     groups = []
     for some in alike.values():
-        nodes, ends = padded([item[0] for item in some]), padded([item[1] for item in some])
+        nodes = padded([separator for separator, _, _ in some], -1)
+        ends = padded([members for _, members, _ in some], -1)
         rows, columns = nodes.T[:, None], ends.T[None]
         links = layout.slots(graph, np.maximum(rows, 0), np.maximum(columns, 0))
         found = []
-        for count, (_, members, its_pairs) in enumerate(some):
+        for count, (_, _, its_pairs) in enumerate(some):
             position, i, j = np.array(its_pairs).T
-            a, b = np.searchsorted(members, (i, j))
+            a, b = np.searchsorted(ends[count], (i, j))
             found.append(np.stack([a, b, np.full_like(a, count), position]))
         table = np.concatenate(found, axis=1).astype(np.int32)
         links = np.where((rows < 0) | (columns < 0), zero, links)

@@ -138,3 +138,18 @@ def test_a_few_pairs_of_a_large_graph_need_only_their_part_of_it():
     graph = cases.numbered(nx.path_graph(1000))
     low, high = jc.bounds(graph, unit(graph, np.full(999, 0.8)), np.array([[500, 503]]))
     assert_close([low[0], high[0]], [-0.352, 1])
+
+
+def test_separators_of_many_sizes_against_the_formula():
+    rng, p = np.random.default_rng(2), 16
+    graph = random_dag(rng, p, 0.2).perfect_closure().skeleton()
+    sigma, neighbours = cases.random_covariance(rng, p), graph.neighbour_index
+    unknown = [(i, j) for i, j in combinations(range(p), 2) if j not in neighbours[i]]
+    pairs = [pair for pair in unknown if nx.is_chordal(nx.Graph([*graph.edges, pair]))]
+    separators = [sorted(neighbours[i] & neighbours[j]) for i, j in pairs]
+    assert len(set(map(len, separators))) >= 4
+    found = np.transpose(jc.bounds(graph, sigma, pairs))
+    for (i, j), s, ends in zip(pairs, separators, found, strict=True):
+        explained = sigma[:, s] @ np.linalg.solve(sigma[np.ix_(s, s)], sigma[s])
+        radius = np.sqrt(np.diag(sigma - explained)[[i, j]].prod())
+        assert_close(ends, [explained[i, j] - radius, explained[i, j] + radius])
