@@ -1,8 +1,10 @@
 """Edge lists: a table with a parent and a child on each row."""
 
+import re
 from collections.abc import Collection
 from typing import NamedTuple
 
+from jaxcomplete.completion.inputs import warn
 from jaxcomplete.graphs.labels import closest_match
 from jaxcomplete.io.drawing import MARKS, Drawing
 from jaxcomplete.io.names import loose, quote
@@ -13,7 +15,7 @@ _TITLES = (
     *(("from", "to"), ("source", "target"), ("parent", "child"), ("cause", "effect")),
     *(("tail", "head"), ("src", "dst"), ("src", "dest"), ("source", "destination")),
     *(("origin", "destination"), ("start", "end"), ("parents", "children"), ("name", "to")),
-    *(("node1", "node2"), ("node 1", "node 2"), ("var1", "var2"), ("from node", "to node")),
+    *(("node1", "node2"), ("node 1", "node 2"), ("var1", "var2"), ("von", "nach")),
 )
 _KIND_TITLES = ("type", "direction", "dir", "edge", "edge type", "interaction", "e", "arrow")
 
@@ -33,7 +35,9 @@ def titled_columns(table: Table, wanted: Collection[str]) -> EdgeColumns | None:
         cells = row.cells[:32]
         if row.is_comment and table.separator == " " and cells[0] == "#":
             cells = cells[1:]
-        titles = [loose(cell.lstrip("#")) for cell in cells]
+        titles = [
+            re.sub(" (node|id|name|variable)$", "", loose(cell.lstrip("#"))) for cell in cells
+        ]
         dagitty = (("v", "w"),) if {"v", "w", "e"} <= set(titles) else ()
         for pair in (*_TITLES, *dagitty):
             if not set(pair) <= set(titles):
@@ -120,6 +124,10 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: Collection[str]) 
         elif (lone := tail or head) and not _is_remark(lone, row.line > previous + 1, wanted):
             drawing.add_node(lone)
         previous = row.line
+    if not (columns.titled or wanted) and len(drawing.edges) > 1:
+        first, *others = drawing.edges
+        if all(set(first).isdisjoint(edge) for edge in others):
+            warn(f"{first!r} was read as an edge; if it is a header, change it to from,to")
     return drawing
 
 

@@ -1,5 +1,6 @@
 """Finding a square matrix in a table: its header, its row names and its first row."""
 
+import re
 from collections import Counter
 from itertools import groupby, pairwise
 from typing import NamedTuple
@@ -28,26 +29,38 @@ def labelled_layout(table: Table) -> Layout | None:
     head, after_numbers = table.head, False
     for n, header in enumerate(head[:-1]):
         body = head[n + 1 :]
-        labels = Counter(row.start for row in body).most_common(1)[0][0]
-        cells = _header_cells(header, body, labels)
-        # Far down a long table or an edge list, a row can list the few names that follow it.
-        if header.at(labels) and any(header.at(labels) in row.cells for row in head[:n]):
-            cells = {}
+        first = Counter(row.start for row in body).most_common(1)[0][0]
         numeric = Kind.TEXT not in header.kinds
-        if cells and not (numeric and (after_numbers or not _numeric_header(header, cells, body))):
-            columns = {loose(cell): column for column, cell in cells.items()}
-            matched = {
-                row.at(labels)
-                for row in body
-                if (column := columns.get(loose(row.at(labels)))) is not None
-                and row.at(labels)
-                and kind(row.at(column)) is not Kind.TEXT
-            }
-            if 2 * len(matched) > sum(Kind.NUMBER in row.kinds for row in body):
+        # Row numbers or groups may stand before the names.
+        worded = 2 * header.kinds[1:].count(Kind.TEXT) >= len(header.kinds)
+        for labels in range(first, first + (3 if worded else 1)):
+            cells = _header_cells(header, body, labels)
+            # Far down a long table or an edge list, a row can list the few names that follow it.
+            if header.at(labels) and any(header.at(labels) in row.cells for row in head[:n]):
+                continue
+            if not cells or (
+                numeric and (after_numbers or not _numeric_header(header, cells, body))
+            ):
+                continue
+            if _lists_the_rows(cells, body, labels, every=labels > first):
                 return _with_header(table, header, cells, body, labels)
         is_year = len(header.kinds) == 1 and header.at(header.start).isdigit()
         after_numbers = after_numbers or (numeric and not is_year)
     return None
+
+
+def _lists_the_rows(cells: dict[int, str], body: list[Row], labels: int, every: bool) -> bool:
+    """Whether a header's cells name most rows of numbers, or every one of them."""
+    columns = {loose(cell): column for column, cell in cells.items()}
+    matched = {
+        row.at(labels)
+        for row in body
+        if (column := columns.get(loose(row.at(labels)))) is not None
+        and row.at(labels)
+        and kind(row.at(column)) is not Kind.TEXT
+    }
+    count = sum(Kind.NUMBER in row.kinds for row in body)
+    return len(matched) >= max(count, 2) if every else 2 * len(matched) > count
 
 
 def _names_after_values(table: Table) -> Layout | None:
@@ -160,6 +173,11 @@ def unlabelled_layout(table: Table) -> Layout:
     above = [row for row in table.head if row.line < body[0].line]
     header = above[-1] if above else None
     first = body[0].cells[start : body[0].stop]
+    if named_rows and first[1:] == list(map(str, range(1, count))) and len(body) > 2:
+        # As in a journal, the columns are only numbered.
+        header, body, count = None, body[1:], count - 1
+    elif re.fullmatch(r"\d{4}", "".join(body[0].cells)) and len(body) > 1 and width == count - 1:
+        header, body, count, first = None, body[1:], count - 1, []  # a year as the title
     one_too_many = len(body) > 1 and 2 <= len(first) == width == count - 1
     if one_too_many and not named_rows and could_be_names(first):
         header, body, count = body[0], body[1:], count - 1

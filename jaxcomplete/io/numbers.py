@@ -75,10 +75,14 @@ class Numbers(dict[str, float]):
     ) -> None:
         super().__init__(dict.fromkeys(_UNKNOWN, math.nan))
         self._decimal, self._truth = decimal, truth
-        readings = [_readings(cell) for cell in set(sample)]
+        cells = set(sample)
+        readings = list(map(_readings, cells))
         marks = {mark for reading in readings if len(reading) == 1 for mark in reading}
         # The decimal mark of a cell whose only mark is the key.
-        self._settled = {} if "," in marks else {".": "."}
+        # Between semicolons, 1.000 beside 500 may well be a thousand.
+        whole = any(len(cell) > 1 and cell.lstrip("-").isdigit() for cell in cells)
+        doubt = "," in marks or (separator == ";" and whole and not marks)
+        self._settled = {} if doubt else {".": "."}
         if len(marks) == 1:
             self._settled[","] = marks.pop()
         elif not marks and separator == ";":

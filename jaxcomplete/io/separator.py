@@ -32,8 +32,8 @@ def find_separator(sample: list[str], names: Collection[str]) -> str:
     if not likely:
         return " " if spaced else ","
     best = max(likely, key=lambda separator: _merit(lines, separator, rows[separator], names))
-    # Columns that are lined up by eye have tabs in some places and spaces in others.
-    return " " if best == "\t" and any(map(_has_several_values, rows[best])) else best
+    # Columns that are lined up by eye have tabs or bars in some places and spaces in others.
+    return " " if best in "\t|" and any(map(_has_several_values, rows[best])) else best
 
 
 def _is_value(cell: str) -> bool:

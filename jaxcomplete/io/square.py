@@ -81,10 +81,14 @@ def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -
         pair = f" ({name!r}, {title!r})" if name and title else ""
         return table.place(row.line, columns[n]) + pair
 
+    for row in table.head:
+        if row.line < (layout.header.line if layout.header else layout.first_line - 1):
+            table.skip(row)
     rows: list[_Values] = []
     for row in table.rows_from(layout.first_line):
         label = "" if layout.labels is None else row.at(layout.labels)
         if not (label and loose(label) in known) and _is_remark(row, layout):
+            table.skip(row)
             continue
         if layout.labels is not None and not label:
             raise ValueError(f"{table.place(row.line)} has values but no name")

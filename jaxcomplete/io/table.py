@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import chain, islice
 from typing import NamedTuple
 
+from jaxcomplete.completion.inputs import warn
 from jaxcomplete.io import limits
 from jaxcomplete.io.names import from_cell
 from jaxcomplete.io.numbers import Kind, kind
@@ -19,6 +20,8 @@ HEAD_ROWS = 48
 SAMPLE_CELLS = 256
 
 _WIDEST = 2**14
+_NO_BRACKETS = str.maketrans("", "", "[]")
+_FRACTION = re.compile(r"(?<!\S)(?:[-−]?\d*[.,]\d+|1)(?!\S)")
 _SHEET_ERROR = re.compile("#[A-Z/0]+[!?]")
 
 
@@ -58,6 +61,7 @@ class Table:
         self, rows: Callable[[], Iterable[Row]], separator: str = "", sheet: str | None = None
     ) -> None:
         self._rows, self.separator, self.sheet = rows, separator, sheet
+        self._warned = False
 
     def __iter__(self) -> Iterator[Row]:
         for line, cells in self._rows():
@@ -75,6 +79,12 @@ class Table:
 
     def name(self, cell: str) -> str:
         return from_cell(cell, csv=self.sheet is None)
+
+    def skip(self, row: Row) -> None:
+        """Pass over a title or a remark, with a warning if it could have been a row of values."""
+        if len(_FRACTION.findall(" ".join(row.cells[:SAMPLE_CELLS]))) > 1 and not self._warned:
+            self._warned = True
+            warn(f"{self.place(row.line)} has numbers, but is not part of the matrix that was read")
 
     def place(self, line: int, column: int | None = None) -> str:
         """Where a row or a cell is, as an editor or a spreadsheet shows it."""
@@ -108,16 +118,21 @@ def _is_binary(line: str) -> bool:
 
 
 def _lines(source: Source) -> Iterator[str]:
+    # A matrix that was printed by NumPy or by R has brackets, which are no part of its cells.
+    by_numpy, by_r = source.start.lstrip().startswith(b"[["), b" [,1] " in source.start
     for line in source.lines():
         limits.check(len(line) + 1, limits.LINE_CHARACTERS, "characters on a line")
-        yield line
+        if by_numpy:
+            yield from re.sub(r"\] *,? *\[", "\n", line).translate(_NO_BRACKETS).splitlines(True)
+        else:
+            yield re.sub(r"\[ *,? *(\d+),?\]", r"\1", line) if by_r else line
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    elif separator == "|":  # The rule under the header of a Markdown table holds no cells.
+    if separator in " |":  # The rule under the header of a printed table holds no cells.
         lines = ("\n" if re.fullmatch(r"[-|:+\s]*", line) else line for line in lines)
+    if separator == " ":
+        lines = (line.replace("\t", " ").replace(" | ", " ").strip() + "\n" for line in lines)
     # The reader gives up an open quote without a word, but then the last line is swallowed.
     end = "\ufffe"
     reader = csv.reader(chain(lines, [end]), delimiter=separator, skipinitialspace=True)

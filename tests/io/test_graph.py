@@ -15,6 +15,7 @@ TETRAD = "Graph Nodes:\na;b;c;d\n\nGraph Edges:\n1. a --> c\n2. b --> c\n3. c {}
 
 FILES = {
     "edge list": "from,to\na,c\nb,c\nc,d",
+    "longer titles": "Child node,Parent node\nc,a\nc,b\nd,c",
     "spaces": "# an edge list\na c\nb c\nc d",
     "networkx edge list": "a c {}\nb c {'weight': 0.5, 'x': 1}\nc d {}",
     "bnlearn arcs": '"","from","to"\n"1","a","c"\n"2","b","c"\n"3","c","d"',
@@ -128,6 +129,12 @@ def test_unknown_name_gets_its_closest_match():
 def test_names_typed_in_two_ways_are_reported():
     with pytest.warns(UserWarning, match="spelt alike"):
         jc.read_dag(stream("from,to\nOil,Gas\nOIL,Coal"))
+
+
+def test_first_edge_that_could_be_a_header():
+    assert jc.read_dag(stream("u,v\na,b\nb,c"), "abc").edges == (("a", "b"), ("b", "c"))
+    with pytest.warns(UserWarning, match="if it is a header"):
+        assert ("u", "v") in jc.read_dag(stream("u,v\na,b\nb,c")).edges
 
 
 def to_dot(graph):

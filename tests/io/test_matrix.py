@@ -31,6 +31,10 @@ LABELLED = {
     "a column of remarks": ",a,b,c,Notes\na,1,.5,,agreed\nb,.5,2,-.25,\nc,,-.25,3,to check",
     "pandas crosstab": "second,a,b,c\nfirst,,,\na,1,.5,\nb,.5,2,-.25\nc,,-.25,3",
     "numbered rows": ",a,b,c\n0,1,.5,\n1,.5,2,-.25\n2,,-.25,3",
+    "row numbers before names": ",term,a,b,c\n1,a,1,.5,\n2,b,.5,2,-.25\n3,c,,-.25,3",
+    "groups before names": "Sector,Name,a,b,c\nEq,a,1,.5,\nEq,b,.5,2,-.25\nFX,c,,-.25,3",
+    "a journal": "Variable,1,2,3\na,1,,\nb,.5*,2,\nc,,-.25,3",
+    "Stata": "   |    a     b    c\n---+------\n a |  1.0\n b |  0.5   2.0\n c |    . -0.25  3.0",
     "np.savetxt": "# a b c\n1e0 5e-1 nan\n5e-1 2e0 -2.5e-1\nnan -2.5e-1 3e0",
     "R's melt": ",Var1,Var2,value\n1,a,a,1\n2,b,a,.5\n3,c,a,NA\n4,b,b,2\n5,c,b,-.25\n6,c,c,3",
     "long, with other columns": "a,b,n,cor\na,a,9,1\na,b,9,.5\nb,b,8,2\nb,c,7,-.25\nc,c,9,3",
@@ -60,6 +64,8 @@ REFUSED = {
     "\ta\tb\na\t1,234\t5\nb\t5\t2,500": r"line 2, column 2 .* '1,234' is ambiguous.*--decimal",
     "  a b c\na 1 .5\nb .5 1 .2\nc .2 1": "line 2 has 2 values, expected 3",
     ',a,b\na,1,.5\n"b,.5,1': "line 3 opens a quotation mark",
+    ";a;b\na;1.000;500\nb;500;2.000": "'1.000' is ambiguous",
+    "from,to\na,b\na,c\nb,c": "no row of numbers",
     "1,2,3,4\n5,6,7,8": "outside the square",
 }
 
@@ -92,6 +98,27 @@ def test_zero_is_never_unknown(unknown):
 def test_whole_numbers_are_values_and_not_names(text):
     expected = matrix(text.replace(",", " ").replace("\n", ";"))
     check(jc.read_matrix(stream(text)), range(len(expected)), expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [str(ABC), str(ABC.tolist()), "2024\n1,.5,\n.5,2,-.25\n,-.25,3"],
+    ids=["NumPy", "a list", "a year as the title"],
+)
+def test_bare(text):
+    check(jc.read_matrix(stream(text)), range(3))
+
+
+def test_printed_by_r():
+    text = (
+        "     [,1]  [,2]  [,3]\n[1,]  1.0  0.50    NA\n[2,]  0.5  2.00 -0.25\n[3,]   NA -0.25  3.00"
+    )
+    check(jc.read_matrix(stream(text)), "123")
+
+
+def test_numbers_outside_the_matrix_are_reported():
+    with pytest.warns(UserWarning, match="line 2 has numbers"):
+        check(jc.read_matrix(stream(",x,y\nx,1,.5\ny,.5,1\n\n" + CLEAN)))
 
 
 def test_maturities_are_names():

@@ -17,7 +17,7 @@ from tests.io.samples import (
 )
 from tests.support import random_dag
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*Windows-1252")
+pytestmark = pytest.mark.filterwarnings("ignore:.*Windows-1252", "ignore:.*if it is a header")
 
 TITLES = ["Correlations", "Table 3: risks, as of 2024", "# exported 2024-01-31", "Year 2024"]
 LAYOUTS = ["square", "lower", "upper", "ragged", "shuffled", "corner", "no corner", "long"]
