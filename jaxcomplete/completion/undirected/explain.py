@@ -91,7 +91,8 @@ def _joint_fault(graph: Graph, diagonal: np.ndarray, edges: np.ndarray, proof: n
     product = np.diag(proof) @ diagonal + shares.sum()
     spread = np.sqrt(diagonal)
     weights = np.abs(proof[tails, heads]) * spread[tails] * spread[heads]
-    heaviest = np.argsort(-weights.round(12 - int(np.log10(weights.max()))), kind="stable")
+    # Rounded, so that edges of equal weight keep their order.
+    heaviest = np.argsort(-np.round(weights / (weights.max() or 1), 5), kind="stable")
     names = list_names(graph.edges[edge] for edge in heaviest[:_ENTRIES_SHOWN])
     return (
         "No positive definite completion exists: the known entries contradict each other. The "

@@ -88,13 +88,6 @@ def filled(graph: Pattern, entries: Entries, unknown: Array) -> Array:
     return matrix.at[..., tails, heads].set(entries.edges).at[..., heads, tails].set(entries.edges)
 
 
-def paired(graph: Pattern, matrix: Array, entries: Entries) -> Array:
-    """The inner product of symmetric `(..., p, p)` with the entries, as if unknowns were zero."""
-    tails, heads = graph.edge_index.T
-    on_diagonal = jnp.diagonal(matrix, axis1=-2, axis2=-1) * entries.diagonal
-    return jnp.sum(on_diagonal, -1) + 2 * jnp.sum(matrix[..., tails, heads] * entries.edges, -1)
-
-
 def dense_lanes(graph: Pattern, entries: Entries, usable: Array | None = None) -> Array:
     """`(p, p, lanes)` from `(size, lanes)`: zero at unknowns, and the identity if not `usable`."""
     if usable is not None:
@@ -125,10 +118,10 @@ def map_chunks(kernel: Callable[..., Any], inputs: Any, batch: tuple[int, ...], 
         most = min(_CPU_LANES, _CPU_NUMBERS // size)
     else:
         most = _ACCELERATOR_NUMBERS // size
-    chunks = -(-count // max(most, 1))
-    lanes = -(-count // chunks) if count else 1
-    if chunks > 1 and lanes > 16:
-        lanes = -(-lanes // 16) * 16  # whole vector registers
+    lanes = max(min(count, most), 1)
+    if count > lanes > 16:
+        lanes -= lanes % 16  # whole vector registers
+    chunks = -(-count // lanes)
 
     def cut(array: Array) -> Array:
         rest = array.shape[len(batch) :]
