@@ -25,8 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except SystemExit as stop:  # after --help or --version
         return int(stop.code or 0)
-    except KeyboardInterrupt as advice:
-        return _fail(f"interrupted{advice}", Exit.INTERRUPTED)
+    except KeyboardInterrupt as interrupt:
+        return _fail(f"interrupted{interrupt}", Exit.INTERRUPTED)
     except BrokenPipeError:
         _drop_output()
         return Exit.CLOSED_PIPE

@@ -13,6 +13,7 @@ from jaxcomplete.atomic import atomic_write
 from jaxcomplete.cli.problem import Problem, command_line, counted
 from jaxcomplete.cli.report import Report, exit_for, status_names
 from jaxcomplete.cli.terminal import FAILING, Screen, matrix_lines, sheet_lines
+from jaxcomplete.completion.inputs import Space
 from jaxcomplete.completion.status import Status
 from jaxcomplete.graphs.dag import DAG
 from jaxcomplete.graphs.labels import list_names
@@ -24,7 +25,7 @@ Index = tuple[int, ...]
 class Outcome:
     """The completions of a problem: over its DAG, or else those of greatest determinant."""
 
-    def __init__(self, problem: Problem, space: str, max_steps: int | None = None) -> None:
+    def __init__(self, problem: Problem, space: Space, max_steps: int | None = None) -> None:
         self.problem, self.space = problem, space
         self.graph, entries = problem.graph, problem.entries
         self.result: Any

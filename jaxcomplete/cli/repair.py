@@ -32,7 +32,7 @@ def run(options: Namespace) -> Report:
     solution = _nearest(problem, fixed == 1, weights, options)
 
     diagonal, before = problem.entries
-    after = np.asarray(solution.entries.edges)[..., : before.shape[-1]]
+    after: Any = np.asarray(solution.entries.edges)[..., : before.shape[-1]]
     outcome = Outcome(problem._replace(entries=Entries(diagonal, after)), options.space)
     found = np.asarray(solution.feasible)
     moved = found[..., None] & (after != before)
@@ -41,7 +41,7 @@ def run(options: Namespace) -> Report:
     tails, heads = problem.graph.edge_index.T
     marks[..., tails, heads] = marks[..., heads, tails] = CHANGED * moved
 
-    facts = {"distance": distance, "converged": np.asarray(solution.converged)}
+    facts: dict[str, Any] = {"distance": distance, "converged": np.asarray(solution.converged)}
     facts["changed"] = moved.sum(-1)
     changes = None if problem.batch else _changes(problem, after, moved)
     if changes:
@@ -87,6 +87,7 @@ def _refuse(problem: Problem, path: str, values: Any, wrong: np.ndarray, expecte
 
 def _nearest(problem: Problem, fixed: np.ndarray, weights: np.ndarray, options: Namespace) -> Any:
     """The search's solution, whose first edges are those of the problem."""
+    edges: Any
     graph, (diagonal, edges) = problem.graph, problem.entries
     if isinstance(graph, DAG):
         dag = graph

@@ -58,7 +58,7 @@ def run(options: Namespace) -> Report:
             yield f"Log volume   {volume['log_volume']:.6g}{error}"
             # The share can be far below the least float.
             yield f"Its share    {Decimal(volume['log_share']).exp():.4g} of the cube"
-        if failing := np.count_nonzero(failures):
+        if failing := int(np.count_nonzero(failures)):
             yield ""
             table = sheet._replace(labels=sheet.labels[:failing])
             yield from sheet_lines(screen, table, _NODES_SHOWN, "--json and -o FILE give them all")

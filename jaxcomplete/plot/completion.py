@@ -91,12 +91,12 @@ def _draw_matrix(
     scaled /= unit
     filled = filled & ~np.isnan(matrix)
     if p <= _WITH_DISCS:
-        axes.imshow(np.where(filled, np.nan, scaled), _COLOURS.cmap, _COLOURS.norm)
+        axes.imshow(np.where(filled, np.nan, scaled), _COLOURS.cmap, vmin=-1, vmax=1)
         _mark_cells(axes, scaled, filled, changed)
     else:
         scaled[np.triu(filled)] = np.nan
         extent = (-0.5, p - 0.5, p - 0.5, -0.5)
-        axes.imshow(_strongest(scaled), _COLOURS.cmap, _COLOURS.norm, extent=extent)
+        axes.imshow(_strongest(scaled), _COLOURS.cmap, vmin=-1, vmax=1, extent=extent)
         axes.set_xlabel("above the diagonal, known entries only; below it, filled ones too")
     if p <= _WITH_NAMES:
         style: Any = {"fontsize": min(9, 0.8 * _PANEL / p), "parse_math": False}
