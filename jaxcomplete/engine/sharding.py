@@ -89,7 +89,7 @@ def _batch_lengths(tree: Any) -> list[int | None]:
     """For each leaf, the length of the batch's first axis in it, if it has that axis."""
     lengths: list[int | None] = []
     for node in jax.tree.leaves(tree, is_leaf=_is_entries):
-        shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(node)]
+        shapes: list[Any] = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(node)]
         rank = max([2, *map(len, shapes)]) if _is_entries(node) else 1
         lengths += [shape[0] if len(shape) >= rank else None for shape in shapes]
     return lengths

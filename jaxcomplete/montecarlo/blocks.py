@@ -44,7 +44,8 @@ def tallies(
         with np.errstate(all="ignore"):  # a statistic may be infinite
             for counts, moments in zip(*jax.device_get(finished), strict=True):
                 if counts[0]:
-                    tally = tally.merged(Tally(*counts[:3], counts[3:], *moments.astype(float)))
+                    fields = [*counts[:3], counts[3:], *moments.astype(float)]
+                    tally = tally.merged(Tally(*fields))
         yield tally
 
 

@@ -100,7 +100,7 @@ class Checkpoint:
         try:
             other = difference(content["run"], self._run)
             counts = (np.int64(content[name]) for name in Tally._fields[:4])
-            tally = Tally(*counts, decode(content["mean"]), decode(content["squares"]))
+            tally = Tally._make([*counts, decode(content["mean"]), decode(content["squares"])])
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
             raise self._refusal(f"is damaged: a field is missing or wrong ({error})") from None
         if other:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -42,9 +43,8 @@ class Experiment:
         self.digests: dict[str, str] = {}
         #: About how many values one draw needs at a time.
         self.values_each = len(dag.nodes) + len(dag.edges)
-        gamma: Any = Entries(
-            *(jax.ShapeDtypeStruct((len(each),), self.dtype) for each in (dag.nodes, dag.edges))
-        )
+        like: Any = partial(jax.ShapeDtypeStruct, dtype=self.dtype)
+        gamma = Entries(like((len(dag.nodes),)), like((len(dag.edges),)))
         if draw is not None:
             gamma = self._trace("draw", self._one_gamma, as_jax_keys(Words(*np.zeros(2, "u4"))))
             self.dtype = self.dtype if dtype is not None else jax.tree.leaves(gamma)[0].dtype

@@ -68,7 +68,7 @@ def keep_feasible(balls: Balls, sinh: Array, edges: Array) -> Array:
     _, best, _ = lax.while_loop(
         lambda state: (state[0] < len(caps)) & ~state[2].all(),
         attempt,
-        (0, fixed_edges, jnp.zeros(len(edges), bool)),
+        (jnp.int32(0), fixed_edges, jnp.zeros(len(edges), bool)),
     )
     return best + (edges - fixed_edges)
 

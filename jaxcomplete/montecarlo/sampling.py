@@ -21,8 +21,8 @@ from jaxcomplete.montecarlo.stream import Words, advanced, keys_at, keys_from, s
 _EDGE_BUDGET = 5 * 10**9
 #: ...and, however large n is, this many matrices for each draw.
 _PROPOSALS_EACH = 100
-#: Acceptance is judged once this many proposals have been weighed.
-_PILOT = 2048
+#: Until this many proposals are weighed, their mean weight may be too low by this factor.
+_PILOT, _PILOT_DOUBT = 2048, 10**9
 _MOST_KEPT = 2**31 - 1
 
 
@@ -130,8 +130,8 @@ def _accepted(balls: Balls, seed: Words, eta: Array, n: int, limit: int) -> Word
         log_total = np.logaddexp(log_total, float(log_sum))
         # The mean weight is the acceptance rate, and is known long before any draw is accepted.
         log_rate = log_total - math.log(proposed)
-        hopeless = missing and math.log(missing) - log_rate > math.log(max(limit - proposed, 1))
-        if hopeless and proposed >= min(_PILOT, limit):
+        allowed = max(limit - proposed, 1) * (_PILOT_DOUBT if proposed < min(_PILOT, limit) else 1)
+        if missing and math.log(missing) - log_rate > math.log(allowed):
             raise ValueError(
                 f"acceptance is too low to finish: about {_scientific(log_rate)} of the proposals "
                 f"are accepted, so {n:,} exact draws need about "

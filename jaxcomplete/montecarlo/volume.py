@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.completion.inputs import Space, check_dag, check_space, warn
@@ -92,7 +91,7 @@ def _estimate(
         return _Sums(advanced(sums.position, lanes), peak, mean, squares)
 
     zeros = jnp.zeros(lanes, dtype)
-    start = _Sums(words(0), np.array(-np.inf, dtype), zeros, zeros)
+    start = _Sums(words(0), jnp.array(-jnp.inf, dtype), zeros, zeros)
     sums = lax.fori_loop(0, chunks, add_chunk, start)
     shares = counts_after(chunks - 1).astype(dtype) / n
     mean = (shares * sums.mean).sum()

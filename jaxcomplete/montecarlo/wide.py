@@ -4,6 +4,7 @@ Rows and columns follow `Balls.order`. Padding points at an extra node, numbered
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +82,7 @@ def _loadings(balls: Balls, flat: Array) -> Array:
     families = _ranked(balls, [[*balls.members[chain[-1]], chain[-1]] for chain in balls.chains])
     members = _ranked(balls, balls.chains)
 
-    def add_chain(own: Array, chain: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_chain(own: Array, chain: Any) -> tuple[Array, None]:
         family, nodes = chain
         block = sigma[family[:, None], family[None, :]] + jnp.diag((family == p).astype(own.dtype))
         rows = jnp.linalg.cholesky(block)[-len(nodes) :]

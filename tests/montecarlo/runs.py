@@ -6,6 +6,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.multihost_utils import process_allgather
 from jaxlib import _jax
 
 import jaxcomplete as jc
@@ -63,8 +64,8 @@ def as_host(n, port, process, checkpoint):
             run(n, **options)
         except (ValueError, OSError) as error:
             found[name] = str(error)
-    squares = jc.sharded(jnp.square)(jnp.arange(7.0))
-    found["sharded"] = float(jax.jit(jnp.sum)(squares))
+    squares = [jc.sharded(jnp.square)(jnp.arange(size)) for size in (7, 8)]
+    found["sharded"] = [process_allgather(each, tiled=True).tolist() for each in squares]
     return found
 
 

@@ -62,5 +62,5 @@ def test_two_hosts_agree_with_one_and_fail_together(tmp_path):
             assert found["disagreeing"].endswith("they differ in: key")
             assert "another key" in found["foreign"]
             assert "below" in found["unwritable"]
-            assert found["sharded"] == 91
+            assert found["sharded"] == [[x * x for x in range(size)] for size in (7, 8)]
     assert [path.name for path in tmp_path.iterdir()] == ["first.json"]

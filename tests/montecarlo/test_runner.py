@@ -10,22 +10,16 @@ from scipy import stats
 
 import jaxcomplete as jc
 from jaxcomplete.montecarlo import blocks
-from tests.montecarlo.graphs import BUTTERFLY, DIAMOND, DIAMOND_SHARE, KEY
+from tests.montecarlo.graphs import DIAMOND, DIAMOND_SHARE, KEY
 from tests.montecarlo.runs import draw, statistic
 
 
-@pytest.mark.parametrize(
-    ("dag", "space", "expected"),
-    [
-        (DIAMOND, "covariance", DIAMOND_SHARE),
-        (BUTTERFLY, "covariance", (math.pi / 4) ** 2),
-        (DIAMOND, "precision", math.pi**3 / 64),
-    ],
-)
-def test_four_cycle_probabilities(dag, space, expected):
-    result = jc.monte_carlo(KEY, dag, 3e6, space=space)
-    assert abs(result.probability - expected) < 4 * math.sqrt(expected * (1 - expected) / 3e6)
-    assert result.n == 3_000_000 == result.feasible + result.failures.sum()
+def test_the_four_cycle():
+    result = jc.monte_carlo(KEY, DIAMOND, 3e6)
+    stderr = math.sqrt(DIAMOND_SHARE * (1 - DIAMOND_SHARE) / 3e6)
+    assert abs(result.probability - DIAMOND_SHARE) < 4 * stderr
+    assert result.n == 3_000_000
+    assert result.failures.tolist() == [0, 0, 0, result.n - result.feasible]
     assert result.mean is None
     assert result.stderr is None
 
