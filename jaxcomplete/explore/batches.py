@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.engine.chunks import batch_shape
+from jaxcomplete.engine.explicit import on_each_device
 
 #: A chunk steps until its slowest member is done, so a CPU does best with small ones.
 _CPU_MEMBERS, _CPU_VALUES, _ACCELERATOR_VALUES = 128, 1 << 19, 1 << 25
@@ -19,6 +22,10 @@ def map_members(function: Callable[..., Any], values_each: int, *arrays: Array) 
 
     `values_each` is about how many numbers one member's work holds. The function is traced once.
     """
+    return on_each_device(partial(_map_chunks, function, values_each), *arrays)
+
+
+def _map_chunks(function: Callable[..., Any], values_each: int, *arrays: Array) -> Any:
     batch = batch_shape(arrays)
     if not batch:
         return function(*arrays)
@@ -33,13 +40,9 @@ def map_members(function: Callable[..., Any], values_each: int, *arrays: Array) 
         return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
     chunks = -(-count // most)
     size = -(-count // chunks)
-    padding = [(0, chunks * size - count), (0, 0)]
-    stacked = [
-        jnp.pad(array, padding, mode="edge").reshape(chunks, size, array.shape[1])
-        if array.size
-        else array.reshape(0).reshape(chunks, size, 0)
-        for array in flat
-    ]
+    # The last chunk is filled up with copies of the last member.
+    members = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
+    stacked = [array[members] for array in flat]
 
     def unstack(result: Array) -> Array:
         own = result.shape[2:]

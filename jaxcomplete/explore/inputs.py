@@ -12,6 +12,8 @@ from jaxcomplete.completion.inputs import Entries
 from jaxcomplete.completion.status import Status
 from jaxcomplete.graphs.dag import DAG
 
+_MOST_STARTS = 5
+
 
 def check_mask(dag: DAG, mask: Any, name: str) -> Array:
     array = jnp.asarray(mask)
@@ -111,8 +113,12 @@ def near_unit(dag: DAG, entries: Entries) -> tuple[Entries, Array]:
     ), units
 
 
-def scattered_starts(dag: DAG, given: Entries, free: Array, count: int) -> Array:
-    """`(count, E)`: the given edges, cut to correlations of 1, then scattered in opposite pairs."""
+def scattered_starts(dag: DAG, given: Entries, free: Array) -> Array:
+    """`(n, E)`: the given edges, cut to correlations of 1, and then scattered in opposite pairs.
+
+    On a perfect DAG the region is convex, and the first start is enough.
+    """
+    count = 1 if dag.is_perfect() else _MOST_STARTS
     dtype, limits = given.edges.dtype, per_edge(dag, jnp.sqrt(given.diagonal))
     noise = np.random.default_rng(0).uniform(-0.7, 0.7, (count, len(dag.edges))).astype(dtype)
     noise[0], noise[2::2] = 0, -noise[1:-1:2]

@@ -28,9 +28,6 @@ from jaxcomplete.explore.search import Problem, search
 from jaxcomplete.explore.solution import Solution, conclude
 from jaxcomplete.graphs.dag import DAG
 
-#: The barrier's first weight for each start. A start is tried only if those before stayed outside.
-_FIRST_WEIGHTS = (0.3,)
-
 
 def maximize_margin(
     dag: DAG,
@@ -67,7 +64,7 @@ def _maximize_margin(
     optimizer: optax.GradientTransformation | None,
 ) -> Solution:
     one = partial(_widen, dag, space, optimizer)
-    return map_members(one, len(dag.edges) ** 2, *as_entries(dag, gamma), free)
+    return map_members(one, 4 * len(dag.edges) ** 2, *as_entries(dag, gamma), free)
 
 
 def _widen(
@@ -90,16 +87,15 @@ def _widen(
         floor=no_floor,
         margin_unit=(units.min() / units) ** 2,
     )
-    first_weights = _FIRST_WEIGHTS[:1] if dag.is_perfect() else _FIRST_WEIGHTS
-    starts = inputs.scattered_starts(dag, scaled, free, len(first_weights))
-    outcome = search(problem, method_for(optimizer, len(edges)), starts, first_weights, usable)
+    starts = inputs.scattered_starts(dag, scaled, free)
+    outcome = search(problem, method_for(optimizer, len(edges)), starts, usable)
     found = jnp.where(free & usable, outcome.variables * inputs.per_edge(dag, units), edges)
 
-    # The path may lead to a lower local maximum than the start's own.
+    # The path may end at a lower local maximum than the start's own, and outside the region it
+    # does not follow the margin at all.
     before, after = margin(dag, Entries(diagonal, jnp.stack([edges, found])), space)
-    worse = (before > 0) & (after < before)
-    clearly = after < before * (1 - 1e-3)
-    outcome = outcome._replace(converged=outcome.converged & ~(worse & clearly))
-    entries = Entries(diagonal, jnp.where(worse & clearly, edges, found))
-    value = jnp.where(worse & clearly, before, after)
+    worse = after < before - 1e-3 * jnp.abs(before)
+    outcome = outcome._replace(converged=outcome.converged & ~(worse & outcome.inside))
+    entries = Entries(diagonal, jnp.where(worse, edges, found))
+    value = jnp.where(worse, before, after)
     return conclude(dag, space, outcome, status, entries, value, free, no_floor)

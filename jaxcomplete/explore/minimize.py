@@ -28,9 +28,6 @@ from jaxcomplete.explore.search import Problem, search
 from jaxcomplete.explore.solution import Solution, conclude
 from jaxcomplete.graphs.dag import DAG
 
-#: A light barrier keeps the search near the caller's start, and so in its valley of the objective.
-_FIRST_WEIGHT = 0.03
-
 
 def minimize(
     objective: Callable[[Any], ArrayLike],
@@ -116,7 +113,7 @@ def _minimize(
 
     problem = Problem(barrier_of(plan_of(dag), space), scaled, cost, floor)
     method = method_for(optimizer, start.size, unravel)
-    outcome = search(problem, method, start[None], (_FIRST_WEIGHT,), usable)
+    outcome = search(problem, method, start[None], usable)
     found = jnp.where(usable, outcome.variables, start)
     value, free = cost(found), jnp.ones(len(dag.edges), bool)
     undefined = outcome.inside & ~jnp.isfinite(value)

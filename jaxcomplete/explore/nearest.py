@@ -28,8 +28,8 @@ from jaxcomplete.explore.solution import Solution, conclude
 from jaxcomplete.explore.splitting import Target, cliques_of, split
 from jaxcomplete.graphs.dag import DAG
 
-#: The barrier's first weight for each start. Only a DAG that is not perfect needs more than one.
-_FIRST_WEIGHTS = (0.3,)
+#: How many starts are compared where there can be several local optima.
+_STARTS_COMPARED = 3
 #: With more edges than this, a step of the barrier costs as much as very many of splitting.
 _LARGE = 400
 _SMALL_SPLITTING_STEPS, _LARGE_SPLITTING_STEPS = 200, 2000
@@ -100,7 +100,7 @@ def _nearest(
     barrier: bool,
 ) -> tuple[Solution, Array]:
     arrays = (*as_entries(dag, gamma), ~fixed, weights, floor[..., None])
-    values_each = len(dag.edges) ** 2 if barrier else 16 * cliques_of(plan_of(dag)).size
+    values_each = 4 * len(dag.edges) ** 2 if barrier else 16 * cliques_of(plan_of(dag)).size
     return map_members(partial(_repair, dag, space, splitting, barrier), values_each, *arrays)
 
 
@@ -161,10 +161,8 @@ def _by_barrier(dag: DAG, space: Space, target: Target, wanted: Array) -> Outcom
         floor=floor,
         is_distance=True,
     )
-    first_weights = _FIRST_WEIGHTS[:1] if dag.is_perfect() else _FIRST_WEIGHTS
-    starts = inputs.scattered_starts(dag, Entries(diagonal, given), free, len(first_weights))
-    method = method_for(None, len(given))
-    outcome = search(problem, method, starts, first_weights, wanted, every_start=True)
+    starts = inputs.scattered_starts(dag, Entries(diagonal, given), free)
+    outcome = search(problem, method_for(None, len(given)), starts, wanted, _STARTS_COMPARED)
     restored = _restore(problem, *lax.stop_gradient((outcome.variables, given)), outcome.inside)
     return outcome._replace(variables=_with_derivative_of(outcome.variables, restored))
 

@@ -17,11 +17,14 @@ from jaxcomplete.explore.path import Leg, Slopes, Survey, Walk
 MOST_VARIABLES = 1500
 _COLUMNS_AT_ONCE = 256
 _DAMPING_RATIO = 4
+_INVERSE_ITERATIONS = 16
 
 
 class Newton:
     """Its memory is the last damping that was needed."""
 
+    #: A light barrier keeps a leg near its start, and so in the start's own valley of the cost.
+    first_weight = 0.02
     steps_per_weight = 100
     most_steps = 500
 
@@ -35,13 +38,13 @@ class Newton:
         weight = walk.weight
         gradient = jax.grad(lambda point: leg.merit(point, weight))
         hessian, units = _equilibrated(_matrix_of(_derivative(gradient, walk.point), walk.point))
-        factor, damping = _damped_factor(hessian, walk.memory)
+        factor, damping = _damped_factor(hessian, walk.memory, walk.running)
         sides = jnp.stack([slopes.cost + weight * slopes.barrier, slopes.barrier], 1)
         solved = cho_solve((factor, True), sides / units[:, None]) / units[:, None]
         stationary = (sides[:, 0] * solved[:, 0]).sum() <= weight / 4
         curved = damping > 32 * _least_damping(hessian)
-        saddle = stationary & curved & ~walk.stalled
-        escape = _negative_curvature(hessian, saddle) * jnp.sqrt(weight) / units
+        saddle = stationary & curved & ~walk.stalled & walk.running
+        escape = _negative_curvature(hessian, factor, saddle) * jnp.sqrt(weight) / units
         escape = jnp.where((escape * sides[:, 0]).sum() > 0, -escape, escape)
 
         def direction(next_weight: Array) -> tuple[Array, Array]:
@@ -97,7 +100,7 @@ def _least_damping(hessian: Array) -> float:
     return 4 * float(jnp.finfo(hessian.dtype).eps)
 
 
-def _damped_factor(hessian: Array, hint: Array) -> tuple[Array, Array]:
+def _damped_factor(hessian: Array, hint: Array, wanted: Array | bool = True) -> tuple[Array, Array]:
     """The Cholesky factor with about the least damping that allows one, and that damping."""
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)
 
@@ -107,20 +110,23 @@ def _damped_factor(hessian: Array, hint: Array) -> tuple[Array, Array]:
         return factor, damping, jnp.maximum(damping * _DAMPING_RATIO, hint / _DAMPING_RATIO**2)
 
     def failed(state: tuple[Array, Array, Array]) -> Array:
-        return jnp.isnan(state[0][-1, -1]) & (state[1] < 1e30)
+        return jnp.isnan(state[0][-1, -1]) & (state[1] < 1e30) & wanted
 
     least = jnp.full_like(hint, _least_damping(hessian))
     return lax.while_loop(failed, attempt, (jnp.full_like(hessian, jnp.nan), least, least))[:2]
 
 
-def _negative_curvature(hessian: Array, wanted: Array) -> Array:
+def _negative_curvature(hessian: Array, factor: Array, wanted: Array) -> Array:
     """A direction along which the curvature is -1, or zero if there is none or none is wanted."""
 
-    def find(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Reading the state keeps the compiler from moving the work out of the loop.
-        vectors, values = lax.linalg.eigh(jnp.where(state[0], hessian, 0), symmetrize_input=False)
-        negative = values[0] < -8 * _least_damping(hessian)
-        return jnp.zeros((), bool), jnp.where(negative, vectors[:, 0] * lax.rsqrt(-values[0]), 0)
+    def refine(_: Array, vector: Array) -> Array:
+        vector = cho_solve((factor, True), vector)
+        return vector / jnp.abs(vector).max()
 
-    # Under vmap a conditional would always run; a loop runs only if some member needs it.
-    return lax.while_loop(lambda state: state[0], find, (wanted, jnp.zeros_like(hessian[0])))[1]
+    # Inverse iteration, whose shift is the damping. It runs only if some member needs it.
+    guess = np.random.default_rng(0).uniform(-1, 1, len(hessian)).astype(hessian.dtype)
+    rounds = jnp.where(wanted, _INVERSE_ITERATIONS, 0).astype(jnp.int32)
+    vector = lax.fori_loop(jnp.int32(0), rounds, refine, guess)
+    curvature = (vector[:, None] * hessian * vector[None]).sum()
+    negative = wanted & (curvature < -8 * _least_damping(hessian) * (vector**2).sum())
+    return jnp.where(negative, vector * lax.rsqrt(-curvature), 0)

@@ -55,6 +55,9 @@ class Survey(NamedTuple):
 
 class Method(Protocol):
     @property
+    def first_weight(self) -> float: ...
+
+    @property
     def steps_per_weight(self) -> int: ...
 
     @property
@@ -137,7 +140,10 @@ def _step(leg: Leg, method: Method, walk: Walk) -> Walk:
     direction, memory = survey.direction(weight)
     descent = -((cost_slope + weight * barrier_slope) * direction).sum()
     direction = jnp.where(descent < 0, -direction, direction)
-    point, gain = _line_search(leg, point, direction, weight, jnp.abs(descent), noise)
+    # Under vmap a member that is done still takes steps, which must not hold up the inner loops.
+    point, gain = _line_search(
+        leg, point, direction, weight, jnp.where(walk.running, jnp.abs(descent), 0), noise
+    )
 
     stalled = gain <= 1e-4 * weight + noise
     finished = is_last & method.finished(survey.stationary, stalled)

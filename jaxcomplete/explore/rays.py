@@ -5,7 +5,7 @@ pivots are smooth, and no step is longer than any pivot's own slope takes to bri
 steps therefore shrink into every dip, and either find a crossing there or climb out again.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,8 +22,9 @@ from jaxcomplete.completion.inputs import (
     check_space,
 )
 from jaxcomplete.engine.failures import holds
-from jaxcomplete.engine.plan import plan_of
+from jaxcomplete.engine.plan import GRAPHS_CACHED, plan_of
 from jaxcomplete.engine.recursions import factorize
+from jaxcomplete.engine.rules import Rule, with_rule
 from jaxcomplete.explore import inputs
 from jaxcomplete.explore.batches import map_members
 from jaxcomplete.graphs.dag import DAG
@@ -69,7 +70,7 @@ def edge_range(dag: DAG, gamma: Any, space: Space = "covariance") -> tuple[Array
 @partial(jax.jit, static_argnames="space")
 def _boundary(dag: DAG, gamma: Entries | Array, direction: Entries | Array, space: Space) -> Array:
     def one(*parts: Array) -> Array:
-        return _crossing(dag, space, Entries(*parts[:2]), Entries(*parts[2:]))[0]
+        return _crossing(dag, space, Entries(*parts[:2]), Entries(*parts[2:]))
 
     parts = (*as_entries(dag, gamma), *as_entries(dag, direction))
     dtype = np.result_type(*(part.dtype for part in parts))
@@ -83,7 +84,7 @@ def _edge_range(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, 
     def ends(diagonal: Array, edges: Array) -> tuple[Array, Array]:
         def end(edge: Array, sign: Array) -> Array:
             along = Entries(jnp.zeros_like(diagonal), jnp.where(positions == edge[0], sign[0], 0))
-            t = _crossing(dag, space, Entries(diagonal, edges), along)[0]
+            t = _crossing(dag, space, Entries(diagonal, edges), along)
             return jnp.where(t > 0, edges[edge[0]] + sign[0] * t, jnp.nan)
 
         if not len(positions):
@@ -107,9 +108,14 @@ def _pivots(dag: DAG, space: Space, entries: Entries) -> Array:
     return factorize(plan_of(dag), space, *entries)[0]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _crossing(dag: DAG, space: Space, start: Entries, direction: Entries) -> tuple[Array, Array]:
-    """The first t that fails, and `(p,)`: 1 at the pivot that crosses zero there, if one does."""
+def _crossing(dag: DAG, space: Space, start: Entries, direction: Entries) -> Array:
+    """The first t that fails, with the derivatives of the zero of the pivot that fails there."""
+    t, crossing = _locate(dag, space, *lax.stop_gradient((start, direction)))
+    return with_rule(_slope_rule(dag, space), t, jnp.concatenate([*start, *direction]), crossing)
+
+
+def _locate(dag: DAG, space: Space, start: Entries, direction: Entries) -> tuple[Array, Array]:
+    """That t, and `(p,)`: which pivot crosses zero there, if one does."""
     scaled, units = inputs.near_unit(dag, Entries(jnp.abs(start.diagonal), start.edges))
     scaled = scaled._replace(diagonal=jnp.where(start.diagonal > 0, scaled.diagonal, 0))
     along = Entries(
@@ -126,28 +132,27 @@ def _crossing(dag: DAG, space: Space, start: Entries, direction: Entries) -> tup
     t = jnp.where(valid & (walk.steps < _MOST_STEPS), walk.outside / fastest, jnp.nan)
     node = jnp.argmax(-walk.slopes / walk.pivots)
     crosses = (jnp.arange(len(units)) == node) & (t > 0) & (t < jnp.inf) & (walk.slopes < 0)
-    return t, crosses.astype(t.dtype)
+    return t, crosses
 
 
-@_crossing.defjvp
-def _crossing_jvp(dag: DAG, space: Space, at: tuple, along: tuple) -> tuple[tuple, tuple]:
-    t, crossing = _crossing(dag, space, *at)
-    crosses = crossing > 0
-    found = crosses.any()
-    safe = jnp.where(found, t, 0)
-    start, direction = inputs.usable_or_identity(at[0], found), at[1]
-    direction = Entries(*(jnp.where(found, part, 0) for part in direction))
+@lru_cache(GRAPHS_CACHED)
+def _slope_rule(dag: DAG, space: Space) -> Rule:
+    def parted(ray: Array) -> list[Entries]:
+        return [Entries(*jnp.split(half, [len(dag.nodes)])) for half in jnp.split(ray, 2)]
 
-    def pivot(entries: Entries) -> Array:
-        return jnp.where(crosses, _pivots(dag, space, entries), 0).sum()
+    def slope(change: Array, t: Array, ray: Array, crosses: Array) -> Array:
+        found = crosses.any()
+        t, (start, direction) = jnp.where(found, t, 0), parted(jnp.where(found, ray, 0))
+        point = inputs.usable_or_identity(_at(start, direction, t), found)
+        normal = jax.grad(lambda at: jnp.where(crosses, _pivots(dag, space, at), 0).sum())(point)
 
-    normal = jax.grad(pivot)(_at(start, direction, safe))
+        def rate(along: Entries) -> Array:
+            return (jnp.concatenate(normal) * jnp.concatenate(along)).sum()
 
-    def rate(change: Entries) -> Array:
-        return (normal.diagonal * change.diagonal).sum() + (normal.edges * change.edges).sum()
+        moved, turned = parted(change)
+        return -rate(_at(moved, turned, t)) / jnp.where(found, rate(direction), 1)
 
-    slope = -rate(_at(*along, safe)) / jnp.where(found, rate(direction), 1)
-    return (t, crossing), (slope, jnp.zeros_like(crossing))
+    return jnp.vectorize(slope, signature="(n),(),(n),(p)->()")
 
 
 class _Walk(NamedTuple):

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxcomplete.completion.inputs import Entries
 from jaxcomplete.engine.arrays import finite_or
+from jaxcomplete.engine.rules import with_rule
 from jaxcomplete.explore.barrier import Barrier
 from jaxcomplete.explore.newton import solve_with_hessian
 from jaxcomplete.explore.path import Leg, Method, follow
@@ -61,23 +62,17 @@ class _Best(NamedTuple):
 
 
 def search(
-    problem: Problem,
-    method: Method,
-    starts: Array,
-    first_weights: tuple[float, ...],
-    wanted: Array,
-    every_start: bool = False,
+    problem: Problem, method: Method, starts: Array, wanted: Array, least_starts: int = 1
 ) -> Outcome:
-    """Search from each row of `starts` in turn, until one gets inside or through `every_start`.
+    """Search from the first `least_starts` rows of `starts`, and from more while none gets inside.
 
     The variables have the derivatives of the condition that defines them, not of the steps taken.
     """
     dtype = starts.dtype
 
     def solve(*_: Any) -> _Best:
-        best = _best_of(
-            problem, method, lax.stop_gradient(starts), first_weights, wanted, every_start
-        )
+        best = _best_of(problem, method, lax.stop_gradient(starts), wanted, least_starts)
+        best = best._replace(point=with_rule(_refuse, best.point, best.point))
         return jax.tree.map(lambda leaf: leaf.astype(dtype), best)
 
     def residual(best: _Best) -> _Best:
@@ -96,6 +91,14 @@ def search(
     inside = (best.entering == 0) & wanted
     steps = best.steps.astype(jnp.int32)
     return Outcome(best.point[:-1], inside, best.converged > 0, steps, best.pressure)
+
+
+def _refuse(*_: Array) -> Array:
+    # A scan drops custom_root's rule after one reverse pass, and would differentiate the steps.
+    raise NotImplementedError(
+        "a search has no second derivative through a reverse pass inside a scan, or over a batch "
+        "that runs in chunks; use jax.jacfwd twice, or jax.vmap over the whole derivative"
+    )
 
 
 def is_inside(problem: Problem, variables: Array) -> Array:
@@ -152,12 +155,10 @@ def _blank(problem: Problem, variables: Array) -> _Best:
     )
 
 
-def _run_leg(
-    problem: Problem, method: Method, variables: Array, entering: Array, first_weight: Array
-) -> _Best:
+def _run_leg(problem: Problem, method: Method, variables: Array, entering: Array) -> _Best:
     unit = _unit(problem, variables)
     leg = _leg(problem, entering, unit)
-    weight = first_weight / leg.degree
+    weight = jnp.asarray(method.first_weight / leg.degree, variables.dtype)
     levels = jnp.asarray(_LEVELS, variables.dtype)
     merits = jax.vmap(lambda level: leg.merit(jnp.append(variables, level), weight))(levels)
     merits = finite_or(merits, jnp.inf)
@@ -173,19 +174,12 @@ def _run_leg(
 
 
 def _best_of(
-    problem: Problem,
-    method: Method,
-    starts: Array,
-    first_weights: tuple[float, ...],
-    wanted: Array,
-    every_start: bool,
+    problem: Problem, method: Method, starts: Array, wanted: Array, least_starts: int
 ) -> _Best:
-    weights = jnp.asarray(first_weights, starts.dtype)
-
     def advance(state: tuple[Array, Array, Array, _Best]) -> tuple[Array, Array, Array, _Best]:
         attempt, entering, variables, best = state
         variables = jnp.where(entering, starts[attempt], variables)
-        last = _run_leg(problem, method, variables, entering, weights[attempt])
+        last = _run_leg(problem, method, variables, entering)
         entered = entering & (last.cost <= 0)
         better = jnp.where(entering == best.entering, last.cost < best.cost, ~entering)
         kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), last, best)
@@ -194,7 +188,7 @@ def _best_of(
             converged=jnp.where(kept.entering, refuted, kept.converged),
             steps=best.steps + last.steps,
         )
-        enough = ~entering & (kept.steps == 0 if every_start else True)
+        enough = ~entered & ~kept.entering & ((attempt + 1 >= least_starts) | (kept.steps == 0))
         attempt = jnp.where(enough, len(starts), jnp.where(entered, attempt, attempt + 1))
         return attempt, ~entered, last.point[:-1], kept
 

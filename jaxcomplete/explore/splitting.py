@@ -5,6 +5,7 @@ each block. A step projects the copies on the cone, and the edges on the given o
 extrapolation speeds that up. It needs no Hessian, so it is quick to compile and suits wide cliques.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jax.scipy.linalg import cho_solve
 from jaxcomplete.engine.arrays import finite_or, matmul
 from jaxcomplete.engine.blocks import block_table, outer_families
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan
+from jaxcomplete.engine.rules import with_rule
 from jaxcomplete.explore.newton import Newton
 from jaxcomplete.explore.search import Outcome
 
@@ -48,6 +50,7 @@ class Cliques:
         self.width = max(shape[1] for shape in self._shapes)
         self._known = plan.size + len(plan.edges)
         self.copies = np.bincount(self._sources, minlength=self._known)[plan.size : self._known]
+        self.rule = jnp.vectorize(partial(_slope, self), signature="(n),(m),(n),(e),(),(),()->(m)")
 
     def gather(self, diagonal: Array, edges: Array) -> Array:
         return jnp.concatenate([diagonal, edges, jnp.array([0, 1], edges.dtype)])[self._sources]
@@ -71,9 +74,11 @@ def split(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -> O
     """`converged` means that a dual bound proves the result optimal, or the problem impossible."""
     end = _iterate(cliques, lax.stop_gradient(target), most_steps, wanted)
     # An input that was inside stays as it is, whatever its weights.
-    smooth = _implicit(cliques, target, end.copies, end.penalty, end.cushion, end.inside)
-    smooth = jnp.where(end.steps > 0, smooth, target.given)
-    edges = end.edges + (smooth - lax.stop_gradient(smooth))
+    solved = end.inside & (end.steps > 0)
+    numbers = jnp.concatenate([target.diagonal, target.given, target.weights, target.floor[None]])
+    settings = (target.free, end.penalty, end.cushion, solved)
+    both = with_rule(cliques.rule, jnp.concatenate([end.edges, end.copies]), numbers, *settings)
+    edges = jnp.where(solved, both[: len(end.edges)], target.given)
     refuted = end.steps_refuted > 0
     return Outcome(edges, end.inside, end.optimal | refuted, end.steps, end.drift)
 
@@ -218,7 +223,7 @@ def _advance(state: _State, sweep: _Sweep, plain: Array) -> _State:
     mixture = finite_or(cho_solve((factor, True), matmul(residuals, sweep.residual)), 0)
     copies = jnp.where(harmed, state.result, result - matmul(mixture, results))
 
-    # A large negative part means that the multiplier has far to grow, which a higher penalty speeds.
+    # A large negative part means a multiplier with far to grow, which a higher penalty speeds.
     ratio = 2 * jnp.linalg.norm(sweep.negative) / jnp.linalg.norm(state.copies - sweep.negative)
     ratio = jnp.minimum(ratio, 30)
     due = (state.steps % _STEPS_PER_PENALTY == _STEPS_PER_PENALTY - 1) & ~harmed & ~plain
@@ -259,30 +264,27 @@ def _negative_part_jvp(at: tuple[Array], along: tuple[Array]) -> tuple[Array, Ar
     return _negative_part(at[0]), matmul(matmul(vectors, shares * rotated), vectors.mT)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit(
-    cliques: Cliques, target: Target, copies: Array, penalty: Array, cushion: Array, solved: Array
-) -> Array:
-    """Zero, with the derivative that the edges have where the residual is zero."""
-    return jnp.zeros_like(target.given)
+def _slope(cliques: Cliques, change: Array, both: Array, numbers: Array, *settings: Array) -> Array:
+    """How the edges and the copies move with the target's numbers, as the residual stays zero."""
+    free, penalty, cushion, solved = settings
+    copies = jnp.where(solved, both[len(free) :], 0)
 
-
-@_implicit.defjvp
-def _implicit_jvp(cliques: Cliques, at: tuple, along: tuple) -> tuple[Array, Array]:
-    target, copies, penalty, cushion, solved = at
-    copies = jnp.where(solved, copies, 0)
-
-    def sweep(target: Target, copies: Array) -> _Sweep:
+    def sweep(numbers: Array, copies: Array) -> _Sweep:
+        diagonal, given, weights, floor = jnp.split(
+            numbers, cliques.plan.size + len(free) * np.arange(3)
+        )
+        target = Target(diagonal, given, free, weights, floor[0])
         return _sweep(cliques, target, copies, penalty, cushion)
 
-    direct = jax.jvp(lambda target: sweep(target, copies), (target,), along[:1])[1]
-    linear = jax.linearize(partial(sweep, target), copies)[1]
-    moved, _ = jax.scipy.sparse.linalg.gmres(
-        lambda change: linear(change).residual,
-        jnp.where(solved, -direct.residual, 0),
-        tol=float(jnp.finfo(copies.dtype).eps) ** 0.6,
-        restart=40,
-        maxiter=20,
-        solve_method="incremental",
-    )
-    return _implicit(cliques, *at), direct.edges + linear(moved).edges
+    direct = jax.jvp(lambda numbers: sweep(numbers, copies), (numbers,), (change,))[1]
+    linear = jax.linearize(partial(sweep, numbers), copies)[1]
+    side = jnp.where(solved, -direct.residual, 0)
+    moved = lax.custom_linear_solve(lambda along: linear(along).residual, side, _gmres, _gmres)
+    return jnp.concatenate([direct.edges + linear(moved).edges, moved])
+
+
+def _gmres(product: Callable[[Array], Array], side: Array) -> Array:
+    tolerance, size = float(jnp.finfo(side.dtype).eps) ** 0.6, jnp.abs(side).max()
+    unit = side / jnp.where(size > 0, size, 1)
+    settings = {"restart": 40, "maxiter": 20, "solve_method": "incremental"}
+    return size * jax.scipy.sparse.linalg.gmres(product, unit, tol=tolerance, **settings)[0]
