@@ -1,5 +1,6 @@
 """How far a partial matrix is from failing: positive exactly where it is completable."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -24,7 +25,6 @@ from jaxcomplete.engine.eigen.spectrum import soft_minimum
 from jaxcomplete.engine.eigen.weakest import weakest_family
 from jaxcomplete.engine.explicit import on_each_device
 from jaxcomplete.engine.failures import holds
-from jaxcomplete.engine.lanes import map_lanes
 from jaxcomplete.engine.plan import Plan, plan_of
 from jaxcomplete.engine.recursions import factorize
 from jaxcomplete.graphs.dag import DAG
@@ -92,20 +92,18 @@ def _margin(dag: DAG, gamma: Entries | Array, space: Space, smooth: Array | None
 def _least(plan: Plan, entries: Entries, space: Space, smooth: Array | None) -> Array:
     pivots, _, *fill = factorize(plan, space, *entries)
     if space == "covariance":
-        parts = (*entries, finite_or(fill[0], jnp.nan))
-        hard = _least_family(plan, parts, holds(pivots).all(-1))
+        hard = _least_family(plan, entries)
     else:
         hard = jnp.where(jnp.isnan(pivots), jnp.inf, pivots).min(-1)
-    if smooth is not None:
-        temperature = jnp.where(smooth > 0, smooth, 1).astype(hard.dtype)
-        if space == "covariance":
-            values, classes = block_entries(*parts), plan.size_classes(plan.order)
-            groups = [values[..., block_table(plan, nodes)] for nodes in classes]
-            soft = soft_minimum(groups, hard, temperature)
-        else:
-            soft = _soft_least_pivot(pivots, hard, temperature)
-        hard = jnp.where(smooth > 0, soft, hard)
-    return jnp.where(all_finite(entries, hard.shape), hard, jnp.nan)
+        hard = jnp.where(all_finite(entries, hard.shape), hard, jnp.nan)
+    if smooth is None:
+        return hard
+    temperature = jnp.where(smooth > 0, smooth, 1).astype(hard.dtype)
+    if space == "covariance":
+        values = block_entries(*entries, *fill)
+        groups = [values[..., block_table(plan, nodes)] for nodes in plan.size_classes(plan.order)]
+        return jnp.where(smooth > 0, soft_minimum(groups, hard, temperature), hard)
+    return jnp.where(smooth > 0, _soft_least_pivot(pivots, hard, temperature), hard)
 
 
 def _soft_least_pivot(pivots: Array, least: Array, temperature: Array) -> Array:
@@ -116,44 +114,35 @@ def _soft_least_pivot(pivots: Array, least: Array, temperature: Array) -> Array:
     return least - temperature * jnp.log(jnp.where(total > 0, total, 1))
 
 
-def _least_family(plan: Plan, parts: tuple[Array, ...], feasible: Array) -> Array:
-    values, nodes = block_entries(*parts), outer_families(plan)
-    kernel = weakest_family(plan)
-    if kernel is None:
-        classes = plan.size_classes(nodes)
-        nodes = [node for group in classes for node in group]
-        each = [least_eigenvalues(values[..., block_table(plan, group)]) for group in classes]
-        margins = finite_or(jnp.concatenate(each, -1), jnp.inf)
-        least, family = margins.min(-1, keepdims=True), margins.argmin(-1, keepdims=True)
-    else:
-        verdict = feasible[..., None].astype(values.dtype)
-        least, family = map_lanes(kernel, *lax.stop_gradient(parts), verdict)
-    table = block_table(plan, nodes)
-    places = jnp.asarray(table.reshape(len(nodes), -1))[family[..., 0].astype(jnp.int32)]
-    block = jnp.take_along_axis(values, places, -1, mode="promise_in_bounds")
-    block = block.reshape(*feasible.shape, *table.shape[1:])
-    return as_least_eigenvalue(_signed(least[..., 0], feasible, ~feasible), block)
+def _least_family(plan: Plan, entries: Entries) -> Array:
+    found = weakest_family(plan, *entries)
+    if found is None:
+        margins = _each_family(plan, *entries, nodes=outer_families(plan))
+        least = jnp.where(jnp.isnan(margins), jnp.inf, margins).min(-1)
+        return jnp.where(all_finite(entries, least.shape), least, jnp.nan)
+    least, block, feasible = found
+    return as_least_eigenvalue(_signed(least, feasible, ~feasible), block)
 
 
 @jax.jit
 def _family_margins(dag: DAG, gamma: Entries | Array) -> Array:
-    return on_each_device(partial(_each_family, plan_of(dag)), *as_entries(dag, gamma))
+    each = partial(_each_family, plan_of(dag), nodes=range(len(dag.nodes)))
+    return on_each_device(each, *as_entries(dag, gamma))
 
 
-def _each_family(plan: Plan, diagonal: Array, edges: Array) -> Array:
-    entries = Entries(diagonal, edges)
-    pivots, _, fill = factorize(plan, "covariance", *entries)
-    values = block_entries(*entries, finite_or(fill, jnp.nan))
-    feasible = holds(pivots).all(-1)
-    margins = []
-    classes = plan.size_classes(plan.order)
-    for nodes in classes:
-        blocks = values[..., block_table(plan, nodes)]
-        failing = pivots[..., np.array(nodes)] <= 0
-        least = _signed(least_eigenvalues(blocks), feasible[..., None], failing)
-        margins.append(as_least_eigenvalue(least, blocks))
-    in_order = jnp.concatenate(margins, -1)[..., np.argsort(np.concatenate(classes))]
-    return jnp.where(all_finite(entries, feasible.shape)[..., None], in_order, jnp.nan)
+def _each_family(plan: Plan, diagonal: Array, edges: Array, nodes: Sequence[int]) -> Array:
+    pivots, _, fill = factorize(plan, "covariance", diagonal, edges)
+    values, classes = block_entries(diagonal, edges, fill), plan.size_classes(nodes)
+    groups = [values[..., block_table(plan, group)] for group in classes]
+    least = jnp.concatenate([least_eigenvalues(blocks) for blocks in groups], -1)
+    feasible = holds(pivots).all(-1, keepdims=True)
+    weakest = least == jnp.where(jnp.isnan(least), jnp.inf, least).min(-1, keepdims=True)
+    parts = jnp.split(
+        _signed(least, feasible, weakest & ~feasible), np.cumsum([*map(len, classes)]), -1
+    )
+    margins = jnp.concatenate([*map(as_least_eigenvalue, parts, groups)], -1)
+    valid = all_finite(Entries(diagonal, edges), pivots.shape[:-1])[..., None]
+    return jnp.where(valid, margins[..., np.argsort(np.concatenate(classes))], jnp.nan)
 
 
 def _signed(least: Array, positive: Array, not_positive: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,20 @@ def finite_or(values: Array, substitute: float) -> Array:
     return jnp.where(jnp.isfinite(values), values, substitute)
 
 
+class GrowingMatrix(NamedTuple):
+    """A symmetric matrix in a loop's state, with rows that the next step has yet to write to it.
+
+    If one step both computed and wrote them, XLA would fuse the two and copy the whole matrix.
+    """
+
+    matrix: Array
+    index: Any
+    rows: Array
+
+    def written(self) -> Array:
+        return self.matrix.at[self.index].set(self.rows).at[:, self.index].set(self.rows.T)
+
+
 def map_matrices(function: Callable[..., Any], values_each: int, *arrays: Array) -> Any:
     """Map a function of one matrix's vectors over a batch, in chunks of bounded memory."""
     return on_each_device(partial(_map_matrices, function, values_each), *arrays)
@@ -46,12 +60,20 @@ def _map_matrices(function: Callable[..., Any], values_each: int, *arrays: Array
         jnp.broadcast_to(array, (*batch, array.shape[-1])).reshape(count, array.shape[-1])
         for array in arrays
     ]
-    chunk = max(_CHUNK_VALUES // values_each, 1)
-    if not isinstance(count, int) or count <= chunk:
+    most = max(_CHUNK_VALUES // values_each, 1)
+    if not isinstance(count, int) or count <= most:
         results = jax.vmap(function)(*flat)
-    else:
-        results = lax.map(jax.checkpoint(lambda each: function(*each)), flat, batch_size=chunk)
-    return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+        return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+    chunks = -(-count // most)
+    size = -(-count // chunks)
+    filled = (jnp.pad(array, [(0, chunks * size - count), (0, 0)]) for array in flat)
+    cut = [array.reshape(chunks, size, array.shape[1]) for array in filled]
+
+    def joined(result: Array) -> Array:
+        rest = result.shape[2:]
+        return result.reshape(chunks * size, *rest)[:count].reshape(batch + rest)
+
+    return jax.tree.map(joined, lax.map(jax.checkpoint(lambda x: jax.vmap(function)(*x)), cut))
 
 
 def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcomplete.engine.arrays import finite_or
 from jaxcomplete.engine.chunks import batch_shape
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, pair
 
 
 def block_entries(diagonal: Array, edges: Array, fill: Array) -> Array:
     """`(..., n)`: what `block_table` points at. After the entries come zero and infinity."""
-    parts = [diagonal, edges, fill, jnp.array([0, jnp.inf], fill.dtype)]
+    parts = [diagonal, edges, finite_or(fill, jnp.nan), jnp.array([0, jnp.inf], fill.dtype)]
     batch = batch_shape(parts)
     return jnp.concatenate([jnp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], -1)
 

@@ -5,12 +5,11 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.engine import machine
-from jaxcomplete.engine.program import Program
+from jaxcomplete.engine.program import Function, Program
 from jaxcomplete.engine.schedule import schedule
 
 
@@ -46,13 +45,16 @@ ACCELERATOR = Backend(chunk_bytes=_MOST_BYTES, least_lanes=1024, unrolled_operat
 class Kernel:
     """`function(*settings, *arrays)` maps arrays `(size, lanes)` to a sequence of such arrays.
 
-    It has no derivative. `rows` is about how many values it keeps for each lane as it works.
+    It has no derivative. `rows` is about how many values it keeps for each lane as it works. If it
+    iterates a `program`, it takes that program's loaded workspace in place of the arrays, and
+    returns the workspace with the outputs.
     """
 
-    function: Callable[..., Sequence[Array]]
+    function: Callable[..., Any]
     settings: tuple[Hashable, ...]
     rows: int
     output_sizes: tuple[int, ...]
+    program: Program | None = None
 
 
 def output_sizes(kernel: Program | Kernel) -> tuple[int, ...]:
@@ -70,14 +72,20 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
     results = [jnp.zeros((count, size), dtype) for size in output_sizes(kernel)]
     if count != 0:
         if isinstance(kernel, Kernel):
-            runner, rows = _call_kernel, kernel.rows
-        elif len(kernel.operations) + kernel.first_result <= backend.unrolled_operations:
+            runner, rows = _call_machine if kernel.program else _call_kernel, kernel.rows
+        elif _length(kernel) <= backend.unrolled_operations:
             runner, rows = _call_unrolled, kernel.first_result + sum(output_sizes(kernel))
         else:
             runner, rows = _call_machine, schedule(kernel).workspace_rows
         lanes = backend.lanes(count, rows * dtype.itemsize)
         results = _loop(*runner(kernel, lanes, arrays), lanes, arrays, results)
     return [result.reshape(*batch, result.shape[1]) for result in results]
+
+
+def _length(program: Program) -> int:
+    """Alike for programs with the same sums and quotients, so that these round alike in all."""
+    arithmetic = sum(not isinstance(kind, Function) for kind, _ in program.operations)
+    return program.first_result + arithmetic
 
 
 #: From a state and a reader of each array's chunk, the next state and outputs `(lanes, size)`.
@@ -139,8 +147,9 @@ def _call_unrolled(program: Any, lanes: int, arrays: Sequence[Array]) -> tuple[S
     return step, None
 
 
-def _call_machine(program: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
-    workspace = machine.new_workspace(program, lanes, arrays[0].dtype)
+def _call_machine(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
+    program, dtype = kernel.program if isinstance(kernel, Kernel) else kernel, arrays[0].dtype
+    workspace = machine.new_workspace(program, lanes, dtype)
     for position, array in enumerate(arrays):
         if _is_shared(array):
             workspace = machine.load(program, workspace, position, array.reshape(-1)[:, None])
@@ -149,7 +158,11 @@ def _call_machine(program: Any, lanes: int, arrays: Sequence[Array]) -> tuple[St
         for position, array in enumerate(arrays):
             if not _is_shared(array):
                 workspace = machine.load(program, workspace, position, read(array).T)
-        workspace = machine.execute(program, workspace)
-        return workspace, jax.tree.map(jnp.transpose, machine.outputs(program, workspace))
+        if isinstance(kernel, Kernel):
+            workspace, outputs = kernel.function(*kernel.settings, workspace)
+        else:
+            workspace = machine.execute(program, workspace)
+            outputs = machine.outputs(program, workspace)
+        return workspace, [output.astype(dtype).T for output in outputs]
 
     return step, workspace

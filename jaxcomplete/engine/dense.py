@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.engine.arrays import (
+    GrowingMatrix,
     appended,
     finite_or,
     map_matrices,
@@ -102,19 +103,25 @@ def _covariance(plan: Plan, _: float, beta: Array, diagonal: Array, *edges: Arra
     p = plan.size
     rank = np.array([*plan.rank, p])
 
-    def step(sigma: Array, family: tuple[Array, ...]) -> tuple[Array, None]:
-        position, node, parents, coefficients = family
+    def step(state: GrowingMatrix, family: tuple[Array, ...]) -> tuple[GrowingMatrix, None]:
+        sigma, (position, node, parents, coefficients) = state.written(), family
         row, unknown = (coefficients[:, None] * sigma[parents]).sum(0), rank < position
         if edges:
             unknown = unknown.at[parents].set(False)
         row = jnp.where(unknown, row, sigma[node])
         if not edges:
             row = row.at[node].add((coefficients * row[parents]).sum())
-        return sigma.at[node].set(row).at[:, node].set(row), None
+        return GrowingMatrix(sigma, node, row), None
 
     start = known_matrix(plan, diagonal, edges[0] if edges else jnp.zeros_like(beta))
-    families = (np.arange(p), np.array(plan.order), *_parent_tables(plan, plan.order, beta))
-    return lax.scan(step, start, families)[0][:p, :p]
+    families = (
+        np.arange(p),
+        np.array(plan.order, np.int32),
+        *_parent_tables(plan, plan.order, beta),
+    )
+    return lax.scan(step, GrowingMatrix(start, np.int32(p), start[p]), families)[0].written()[
+        :p, :p
+    ]
 
 
 def _precision(plan: Plan, _: float, beta: Array, weights: Array, *known: Array) -> Array:

@@ -121,7 +121,8 @@ def _sum_to(array: Array, shape: Sequence[int]) -> Array:
     return array.sum(axes, keepdims=True) if axes else array
 
 
-def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # what comes before it depends on the version of JAX
     kernel = equation.params["kernel"]
     if any(used) and isinstance(kernel, Program):
         equation = equation.replace(

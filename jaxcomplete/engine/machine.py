@@ -1,17 +1,22 @@
 """Runs a program on a chunk of matrices, one to a lane, with the lanes on the last axis.
 
-The code is one loop over a table of steps, so its compilation does not grow with the graph.
+The code is one loop per kind of step, reading a table, so its compilation does not grow with the graph.
 """
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.engine.program import ONE, SUM, Function, Kind, Program, live_results
-from jaxcomplete.engine.schedule import Table, schedule
+from jaxcomplete.engine.schedule import Schedule, Table, schedule
+
+#: The next step, the workspace and the scratch rows.
+_State = tuple[Any, Array, Array]
+_pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
 
 def new_workspace(program: Program, lanes: int, dtype: np.dtype) -> Array:
@@ -29,34 +34,30 @@ def load(program: Program, workspace: Array, position: int, values: Array) -> Ar
 def execute(program: Program, workspace: Array) -> Array:
     """The workspace after all steps. Inputs are left as they were."""
     plan = schedule(program)
-    if not len(plan.steps):
+    if not plan.tables:
         return workspace
-    branches = [partial(_step, table, program.zero_absorbs) for table in plan.tables]
+    # A step cannot write to the array that it gathers from, or XLA would copy it. It updates part
+    # of a second one, which also keeps the CPU backend from splitting so small a job over threads.
+    height = max(table.rows.shape[-1] for table in plan.tables)
+    scratch = jnp.zeros((height + 1, workspace.shape[1]), workspace.dtype)
 
-    def advance(workspace: Array, step: Array) -> tuple[Array, None]:
-        # The conditional also makes XLA's CPU backend fuse a step's gathers with its arithmetic,
-        # and keeps it from splitting so small a job over threads.
-        block = lax.switch(step[0], branches * (2 if len(branches) == 1 else 1), workspace, step[1])
-        corner = (step[2], np.int32(0))
-        return lax.dynamic_update_slice(
-            workspace, block, corner, allow_negative_indices=False
-        ), None
+    def run_round(state: _State) -> _State:
+        for number in range(len(plan.tables)):
+            is_due = partial(_is_due, plan, number)
+            state = lax.while_loop(is_due, partial(_advance, program, number), state)
+        return state
 
-    return lax.scan(advance, workspace, plan.steps)[0]
+    start = (np.int32(0), workspace, scratch)
+    return lax.while_loop(lambda state: state[0] < len(plan.positions), run_round, start)[1]
 
 
 def outputs(program: Program, workspace: Array) -> list[Array]:
     """The program's outputs, each `(size, lanes)`."""
-    return [_take(workspace, rows) for rows in schedule(program).output_rows]
-
-
-def run(program: Program, *inputs: Array) -> list[Array]:
-    """The outputs for one chunk, in a workspace of its own."""
-    lanes = max(values.shape[1] for values in inputs)
-    workspace = new_workspace(program, lanes, inputs[0].dtype)
-    for position, values in enumerate(inputs):
-        workspace = load(program, workspace, position, values)
-    return outputs(program, execute(program, workspace))
+    return [
+        # To XLA a gather reads all of the workspace, which it would split over threads.
+        jnp.stack([workspace[row] for row in rows]) if 0 < len(rows) < 4 else _take(workspace, rows)
+        for rows in schedule(program).output_rows
+    ]
 
 
 def unroll(program: Program, inputs: Sequence[Sequence[Array]], one: Array) -> list[list[Array]]:
@@ -76,13 +77,24 @@ def unroll(program: Program, inputs: Sequence[Sequence[Array]], one: Array) -> l
     return [[values[slot] for slot in output] for output in program.outputs]
 
 
+def _is_due(plan: Schedule, table: int, state: _State) -> Array:
+    return _pick(plan.turns, state[0]) == table
+
+
+def _advance(program: Program, table: int, state: _State) -> _State:
+    plan, (step, workspace, scratch) = schedule(program), state
+    put = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+    block = _step(plan.tables[table], program.zero_absorbs, workspace, _pick(plan.positions, step))
+    scratch = put(scratch, block, 0)
+    return step + 1, put(workspace, scratch[: len(block)], _pick(plan.targets, step)), scratch
+
+
 def _step(table: Table, zero_absorbs: bool, workspace: Array, position: Array) -> Array:
-    pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-    rows = pick(table.rows, position)
+    rows = _pick(table.rows, position)
     arguments = [_take(workspace, rows[n]) for n in range(len(rows))]
     if table.opcode.kind is not SUM:
         return _apply(table.opcode.kind, zero_absorbs, arguments)
-    constants = pick(np.ascontiguousarray(table.constants, workspace.dtype), position)[:, :, None]
+    constants = _pick(np.ascontiguousarray(table.constants, workspace.dtype), position)[:, :, None]
     total = constants[0] * arguments[0]
     for n, (a, b) in enumerate(zip(arguments[1::2], arguments[2::2], strict=True), 1):
         total += _product(constants[n] * a, b, zero_absorbs)

@@ -120,6 +120,13 @@ class Builder:
             return self.sum((c, slots[a], slots[b]) for c, a, b in arguments)
         return self.divide(slots[arguments[0]], slots[arguments[1]])
 
+    def inline(self, program: Program) -> list[list[Slot]]:
+        """Record a program on our first inputs, and give the slots of its outputs."""
+        slots = list(range(program.first_result))
+        for operation in program.operations:
+            slots.append(self.replay(operation, slots))
+        return [[slots[slot] for slot in output] for output in program.outputs]
+
     def spend(self, work: int) -> None:
         """Count work against the budget."""
         self._budget -= work

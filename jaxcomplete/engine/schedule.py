@@ -22,9 +22,9 @@ from jaxcomplete.engine.program import (
 
 #: Sums are padded to one of these numbers of products.
 _SUM_WIDTHS = (1, 2, 4, MOST_TERMS)
-#: What starting a step costs, in operations on one chunk.
-_STEP_COST = 4
-_HEIGHTS = (4, 8, 16, 32)
+#: Costs, in reads of one row: of starting a step, and of an operation beyond its operands.
+_STEP_COST, _OPERATION_COST = 16, 2
+_HEIGHTS = (1, 2, 4, 8, 16, 32)
 
 
 class Opcode(NamedTuple):
@@ -47,12 +47,14 @@ class Table(NamedTuple):
 class Schedule:
     """The workspace starts with the program's constants and inputs, in the order of their slots."""
 
-    height: int
     workspace_rows: int
     tables: list[Table]
-    #: (steps, 3): a table, a position in it, and the first workspace row that the step writes.
-    steps: np.ndarray
     output_rows: list[np.ndarray]
+    #: For each step: its table (with -1 after the last), its position there, and the first row
+    #: that it writes. The machine goes round the tables in order, so turns should mostly rise.
+    turns: np.ndarray
+    positions: np.ndarray
+    targets: np.ndarray
 
 
 Step = tuple[Opcode, list[Slot]]
@@ -61,8 +63,8 @@ Step = tuple[Opcode, list[Slot]]
 def schedule(program: Program) -> Schedule:
     if "schedule" not in program.derived:
         queue = _Dependencies(program)
-        height = queue.best_height()
-        program.derived["schedule"] = _lay_out(program, queue.steps(height), height)
+        steps = queue.steps(queue.best_height())
+        program.derived["schedule"] = _lay_out(program, *_fitted(steps))
     return program.derived["schedule"]
 
 
@@ -72,6 +74,34 @@ def _opcode(operation: Operation) -> Opcode:
         return Opcode(kind, len(arguments))
     products = len(arguments) - (arguments[0][2] == ONE)
     return Opcode(SUM, next(width for width in _SUM_WIDTHS if width >= products))
+
+
+def _cost(opcode: Opcode, height: int) -> int:
+    operand_count = 1 + 2 * opcode.width if opcode.kind is SUM else opcode.width
+    return _STEP_COST + height * (_OPERATION_COST + operand_count)
+
+
+def _fitted(steps: list[Step]) -> tuple[list[Step], dict[Opcode, int]]:
+    """A height for each opcode, lower where its steps are mostly empty, and the steps cut to it."""
+    counts = defaultdict(list)
+    for opcode, slots in steps:
+        counts[opcode].append(len(slots))
+    heights = {}
+    for opcode, sizes in counts.items():
+        choices = [height for height in _HEIGHTS if height < max(sizes)] + [max(sizes)]
+        costs = [np.ceil(np.divide(sizes, h)).sum() * _cost(opcode, h) for h in choices]
+        heights[opcode] = choices[np.argmin(costs)]
+    cut = [
+        (opcode, slots[first : first + heights[opcode]])
+        for opcode, slots in steps
+        for first in range(0, len(slots), heights[opcode])
+    ]
+    return cut, heights
+
+
+def _turn(opcode: Opcode) -> tuple[str, int]:
+    """The place of an opcode in a round. Long sums feed short ones, so they go first."""
+    return getattr(opcode.kind, "name", opcode.kind), -opcode.width
 
 
 class _Dependencies:
@@ -94,18 +124,23 @@ class _Dependencies:
     def best_height(self) -> int:
         """Tall steps start less often, but the longest chain leaves them partly empty."""
         count, depth = len(self.live), max(self.chain)
-        return min(_HEIGHTS, key=lambda h: (count / h + depth) * (h + _STEP_COST))
+        return min(_HEIGHTS[2:], key=lambda h: (count / h + depth) * _cost(Opcode(SUM, 1), h))
 
     def steps(self, height: int) -> list[Step]:
         ready: dict[Opcode, list[tuple[int, Slot]]] = defaultdict(list)
-        steps, released = [], [slot for slot in self.live if not self.waiting[slot]]
+        steps: list[Step] = []
+        released = [slot for slot in self.live if not self.waiting[slot]]
         while True:
             for slot in released:
                 heapq.heappush(ready[self.opcodes[slot]], (-self.chain[slot], slot))
-            heaps = [(len(heap) < height, heap[0], code) for code, heap in ready.items() if heap]
-            if not heaps:
+            waiting = [code for code, heap in ready.items() if heap]
+            if not waiting:
                 return steps
-            opcode = min(heaps)[2]
+            # The next in the round that fills a step, or that lies on the longest chain.
+            now = _turn(steps[-1][0]) if steps else ("", 0)
+            urgent = min(ready[code][0][0] for code in waiting)
+            due = [c for c in waiting if len(ready[c]) >= height or ready[c][0][0] == urgent]
+            opcode = min(due, key=lambda code: (_turn(code) < now, _turn(code)))
             # Shorter sums ride in the rows that a step would leave empty.
             widths = [w for w in reversed(_SUM_WIDTHS) if w < opcode.width and opcode.kind is SUM]
             slots: list[Slot] = []
@@ -121,7 +156,7 @@ class _Dependencies:
                     released.append(user)
 
 
-def _lay_out(program: Program, steps: list[Step], height: int) -> Schedule:
+def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) -> Schedule:
     first = program.first_result
     reads: dict[Opcode, list[Any]] = defaultdict(list)
     constants: dict[Opcode, list[Any]] = defaultdict(list)
@@ -131,7 +166,7 @@ def _lay_out(program: Program, steps: list[Step], height: int) -> Schedule:
     positions = []
     for number, (opcode, slots) in enumerate(steps):
         operations = [program.operations[slot - first][1] for slot in slots]
-        operations += operations[:1] * (height - len(slots))
+        operations += operations[:1] * (heights[opcode] - len(slots))
         if opcode.kind is SUM:
             padded = [_padded_sum(terms, opcode.width) for terms in operations]
             constants[opcode].append([row for row, _ in padded])
@@ -149,23 +184,22 @@ def _lay_out(program: Program, steps: list[Step], height: int) -> Schedule:
         np.maximum.at(last_read, writer[table].ravel(), readers)
     for output in outputs:
         last_read[writer[output]] = len(steps)
-    blocks, block_count = _reuse_blocks(last_read[:-1].tolist())
-    starts = np.array([first + height * block for block in blocks] + [0])
+    targets, end = _reuse_rows([heights[opcode] for opcode, _ in steps], last_read.tolist(), first)
+    starts = np.array([*targets, 0])
     row = (starts[writer] + offset).astype(np.uint32)
 
+    opcodes = sorted(slots_read, key=_turn)
     tables = [
         Table(
             opcode,
-            row[table].copy(),
+            np.ascontiguousarray(row[slots_read[opcode]]),
             np.array(constants[opcode] or [[[]]], "f4").transpose(0, 2, 1),
         )
-        for opcode, table in slots_read.items()
+        for opcode in opcodes
     ]
-    branch = {opcode: n for n, opcode in enumerate(slots_read)}
-    order = np.array(
-        [[branch[opcode] for opcode, _ in steps], positions, starts[:-1]], np.int32
-    ).T.copy()
-    return Schedule(height, first + height * block_count, tables, order, [row[o] for o in outputs])
+    turns = [opcodes.index(opcode) for opcode, _ in steps]
+    columns = (np.array(column, np.int32) for column in ([*turns, -1], positions, targets))
+    return Schedule(end, tables, [row[output] for output in outputs], *columns)
 
 
 def _padded_sum(terms: Any, width: int) -> tuple[list[float], list[Slot]]:
@@ -179,17 +213,17 @@ def _padded_sum(terms: Any, width: int) -> tuple[list[float], list[Slot]]:
     return constants + [0] * missing, slots + [ZERO] * (2 * missing)
 
 
-def _reuse_blocks(last_read: list[int]) -> tuple[list[int], int]:
-    """A block of rows for each step, reusing those no longer read, to stay within the cache."""
-    blocks: list[int] = []
-    free: list[int] = []
+def _reuse_rows(heights: list[int], last_read: list[int], end: int) -> tuple[list[int], int]:
+    """Each step's first row, and the end. Rows no longer read are reused, to stay in the cache."""
+    targets: list[int] = []
+    free: dict[int, list[int]] = defaultdict(list)
     expiring: dict[int, list[int]] = defaultdict(list)
-    count = 0
-    for number, last in enumerate(last_read):
-        free += expiring.pop(number, [])
-        if not free:
-            free.append(count)
-            count += 1
-        blocks.append(free.pop())
-        expiring[last].append(blocks[-1])
-    return blocks, count
+    for number, height in enumerate(heights):
+        for earlier in expiring.pop(number, []):
+            free[heights[earlier]].append(targets[earlier])
+        if not free[height]:
+            free[height].append(end)
+            end += height
+        targets.append(free[height].pop())
+        expiring[last_read[number]].append(number)
+    return targets, end

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.engine.arrays import (
+    GrowingMatrix,
     appended,
     finite_or,
     map_matrices,
@@ -58,8 +59,9 @@ def _covariance(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> 
     is_new = np.arange(width) >= width - (members < p).sum(1, keepdims=True)
     is_base = (families < p) & ~is_new
 
-    def step(state: tuple[Array, ...], chain: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-        sigma, beta, pivots, done = state
+    def step(state: tuple, chain: tuple[Array, ...]) -> tuple[tuple, None]:
+        growing, beta, pivots, done = state
+        sigma = growing.written()
         family, nodes, base, new = chain
         real = base | new
         block = sigma[family[:, None], family[None, :]]
@@ -71,17 +73,18 @@ def _covariance(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> 
         )
         fill = matmul(on_base, jnp.where(base[:, None], sigma[family], 0))
         rows = jnp.where(done.at[family].set(False)[None], fill, sigma[nodes])
-        sigma = sigma.at[nodes].set(rows).at[:, nodes].set(rows.T)
         beta = beta.at[nodes[:, None], family[None, :]].set(-inverse[-height:])
-        return (sigma, beta, pivots.at[nodes].set(d[-height:]), done.at[nodes].set(True)), None
+        pivots, done = pivots.at[nodes].set(d[-height:]), done.at[nodes].set(True)
+        return (GrowingMatrix(sigma, nodes, rows), beta, pivots, done), None
 
     sigma = known_matrix(plan, diagonal, edges)
     # Made from the input, so that under shard_map the loop's state varies as the input does.
-    start = (sigma, jnp.zeros_like(sigma), sigma[0], jnp.zeros(p + 1, bool))
-    (sigma, beta, pivots, _), _ = lax.scan(step, start, (families, members, is_base, is_new))
+    growing = GrowingMatrix(sigma, members[0], sigma[members[0]])
+    start = (growing, jnp.zeros_like(sigma), sigma[0], jnp.zeros(p + 1, bool))
+    (growing, beta, pivots, _), _ = lax.scan(step, start, (families, members, is_base, is_new))
     tails, heads = plan.edge_index.T
     first, second = np.array(plan.co_parents, np.int32).reshape(-1, 2).T
-    return [pivots[:p], beta[heads, tails], sigma[first, second]]
+    return [pivots[:p], beta[heads, tails], growing.written()[first, second]]
 
 
 def _precision(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> list[Array]:

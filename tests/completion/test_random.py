@@ -133,3 +133,17 @@ def test_bad_members_leave_a_masked_gradient_untouched(seed, space):
     mixed, clean = slope(unit(dag, batch)), slope(unit(dag, np.repeat(good, 5, 0)))
     assert_close(mixed.diagonal, clean.diagonal / 5)
     assert_close(mixed.edges, np.concatenate([clean.edges[:1], np.zeros_like(batch[1:])]))
+
+
+@both_dtypes
+@both_spaces
+@pytest.mark.parametrize("parents", [2, 12])
+def test_the_sign_of_the_margin_is_the_verdict_within_rounding_of_the_boundary(
+    parents, space, dtype
+):
+    edges = [(n, parents) if space == "covariance" else (parents, n) for n in range(parents)]
+    dag, points = jc.DAG(edges), np.random.default_rng(3).normal(size=(COUNT, parents))
+    gamma = unit(dag, (points / np.linalg.norm(points, axis=1, keepdims=True)).astype(dtype))
+    feasible = complete(dag, gamma, space).feasible
+    assert 0 < feasible.sum() < COUNT
+    np.testing.assert_array_equal(margin(dag, gamma, space) > 0, feasible)

@@ -17,7 +17,7 @@ class _Search(NamedTuple):
     trial: Array
     #: The share of the bracket that the next bold trial leaves above it.
     caution: Array
-    witness: Any
+    state: Any
     steps: Any
 
 
@@ -42,17 +42,17 @@ def below_spectrum(least_diagonal: Array, largest_other: Array, size: int) -> Ar
 
 
 def least_eigenvalue(
-    bounds: Callable[[Array, Array], tuple[Array, Array, Any]],
+    bounds: Callable[[Any, Array, Array], tuple[Any, Array, Array]],
     low: Array,
     high: Array,
     trial: Array,
-    witness: Any = None,
+    state: Any = None,
 ) -> tuple[Array, Any]:
     """Narrow the bracket to rounding, starting from a trial shift inside it.
 
-    `bounds(σ, h)` bounds the greatest eigenvalue of h (A − σI)⁻¹ over all blocks from below and
-    above, or gives NaN if one is not positive definite. Its third result is the witness, which is
-    returned as it was at the last σ that was low enough.
+    `bounds(state, σ, h)` gives a new state, and bounds from below and above on the greatest
+    eigenvalue of h (A − σI)⁻¹ over all blocks, or NaN if one is not positive definite. The last
+    state is returned with the eigenvalue.
     """
     eps, tiny = float(jnp.finfo(low.dtype).eps), float(jnp.finfo(low.dtype).tiny)
 
@@ -63,7 +63,7 @@ def least_eigenvalue(
     def advance(search: _Search) -> _Search:
         trial, active = search.trial, is_open(search)
         scale = jnp.maximum(jnp.abs(trial), jnp.abs(search.high))
-        least, most, witness = bounds(trial, scale)
+        state, least, most = bounds(search.state, trial, scale)
         definite = (most > 0) & (most < jnp.inf)
         # The bracket must hold although a long step is rounded by more than the eigenvalue is.
         step = scale / most * (1 - 4 * eps)
@@ -76,14 +76,14 @@ def least_eigenvalue(
             high,
             jnp.where(bold, high - search.caution * (high - low), low),
             jnp.where(bold, jnp.maximum(search.caution**2, 2.0**-16), 0.5),
-            None if witness is None else jnp.where(active & definite, witness, search.witness),
+            state,
             search.steps + 1,
         )
 
     search = lax.while_loop(
         lambda search: is_open(search).any() & (search.steps < _MOST_STEPS),
         advance,
-        _Search(low, high, trial, jnp.full_like(low, 0.5), witness, 0),
+        _Search(low, high, trial, jnp.full_like(low, 0.5), state, 0),
     )
     middle = search.low + (search.high - search.low) / 2
-    return jnp.where(jnp.abs(middle) < tiny / eps, 0, middle), search.witness
+    return jnp.where(jnp.abs(middle) < tiny / eps, 0, middle), search.state

@@ -95,11 +95,11 @@ def _search(flat: Array) -> list[Array]:
     blocks, diagonal, identity = _square(flat)
     size = (diagonal < jnp.inf).sum(0).astype(flat.dtype)
 
-    def bounds(shift: Array, scale: Array) -> tuple[Array, Array, None]:
+    def bounds(_: None, shift: Array, scale: Array) -> tuple[None, Array, Array]:
         inverse = _inverse(jnp.where(identity, blocks - shift[None, None], blocks))
         inverse *= scale[None, None]
         first, second = jnp.where(identity, inverse, 0).sum((0, 1)), (inverse**2).sum((0, 1))
-        return bracket.lower_bound(first, second), bracket.upper_bound(first, second, size), None
+        return None, bracket.lower_bound(first, second), bracket.upper_bound(first, second, size)
 
     high = diagonal.min(0)
     largest = jnp.where(identity, 0, jnp.abs(blocks)).max((0, 1))
