@@ -1,15 +1,43 @@
-"""Run the benchmark: python -m experiments.benchmark."""
+"""Run the benchmark on JAX's default backend: python -m experiments.benchmark."""
 
 import argparse
+import os
 from importlib import import_module
+from pathlib import Path
 
 import jax
 
-parser = argparse.ArgumentParser()
-parser.add_argument("--only", required=True)
-parser.add_argument("--quick", action="store_true")
+from experiments.benchmark import report
+from jaxcomplete.atomic import atomic_write
+
+TOPICS = [
+    "networks",
+    "cliques",
+    "compilation",
+    "scaling",
+    "patterns",
+    "montecarlo",
+    "explore",
+    "files",
+]
+
+parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
+parser.add_argument("--only", nargs="+", choices=TOPICS, default=TOPICS, help="topics to run")
+parser.add_argument("--quick", action="store_true", help="small inputs: checks the answers only")
+parser.add_argument("--output", type=Path, default=Path("benchmark-results"), help="a folder")
 options = parser.parse_args()
-jax.config.update("jax_num_cpu_devices", 2)
+
+jax.config.update("jax_num_cpu_devices", os.cpu_count() or 1)
 jax.config.update("jax_enable_x64", True)
-for row in import_module(f"experiments.benchmark.{options.only}").run(options.quick):
-    print(row)
+rows = []
+for topic in options.only:
+    found = import_module(f"experiments.benchmark.{topic}").run(options.quick)
+    print(report.table(found), end="\n\n", flush=True)
+    rows += found
+    jax.clear_caches()
+
+options.output.mkdir(parents=True, exist_ok=True)
+with atomic_write(options.output / "benchmark.md") as file:
+    file.write(f"{report.machine()}\n\n{report.table(rows)}\n".encode())
+report.plot(rows, options.output / "benchmark.png")
+print(f"{report.machine()}\nThe table and the plot are in {options.output}")

@@ -1,0 +1,54 @@
+"""The first call on a new graph: its analysis, tracing and compilation."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+
+import jaxcomplete as jc
+from experiments.benchmark import jobs, yardsticks
+from experiments.benchmark.timing import Row, once
+from experiments.networks import SIZES, band, network
+
+_BATCH = 256
+
+
+def run(quick: bool) -> list[Row]:
+    networks = dict(map(network, ["SACHS"] if quick else SIZES))
+    value, gradient = {}, {}
+    for label, dag in networks.items():
+        textbook = yardsticks.textbook(len(dag.nodes), list(dag.edges))
+        jax.clear_caches()
+        base = once(lambda: textbook.lower(jobs.correlations(dag, _BATCH)).compile())  # noqa: B023
+        value[label] = _first_call(dag, jobs.pivots) / base
+        gradient[label] = _first_call(dag, lambda x: jobs.with_gradient(jobs.least_pivot(x))) / base
+    if not quick:
+        networks["a chain of 1,000"] = band(1000, 1)
+        networks["a complete DAG on 100"] = band(100, 100)
+        networks["200 parents"] = jc.DAG([(parent, 200) for parent in range(200)])
+    whole = {label: _first_call(dag, _whole) for label, dag in networks.items()}
+    margin = {label: _first_call(dag, jobs.margin) for label, dag in networks.items()}
+    return [
+        _worst("first call, time over the compilation of `textbook`", value, "times", 6),
+        _worst("the same with the gradient", gradient, "times", 18),
+        _worst("first call for every field of a `Completion`", whole, "s", 15),
+        _worst("first call of `covariance_margin`", margin, "s", 15),
+    ]
+
+
+def _whole(dag: jc.DAG) -> jobs.Job:
+    return lambda edges: jc.complete_covariance(dag, jobs.unit(dag, edges))
+
+
+def _first_call(dag: jc.DAG, job: Callable[[jc.DAG], jobs.Job]) -> float:
+    # New names make it a graph that no cache has seen.
+    names = [object() for _ in dag.nodes]
+    fresh = jc.DAG([(names[a], names[b]) for a, b in dag.edges], names)
+    edges = jobs.correlations(dag, _BATCH, 0.05)
+    jax.clear_caches()
+    return once(partial(jax.jit(job(fresh)), edges))
+
+
+def _worst(job: str, values: dict[str, float], unit: str, limit: float) -> Row:
+    detail = ", ".join(f"{label} {value:.2g}" for label, value in values.items())
+    return Row(f"{job}, worst graph", max(values.values()), unit, None, limit, detail)

@@ -1,0 +1,105 @@
+"""The main jobs on published networks, against the yardsticks."""
+
+from collections import defaultdict
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxcomplete as jc
+from experiments.benchmark import jobs, peers, yardsticks
+from experiments.benchmark.timing import Row, geometric_mean, seconds
+from experiments.networks import network
+
+NETWORKS = ["SACHS", "ECOLI70", "MAGIC-NIAB", "ARTH150", "MUNIN"]
+#: Each row is the time of one contender over that of another: (job, above, below, least, most).
+RATIOS = [
+    ("pivots on one device, speed-up over `textbook`", "textbook", "one device", 100, None),
+    ("pivots on one device, speed-up over `compiled_loop`", "compiled (small)", "one device", 1.5, None),
+    ("pivots, time over `vector_loop`", "pivots", "vector_loop", None, 1.2),
+    ("pivots, speed-up over `compiled_loop`", "compiled_loop", "pivots", 4, None),
+    ("pivots, speed-up over batched NumPy", "numpy", "pivots", None, None),
+    ("precision pivots, time over covariance pivots", "precision", "pivots", None, 1),
+    ("pivots in float32, time over float64", "float32", "pivots", None, None),
+    ("precision pivots in float32, time over float64", "precision float32", "precision", None, None),
+    ("least pivot with its gradient, time over the value", "least gradient", "least", None, 5),
+    ("`covariance_margin`, time over pivots", "margin", "pivots", None, 8),
+    ("`covariance_margin` with its gradient, time over pivots", "margin gradient", "pivots", None, 20),
+    ("`matrix()`, time over `write_floor`", "matrix", "write_floor", None, 1.5),
+    ("`vmap` of a one-matrix call, time over the batched call", "vmap", "pivots", None, 3),
+]  # fmt: skip
+
+
+def run(quick: bool) -> list[Row]:
+    times: dict[str, dict[str, float]] = defaultdict(dict)
+    for name in NETWORKS[:1] if quick else NETWORKS:
+        label, dag = network(name)
+        for contender, each in _seconds_per_matrix(dag, quick).items():
+            times[contender][label] = each
+
+    def listed(values: dict[str, float], digits: str) -> str:
+        return ", ".join(f"{label} {value:{digits}}" for label, value in values.items())
+
+    nanoseconds = {label: 1e9 * each for label, each in times["pivots"].items()}
+    typical = geometric_mean(nanoseconds.values())
+    rows = [Row("pivots", typical, "ns per matrix", detail=listed(nanoseconds, ",.0f"))]
+    for job, above, below, least, most in RATIOS:
+        ratios = {label: each / times[below][label] for label, each in times[above].items()}
+        mean, detail = geometric_mean(ratios.values()), listed(ratios, ".3g")
+        rows.append(Row(job, mean, "times", least, most, detail))
+        if below == "vector_loop":
+            rows.append(
+                Row("the same, on the worst network", max(ratios.values()), "times", None, 2)
+            )
+    return rows
+
+
+def _seconds_per_matrix(dag: jc.DAG, quick: bool) -> dict[str, float]:
+    p, graph = len(dag.nodes), (len(dag.nodes), list(dag.edges))
+    count = jobs.batch_for(p + len(dag.edges), quick)
+    edges = jobs.correlations(dag, count)
+    single = edges.astype(np.float32)
+    contenders = {
+        "pivots": (jc.sharded(jobs.pivots(dag)), edges),
+        "vector_loop": (yardsticks.vector_loop(*graph), np.array(edges)),
+        "compiled_loop": (yardsticks.compiled_loop(*graph), np.array(edges)),
+        "one device": (jax.jit(jobs.pivots(dag)), edges),
+        "vmap": (jc.sharded(jax.vmap(jobs.pivots(dag))), edges),
+        "float32": (jc.sharded(jobs.pivots(dag)), single),
+        "numpy": (peers.numpy_pivots(dag), np.array(edges[: max(4, count // p)])),
+        "precision": (jc.sharded(jobs.pivots(dag, "precision")), edges),
+        "precision float32": (jc.sharded(jobs.pivots(dag, "precision")), single),
+        "least": (jc.sharded(jobs.least_pivot(dag)), edges),
+        "least gradient": (jc.sharded(jobs.with_gradient(jobs.least_pivot(dag))), edges),
+        "margin": (jc.sharded(jobs.margin(dag)), edges),
+        "margin gradient": (jc.sharded(jobs.with_gradient(jobs.margin(dag))), edges),
+    }
+    if p < 500:  # a dense MUNIN is 9 MB, and `textbook` takes most of a second for each
+        few = edges[: jobs.batch_for(p * p // 2, quick)]
+        contenders["textbook"] = (yardsticks.textbook(*graph), few[: max(128, count // 4 // p)])
+        contenders["matrix"] = (jc.sharded(jobs.matrix(dag)), few)
+        contenders["write_floor"] = (yardsticks.write_floor(*graph), few)
+
+    calls = {name: partial(*call) for name, call in contenders.items()}
+    _check(dag, calls)
+    best = seconds(*calls.values(), repeats=2 if quick else 7)
+    times = {name: t / len(contenders[name][1]) for name, t in zip(calls, best, strict=True)}
+    if p < 500:
+        times["compiled (small)"] = times["compiled_loop"]
+    return times
+
+
+def _check(dag: jc.DAG, calls: dict) -> None:
+    ours = np.array(calls["pivots"]())
+    for name in ("vector_loop", "compiled_loop", "one device", "vmap", "numpy", "textbook"):
+        if name in calls:
+            theirs = calls[name]()
+            jobs.check_agreement(name, ours[: len(theirs)], theirs)
+    jobs.check_agreement("float32", ours, calls["float32"](), 1e-3)
+    jobs.check_agreement("least pivot", ours.min(1), calls["least gradient"]()[1])
+    if "matrix" in calls:
+        full = np.array(calls["matrix"]()[:16])
+        jobs.check_agreement("determinant", ours[:16].prod(1), np.linalg.det(full))
+        families = [[*parents, node] for node, parents in enumerate(dag.parent_index)]
+        least = [np.linalg.eigvalsh(full[:, each][:, :, each])[:, 0] for each in families]
+        jobs.check_agreement("margin", calls["margin"]()[:16], np.min(least, 0))

@@ -1,0 +1,187 @@
+"""Baselines that the speed targets refer to. Needs jax, networkx, numba and numpy.
+
+Each builder takes a DAG on nodes 0..p-1 as (parent, child) pairs and returns a function of a
+(batch, edges) float64 array of correlations.
+"""
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numba
+import numpy as np
+
+LANES = 64
+
+
+def _schedule(p, edges):
+    graph = nx.DiGraph()
+    graph.add_nodes_from(range(p))
+    graph.add_edges_from(edges)
+    return graph, list(nx.topological_sort(graph)), [list(graph.pred[j]) for j in range(p)]
+
+
+def textbook(p, edges):
+    """jit(vmap(scan)) with a padded Cholesky per node, as one first writes it. Returns pivots."""
+    _, order, parents = _schedule(p, edges)
+    width = max(map(len, parents))
+    index = np.array([parents[j] + [0] * (width - len(parents[j])) for j in order])
+    mask = np.array([np.arange(width) < len(parents[j]) for j in order], float)
+    rank, (tails, heads) = np.argsort(order), np.array(edges).T
+
+    def step(sigma, node):
+        j, pa, live = node
+        block = sigma[pa][:, pa] * live * live[:, None] + jnp.diag(1 - live)
+        column = sigma[pa, j] * live
+        beta = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(block), True), column)
+        row = jnp.where(rank < jnp.asarray(rank)[j], beta @ sigma[pa], sigma[j])
+        return sigma.at[j].set(row).at[:, j].set(row), sigma[j, j] - beta @ column
+
+    def one(values):
+        sigma = jnp.eye(p).at[tails, heads].set(values).at[heads, tails].set(values)
+        return jax.lax.scan(step, sigma, (np.array(order), index, mask))[1][rank]
+
+    return jax.jit(jax.vmap(one))
+
+
+def write_floor(p, edges):
+    """Writes a (batch, p, p) array and computes nothing: the least a dense result can cost."""
+    return jax.jit(lambda values: values[:, :1, None] + jnp.eye(p))
+
+
+def _tables(p, edges):
+    """Workspace slots: 0 holds zero, 1 holds one, then the edges, then the fill that is needed."""
+    graph, order, parents = _schedule(p, edges)
+    rank, width = np.argsort(order), max(map(len, parents)) + 1
+    ancestry = [nx.ancestors(graph, j) | {j} for j in range(p)]
+    slots = {frozenset(edge): 2 + n for n, edge in enumerate(edges)}
+    needed = [[] for _ in range(p)]
+
+    def slot(a, b):
+        if a == b or ancestry[a].isdisjoint(ancestry[b]):
+            return int(a == b)
+        if frozenset((a, b)) not in slots:
+            slots[frozenset((a, b))] = 2 + len(slots)
+            early, late = sorted((a, b), key=rank.__getitem__)
+            needed[late].append(early)
+        return slots[frozenset((a, b))]
+
+    families, fill = np.zeros((p, width, width), np.int32), [[] for _ in range(p)]
+    for j in reversed(order):
+        family = parents[j] + [j]
+        families[j, : len(family), : len(family)] = [[slot(a, b) for b in family] for a in family]
+        for i in needed[j]:
+            fill[j].append(([slot(i, j)] + [slot(i, a) for a in parents[j]] + [0] * width)[:width])
+    rows = np.array([row for node in fill for row in node], np.int32).reshape(-1, width)
+    starts = np.cumsum([0] + [len(node) for node in fill])
+    return (
+        2 + len(slots),
+        np.array(order),
+        np.array([len(pa) for pa in parents]),
+        families,
+        starts,
+        rows,
+    )
+
+
+@numba.njit(parallel=True, error_model="numpy", fastmath={"contract"})
+def _scalar(values, threads, size, order, degree, families, starts, fill):
+    (batch, edges), width = values.shape, families.shape[1]
+    out = np.empty((batch, len(order)))
+    for thread in numba.prange(threads):
+        work, lower, pivot = np.zeros(size), np.empty((width, width)), np.empty(width)
+        work[1] = 1
+        for item in range(thread * batch // threads, (thread + 1) * batch // threads):
+            for e in range(edges):
+                work[2 + e] = values[item, e]
+            for j in order:
+                k = degree[j]
+                for r in range(k + 1):
+                    for c in range(r + 1):
+                        v = work[families[j, r, c]]
+                        for m in range(c):
+                            v -= lower[r, m] * lower[c, m] * pivot[m]
+                        if c == r:
+                            pivot[r] = v
+                        else:
+                            lower[r, c] = v / pivot[c]
+                out[item, j] = pivot[k]
+                for c in range(k - 1, -1, -1):
+                    for i in range(c + 1, k):
+                        lower[k, c] -= lower[i, c] * lower[k, i]
+                for f in range(starts[j], starts[j + 1]):
+                    v = 0.0
+                    for a in range(k):
+                        v += lower[k, a] * work[fill[f, 1 + a]]
+                    work[fill[f, 0]] = v
+    return out
+
+
+@numba.njit(parallel=True, error_model="numpy", fastmath={"contract"})
+def _vector(values, threads, size, order, degree, families, starts, fill):
+    (batch, edges), width, p = values.shape, families.shape[1], len(order)
+    out = np.empty((batch, p))
+    for thread in numba.prange(threads):
+        work, pivots, v = np.zeros((size, LANES)), np.empty((p, LANES)), np.empty(LANES)
+        lower, upper = np.empty((width, width, LANES)), np.empty((width, width, LANES))
+        reciprocal = np.empty((width, LANES))
+        work[1] = 1
+        for first in range(thread * LANES, batch, threads * LANES):
+            for q in range(LANES):
+                for e in range(edges):
+                    work[2 + e, q] = values[first + q, e]
+            for j in order:
+                k = degree[j]
+                for r in range(k + 1):
+                    for c in range(r + 1):
+                        entry = work[families[j, r, c]]
+                        for q in range(LANES):
+                            v[q] = entry[q]
+                        for m in range(c):
+                            left, right = lower[r, m], upper[c, m]
+                            for q in range(LANES):
+                                v[q] -= left[q] * right[q]
+                        if c < r:
+                            for q in range(LANES):
+                                upper[r, c, q], lower[r, c, q] = v[q], v[q] * reciprocal[c, q]
+                        elif r < k:
+                            for q in range(LANES):
+                                reciprocal[r, q] = 1 / v[q]
+                for q in range(LANES):
+                    pivots[j, q] = v[q]
+                if starts[j] == starts[j + 1]:
+                    continue
+                for c in range(k - 1, -1, -1):
+                    for i in range(c + 1, k):
+                        for q in range(LANES):
+                            lower[k, c, q] -= lower[i, c, q] * lower[k, i, q]
+                for f in range(starts[j], starts[j + 1]):
+                    v[:] = 0
+                    for a in range(k):
+                        entry = work[fill[f, 1 + a]]
+                        for q in range(LANES):
+                            v[q] += lower[k, a, q] * entry[q]
+                    entry = work[fill[f, 0]]
+                    for q in range(LANES):
+                        entry[q] = v[q]
+            for q in range(LANES):
+                for j in range(p):
+                    out[first + q, j] = pivots[j, q]
+    return out
+
+
+def compiled_loop(p, edges):
+    """Machine code, all cores, one matrix at a time, only the needed fill. Returns pivots."""
+    tables = _tables(p, edges)
+    return lambda values: _scalar(values, numba.get_num_threads(), *tables)
+
+
+def vector_loop(p, edges):
+    """The compiled loop with vector instructions across the batch: the best CPU code we know."""
+    tables = _tables(p, edges)
+
+    def run(values):
+        if len(values) % LANES:
+            raise ValueError(f"the batch must be a multiple of {LANES}")
+        return _vector(values, numba.get_num_threads(), *tables)
+
+    return run
