@@ -14,17 +14,17 @@ from experiments.networks import network
 NETWORKS = ["SACHS", "ECOLI70", "MAGIC-NIAB", "ARTH150", "MUNIN"]
 #: Each row is the time of one contender over that of another: (job, above, below, least, most).
 RATIOS = [
-    ("pivots on one device, speed-up over `textbook`", "textbook", "one device", 100, None),
-    ("pivots on one device, speed-up over `compiled_loop`", "compiled (small)", "one device", 1.5, None),
+    ("one device, speed-up over `textbook`", "textbook", "one device", 100, None),
+    ("one device, speed-up over `compiled_loop`", "compiled", "one device", 1.5, None),
     ("pivots, time over `vector_loop`", "pivots", "vector_loop", None, 1.2),
     ("pivots, speed-up over `compiled_loop`", "compiled_loop", "pivots", 4, None),
     ("pivots, speed-up over batched NumPy", "numpy", "pivots", None, None),
     ("precision pivots, time over covariance pivots", "precision", "pivots", None, 1),
     ("pivots in float32, time over float64", "float32", "pivots", None, None),
-    ("precision pivots in float32, time over float64", "precision float32", "precision", None, None),
+    ("the same in precision space", "precision float32", "precision", None, None),
     ("least pivot with its gradient, time over the value", "least gradient", "least", None, 5),
     ("`covariance_margin`, time over pivots", "margin", "pivots", None, 8),
-    ("`covariance_margin` with its gradient, time over pivots", "margin gradient", "pivots", None, 20),
+    ("the margin with its gradient, time over pivots", "margin gradient", "pivots", None, 20),
     ("`matrix()`, time over `write_floor`", "matrix", "write_floor", None, 1.5),
     ("`vmap` of a one-matrix call, time over the batched call", "vmap", "pivots", None, 3),
 ]  # fmt: skip
@@ -85,7 +85,7 @@ def _seconds_per_matrix(dag: jc.DAG, quick: bool) -> dict[str, float]:
     best = seconds(*calls.values(), repeats=2 if quick else 7)
     times = {name: t / len(contenders[name][1]) for name, t in zip(calls, best, strict=True)}
     if p < 500:
-        times["compiled (small)"] = times["compiled_loop"]
+        times["compiled"] = times["compiled_loop"]
     return times
 
 

@@ -67,11 +67,11 @@ def _invalid_entry(result: "Completion") -> str:
     place = f"the edge {parent!r} -> {child!r}"
     if result._conflicts is not None and result._conflicts[bad_edges[0]]:
         return f"the two triangles disagree on {place}. Make them equal, or give only one.{more}"
-    value = _unusable(edges[bad_edges[0]])
-    return f"the entry on {place} is {value}. Give a finite value, or drop the edge.{more}"
+    fault = _unusable(edges[bad_edges[0]])
+    return f"the entry on {place} is {fault}. Give a finite value, or drop the edge.{more}"
 
 
-def _unusable(value: float) -> str:
+def _unusable(value: Any) -> str:
     return "missing (NaN)" if np.isnan(value) else "infinite"
 
 
@@ -104,7 +104,7 @@ def _family(result: "Completion", node: int) -> str:
     return "\n".join([*lines, advice])
 
 
-def _block(result: "Completion", family: list[int]) -> list[list[float]]:
+def _block(result: "Completion", family: list[int]) -> list[list[Any]]:
     plan, (diagonal, edges) = plan_of(result.dag), result.entries
     values = dict(zip(plan.edge_of, edges, strict=True))
     if plan.co_parents:

@@ -136,11 +136,11 @@ def _call_kernel(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step
     return step, None
 
 
-def _call_unrolled(program: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
+def _call_unrolled(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
     def step(state: None, read: Callable[[Array], Array]) -> tuple[None, list[Array]]:
         columns = [[chunk[:, n] for n in range(chunk.shape[1])] for chunk in map(read, arrays)]
         one = jnp.ones(lanes, arrays[0].dtype)
-        outputs = machine.unroll(program, columns, one)
+        outputs = machine.unroll(kernel, columns, one)
         empty = jnp.zeros((lanes, 0), one.dtype)
         return state, [jnp.stack(output, 1) if output else empty for output in outputs]
 
@@ -148,7 +148,7 @@ def _call_unrolled(program: Any, lanes: int, arrays: Sequence[Array]) -> tuple[S
 
 
 def _call_machine(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
-    program, dtype = kernel.program if isinstance(kernel, Kernel) else kernel, arrays[0].dtype
+    program, dtype = getattr(kernel, "program", kernel), arrays[0].dtype
     workspace = machine.new_workspace(program, lanes, dtype)
     for position, array in enumerate(arrays):
         if _is_shared(array):

@@ -7,6 +7,7 @@ A covariance matrix is (I − B)⁻¹ diag(weights) (I − B)⁻ᵀ, and a preci
 from collections import defaultdict
 from functools import lru_cache, partial
 from itertools import combinations_with_replacement
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +104,7 @@ def _covariance(plan: Plan, _: float, beta: Array, diagonal: Array, *edges: Arra
     p = plan.size
     rank = np.array([*plan.rank, p])
 
-    def step(state: GrowingMatrix, family: tuple[Array, ...]) -> tuple[GrowingMatrix, None]:
+    def step(state: GrowingMatrix, family: Any) -> tuple[GrowingMatrix, None]:
         sigma, (position, node, parents, coefficients) = state.written(), family
         row, unknown = (coefficients[:, None] * sigma[parents]).sum(0), rank < position
         if edges:

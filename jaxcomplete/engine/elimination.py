@@ -49,7 +49,9 @@ class Elimination:
         return solved
 
     def _next_row(self, rows: list[Row], node: int) -> Row:
-        builder, lower, scaled = self._builder, {}, {}
+        builder = self._builder
+        lower: dict[int, Slot] = {}
+        scaled: dict[int, Slot] = {}
         for column, row in enumerate(rows):
             value = self._entry(row.node, node)
             if lower and row.scaled:

@@ -1,10 +1,10 @@
 """Runs a program on a chunk of matrices, one to a lane, with the lanes on the last axis.
 
-The code is one loop per kind of step, reading a table, so its compilation does not grow with the graph.
+Each kind of step is one loop that reads a table, so compilation does not grow with the graph.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -68,12 +68,11 @@ def unroll(program: Program, inputs: Sequence[Sequence[Array]], one: Array) -> l
         if kind is not SUM:
             values[slot] = _apply(kind, program.zero_absorbs, [values[a] for a in arguments])
             continue
-        total = None
-        for constant, a, b in arguments:
-            term = constant * values[a]
-            term = term if b == ONE else _product(term, values[b], program.zero_absorbs)
-            total = term if total is None else total + term
-        values[slot] = total
+        terms = [
+            c * values[a] if b == ONE else _product(c * values[a], values[b], program.zero_absorbs)
+            for c, a, b in arguments
+        ]
+        values[slot] = reduce(jnp.add, terms)
     return [[values[slot] for slot in output] for output in program.outputs]
 
 

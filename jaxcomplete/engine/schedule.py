@@ -101,7 +101,7 @@ def _fitted(steps: list[Step]) -> tuple[list[Step], dict[Opcode, int]]:
 
 def _turn(opcode: Opcode) -> tuple[str, int]:
     """The place of an opcode in a round. Long sums feed short ones, so they go first."""
-    return getattr(opcode.kind, "name", opcode.kind), -opcode.width
+    return opcode.kind if isinstance(opcode.kind, str) else opcode.kind.name, -opcode.width
 
 
 class _Dependencies:
@@ -165,7 +165,7 @@ def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) ->
     offset = np.arange(len(writer))
     positions = []
     for number, (opcode, slots) in enumerate(steps):
-        operations = [program.operations[slot - first][1] for slot in slots]
+        operations: list[Any] = [program.operations[slot - first][1] for slot in slots]
         operations += operations[:1] * (heights[opcode] - len(slots))
         if opcode.kind is SUM:
             padded = [_padded_sum(terms, opcode.width) for terms in operations]

@@ -4,6 +4,7 @@ Padding points at an extra node, numbered p, that is independent of all others.
 """
 
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +39,7 @@ def _eliminate(block: Array, undefined: float) -> tuple[Array, Array, Array]:
     """The pivots of L D Lᵀ, with L and its inverse."""
     index = jnp.arange(len(block))
 
-    def step(work: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(work: Array, k: Array) -> tuple[Array, Any]:
         row, below = work[k], index > k
         factors = jnp.where(below, quotient(work[:, k], row[k], undefined), 0)
         # The columns that elimination clears are reused for the inverse.
@@ -59,7 +60,7 @@ def _covariance(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> 
     is_new = np.arange(width) >= width - (members < p).sum(1, keepdims=True)
     is_base = (families < p) & ~is_new
 
-    def step(state: tuple, chain: tuple[Array, ...]) -> tuple[tuple, None]:
+    def step(state: Any, chain: Any) -> tuple[Any, None]:
         growing, beta, pivots, done = state
         sigma = growing.written()
         family, nodes, base, new = chain
@@ -94,7 +95,7 @@ def _precision(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> l
     known = known_matrix(plan, diagonal, edges)
 
     # Row k of `upper` is column k of L.
-    def step(state: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple, None]:
+    def step(state: Any, node: Any) -> tuple[Any, None]:
         (upper, pivots), (family, below) = state, node
         block = jnp.where((below < p)[:, None], upper[below[:, None], family[None, :]], 0)
         column = known[family[-1], family] - matmul(pivots[below] * block[:, -1], block)
