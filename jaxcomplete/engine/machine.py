@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.engine.program import ONE, SUM, Function, Kind, Program, live_results
+from jaxcomplete.engine.program import ONE, SUM, ZERO, Function, Kind, Program, live_results
 from jaxcomplete.engine.schedule import Schedule, Table, schedule
 
 #: The next step, the workspace and the scratch rows.
@@ -21,7 +21,8 @@ _pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices
 
 def new_workspace(program: Program, lanes: int, dtype: np.dtype) -> Array:
     """Rows for the program to work in. They can be reused from one run to the next."""
-    return jnp.ones((schedule(program).workspace_rows, lanes), dtype).at[0].set(0)
+    rows = schedule(program).workspace_rows
+    return jnp.broadcast_to((np.arange(rows) != ZERO).astype(dtype)[:, None], (rows, lanes))
 
 
 def load(program: Program, workspace: Array, position: int, values: Array) -> Array:

@@ -29,13 +29,12 @@ def _positive(values: Array) -> Array:
     return jnp.where(values > 0, values, jnp.nan)
 
 
-def _of_pair(a: Array, b: Array, c: Array, shift: Array, scale: Array) -> Array:
-    """The greatest eigenvalue of M for the block with diagonal a, c and b off it."""
-    a, c = _positive(a - shift), c - shift
-    unit = 1 / (a + c)
-    a, b, c = a * unit, b * unit, c * unit
-    greatest = (1 + jnp.sqrt((a - c) ** 2 + 4 * b * b)) / 2
-    return _positive(scale * unit) * greatest / _positive(a * c - b * b)
+def _of_pair(a: Array, b: Array, c: Array, scale: Array) -> Array:
+    """The greatest eigenvalue of M, where A − σI has the diagonal a, c and b off it."""
+    unit = 1 / _positive(a + c)
+    squared = (b * unit) ** 2
+    greatest = 0.5 + jnp.sqrt(((a - c) * unit) ** 2 / 4 + squared)
+    return scale * unit * greatest / _positive((a * unit) * (c * unit) - squared)
 
 
 # A size of NaN marks a block that an earlier zero pivot left undefined; it takes no part.
@@ -102,8 +101,7 @@ def _bounds_program(plan: Plan) -> Program:
         family = plan.family(node)
         if len(family) <= 2:
             edge = matrix.get(family[0], node) if len(family) == 2 else 0
-            ends = diagonal[family[0]], edge, diagonal[node]
-            exact.append(builder.apply(_PAIR, *ends, shift, scale))
+            exact.append(builder.apply(_PAIR, lowered[family[0]], edge, lowered[node], scale))
             each.append(exact[-1])
             continue
         rows = elimination.factor(family)
