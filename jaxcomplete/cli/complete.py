@@ -1,5 +1,6 @@
 """`jaxcomplete complete`."""
 
+import sys
 from argparse import Namespace
 
 from jaxcomplete.cli.outcome import Outcome, check_matrix_output, matrix_report, tally
@@ -35,7 +36,7 @@ def _verdict(outcome: Outcome, options: Namespace) -> list[str]:
     filled = counted(problem.unknown_count, "entry", "entries")
     lines = [f"Completable: filled {filled} of the {options.space} matrix {method}."]
     lines.append(outcome.figures())
-    if options.output is None and not options.json:
+    if options.output is None and not options.json and sys.stdout.isatty():
         lines.append("Save it with -o FILE. To see how far the entries could move, run")
         lines.append(f"  {command_line('bounds', options)}{' --edges' * bool(options.dag)}")
     return lines

@@ -34,7 +34,10 @@ class Outcome:
             self.result, self.method = complete(self.graph, entries), "dag"
         else:
             steps = {} if max_steps is None else {"max_steps": max_steps}
-            self.result = jc.complete_maxdet(self.graph, entries, **steps)
+            try:
+                self.result = jc.complete_maxdet(self.graph, entries, **steps)
+            except ValueError as error:
+                raise ValueError(str(error).replace("complete_covariance", "--dag")) from None
             self.method = self.result.method
         self.status = np.asarray(self.result.status)
         self.feasible = np.asarray(self.result.feasible)

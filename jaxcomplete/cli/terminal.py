@@ -117,7 +117,7 @@ def _number_format(values: np.ndarray) -> Callable[[float], str]:
     largest, least = sizes.max(initial=0), np.abs(values.diagonal()).min()
     spec = ".4g"
     if least >= 1e-3 and largest < min(1e6, 1e3 * least):
-        spec = f"z.{max(3 - math.floor(math.log10(least) + 0.5), 0)}f"
+        spec = f"z.{3 if 0.1 <= least < 1 else max(3 - math.floor(math.log10(least)), 0)}f"
     return lambda value: "?" if math.isnan(value) else format(value, spec)
 
 

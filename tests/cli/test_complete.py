@@ -87,7 +87,9 @@ def test_terminal_marks_what_was_filled_and_what_fails(run, monkeypatch):
     )
     monkeypatch.delenv("NO_COLOR")
     monkeypatch.setenv("TERM", "xterm")
-    assert "\x1b[36m 0.000*" in run("complete m.csv --dag g.csv", terminal=True).out
+    done = run("complete m.csv --dag g.csv", m=fork(0.7), terminal=True)
+    assert "\x1b[36m 0.000*" in done.out
+    assert "  jaxcomplete bounds m.csv --dag g.csv --edges\n" in done.err
 
 
 def test_narrow_terminal_still_shows_every_entry(run, monkeypatch):
