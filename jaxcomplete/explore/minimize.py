@@ -59,7 +59,7 @@ def minimize(
     leaves, structure = jax.tree.flatten(params)
     if not leaves:
         raise ValueError("params must hold at least one array")
-    params = structure.unflatten(as_floats(*leaves, what="params"))
+    params = jax.tree.unflatten(structure, as_floats(*leaves, what="params"))
     if floor is not None:
         floor = inputs.check_floor(dag, floor, jax.tree.leaves(params)[0].dtype)
         if floor.ndim:

@@ -170,7 +170,7 @@ def _line_search(
     lengths = jnp.asarray(_LENGTHS, point.dtype)
     direction = finite_or(direction, 0)
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: Any) -> tuple[Array, Array, Array, Array]:
         reach = state[0]
         points = point[None] + (reach * lengths)[:, None] * direction[None]
         levels = jnp.where(leg.entering, jnp.maximum(points[:, -1], 0), points[:, -1])

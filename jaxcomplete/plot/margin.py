@@ -1,0 +1,165 @@
+"""The margin over a plane of two known entries."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, TwoSlopeNorm
+
+from jaxcomplete.completion.inputs import Entries, Space, as_entries, check_dag, check_space
+from jaxcomplete.completion.margins import margin
+from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.io.names import printable
+
+Entry = tuple[Hashable, Hashable]
+Limits = tuple[float, float]
+
+_ARROWS_ACROSS = 17
+_INK = "#222222"
+#: Without the darkest ends, on which the arrows would be lost.
+_COLOURS = ListedColormap(colormaps["RdBu"](np.linspace(0.17, 0.83, 24)))
+
+
+def margin_map(
+    dag: DAG,
+    gamma: Any,
+    x: Entry,
+    y: Entry,
+    space: Space = "covariance",
+    *,
+    xlim: Limits | None = None,
+    ylim: Limits | None = None,
+    resolution: int = 201,
+    axes: Axes | None = None,
+) -> Axes:
+    """Draw the margin as two entries of one matrix vary, with its zero contour and its gradient.
+
+    An entry is the two ends of an edge, or one node twice for the diagonal. The arrows point
+    straight uphill on the picture, and a dot marks `gamma`. Without `axes`, pyplot makes a figure.
+
+    >>> from matplotlib.figure import Figure
+    >>> collider = DAG([("a", "c"), ("b", "c")])
+    >>> gamma = Entries(jnp.ones(3), jnp.array([0.3, 0.4]))
+    >>> margin_map(collider, gamma, ("a", "c"), ("b", "c"), axes=Figure().subplots()).get_xlabel()
+    'a → c'
+    """
+    check_dag(dag)
+    check_space(space)
+    values = _known_values(dag, gamma)
+    places = np.array([_place(dag, x, "x"), _place(dag, y, "y")])
+    if places[0] == places[1]:
+        raise ValueError(f"x and y must be two different entries, got {x!r} and {y!r}")
+    if not isinstance(resolution, int) or resolution < 2:
+        raise ValueError(f"resolution must be an integer of at least 2, got {resolution!r}")
+    xs, ys = (
+        np.linspace(*_limits(dag, values, place, given), resolution, dtype=values.dtype)
+        for place, given in zip(places, (xlim, ylim), strict=True)
+    )
+    rows = _margins(dag, values, places, np.stack(np.meshgrid(xs, ys), -1), space)
+    margins, slopes = map(np.asarray, rows)
+
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(figsize=(5.6, 4.6), layout="constrained")[1]
+    _draw_margins(axes, xs, ys, margins, space)
+    _draw_slopes(axes, xs, ys, slopes)
+    axes.plot(*values[places], "o", color="white", markeredgecolor=_INK, zorder=4)
+    axes.set(xlim=(xs[0], xs[-1]), ylim=(ys[0], ys[-1]), box_aspect=1)
+    axes.set_xlabel(_label(dag, places[0]), parse_math=False)
+    axes.set_ylabel(_label(dag, places[1]), parse_math=False)
+    return axes
+
+
+def _known_values(dag: DAG, gamma: Any) -> np.ndarray:
+    """The diagonal, and then the edges."""
+    diagonal, edges = as_entries(dag, gamma)
+    if diagonal.ndim > 1 or edges.ndim > 1:
+        batch = jnp.broadcast_shapes(diagonal.shape[:-1], edges.shape[:-1])
+        raise ValueError(f"margin_map draws one matrix, but gamma is a batch of shape {batch}")
+    values = np.concatenate([diagonal, edges])
+    if not np.isfinite(values).all():
+        culprit = _label(dag, int(np.argmin(np.isfinite(values))))
+        raise ValueError(f"the known entries of gamma must be finite, but {culprit} is not")
+    return values
+
+
+def _place(dag: DAG, entry: Entry, name: str) -> int:
+    entries = [*((node, node) for node in dag.nodes), *dag.edges]
+    if isinstance(entry, tuple | list):
+        for ends in (tuple(entry), tuple(entry)[::-1]):
+            if ends in entries:
+                return entries.index(ends)
+    raise ValueError(
+        f"{name} must be the two ends of an edge of the DAG, or one of its nodes twice, "
+        f"got {entry!r}"
+    )
+
+
+def _label(dag: DAG, place: int) -> str:
+    if place < len(dag.nodes):
+        return f"the diagonal at {printable(dag.nodes[place])}"
+    return " → ".join(map(printable, dag.edges[place - len(dag.nodes)]))
+
+
+def _limits(dag: DAG, values: np.ndarray, place: int, given: Limits | None) -> Limits:
+    """By default, a little more than all that the entry could be, and than what it is."""
+    if given is not None:
+        if np.shape(given) != (2,) or not -np.inf < given[0] < given[1] < np.inf:
+            raise ValueError(f"limits must be two finite numbers, the lower first, got {given!r}")
+        return given
+    size = abs(float(values[place]))
+    if place < len(dag.nodes):
+        return min(0, 1.1 * float(values[place])), 2 * size or 1
+    ends = np.abs(values[dag.edge_index[place - len(dag.nodes)]])
+    reach = 1.1 * max(float(np.sqrt(ends).prod()), size) or 1
+    return -reach, reach
+
+
+@partial(jax.jit, static_argnames="space")
+def _margins(
+    dag: DAG, values: Array, places: Array, grid: Array, space: Space
+) -> tuple[Array, Array]:
+    def at(point: Array) -> Array:
+        entries = Entries(*jnp.split(values.at[places].set(point), [len(dag.nodes)]))
+        return margin(dag, entries, space)
+
+    return jax.lax.map(jax.vmap(jax.value_and_grad(at)), grid)
+
+
+def _draw_margins(
+    axes: Axes, xs: np.ndarray, ys: np.ndarray, margins: np.ndarray, space: Space
+) -> None:
+    # Outside the region the margin has poles, so the colours stop short of its lowest values.
+    outside = margins[margins < 0]
+    high = max(float(margins.max()), 0)
+    low = float(np.quantile(outside, 0.1)) if outside.size else -high
+    low, high = low or -1, high or -low or 1
+    norm = TwoSlopeNorm(0, low, high)
+    mesh = axes.pcolormesh(xs, ys, margins, cmap=_COLOURS, norm=norm, rasterized=True)
+    beside = axes.inset_axes((1.04, 0, 0.045, 1))
+    bar = axes.figure.colorbar(mesh, cax=beside, extend="min" if outside.size else "neither")
+    ticks = [low, low / 2, 0, high / 2, high]
+    bar.set_ticks(ticks, labels=[f"{tick:.2g}".replace("-", "−") for tick in ticks])
+    bar.set_label(f"{space} margin")
+    if margins.min() <= 0 < margins.max():
+        axes.contour(xs, ys, margins, [0], colors=_INK, linewidths=1.6)
+        bar.ax.axhline(0, color=_INK, linewidth=1.6)
+
+
+def _draw_slopes(axes: Axes, xs: np.ndarray, ys: np.ndarray, slopes: np.ndarray) -> None:
+    picked = np.unique(((np.arange(_ARROWS_ACROSS) + 0.5) * len(xs) / _ARROWS_ACROSS).astype(int))
+    spans = np.array([xs[-1] - xs[0], ys[-1] - ys[0]], float)
+    uphill = slopes[np.ix_(picked, picked)] * spans
+    lengths = np.linalg.norm(uphill, axis=-1, keepdims=True)
+    flat = ~(lengths > 0) | np.isinf(lengths)
+    arrows = np.ma.array(uphill / np.where(flat, 1, lengths), mask=np.repeat(flat, 2, -1))
+    style: Any = {"pivot": "middle", "color": _INK, "alpha": 0.55, "width": 0.004}
+    scale = 1.6 * _ARROWS_ACROSS
+    axes.quiver(xs[picked], ys[picked], arrows[..., 0], arrows[..., 1], scale=scale, **style)

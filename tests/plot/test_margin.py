@@ -1,0 +1,54 @@
+import io
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxcomplete as jc
+from jaxcomplete.plot import margin_map
+from tests.support import unit
+
+DAG = jc.DAG([("$a_$", "c"), ("b", "c")])
+X, Y = DAG.edges
+
+
+def draw(edges=(0.3, 0.4), x=X, y=Y, **settings):
+    settings = {"axes": Figure().subplots(), "resolution": 51, **settings}
+    return margin_map(DAG, unit(DAG, np.array(edges)), x, y, **settings)
+
+
+def test_a_collider_has_a_circle_and_arrows_to_its_centre():
+    axes = draw(y=Y[::-1])
+    mesh, contour, arrows = axes.collections
+    grid = np.linspace(-1.1, 1.1, 51)
+    np.testing.assert_allclose(mesh.get_array(), 1 - np.hypot(*np.meshgrid(grid, grid)), atol=1e-9)
+    np.testing.assert_allclose(np.hypot(*contour.get_paths()[0].vertices.T), 1, atol=1e-3)
+    radii = np.hypot(arrows.X, arrows.Y)
+    inward = -(arrows.U * arrows.X + arrows.V * arrows.Y)
+    np.testing.assert_allclose(inward[radii > 0.01], radii[radii > 0.01])
+    assert axes.lines[0].get_xydata().tolist() == [[0.3, 0.4]]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("$a_$ → c", "b → c")
+    axes.figure.savefig(io.BytesIO())
+
+
+@pytest.mark.parametrize(("ylim", "sign"), [((2, 3), 1), ((0.01, 0.1), -1)])
+def test_a_diagonal_entry_and_a_window_without_boundary(ylim, sign):
+    axes = draw(y=("c", "c"), xlim=(-0.5, 0.5), ylim=ylim)
+    mesh, _ = axes.collections
+    assert (sign * mesh.get_array() > 0).all() and axes.get_ylim() == ylim
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"x": ("$a_$", "b")}, "x must be the two ends of an edge"),
+        ({"y": X}, "two different entries"),
+        ({"edges": np.zeros((2, 2))}, "one matrix"),
+        ({"edges": (0, np.nan)}, "b → c is not"),
+        ({"xlim": (1, 0)}, "the lower first"),
+        ({"resolution": 1}, "at least 2"),
+    ],
+)
+def test_bad_arguments_raise(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        draw(**arguments)
