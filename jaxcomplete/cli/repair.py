@@ -49,7 +49,7 @@ def run(options: Namespace) -> Report:
         facts["changes"] = [dict(zip(changes.header, (*a, *b), strict=False)) for a, b in rows]
     status = np.where(found, outcome.status, solution.status)
     report = matrix_report(
-        outcome, marks, _verdict(outcome, solution, facts), options, status, facts
+        outcome, marks, _verdict(outcome, solution, facts, options), options, status, facts
     )
     if changes and changes.labels:
         show_matrix = report.show
@@ -122,7 +122,9 @@ def _changes(problem: Problem, after: np.ndarray, moved: np.ndarray) -> Sheet:
     )
 
 
-def _verdict(outcome: Outcome, solution: Any, facts: dict[str, Any]) -> list[str]:
+def _verdict(
+    outcome: Outcome, solution: Any, facts: dict[str, Any], options: Namespace
+) -> list[str]:
     found, lines = np.asarray(solution.feasible), []
     if outcome.problem.batch:
         needed = np.count_nonzero(facts["changed"])
@@ -148,8 +150,7 @@ def _verdict(outcome: Outcome, solution: Any, facts: dict[str, Any]) -> list[str
         lines.append(
             "The DAG is not perfect, so this is the least change that a local search found."
         )
-    return [
-        *lines,
-        f"The margin is {outcome.margin:.3g}. To stay further from singular, give a --floor such "
-        "as 0.01; to keep entries as they are, give --fixed.",
-    ]
+    if options.floor is not None:
+        return [*lines, outcome.figures()]
+    advice = "To stay further from singular, give a --floor such as 0.01."
+    return [*lines, f"The margin is {outcome.margin:.3g}. {advice}"]

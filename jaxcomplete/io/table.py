@@ -3,9 +3,9 @@
 import csv
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
-from typing import NamedTuple
 
 from jaxcomplete.completion.inputs import warn
 from jaxcomplete.io import limits
@@ -25,7 +25,8 @@ _FRACTION = re.compile(r"(?<!\S)(?:[-−]?\d*[.,]\d+|1)(?!\S)")
 _SHEET_ERROR = re.compile("#[A-Z/0]+[!?]")
 
 
-class Row(NamedTuple):
+@dataclass
+class Row:
     line: int
     cells: list[str]
 
@@ -43,7 +44,7 @@ class Row(NamedTuple):
         backwards = self.cells[::-1]
         return len(backwards) - backwards.index(next(filter(None, backwards)))
 
-    @property
+    @cached_property
     def kinds(self) -> list[Kind]:
         """The kinds of the first cells that are not blank."""
         return list(map(kind, islice(filter(None, self.cells), SAMPLE_CELLS)))
@@ -64,7 +65,8 @@ class Table:
         self._warned = False
 
     def __iter__(self) -> Iterator[Row]:
-        for line, cells in self._rows():
+        for row in self._rows():
+            line, cells = row.line, row.cells
             if len(cells) > _WIDEST:
                 limits.check(len(cells), limits.MATRIX_NODES, "columns")
             if any(cells) and any(cells := list(map(str.strip, cells))):
