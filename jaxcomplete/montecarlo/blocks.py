@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcomplete.montecarlo.experiment import Experiment
-from jaxcomplete.montecarlo.hosts import spans_hosts
+from jaxcomplete.montecarlo.hosts import fetch
 from jaxcomplete.montecarlo.stream import Words, advanced, keys_from, words
 from jaxcomplete.montecarlo.tally import Tally
 
@@ -42,7 +42,7 @@ def tallies(
         # The devices start the next round while the host reads this one.
         finished, running = running, next(rounds, None)
         with np.errstate(all="ignore"):  # a statistic may be infinite
-            for counts, moments in zip(*jax.device_get(finished), strict=True):
+            for counts, moments in zip(*fetch(mesh, finished), strict=True):
                 if counts[0]:
                     fields = [*counts[:3], counts[3:], *moments.astype(float)]
                     tally = tally.merged(Tally(*fields))
@@ -54,10 +54,7 @@ def _compile(experiment: Experiment, mesh: Mesh, lanes: int) -> Callable[..., tu
     whole, divided = PartitionSpec(), PartitionSpec(mesh.axis_names)
     on_device = partial(_block, experiment, mesh.axis_names, lanes)
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=divided, check_vma=False)
-    # Every host joins all the tallies, so that every host returns the result.
-    return jax.jit(
-        mapped, out_shardings=jax.NamedSharding(mesh, whole if spans_hosts(mesh) else divided)
-    )
+    return jax.jit(mapped)
 
 
 def _block(

@@ -1,11 +1,12 @@
 """What the processes of a `jax.distributed` run must tell each other."""
 
 import hashlib
+from functools import lru_cache
+from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
 def spans_hosts(mesh: Mesh) -> bool:
@@ -14,16 +15,24 @@ def spans_hosts(mesh: Mesh) -> bool:
 
 def leads(mesh: Mesh) -> bool:
     """Whether this process is the one that keeps the checkpoint and shows progress."""
-    return not spans_hosts(mesh) or jax.process_index() == 0
+    return not spans_hosts(mesh) or jax.process_index() == mesh.devices.flat[0].process_index
+
+
+def fetch(mesh: Mesh, arrays: Any) -> Any:
+    """Arrays that are split over the mesh, whole and on every host."""
+    if spans_hosts(mesh):
+        # Wait for every local device. `multihost_utils` waits for one, and on CPUs an exchange
+        # that starts before the last has ended can hang.
+        arrays = jax.block_until_ready(_replicator(mesh)(arrays))
+    return jax.device_get(arrays)
 
 
 def from_leader(mesh: Mesh, data: bytes) -> bytes:
-    """The leading process's bytes, on every process."""
+    """The leading process's bytes, on every process. The others pass none."""
     if not spans_hosts(mesh):
         return data
-    size = int(multihost_utils.broadcast_one_to_all(np.int32(len(data))))
-    buffer = np.frombuffer(data[:size].ljust(size + 1), np.uint8)
-    return np.asarray(multihost_utils.broadcast_one_to_all(buffer), np.uint8).tobytes()[:size]
+    size = int(_exchange(mesh, np.int32(len(data)))[0])
+    return _exchange(mesh, np.frombuffer(data.ljust(size + 1), np.uint8))[0, :size].tobytes()
 
 
 def check_agreement(mesh: Mesh, arguments: dict[str, object]) -> None:
@@ -31,7 +40,7 @@ def check_agreement(mesh: Mesh, arguments: dict[str, object]) -> None:
     if not spans_hosts(mesh):
         return
     hashes = [hashlib.sha256(repr(value).encode()).digest()[:4] for value in arguments.values()]
-    everyone = multihost_utils.process_allgather(np.frombuffer(b"".join(hashes), np.uint32))
+    everyone = _exchange(mesh, np.frombuffer(b"".join(hashes), np.uint32))
     differing = [
         name for name, seen in zip(arguments, everyone.T, strict=True) if (seen != seen[0]).any()
     ]
@@ -40,3 +49,15 @@ def check_agreement(mesh: Mesh, arguments: dict[str, object]) -> None:
             f"every process must call monte_carlo with the same arguments, but they differ in: "
             f"{', '.join(differing)}"
         )
+
+
+def _exchange(mesh: Mesh, own: Any) -> np.ndarray:
+    """One row for each device of the mesh, with the value that its process gave."""
+    divided = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    rows = jax.make_array_from_callback((mesh.size, *own.shape), divided, lambda _: own[None])
+    return fetch(mesh, rows)
+
+
+@lru_cache(8)
+def _replicator(mesh: Mesh) -> Any:
+    return jax.jit(lambda arrays: arrays, out_shardings=NamedSharding(mesh, PartitionSpec()))

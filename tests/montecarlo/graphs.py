@@ -14,6 +14,8 @@ DIAMOND = jc.DAG([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
 BUTTERFLY = jc.DAG([("a", "c"), ("a", "d"), ("b", "c"), ("b", "d")])
 #: The share of the cube that completes over the diamond, by quadrature.
 DIAMOND_SHARE = 0.735993
+#: Two immoralities whose parents depend on each other, so that many proposals are rejected.
+KITE = jc.DAG([(0, 1), (0, 2), (1, 3), (2, 3), (1, 4), (2, 4), (3, 5), (4, 5)])
 #: Has fill, shared parents and cliques, with nodes and edges in no useful order.
 TANGLE = random_dag(np.random.default_rng(3), 9, 0.5)
 

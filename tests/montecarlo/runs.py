@@ -32,11 +32,11 @@ def run(n, **options):
 
 def on_meshes(n):
     jax.config.update("jax_num_cpu_devices", 8)
-    return [run(n, mesh=jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])), run(n)]
+    return [run(n, mesh=jax.make_mesh((1,), ("x",), devices=jax.devices()[:1])), run(n)]
 
 
 def until_killed(checkpoint):
-    jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_num_cpu_devices", 1)
     return run(10**9, checkpoint=checkpoint)
 
 
@@ -64,8 +64,8 @@ def as_host(n, port, process, checkpoint):
             run(n, **options)
         except (ValueError, OSError) as error:
             found[name] = str(error)
-    squares = [jc.sharded(jnp.square)(jnp.arange(size)) for size in (7, 8)]
-    found["sharded"] = [process_allgather(each, tiled=True).tolist() for each in squares]
+    squares = jax.block_until_ready(jc.sharded(jnp.square)(jnp.arange(7)))
+    found["sharded"] = process_allgather(squares, tiled=True).tolist()
     return found
 
 

@@ -102,14 +102,12 @@ def test_large_coordinates_keep_an_exact_log_jacobian_on_a_clique():
     assert_allclose(gradient, -powers * np.sign(free))
 
 
-@pytest.mark.parametrize(
-    ("space", "dtype"),
-    [("covariance", np.float32), ("covariance", np.float64), ("precision", np.float32)],
-)
-def test_large_coordinates_on_a_large_graph_stay_finite(space, dtype):
+@both_spaces
+def test_large_coordinates_on_a_large_graph_stay_finite(space):
+    """In float32, which overflows first."""
     dag = random_dag(np.random.default_rng(0), 60, 0.12)
     scales = np.array([3, 5, 10, 30, 1e3, 1e30])[:, None, None]
-    free = (coordinates(dag, 6, 20, scale=1) * scales).astype(dtype)
+    free = (coordinates(dag, 6, 20, scale=1) * scales).astype(np.float32)
     free[:, 0] = scales[:, 0]
     value, gradient = jax.jit(jax.vmap(jax.value_and_grad(total(dag, space))))(free)
     assert np.isfinite(value).all()

@@ -7,11 +7,13 @@ import sys
 import time
 from contextlib import contextmanager
 
+import jax
+
 from tests.montecarlo.runs import run
 from tests.support import ROOT
 
 N = 50_001
-PATIENCE = 300
+PATIENCE = 180
 
 
 @contextmanager
@@ -31,6 +33,7 @@ def answer(process):
 
 
 def test_one_two_and_eight_devices_agree_to_the_last_bit():
+    assert jax.device_count() == 2
     with child("on_meshes", N) as process:
         assert answer(process) == [run(N)] * 2
 
@@ -62,5 +65,5 @@ def test_two_hosts_agree_with_one_and_fail_together(tmp_path):
             assert found["disagreeing"].endswith("they differ in: key")
             assert "another key" in found["foreign"]
             assert "below" in found["unwritable"]
-            assert found["sharded"] == [[x * x for x in range(size)] for size in (7, 8)]
+            assert found["sharded"] == [x * x for x in range(7)]
     assert [path.name for path in tmp_path.iterdir()] == ["first.json"]

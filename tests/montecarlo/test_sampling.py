@@ -7,12 +7,10 @@ from scipy import stats
 
 import jaxcomplete as jc
 from jaxcomplete.montecarlo import sampling
-from tests.montecarlo.graphs import CHAIN, COLLIDER, DIAMOND, KEY, band, complete
+from tests.montecarlo.graphs import CHAIN, COLLIDER, DIAMOND, KEY, KITE, band, complete
 from tests.support import both_dtypes, both_spaces
 
 N = 20_000
-#: Two immoralities whose parents depend on each other, so that many proposals are rejected.
-KITE = jc.DAG([(0, 1), (0, 2), (1, 3), (2, 3), (1, 4), (2, 4), (3, 5), (4, 5)])
 
 
 def assert_mean(values, expected):
@@ -64,7 +62,7 @@ def test_weights_correct_the_proposals():
 @pytest.mark.parametrize("eta", [0.1, 1.0, 4.0])
 def test_a_complete_dag_gives_lkj(space, eta):
     law = stats.beta(eta + 1.5, eta + 1.5)
-    for edge in np.asarray(jc.sample(KEY, band(5, 5), N, eta, space).edges).T:
+    for edge in np.asarray(jc.sample(KEY, KITE, band(5, 5), N, eta, space).edges).T:
         assert stats.kstest((edge + 1) / 2, law.cdf).pvalue > 1e-4
 
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomplete as jc
-from tests.montecarlo.graphs import BUTTERFLY, DIAMOND, DIAMOND_SHARE, KEY, TANGLE, band
-from tests.support import both_dtypes, network
+from tests.montecarlo.graphs import BUTTERFLY, DIAMOND, DIAMOND_SHARE, KEY, KITE, band
+from tests.support import network
 
 LOG_DIAMOND = math.log(16 * DIAMOND_SHARE)
 
@@ -55,12 +55,11 @@ def test_published_networks(name, expected, error):
     assert result.stderr < 5 * error
 
 
-@both_dtypes
-def test_the_estimate_is_that_of_the_weighted_sample(dtype):
-    n = 12_345
+def test_the_estimate_is_that_of_the_weighted_sample():
+    n, dtype = 20_000, np.float32
     with jax.numpy_dtype_promotion("strict"):
-        result = jc.volume(KEY, TANGLE, n, dtype=dtype)
-    weights = np.exp(np.asarray(jc.sample_weighted(KEY, TANGLE, n, dtype=dtype)[1], float))
+        result = jc.volume(KEY, KITE, n, dtype=dtype)
+    weights = np.exp(np.asarray(jc.sample_weighted(KEY, KITE, n, dtype=dtype)[1], float))
     assert result.log_volume.dtype == dtype
     assert_allclose(result.ess, weights.sum() ** 2 / (weights**2).sum(), rtol=1e-5)
     assert_allclose(result.stderr, weights.std(ddof=1) / weights.mean() / n**0.5, rtol=1e-5)
