@@ -62,7 +62,7 @@ def test_weights_correct_the_proposals():
 @pytest.mark.parametrize("eta", [0.1, 1.0, 4.0])
 def test_a_complete_dag_gives_lkj(space, eta):
     law = stats.beta(eta + 1.5, eta + 1.5)
-    for edge in np.asarray(jc.sample(KEY, KITE, band(5, 5), N, eta, space).edges).T:
+    for edge in np.asarray(jc.sample(KEY, band(5, 5), N, eta, space).edges).T:
         assert stats.kstest((edge + 1) / 2, law.cdf).pvalue > 1e-4
 
 
