@@ -88,5 +88,5 @@ class FirstOrder:
         scale = jnp.linalg.norm(slopes.cost) + 1e-3 / jnp.maximum(jnp.linalg.norm(variables), 1)
         return Survey(residual <= 1e-2 * scale, residual <= 1e-3 * scale, direction)
 
-    def finished(self, stationary: Array, stalled: Array) -> Array:
+    def finished(self, stationary: Array, stalled: Array, stalled_before: Array) -> Array:
         return stationary

@@ -54,8 +54,8 @@ class Newton:
 
         return Survey((stationary & ~saddle) | walk.stalled, stationary, direction)
 
-    def finished(self, stationary: Array, stalled: Array) -> Array:
-        return stalled
+    def finished(self, stationary: Array, stalled: Array, stalled_before: Array) -> Array:
+        return stalled & (stationary | stalled_before)
 
 
 def solve_with_hessian(product: Callable[[Array], Array], side: Array) -> Array:

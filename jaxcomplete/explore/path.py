@@ -18,6 +18,8 @@ from jaxcomplete.engine.arrays import finite_or
 _LENGTHS = np.array([0, 1, 4, 2, 1.4, 0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.04])
 _RETREAT = 2.0**-8
 _WEIGHT_RATIO = 0.1
+#: Of a least lift only the sign matters, and which nodes need it.
+_LIFT_TOLERANCE = 1e-4
 
 
 class Leg(NamedTuple):
@@ -71,7 +73,7 @@ class Method(Protocol):
 
     def survey(self, leg: Leg, walk: "Walk", slopes: Slopes) -> Survey: ...
 
-    def finished(self, stationary: Array, stalled: Array) -> Array:
+    def finished(self, stationary: Array, stalled: Array, stalled_before: Array) -> Array:
         """Whether to stop, at the last weight."""
 
 
@@ -125,9 +127,10 @@ def _step(leg: Leg, method: Method, walk: Walk) -> Walk:
     pressure = weight * jnp.abs(relief)
     sensitivity = jnp.abs(cost_slope * point).sum()
     noise = eps * (jnp.abs(cost) + jnp.maximum(sensitivity, jnp.minimum(pressure.sum(), 10)))
-    size = jnp.where(leg.is_distance, cost, sensitivity)
+    size = jnp.where(leg.is_distance, jnp.minimum(cost, jnp.abs(cost_slope).sum()), sensitivity)
     tolerance = method.tolerance(point.dtype)
-    last_weight = jnp.maximum(tolerance * size / leg.degree, jnp.maximum(4 * noise, tolerance**3))
+    size *= jnp.where(leg.entering, max(_LIFT_TOLERANCE / tolerance, 1.0), 1.0).astype(size.dtype)
+    last_weight = jnp.maximum(tolerance * size / leg.degree, jnp.maximum(8 * noise, tolerance**3))
     is_last = weight <= 2 * last_weight
 
     survey = method.survey(leg, walk._replace(weight=weight), Slopes(cost_slope, barrier_slope))
@@ -146,7 +149,7 @@ def _step(leg: Leg, method: Method, walk: Walk) -> Walk:
     )
 
     stalled = gain <= 1e-4 * weight + noise
-    finished = is_last & method.finished(survey.stationary, stalled)
+    finished = is_last & method.finished(survey.stationary, stalled, walk.stalled)
     entered = leg.entering & (point[-1] <= 0)
     exhausted = (is_last & tired) | (walk.steps + 1 >= method.most_steps)
     return Walk(

@@ -41,7 +41,7 @@ class Problem(NamedTuple):
 class Outcome(NamedTuple):
     variables: Array
     inside: Array
-    #: Of the last leg. Outside the region, it means that every start ended at a least lift above 0.
+    #: Outside the region, it means that the least lift found is a local minimum above 0.
     converged: Array
     steps: Array
     #: `(p,)`: outside the region, how much each diagonal entry is to blame.
@@ -173,6 +173,11 @@ def _run_leg(problem: Problem, method: Method, variables: Array, entering: Array
     )
 
 
+def _rank(end: _Best) -> Array:
+    """Of two ends that cost about the same, one that converged is the better."""
+    return jnp.where(end.converged, end.cost, end.cost + 1e-3 * jnp.abs(end.cost))
+
+
 def _best_of(
     problem: Problem, method: Method, starts: Array, wanted: Array, least_starts: int
 ) -> _Best:
@@ -181,13 +186,9 @@ def _best_of(
         variables = jnp.where(entering, starts[attempt], variables)
         last = _run_leg(problem, method, variables, entering)
         entered = entering & (last.cost <= 0)
-        better = jnp.where(entering == best.entering, last.cost < best.cost, ~entering)
+        better = jnp.where(entering == best.entering, _rank(last) < _rank(best), ~entering)
         kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), last, best)
-        refuted = last.converged & (best.converged | (attempt == 0))
-        kept = kept._replace(
-            converged=jnp.where(kept.entering, refuted, kept.converged),
-            steps=best.steps + last.steps,
-        )
+        kept = kept._replace(steps=best.steps + last.steps)
         enough = ~entered & ~kept.entering & ((attempt + 1 >= least_starts) | (kept.steps == 0))
         attempt = jnp.where(enough, len(starts), jnp.where(entered, attempt, attempt + 1))
         return attempt, ~entered, last.point[:-1], kept

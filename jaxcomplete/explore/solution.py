@@ -72,7 +72,7 @@ def conclude(
     refuted = ~outcome.inside & outcome.converged
     status = jnp.where(refuted, int(Status.NOT_POSITIVE), int(Status.UNDECIDED))
     status = jnp.where(feasible, int(Status.OK), status).astype(jnp.int32)
-    pressed = refuted & (outcome.pressure > 1e-3 * outcome.pressure.max())
+    pressed = refuted & (outcome.pressure > 2e-3 * outcome.pressure.max())
     searched = start_status == int(Status.OK)
     return Solution(
         dag=dag,

@@ -142,7 +142,9 @@ def _iterate(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -
         multiplier = -state.penalty * sweep.negative
         on_nodes, on_edges = cliques.add_up(multiplier)
         trace = on_nodes.sum()
-        cost = (target.weights * (edges - target.given) ** 2).sum()
+        changes = jnp.abs(edges - target.given)
+        # A wild entry must not blur the rest, so its cost counts only up to its slope.
+        cost = (target.weights * changes * jnp.minimum(changes, 2)).sum()
         slack = (multiplier * blocks).sum()
         gap = slack + _edge_gaps(target, edges, on_edges, limits).sum()
         allowed = tolerance * cost + 4 * least_cushion * trace

@@ -127,27 +127,27 @@ def test_weights_floor_and_units_match_a_semidefinite_solver():
 
 
 def slsqp(space, given, free, starts):
-    def merged(values):
+    """The least distance of any feasible point that SLSQP comes to."""
+    distances = []
+
+    def room(values):
         edges = given.copy()
         edges[free] = values
-        return edges
+        result = literal(TANGLED, space, edges)
+        if result.pivots.min() > 0:
+            distances.append(2**0.5 * np.linalg.norm(edges - given))
+        return getattr(result, "family_margins", result.pivots) - 1e-5
 
-    def pivots(values):
-        return literal(TANGLED, space, merged(values)).pivots
-
-    inside = {"type": "ineq", "fun": lambda values: pivots(values) - 1e-6}
-    results = [
+    for start in starts:
         optimize.minimize(
             lambda values: np.sum((values - given[free]) ** 2),
             start[free],
             jac=lambda values: 2 * (values - given[free]),
             method="SLSQP",
-            constraints=inside,
+            constraints={"type": "ineq", "fun": room},
             options={"maxiter": 40},
         )
-        for start in starts
-    ]
-    return min((2 * result.fun) ** 0.5 for result in results if pivots(result.x).min() > 0)
+    return min(distances)
 
 
 @both_spaces
@@ -159,9 +159,12 @@ def test_no_worse_than_slsqp_on_a_dag_that_is_not_perfect(space):
     assert not TANGLED.is_perfect() and repair.converged.all()
     assert all(literal(TANGLED, space, each).pivots.min() > 0 for each in repair.entries.edges)
     np.testing.assert_array_equal(repair.entries.edges[~free], edges[~free])
-    for n in np.flatnonzero(repair.value > 0)[:3]:
-        starts = [0 * edges[n], 0.3 * edges[n], rng.uniform(-0.3, 0.3, edge_count)]
-        assert repair.value[n] <= 1.001 * slsqp(space, edges[n], free[n], starts)
+    ratios = [
+        repair.value[n] / slsqp(space, edges[n], free[n], [0 * edges[n], edges[n] / 2, -edges[n] / 4])
+        for n in np.flatnonzero(repair.value > 0)[:3]
+    ]
+    # The lower bound shows that SLSQP was a real rival at least once.
+    assert 0.99 < max(ratios) < 1.0001
 
 
 def test_saddles_local_verdicts_and_untouched_edges_in_float32():
