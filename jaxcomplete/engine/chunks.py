@@ -35,8 +35,8 @@ class Backend:
 
 
 _MOST_BYTES = 1 << 28
-#: A chunk stays in the second-level cache, and below the size at which XLA splits it over threads.
-CPU = Backend(chunk_bytes=480_000, least_lanes=64, unrolled_operations=32)
+#: A chunk stays in the second-level cache.
+CPU = Backend(chunk_bytes=750_000, least_lanes=64, unrolled_operations=32)
 #: Every step is a kernel launch, so chunks are large and more programs are fused whole.
 ACCELERATOR = Backend(chunk_bytes=_MOST_BYTES, least_lanes=1024, unrolled_operations=256)
 

@@ -97,3 +97,14 @@ def test_the_margins_gradient_is_accurate_entry_by_entry_in_mixed_units():
     units = scales[:, :, None] * scales[:, None, :]
     errors = (slope(matrices) - exactly(projector, matrices)) * units
     assert np.abs(errors).max() < 1e-9
+
+
+@both_dtypes
+def test_the_closed_form_for_one_edge_is_accurate_in_any_units(dtype):
+    rng = np.random.default_rng(8)
+    scales, r = 10 ** rng.uniform(-6, 6, (40, 2)), np.resize([0, 1e-5, 0.5, -0.9, 1.5, -30], 40)
+    matrices = scales[:, :, None] * scales[:, None, :] * np.where(np.eye(2), 1, r[:, None, None])
+    matrices[::7] *= -1
+    expected = exactly(lambda x: min(mpmath.eigsy(x, eigvals_only=True)), matrices.astype(dtype))
+    least = jc.covariance_margin(jc.DAG([(0, 1)]), matrices.astype(dtype))
+    np.testing.assert_allclose(least, expected, rtol=30 * np.finfo(dtype).eps)

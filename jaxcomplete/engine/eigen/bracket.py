@@ -62,9 +62,9 @@ def least_eigenvalue(
 
     def advance(search: _Search) -> _Search:
         trial, active = search.trial, is_open(search)
-        scale = jnp.maximum(jnp.abs(trial), jnp.abs(search.high))
+        scale = jnp.maximum(jnp.abs(trial), jnp.abs(search.high)) + tiny
         state, least, most = bounds(search.state, trial, scale)
-        definite = (most > 0) & (most < jnp.inf)
+        definite = most < jnp.inf
         # The bracket must hold although a long step is rounded by more than the eigenvalue is.
         step = scale / most * (1 - 4 * eps)
         high = jnp.where(definite, trial + scale / least * (1 + 4 * eps), trial)

@@ -2,7 +2,8 @@
 
 One shift σ serves all the families of a matrix, so they share the rows of their factors as the
 pivots do, and the search ends as soon as the least one is known. A program bounds the greatest
-eigenvalue of M = h (A − σI)⁻¹ for each block A, from the traces of M and M².
+eigenvalue of M = h (A − σI)⁻¹ for each block A, from the traces of M and M². Families of one or
+two nodes need no search.
 """
 
 from functools import lru_cache
@@ -15,7 +16,7 @@ from jaxcomplete.engine import machine
 from jaxcomplete.engine.blocks import outer_families
 from jaxcomplete.engine.chunks import Kernel
 from jaxcomplete.engine.eigen import bracket
-from jaxcomplete.engine.eigen.choice import chosen_block
+from jaxcomplete.engine.eigen.choice import choice_program, chosen_block
 from jaxcomplete.engine.eigen.survey import Survey, fold, folded, survey_program
 from jaxcomplete.engine.elimination import Elimination, Row
 from jaxcomplete.engine.lanes import map_lanes
@@ -24,25 +25,11 @@ from jaxcomplete.engine.program import ONE, Builder, Function, Program, ProgramT
 from jaxcomplete.engine.recursions import recursion
 from jaxcomplete.engine.schedule import schedule
 
-
-def _positive(values: Array) -> Array:
-    return jnp.where(values > 0, values, jnp.nan)
-
-
-def _of_pair(a: Array, b: Array, c: Array, scale: Array) -> Array:
-    """The greatest eigenvalue of M, where A − σI has the diagonal a, c and b off it."""
-    unit = 1 / _positive(a + c)
-    squared = (b * unit) ** 2
-    greatest = 0.5 + jnp.sqrt(((a - c) * unit) ** 2 / 4 + squared)
-    return scale * unit * greatest / _positive((a * unit) * (c * unit) - squared)
-
-
 # A size of NaN marks a block that an earlier zero pivot left undefined; it takes no part.
 _ABOVE = Function("above", lambda t, s, n: jnp.where(n > 0, bracket.upper_bound(t, s, n), 0))
 _BELOW = Function("below", lambda t, s, n: jnp.where(n > 0, bracket.lower_bound(t, s), 0))
 _GREATEST = fold("greatest", jnp.maximum, jnp.positive)
-_PAIR = Function("pair", _of_pair)
-_WEIGHT = Function("positive quotient", lambda scale, pivot: scale / _positive(pivot))
+_WEIGHT = Function("positive quotient", lambda h, pivot: h / jnp.where(pivot > 0, pivot, jnp.nan))
 
 
 class _Term(NamedTuple):
@@ -56,6 +43,12 @@ class _Term(NamedTuple):
     overlap: Slot
 
 
+class _Programs(NamedTuple):
+    survey: Program
+    search: Kernel | None
+    choice: Program
+
+
 def weakest_family(plan: Plan, diagonal: Array, edges: Array) -> list[Array] | None:
     """The margin, the block that has it, and whether all pivots hold. The block has derivatives.
 
@@ -64,30 +57,49 @@ def weakest_family(plan: Plan, diagonal: Array, edges: Array) -> list[Array] | N
     programs = _programs(plan)
     if programs is None:
         return None
-    (pivots, first, bounds), known = programs, lax.stop_gradient((diagonal, edges))
-    fill, extremes = map_lanes(first, *known)
+    known = lax.stop_gradient((diagonal, edges))
+    fill, extremes, small = map_lanes(programs.survey, *known)
     survey = Survey(*jnp.unstack(extremes, axis=-1))
     valid = jnp.isfinite(survey.largest_diagonal) & jnp.isfinite(survey.largest_edge)
-    feasible, high = valid & (survey.least_pivot > 0), survey.least_diagonal
-    largest = jnp.where(valid, jnp.maximum(survey.largest_edge, survey.largest_fill), jnp.nan)
-    low = bracket.below_spectrum(high, largest, 1 + max(map(len, plan.parents)))
-    start = [low, jnp.where(feasible, high, jnp.minimum(high, 0)), jnp.where(feasible, 0, low)]
-    kernel = Kernel(_search, (bounds,), schedule(bounds).workspace_rows, (1, 1), bounds)
-    unset = jnp.zeros(2, low.dtype)
-    least, family = map_lanes(kernel, *known, fill, jnp.stack(start, -1), unset)
-    return [least[..., 0], chosen_block(plan, pivots, diagonal, edges, family[..., 0]), feasible]
+    feasible, least = valid & (survey.least_pivot > 0), survey.least_eigenvalue
+    position = small.argmin(-1).astype(least.dtype) if small.shape[-1] else jnp.zeros_like(least)
+    if programs.search is not None:
+        largest = jnp.where(valid, jnp.maximum(survey.largest_edge, survey.largest_fill), jnp.nan)
+        low = bracket.below_spectrum(
+            survey.least_diagonal, largest, 1 + max(map(len, plan.parents))
+        )
+        start = [
+            low,
+            jnp.where(feasible, least, jnp.minimum(least, 0)),
+            jnp.where(feasible, 0, low),
+        ]
+        unset = jnp.zeros(2, low.dtype)
+        value, wide = map_lanes(programs.search, *known, fill, jnp.stack(start, -1), unset)
+        is_small = (value[..., 0] >= least) & bool(small.shape[-1])
+        least = value[..., 0]
+        position = jnp.where(is_small, position, small.shape[-1] + wide[..., 0])
+    block = chosen_block(programs.choice, diagonal, edges, position)
+    return [jnp.where(valid, least, jnp.nan), block, feasible]
 
 
 @lru_cache(GRAPHS_CACHED)
-def _programs(plan: Plan) -> tuple[Program, Program, Program] | None:
-    pivots = recursion(plan, "covariance")
-    try:
-        return None if pivots is None else (pivots, survey_program(pivots), _bounds_program(plan))
-    except ProgramTooLarge:
+def _programs(plan: Plan) -> _Programs | None:
+    pivots, search = recursion(plan, "covariance"), None
+    if pivots is None:
         return None
+    small = [node for node in outer_families(plan) if len(plan.parents[node]) < 2]
+    wide = [node for node in outer_families(plan) if len(plan.parents[node]) >= 2]
+    if wide:
+        try:
+            bounds = _bounds_program(plan, wide)
+        except ProgramTooLarge:
+            return None
+        search = Kernel(_search, (bounds,), schedule(bounds).workspace_rows, (1, 1), bounds)
+    choice = choice_program(plan, pivots, small + wide)
+    return _Programs(survey_program(plan, pivots, small), search, choice)
 
 
-def _bounds_program(plan: Plan) -> Program:
+def _bounds_program(plan: Plan, nodes: list[int]) -> Program:
     """The bounds from below and above over all blocks, those from above for each, and the start."""
     builder = Builder(plan.size, len(plan.edges), len(plan.co_parents), 3, 2, budget=plan.budget)
     diagonal, edges, fill, start, (shift, scale) = builder.inputs
@@ -96,14 +108,8 @@ def _bounds_program(plan: Plan) -> Program:
     matrix.slots.update(zip(plan.co_parents, fill, strict=True))
     elimination = Elimination(builder, matrix.get)
     known: dict[Row, _Term] = {}
-    exact, below, above, each = [], [], [], []
-    for node in outer_families(plan):
-        family = plan.family(node)
-        if len(family) <= 2:
-            edge = matrix.get(family[0], node) if len(family) == 2 else 0
-            exact.append(builder.apply(_PAIR, lowered[family[0]], edge, lowered[node], scale))
-            each.append(exact[-1])
-            continue
+    below, above = [], []
+    for family in map(plan.family, nodes):
         rows = elimination.factor(family)
         terms: list[_Term] = []
         for n, row in enumerate(rows):
@@ -121,10 +127,8 @@ def _bounds_program(plan: Plan) -> Program:
         size = builder.sum([(len(family), ONE, ONE), *((0, slot, ONE) for slot in filled)])
         below.append(builder.apply(_BELOW, trace, square, size))
         above.append(builder.apply(_ABOVE, trace, square, size))
-        each.append(above[-1])
-    pairs = [folded(builder, _GREATEST, exact)] if exact else []
-    overall = [folded(builder, _GREATEST, bounds + pairs) for bounds in (below, above)]
-    return builder.program(overall, each, start)
+    overall = [folded(builder, _GREATEST, bounds) for bounds in (below, above)]
+    return builder.program(overall, above, start)
 
 
 def _term(builder: Builder, before: list[_Term], beta: dict[int, Slot], weight: Slot) -> _Term:
