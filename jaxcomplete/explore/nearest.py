@@ -23,6 +23,7 @@ from jaxcomplete.explore import inputs
 from jaxcomplete.explore.barrier import barrier_of
 from jaxcomplete.explore.batches import map_members
 from jaxcomplete.explore.first_order import method_for
+from jaxcomplete.explore.newton import MOST_VARIABLES
 from jaxcomplete.explore.search import Outcome, Problem, is_inside, search
 from jaxcomplete.explore.solution import Solution, conclude
 from jaxcomplete.explore.splitting import Target, cliques_of, split
@@ -140,10 +141,10 @@ def _by_splitting(dag: DAG, target: Target, wanted: Array) -> tuple[Outcome, Arr
     plan, large = plan_of(dag), len(dag.edges) > _LARGE
     steps = _LARGE_SPLITTING_STEPS if large else _SMALL_SPLITTING_STEPS
     outcome = split(cliques_of(plan), target, steps, wanted)
-    if large:
-        return outcome, ~wanted | outcome.inside | outcome.converged
-    # The barrier is surer of the nodes to blame, so it also takes the hopeless.
-    return outcome, ~wanted | (outcome.inside & outcome.converged)
+    # Newton's method is surer of the optimum, and where it is cheap, of the nodes to blame.
+    solved = outcome.inside & (outcome.converged | (len(dag.edges) > MOST_VARIABLES))
+    refuted = ~outcome.inside & outcome.converged
+    return outcome, ~wanted | solved | (refuted & large)
 
 
 def _either(first: Outcome, second: Outcome, settled: Array) -> Outcome:

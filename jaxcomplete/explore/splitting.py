@@ -72,6 +72,7 @@ def cliques_of(plan: Plan) -> Cliques:
 
 def split(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -> Outcome:
     """`converged` means that a dual bound proves the result optimal, or the problem impossible."""
+    target, edge_scales = _balanced(cliques.plan, target)
     end = _iterate(cliques, lax.stop_gradient(target), most_steps, wanted)
     # An input that was inside stays as it is, whatever its weights.
     solved = end.inside & (end.steps > 0)
@@ -80,7 +81,31 @@ def split(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -> O
     both = with_rule(cliques.rule, jnp.concatenate([end.edges, end.copies]), numbers, *settings)
     edges = jnp.where(solved, both[: len(end.edges)], target.given)
     refuted = end.steps_refuted > 0
-    return Outcome(edges, end.inside, end.optimal | refuted, end.steps, end.drift)
+    return Outcome(edges / edge_scales, end.inside, end.optimal | refuted, end.steps, end.drift)
+
+
+def _balanced(plan: Plan, target: Target) -> tuple[Target, Array]:
+    """The problem in units that make the weights more even, and each edge's factor.
+
+    Uneven weights slow the steps, and so does an uneven diagonal. Going three quarters of the way
+    was the quickest in trials; the limit keeps the eigensolver's rounding below the cushion.
+    """
+    dtype, ends = target.given.dtype, plan.edge_index.T
+    counted = (target.free & (target.weights > 0)).astype(dtype)
+    logs = jnp.log2(jnp.where(counted > 0, lax.stop_gradient(target.weights), 1))
+    totals, counts = (
+        jnp.zeros(plan.size, dtype).at[ends].add(jnp.stack([each, each]))
+        for each in (logs, counted)
+    )
+    means = jnp.where(counts > 0, totals / counts, logs.sum() / jnp.maximum(counted.sum(), 1))
+    halvings = jnp.clip(3 / 8 * (means.max() - means), 0, 5 if dtype == jnp.float64 else 1)
+    scales = 1 / (1 << halvings.round().astype(jnp.int32)).astype(dtype)
+    factors = scales[ends[0]] * scales[ends[1]]
+    return target._replace(
+        diagonal=target.diagonal * scales**2,
+        given=target.given * factors,
+        weights=target.weights / factors**2,
+    ), factors
 
 
 class _Sweep(NamedTuple):
@@ -134,17 +159,19 @@ def _iterate(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -
 
     def step(state: _State) -> _State:
         sweep = _sweep(cliques, target, state.copies, state.penalty, state.cushion)
-        untouched = (jnp.abs(sweep.edges - target.given) <= state.cushion) | (state.steps < 0)
+        untouched = (jnp.abs(sweep.edges - target.given) <= state.cushion * limits) | (
+            state.steps < 0
+        )
         edges = jnp.where(untouched, target.given, sweep.edges)
         blocks = cliques.gather(target.diagonal * (1 - target.floor), edges)
         inside = _definite(cliques, blocks)
 
         multiplier = -state.penalty * sweep.negative
         on_nodes, on_edges = cliques.add_up(multiplier)
-        trace = on_nodes.sum()
+        trace = (on_nodes * target.diagonal).sum()
         changes = jnp.abs(edges - target.given)
         # A wild entry must not blur the rest, so its cost counts only up to its slope.
-        cost = (target.weights * changes * jnp.minimum(changes, 2)).sum()
+        cost = (target.weights * changes * jnp.minimum(changes, 2 * limits)).sum()
         slack = (multiplier * blocks).sum()
         gap = slack + _edge_gaps(target, edges, on_edges, limits).sum()
         allowed = tolerance * cost + 4 * least_cushion * trace
@@ -156,7 +183,7 @@ def _iterate(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -
         cushion = jnp.clip(tolerance * cost / (4 * trace + 1e-30), least_cushion, 1e-3)
         # Short of time, settle for a point that is inside.
         late = state.steps >= most_steps * 3 // 4
-        size = jnp.linalg.norm(sweep.residual)
+        size = jnp.linalg.norm(sweep.residual) / target.diagonal.min()
         cushion = jnp.where(late, jnp.maximum(state.cushion, jnp.minimum(2 * size, 1e-2)), cushion)
         steps, steps_refuted = state.steps + 1, state.steps_refuted + refuted.astype(jnp.int32)
         done = optimal | (late & inside) | (steps_refuted >= _STEPS_AFTER_PROOF)
@@ -168,7 +195,7 @@ def _iterate(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -
             edges=edges,
             inside=inside,
             optimal=optimal,
-            drift=jnp.abs(cliques.add_up(sweep.residual)[0]),
+            drift=jnp.abs(cliques.add_up(sweep.residual)[0]) * target.diagonal,
             steps=steps,
             steps_refuted=steps_refuted,
             running=~done & (steps < most_steps) & jnp.isfinite(size),

@@ -160,7 +160,8 @@ def test_no_worse_than_slsqp_on_a_dag_that_is_not_perfect(space):
     assert all(literal(TANGLED, space, each).pivots.min() > 0 for each in repair.entries.edges)
     np.testing.assert_array_equal(repair.entries.edges[~free], edges[~free])
     ratios = [
-        repair.value[n] / slsqp(space, edges[n], free[n], [0 * edges[n], edges[n] / 2, -edges[n] / 4])
+        repair.value[n]
+        / slsqp(space, edges[n], free[n], [0 * edges[n], edges[n] / 2, -edges[n] / 4])
         for n in np.flatnonzero(repair.value > 0)[:3]
     ]
     # The lower bound shows that SLSQP was a real rival at least once.
