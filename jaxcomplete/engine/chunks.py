@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,19 +24,23 @@ class Backend:
     #: Programs with up to this many operations become straight-line code.
     unrolled_operations: int
 
-    def lanes(self, count: Any, row_bytes: int) -> int:
-        """Lanes per chunk, such that the chunks share `count` matrices evenly."""
+    def lanes(self, count: Any, row_bytes: int, step_rows: float = math.inf) -> int:
+        """Lanes per chunk, such that the chunks share `count` matrices evenly.
+
+        Steps that write few rows want more lanes, to be worth starting.
+        """
         if not isinstance(count, int):  # a symbolic size, under jax.export
             return count
-        most = max(self.chunk_bytes // row_bytes // 16 * 16, self.least_lanes)
-        most = min(most, max(_MOST_BYTES // row_bytes, 1))
-        chunks = -(-count // most)
-        return min(-(-count // chunks // 16) * 16, most, count)
+        least = int(self.least_lanes * min(max(12 / step_rows, 1), 2.6))
+        most = min(max(self.chunk_bytes // row_bytes, least), max(_MOST_BYTES // row_bytes, 1))
+        even = -(-count // -(-count // most))
+        # With an odd multiple of 16, the rows of a lane do not crowd into a few sets of the cache.
+        return min(even // 32 * 32 + 16, count) if 32 < even < count else even
 
 
 _MOST_BYTES = 1 << 28
 #: A chunk stays in the second-level cache.
-CPU = Backend(chunk_bytes=750_000, least_lanes=64, unrolled_operations=32)
+CPU = Backend(chunk_bytes=750_000, least_lanes=80, unrolled_operations=32)
 #: Every step is a kernel launch, so chunks are large and more programs are fused whole.
 ACCELERATOR = Backend(chunk_bytes=_MOST_BYTES, least_lanes=1024, unrolled_operations=256)
 
@@ -69,15 +73,20 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
     """Arrays `(..., size)` of one rank and dtype, whose batch shapes broadcast, to the outputs."""
     batch, dtype = batch_shape(arrays), arrays[0].dtype
     count = math.prod(batch)
-    results = [jnp.zeros((count, size), dtype) for size in output_sizes(kernel)]
+    results = [lax.empty((count, size), dtype) for size in output_sizes(kernel)]
     if count != 0:
-        if isinstance(kernel, Kernel):
-            runner, rows = _call_machine if kernel.program else _call_kernel, kernel.rows
-        elif _length(kernel) <= backend.unrolled_operations:
-            runner, rows = _call_unrolled, kernel.first_result + sum(output_sizes(kernel))
+        program = kernel.program if isinstance(kernel, Kernel) else kernel
+        if program is None:
+            runner, lanes = (
+                _call_kernel,
+                backend.lanes(count, cast(Kernel, kernel).rows * dtype.itemsize),
+            )
+        elif program is kernel and _length(program) <= backend.unrolled_operations:
+            rows = program.first_result + sum(output_sizes(program))
+            runner, lanes = _call_unrolled, backend.lanes(count, rows * dtype.itemsize)
         else:
-            runner, rows = _call_machine, schedule(kernel).workspace_rows
-        lanes = backend.lanes(count, rows * dtype.itemsize)
+            plan, runner = schedule(program), _call_machine
+            lanes = backend.lanes(count, plan.workspace_rows * dtype.itemsize, plan.mean_height)
         results = _loop(*runner(kernel, lanes, arrays), lanes, arrays, results)
     return [result.reshape(*batch, result.shape[1]) for result in results]
 
@@ -154,15 +163,24 @@ def _call_machine(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Ste
         if _is_shared(array):
             workspace = machine.load(program, workspace, position, array.reshape(-1)[:, None])
 
-    def step(workspace: Array, read: Callable[[Array], Array]) -> tuple[Array, list[Array]]:
-        for position, array in enumerate(arrays):
-            if not _is_shared(array):
-                workspace = machine.load(program, workspace, position, read(array).T)
+    # A chunk comes from memory faster in one piece than by columns, so it is copied first. The
+    # spare row keeps XLA from dropping that copy.
+    stages = {
+        position: jnp.zeros((lanes + 1, array.shape[-1]), dtype)
+        for position, array in enumerate(arrays)
+        if not _is_shared(array)
+    }
+
+    def step(state: Any, read: Callable[[Array], Array]) -> tuple[Any, list[Array]]:
+        workspace, stages = state[0], dict(state[1])
+        for position, stage in stages.items():
+            stages[position] = lax.dynamic_update_slice(stage, read(arrays[position]), (0, 0))
+            workspace = machine.load(program, workspace, position, stages[position][:-1].T)
         if isinstance(kernel, Kernel):
             workspace, outputs = kernel.function(*kernel.settings, workspace)
         else:
             workspace = machine.execute(program, workspace)
             outputs = machine.outputs(program, workspace)
-        return workspace, [output.astype(dtype).T for output in outputs]
+        return (workspace, stages), [output.astype(dtype).T for output in outputs]
 
-    return step, workspace
+    return step, (workspace, stages)

@@ -9,6 +9,9 @@ from jaxcomplete.engine.lanes import map_lanes
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan
 from jaxcomplete.engine.program import Builder, Function, Program
 
+#: A reduction over so short an axis is slower than its terms written out.
+_FEW_NODES = 12
+
 
 def holds(pivots: Array) -> Array:
     """Where a pivot is positive. An entry that is not finite leaves some pivot that is not."""
@@ -25,6 +28,11 @@ def failed_node(plan: Plan, space: str, pivots: Array) -> Array:
     program = _excuses(plan, space)
     if program is not None:
         (pivots,) = map_lanes(program, pivots)
+    if plan.size <= _FEW_NODES:
+        lowest = jnp.full_like(pivots[..., 0], -1, jnp.int32)
+        for node in reversed(range(plan.size)):
+            lowest = jnp.where(holds(pivots[..., node]), lowest, node)
+        return lowest
     positions = lax.broadcasted_iota(jnp.int32, pivots.shape, pivots.ndim - 1)
     lowest = jnp.where(holds(pivots), plan.size, positions).min(-1)
     return jnp.where(lowest == plan.size, -1, lowest)

@@ -1,6 +1,7 @@
 """Packs a program's operations into steps, each a block of independent operations of one kind."""
 
 import heapq
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -55,6 +56,11 @@ class Schedule:
     turns: np.ndarray
     positions: np.ndarray
     targets: np.ndarray
+
+    @property
+    def mean_height(self) -> float:
+        heights = np.array([table.rows.shape[-1] for table in self.tables])
+        return float(heights[self.turns[:-1]].mean()) if self.tables else math.inf
 
 
 Step = tuple[Opcode, list[Slot]]
