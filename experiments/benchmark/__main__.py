@@ -15,6 +15,7 @@ TOPICS = [
     "cliques",
     "compilation",
     "scaling",
+    "paths",
     "patterns",
     "montecarlo",
     "explore",

@@ -41,10 +41,7 @@ def _whole(dag: jc.DAG) -> jobs.Job:
 
 
 def _first_call(dag: jc.DAG, job: Callable[[jc.DAG], jobs.Job]) -> float:
-    # New names make it a graph that no cache has seen.
-    names = [object() for _ in dag.nodes]
-    fresh = jc.DAG([(names[a], names[b]) for a, b in dag.edges], names)
-    edges = jobs.correlations(dag, _BATCH, 0.05)
+    fresh, edges = jobs.unseen(dag), jobs.correlations(dag, _BATCH, 0.05)
     jax.clear_caches()
     return once(partial(jax.jit(job(fresh)), edges))
 

@@ -34,8 +34,8 @@ def _streaming(n: int) -> list[Row]:
     by_jax, by_stream = (_numbers_alone(each, n) for each in (_jax_numbers, _stream_numbers))
     detail = f"{whole:.3g} s, {whole / n * 1e9:.3g} ns a draw"
     rows = [
-        Row(f"{name}: time over jax.random.uniform's", whole / by_jax, "×", None, 2, detail),
-        Row(f"{name}: time over their own generator's", whole / by_stream, "×", None, 2),
+        Row(f"{name}: time over jax.random.uniform's", whole / by_jax, "times", None, 2, detail),
+        Row(f"{name}: time over their own generator's", whole / by_stream, "times", None, 2),
     ]
     if sys.platform != "win32":
         rows.append(Row(f"{name}: peak memory of the process", _peak_bytes(n) / 1e9, "GB", None, 1))
@@ -107,7 +107,7 @@ def _sampling(quick: bool) -> list[Row]:
         f"on {jax.device_count()}, accepting {share:.1e}"
     )
     job = f"exact {label} draws: speed over rejection from the cube"
-    return [Row(job, by_rejection / each, "×", at_least=1000, detail=detail)]
+    return [Row(job, by_rejection / each, "times", at_least=1000, detail=detail)]
 
 
 def _check_close(estimate: float, truth: float, stderr: float) -> None:

@@ -4,12 +4,13 @@ from collections import defaultdict
 from functools import partial
 
 import jax
+import networkx as nx
 import numpy as np
 
 import jaxcomplete as jc
 from experiments.benchmark import jobs, peers, yardsticks
 from experiments.benchmark.timing import Row, geometric_mean, seconds
-from experiments.networks import network
+from experiments.networks import band, generated, network
 
 NETWORKS = ["SACHS", "ECOLI70", "MAGIC-NIAB", "ARTH150", "MUNIN"]
 #: Each row is the time of one contender over that of another: (job, above, below, least, most).
@@ -37,21 +38,42 @@ def run(quick: bool) -> list[Row]:
         for contender, each in _seconds_per_matrix(dag, quick).items():
             times[contender][label] = each
 
-    def listed(values: dict[str, float], digits: str) -> str:
-        return ", ".join(f"{label} {value:{digits}}" for label, value in values.items())
-
     nanoseconds = {label: 1e9 * each for label, each in times["pivots"].items()}
     typical = geometric_mean(nanoseconds.values())
-    rows = [Row("pivots", typical, "ns per matrix", detail=listed(nanoseconds, ",.0f"))]
+    rows = [Row("pivots", typical, "ns per matrix", detail=_listed(nanoseconds, ",.0f"))]
     for job, above, below, least, most in RATIOS:
         ratios = {label: each / times[below][label] for label, each in times[above].items()}
-        mean, detail = geometric_mean(ratios.values()), listed(ratios, ".3g")
+        mean, detail = geometric_mean(ratios.values()), _listed(ratios, ".3g")
         rows.append(Row(job, mean, "times", least, most, detail))
         if below == "vector_loop":
             rows.append(
                 Row("the same, on the worst network", max(ratios.values()), "times", None, 2)
             )
-    return rows
+    return rows if quick else [*rows, _other_shapes()]
+
+
+def _other_shapes() -> Row:
+    """Graphs of other shapes, so that the tuning is not for the five above alone."""
+    grid = nx.convert_node_labels_to_integers(nx.grid_2d_graph(12, 12))
+    shapes = {
+        **dict(map(network, ["ALARM", "DIABETES"])),
+        "a chain of 300": band(300, 1),
+        "a 12 by 12 grid": jc.DAG(grid.edges),
+        "a random DAG on 223 nodes": generated(223, 338, 6),
+    }
+    ratios = {}
+    for label, dag in shapes.items():
+        edges = jobs.correlations(dag, jobs.batch_for(len(dag.nodes) + len(dag.edges), False))
+        ours = partial(jc.sharded(jobs.pivots(dag)), edges)
+        theirs = partial(yardsticks.vector_loop(len(dag.nodes), list(dag.edges)), np.array(edges))
+        jobs.check_agreement(label, ours(), theirs())
+        ratios[label] = np.divide(*seconds(ours, theirs))
+    job = "pivots, time over `vector_loop`, worst of five other graphs"
+    return Row(job, max(ratios.values()), "times", None, 2, _listed(ratios, ".3g"))
+
+
+def _listed(values: dict[str, float], digits: str) -> str:
+    return ", ".join(f"{label} {value:{digits}}" for label, value in values.items())
 
 
 def _seconds_per_matrix(dag: jc.DAG, quick: bool) -> dict[str, float]:

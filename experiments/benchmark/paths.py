@@ -1,0 +1,99 @@
+"""What each second code path of the engine gains, on one device, where it is the one taken."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import jax
+
+import jaxcomplete as jc
+from experiments.benchmark import jobs
+from experiments.benchmark.timing import Row, once, seconds
+from experiments.networks import band, generated, network
+from jaxcomplete.engine import chunks, dense, plan, recursions
+
+
+def run(quick: bool) -> list[Row]:
+    label, dag = network("SACHS" if quick else "ECOLI70")
+    edges = jobs.correlations(dag, 256 if quick else 8192)
+
+    def families(edges: Any) -> Any:
+        return jc.family_margins(dag, jobs.unit(dag, edges)).min(-1)
+
+    by_algebra = _with_setting(plan.Plan, {"budget": 0}, dag, jobs.pivots)
+    large = generated(170 if quick else 600, 250 if quick else 900, 3)
+    return [
+        _straight_line(quick),
+        _gain(f"a program over dense algebra, {label}", jobs.pivots(dag), by_algebra, edges),
+        _wide_clique(30 if quick else 250),
+        _gain(f"one shift over a search in each block, {label}", jobs.margin(dag), families, edges),
+        _gain(
+            f"`matrix()` by a program over row by row, {label}",
+            jobs.matrix(dag),
+            _with_setting(dense, {"_MOST_PROGRAM_NODES": 0}, dag, jobs.matrix),
+            edges,
+        ),
+        _first_call_gain(
+            f"`matrix()` row by row over a program, first call on {len(large.nodes)} nodes",
+            jobs.matrix(large),
+            _with_setting(
+                dense,
+                {"_MOST_PROGRAM_NODES": 10**9, "_MOST_PROGRAM_TERMS": 10**9},
+                large,
+                jobs.matrix,
+            ),
+            jobs.correlations(large, 4),
+        ),
+    ]
+
+
+def _with_setting(
+    owner: Any, settings: dict[str, Any], dag: jc.DAG, job: Callable[[jc.DAG], jobs.Job]
+) -> jobs.Job:
+    """The job as it is traced under other limits."""
+
+    def traced(edges: Any) -> Any:
+        with mock.patch.multiple(owner, **settings):
+            return job(jobs.unseen(dag))(edges)
+
+    return traced
+
+
+def _straight_line(quick: bool) -> Row:
+    dag = jc.DAG([(0, 1), (0, 2), (1, 3), (2, 3)])
+    program = recursions.recursion(plan.plan_of(dag), "covariance")
+
+    def on(backend: chunks.Backend, edges: Any) -> Any:
+        diagonal = jobs.unit(dag, edges).diagonal[None]
+        return chunks.run_in_chunks(program, backend, diagonal, edges)[0]
+
+    looped = replace(chunks.CPU, unrolled_operations=0)
+    edges = jobs.correlations(dag, 4096 if quick else 1 << 18)
+    job = "straight-line code over the machine, four-cycle"
+    return _gain(job, partial(on, chunks.CPU), partial(on, looped), edges)
+
+
+def _wide_clique(p: int) -> Row:
+    dag = band(p, p)
+    return _first_call_gain(
+        f"dense algebra over a program, first call on a clique of {p}",
+        _with_setting(plan.Plan, {"budget": 0}, dag, jobs.pivots),
+        _with_setting(plan.Plan, {"budget": 10**9}, dag, jobs.pivots),
+        jobs.correlations(dag, 4, 0.5 / p**0.5),
+    )
+
+
+def _gain(job: str, taken: jobs.Job, other: jobs.Job, edges: Any) -> Row:
+    calls = [partial(jax.jit(each), edges) for each in (taken, other)]
+    jobs.check_agreement(job, *(call() for call in calls))
+    fast, slow = seconds(*calls)
+    return Row(job, slow / fast, "times")
+
+
+def _first_call_gain(job: str, taken: jobs.Job, other: jobs.Job, edges: Any) -> Row:
+    calls = [partial(jax.jit(each), edges) for each in (taken, other)]
+    fast, slow = map(once, calls)
+    jobs.check_agreement(job, *(call() for call in calls))
+    return Row(job, slow / fast, "times", detail=f"{fast:.2g} s against {slow:.2g} s")
