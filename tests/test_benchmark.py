@@ -1,4 +1,4 @@
-"""The benchmark runs without the published data, and its contenders agree. Nothing is timed here."""
+"""The benchmark runs without the published data, and its contenders agree."""
 
 import os
 import subprocess
