@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +21,7 @@ class Backend:
     chunk_bytes: int
     #: Fewer lanes than this do not fill the vector units.
     least_lanes: int
-    #: Programs with up to this many operations become straight-line code.
+    #: Programs with up to this many inputs and operations become straight-line code.
     unrolled_operations: int
 
     def lanes(self, count: Any, row_bytes: int, step_rows: float = math.inf) -> int:
@@ -31,7 +31,7 @@ class Backend:
         """
         if not isinstance(count, int):  # a symbolic size, under jax.export
             return count
-        least = int(self.least_lanes * min(max(12 / step_rows, 1), 2.6))
+        least = int(self.least_lanes * max(_TALL_STEP / max(step_rows, _SHORT_STEP), 1))
         most = min(max(self.chunk_bytes // row_bytes, least), max(_MOST_BYTES // row_bytes, 1))
         even = -(-count // -(-count // most))
         # With an odd multiple of 16, the rows of a lane do not crowd into a few sets of the cache.
@@ -39,6 +39,8 @@ class Backend:
 
 
 _MOST_BYTES = 1 << 28
+#: Between these numbers of rows, the least lanes grow so that a step keeps its amount of work.
+_SHORT_STEP, _TALL_STEP = 4.5, 12
 #: A chunk stays in the second-level cache.
 CPU = Backend(chunk_bytes=750_000, least_lanes=80, unrolled_operations=32)
 #: Every step is a kernel launch, so chunks are large and more programs are fused whole.
@@ -75,20 +77,23 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
     count = math.prod(batch)
     results = [lax.empty((count, size), dtype) for size in output_sizes(kernel)]
     if count != 0:
-        program = kernel.program if isinstance(kernel, Kernel) else kernel
-        if program is None:
-            runner, lanes = (
-                _call_kernel,
-                backend.lanes(count, cast(Kernel, kernel).rows * dtype.itemsize),
-            )
-        elif program is kernel and _length(program) <= backend.unrolled_operations:
-            rows = program.first_result + sum(output_sizes(program))
-            runner, lanes = _call_unrolled, backend.lanes(count, rows * dtype.itemsize)
-        else:
-            plan, runner = schedule(program), _call_machine
-            lanes = backend.lanes(count, plan.workspace_rows * dtype.itemsize, plan.mean_height)
+        runner, rows, step_rows = _path(kernel, backend)
+        lanes = backend.lanes(count, rows * dtype.itemsize, step_rows)
         results = _loop(*runner(kernel, lanes, arrays), lanes, arrays, results)
     return [result.reshape(*batch, result.shape[1]) for result in results]
+
+
+def _path(kernel: Program | Kernel, backend: Backend) -> tuple[Callable[..., Any], int, float]:
+    """How to run a chunk, the rows that this keeps for each lane, and those of a typical step."""
+    if isinstance(kernel, Kernel):
+        if kernel.program is None:
+            return _call_kernel, kernel.rows, math.inf
+        plan = schedule(kernel.program)
+    elif _length(kernel) <= backend.unrolled_operations:
+        return _call_unrolled, kernel.first_result + sum(output_sizes(kernel)), math.inf
+    else:
+        plan = schedule(kernel)
+    return _call_machine, plan.workspace_rows, plan.mean_height
 
 
 def _length(program: Program) -> int:

@@ -125,7 +125,7 @@ def _progress_bar(wanted: bool, done: int, n: int) -> Iterator[Callable[[int], o
             from tqdm import tqdm
     except ImportError:
         wanted = False
-        warn("the progress bar needs tqdm: pip install 'jaxcomplete[progress]'; running without it")
+        warn("the progress bar needs tqdm: pip install tqdm; running without it")
     if not wanted:
         yield lambda draws: None
         return
