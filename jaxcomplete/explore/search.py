@@ -19,6 +19,8 @@ from jaxcomplete.explore.barrier import Barrier
 from jaxcomplete.explore.newton import solve_with_hessian
 from jaxcomplete.explore.path import Leg, Method, follow
 
+#: The greatest margin lies deep inside, where a heavy barrier leads in fewer steps.
+_MARGIN_WEIGHT = 0.3
 #: A leg starts from the best of these levels.
 _LEVELS = np.array([0, *2.0 ** np.arange(-60, 41)])
 
@@ -158,7 +160,8 @@ def _blank(problem: Problem, variables: Array) -> _Best:
 def _run_leg(problem: Problem, method: Method, variables: Array, entering: Array) -> _Best:
     unit = _unit(problem, variables)
     leg = _leg(problem, entering, unit)
-    weight = jnp.asarray(method.first_weight / leg.degree, variables.dtype)
+    first_weight = max(method.first_weight, _MARGIN_WEIGHT if problem.cost is None else 0)
+    weight = jnp.asarray(first_weight / leg.degree, variables.dtype)
     levels = jnp.asarray(_LEVELS, variables.dtype)
     merits = jax.vmap(lambda level: leg.merit(jnp.append(variables, level), weight))(levels)
     merits = finite_or(merits, jnp.inf)

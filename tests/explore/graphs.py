@@ -2,8 +2,8 @@
 
 from itertools import combinations
 
-import cvxpy
 import numpy as np
+import pytest
 
 import jaxcomplete as jc
 from tests import reference
@@ -29,6 +29,7 @@ def literal(dag, space, edges, diagonal=1.0):
 
 def semidefinite(diagonal, edges, free):
     """The edges of PERFECT as cvxpy variables, their blocks, and the constraints that hold them."""
+    cvxpy = pytest.importorskip("cvxpy")
     matrix, (tails, heads) = cvxpy.Variable((6, 6), symmetric=True), PERFECT.edge_index.T
     held = [matrix[tails[n], heads[n]] == edges[n] for n in np.flatnonzero(~free)]
     blocks = [matrix[np.ix_(clique, clique)] for clique in CLIQUES]

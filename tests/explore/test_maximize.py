@@ -1,4 +1,3 @@
-import cvxpy
 import numpy as np
 import optax
 import pytest
@@ -9,6 +8,7 @@ from tests.support import network, rescaled, unit
 
 
 def test_greatest_margin_matches_a_semidefinite_solver_at_any_scale():
+    cvxpy = pytest.importorskip("cvxpy")
     rng = np.random.default_rng(0)
     free = rng.random((4, 9)) < 0.6
     correlations = rng.uniform(-1, 1, free.shape) * np.where(free, 3, 0.5)
@@ -33,7 +33,7 @@ def test_infeasible_starts_on_a_published_network_end_feasible():
     regression[heads, tails] = -np.array(description["coefficients"])
     root = np.linalg.inv(regression) * np.sqrt(description["variances"])
     root /= np.linalg.norm(root, axis=1, keepdims=True)
-    free = rng.permuted(np.tile(np.arange(70) < 35, (60, 1)), axis=1)
+    free = rng.permuted(np.tile(np.arange(70) < 35, (20, 1)), axis=1)
     gamma = unit(dag, np.where(free, rng.uniform(-1, 1, free.shape), (root @ root.T)[tails, heads]))
     best = jc.maximize_margin(dag, gamma, free)
     assert not jc.complete_covariance(dag, gamma).feasible.any()

@@ -1,4 +1,3 @@
-import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,6 +103,7 @@ def test_each_member_of_a_batch_has_its_own_outcome():
 
 
 def test_weights_floor_and_units_match_a_semidefinite_solver():
+    cvxpy = pytest.importorskip("cvxpy")
     rng, count = np.random.default_rng(0), 6
     fixed = rng.random((count, 9)) < 0.25
     correlations = rng.uniform(-1, 1, fixed.shape) * np.where(fixed, 0.4, 1.2)
