@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxcomplete.completion.result import Completion
 
 _LARGEST_BLOCK_SHOWN = 6
+_ROUNDING = 8 * np.finfo(np.float32).eps
 
 
 def member_index(status: Any, index: Any) -> tuple[int, ...]:
@@ -52,6 +53,8 @@ def explain(result: "Completion") -> str:
             "positive. Correct it, or leave the variable out."
         )
     reason = _family(result, node) if result.space == "covariance" else _children(result, node)
+    if result.pivots.dtype == np.float32 and not abs(result.pivots[node]) > _ROUNDING * own:
+        reason += " This is within float32's rounding of the boundary, so try float64 first."
     return f"Not completable at {nodes[node]!r}: {reason}"
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.graphs.labels import align
+from jaxcomplete.graphs.labels import align, align_last_axis
 from jaxcomplete.graphs.pattern import Pattern
 
 Space = Literal["covariance", "precision"]
@@ -53,7 +53,11 @@ def check_gamma(graph: Pattern, gamma: Any, what: str = "gamma") -> Entries | Ar
                 f"nodes, got shape {matrix.shape}"
             )
         return matrix
-    diagonal, edges = as_floats(*gamma, what=what)
+    diagonal, edges = as_floats(
+        align_last_axis(gamma.diagonal, graph.nodes, f"{what}.diagonal"),
+        align_last_axis(gamma.edges, graph.edges, f"{what}.edges"),
+        what=what,
+    )
     for field, array, size, unit in (
         ("diagonal", diagonal, p, "node"),
         ("edges", edges, edge_count, "edge"),
@@ -119,16 +123,26 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def _as_real_array(value: Any, what: str) -> Array:
     if np.ma.isMaskedArray(value):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
-    if isinstance(value, np.ndarray) and value.dtype == np.float64 and not jax.enable_x64.value:
+    leaves = jax.tree.leaves(value)
+    is_double = (isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 for leaf in leaves)
+    if not jax.enable_x64.value and any(is_double):
         warn(
             f"{what} is float64 but is cut to float32; to keep its precision, call "
             "jax.config.update('jax_enable_x64', True) or set JAX_ENABLE_X64=1"
         )
     try:
+        if not any(isinstance(leaf, Array) for leaf in leaves):
+            value = _without_wide_integers(np.asarray(value))
         array = jnp.asarray(value)
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         kind = ValueError if isinstance(value, list | tuple) else TypeError
         raise kind(f"{what} must be an array of real numbers, with NaN unknown: {error}") from None
     if jnp.iscomplexobj(array):
         raise TypeError(f"{what} must be real, got the complex dtype {array.dtype}")
     return array
+
+
+def _without_wide_integers(values: np.ndarray) -> np.ndarray:
+    """With 64-bit types off, JAX would wrap them round to 32 bits before making them floats."""
+    is_wide = values.dtype.kind in "iu" and values.itemsize > 4
+    return values.astype(np.float32) if is_wide and not jax.enable_x64.value else values

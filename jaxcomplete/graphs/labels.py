@@ -47,6 +47,10 @@ def positions(names: Sequence[Hashable], wanted: Sequence[Hashable], have: str, 
         raise ValueError(f"names must be unique, but {list_names(repeated)} repeats in {have}")
     place = {name: n for n, name in enumerate(names)}
     wanted_set = set(wanted)
+    if place.keys() != wanted_set:  # a file holds the node 7 as the text '7'
+        as_text = {str(name): n for name, n in place.items()}
+        if len(as_text) == len(names) == len(wanted) and as_text.keys() == set(map(str, wanted)):
+            return np.array([as_text[str(name)] for name in wanted], np.intp)
     missing = [name for name in wanted if name not in place]
     extra = [name for name in names if name not in wanted_set]
     faults = []
@@ -67,6 +71,8 @@ def split_labels(matrix: Any) -> tuple[tuple[Hashable, ...] | None, Any]:
     if not (hasattr(matrix, "columns") and hasattr(matrix, "index")):
         return None, matrix
     rows, columns = list(matrix.index), list(matrix.columns)
+    if matrix.index.nlevels > matrix.columns.nlevels and len(rows) > len(columns):
+        raise ValueError("the DataFrame stacks several matrices; give a list of frames, one each")
     values = _frame_values(matrix)
     unnamed_rows = rows == list(range(len(columns))) and set(rows) != set(columns)
     if unnamed_rows:
@@ -88,6 +94,8 @@ def align(matrix: Any, nodes: Sequence[Hashable]) -> Any:
     """The values of a matrix in the order of `nodes`, by name where it carries names."""
     names, values = split_labels(matrix)
     if names is None:
+        if isinstance(values, list | tuple) and any(map(_holds_names, values)):
+            return [align(member, nodes) for member in values]
         return values
     if np.shape(values)[-2:] != (len(names), len(names)):
         raise ValueError(
@@ -99,3 +107,20 @@ def align(matrix: Any, nodes: Sequence[Hashable]) -> Any:
     order = positions(names, nodes, "the matrix", "the graph")
     values = values if isinstance(values, jax.Array) else np.asarray(values)
     return values[..., order[:, None], order[None, :]]
+
+
+def _holds_names(item: Any) -> bool:
+    """Whether a member of a batch, or the first in a nested one, is a matrix with names."""
+    while type(item) in (list, tuple) and item:
+        item = item[0]
+    return isinstance(item, LabelledMatrix) or hasattr(item, "columns")
+
+
+def align_last_axis(values: Any, wanted: Sequence[Hashable], what: str) -> Any:
+    """A Series, or a DataFrame with one row to a member, in the order of its wanted labels."""
+    if not hasattr(values, "axes"):
+        return values
+    labels = list(values.axes[-1])
+    if labels == list(range(len(labels))) and set(labels) != set(wanted):
+        return _frame_values(values)  # pandas' own numbering
+    return _frame_values(values)[..., positions(labels, wanted, what, "the graph")]

@@ -23,6 +23,8 @@ class Pattern:
     edges: tuple[Edge, ...]
 
     def __init__(self, edges: Iterable[Any], nodes: Iterable[Hashable] | None = None) -> None:
+        if isinstance(edges, nx.Graph):  # which iterates over its nodes
+            raise TypeError(f"expected pairs of names; use {type(self).__name__}.from_networkx")
         pairs = tuple(_as_pair(edge) for edge in _plain(edges))
         names = _default_order(pairs) if nodes is None else tuple(map(_name, _plain(nodes)))
         vars(self).update(nodes=names, edges=pairs)

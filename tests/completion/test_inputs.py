@@ -89,3 +89,39 @@ def test_importing_changes_no_setting_and_needs_no_optional_package():
         "assert not {'pandas', 'matplotlib', 'openpyxl', 'pydot', 'numba'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_large_integers_do_not_wrap_round_with_64_bit_types_off():
+    with jax.enable_x64(False):
+        dense = np.array([[3_000_000_000, 1, 0], [1, 9, 1], [0, 1, 1]])
+        for gamma in dense, dense.tolist(), jc.Entries([3_000_000_000, 9, 1], [1, 1]):
+            assert_close(jc.complete_covariance(CHAIN, gamma).pivots[0], 3e9, 1e-7)
+
+
+def test_a_list_of_doubles_warns_too_and_a_close_call_suggests_float64():
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
+        result = jc.complete_covariance(CHAIN, [matrix("1 .999999999 ?; ? 1 0; ? ? 1")])
+    assert "try float64" in result.explain(0)
+
+
+def test_lists_of_frames_and_series_are_aligned_by_label():
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame(matrix("4 3 ?; 3 9 1.5; ? 1.5 1"), [*"abc"], [*"abc"])
+    expected = [4, 6.75, 0.75]
+    batch = [frame, frame.iloc[::-1, ::-1]]
+    assert_close(jc.complete_covariance(CHAIN, batch).pivots, [expected] * 2)
+    diagonal = pandas.Series({"c": 1.0, "b": 9.0, "a": 4.0})
+    edges = pandas.Series({("b", "c"): 1.5, ("a", "b"): 3.0})
+    assert_close(jc.complete_covariance(CHAIN, jc.Entries(diagonal, edges)).pivots, expected)
+    numbered = jc.Entries(diagonal, pandas.Series([3.0, 1.5]))
+    assert_close(jc.complete_covariance(CHAIN, numbered).pivots, expected)
+    with pytest.raises(ValueError, match=r"not in gamma\.diagonal: 'c'"):
+        jc.complete_covariance(CHAIN, jc.Entries(diagonal.rename({"c": "d"}), edges))
+    with pytest.raises(ValueError, match="give a list of frames"):
+        jc.complete_covariance(CHAIN, jc.to_frame(jc.complete_covariance(CHAIN, batch)))
+
+
+def test_a_numbered_node_matches_its_text():
+    gamma = jc.LabelledMatrix((2, 1, 0), matrix("1 1.5 ?; 1.5 9 3; ? 3 4"))
+    dag = jc.DAG([("0", "1"), ("1", "2")])
+    assert_close(jc.complete_covariance(dag, gamma).pivots, [4, 6.75, 0.75])

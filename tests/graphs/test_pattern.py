@@ -56,3 +56,8 @@ def test_networkx_round_trip_keeps_isolated_nodes_and_checks_the_kind():
 def test_bad_graphs_are_refused_with_the_cause(edges, nodes, message):
     with pytest.raises(ValueError, match=message):
         jc.DAG(edges, nodes)
+
+
+def test_a_networkx_graph_is_not_taken_for_its_nodes():
+    with pytest.raises(TypeError, match=r"DAG\.from_networkx"):
+        jc.DAG(nx.DiGraph([(("x", 0), ("x", 1))]))
