@@ -14,9 +14,9 @@ from jaxcomplete.io.extras import require
 def to_frame(matrix: Any, graph: Pattern | Iterable[Hashable] | None = None) -> Any:
     """A matrix as a DataFrame, with the names on both sides.
 
-    A completion and the result of `read_matrix` carry their names. An array `(..., p, p)` needs
-    the graph or its nodes, and `Entries` need the graph; their unknown entries are NaN. A batch is
-    stacked, so that `frame.loc[n]` is its nth matrix.
+    A completion, a `Solution` and the result of `read_matrix` carry their names. An array
+    `(..., p, p)` needs the graph or its nodes, and `Entries` need the graph. Unknown entries are
+    NaN. A batch is stacked, so that `frame.loc[n]` is its nth matrix.
 
     >>> import jaxcomplete as jc
     >>> chain = jc.DAG([("a", "b"), ("b", "c")])
@@ -49,6 +49,8 @@ def _named_values(matrix: Any, graph: Any) -> tuple[tuple[Hashable, ...], Any]:
     own = getattr(matrix, "dag", None) or getattr(matrix, "graph", None)
     if isinstance(own, Pattern) and hasattr(matrix, "matrix"):
         matrix = LabelledMatrix(own.nodes, matrix.matrix())
+    elif isinstance(own, Pattern):  # the solution of a search
+        matrix = LabelledMatrix(own.nodes, partial_matrix(own, matrix.entries))
     if graph is not None:
         nodes = graph.nodes if isinstance(graph, Pattern) else tuple(graph)
         return nodes, align(matrix, nodes)

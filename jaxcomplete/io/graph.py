@@ -30,6 +30,7 @@ _TEXT_FORMATS: tuple[tuple[str, Callable[[str], object], Callable[[str], Drawing
     ("JSON", markup.JSON_START.match, markup.read_json),
     ("GML", markup.GML_START.search, markup.read_gml),
     ("Tetrad", notations.TETRAD_START.search, notations.read_tetrad),
+    ("a list of pairs", notations.PAIRS_START.match, notations.read_pairs),
     ("bnlearn", notations.is_bnlearn, notations.read_bnlearn),
     ("arrows", notations.is_arrows, notations.read_arrows),
 )

@@ -1,4 +1,4 @@
-"""Graphs written as text: Tetrad's files, bnlearn's model strings, and lines of arrows."""
+"""Graphs written as text: Tetrad's files, bnlearn's model strings, arrows and lists of pairs."""
 
 import re
 
@@ -21,7 +21,10 @@ _ARROW = "|".join(
     for mark in sorted(MARKS - {"-", "—", "<>"}, key=lambda mark: (-len(mark), mark))
     if not mark.isalpha()
 )
-_PIECE = re.compile(rf'"[^"]*+"|(?P<arrow>{_ARROW})|(?P<end>;)')
+_PIECE = re.compile(rf'"[^"]*+"|(?P<arrow>{_ARROW})|(?P<end>[;,])')
+PAIRS_START = re.compile(r"""\s*+(?:(?:\w++\s*+=\s*+)|OutEdgeView\()?\[\s*+(?=\(\s*+['"\d])""")
+_NAME = r"""\s*+('[^'\\\n]++'|"[^"\\\n]++"|\d++)\s*+"""
+_PAIR = re.compile(rf"\({_NAME},{_NAME}\)\s*+,?\s*+")
 _TETRAD_EDGE = re.compile(r"(?:\d++\.\s++)?(.+?) ([-<o]-[->o]) (.+)")
 _FAMILY = re.compile(r"\s*+\[([^\[\]|]++)(?:\|([^\[\]|]++))?\]")
 
@@ -85,9 +88,31 @@ def is_arrows(text: str) -> bool:
     lines = [line for line in text.split("\n")[:50] if line.strip()[:1] not in ("", "#")]
     bare = [re.sub(r'"[^"]*+"', "x", line) for line in lines]
     arrows = [line for line in bare if re.search(_ARROW, line)]
+    if len(arrows) == len(bare) > 0 and all(map(_is_list_of_arrows, arrows)):
+        return True
     in_table = any(re.search(r"[,|]|;\s*+[-<o@]", line) for line in arrows)
     others = sum(bool(re.search("[,;\t]", line)) for line in bare if line not in arrows)
     return len(arrows) > others and not in_table
+
+
+def _is_list_of_arrows(line: str) -> bool:
+    ends = (re.split(_ARROW, piece) for piece in line.rstrip().removesuffix(",").split(","))
+    return all(len(names) > 1 and all(map(str.strip, names)) for names in ends)
+
+
+def read_pairs(text: str) -> Drawing:
+    """A list of pairs as Python prints it: `[('a', 'c'), ('b', 'c')]`."""
+    start = PAIRS_START.match(text)
+    assert start is not None
+    drawing, position = Drawing(), start.end()
+    while pair := _PAIR.match(text, position):
+        tail, head = (clean(name[1:-1] if name[0] in "'\"" else name) for name in pair.groups())
+        drawing.add_edge(tail, "->", head)
+        position = pair.end()
+    if text[position:].strip("]) \n"):
+        rest = quote(text[position:].strip())
+        raise ValueError(f"expected pairs such as ('a', 'b'), got {rest}")
+    return drawing
 
 
 def read_arrows(text: str) -> Drawing:
@@ -97,8 +122,9 @@ def read_arrows(text: str) -> Drawing:
         if line.strip().startswith("#"):
             continue
         line, position, mark, previous = re.sub(r"^\s*+\d++\.\s", "", line) + ";", 0, "", ""
+        listed = re.search(_ARROW, line)
         for piece in _PIECE.finditer(line):
-            if not piece.lastgroup:
+            if not piece.lastgroup or (piece[0] == "," and not listed):
                 continue
             written, position = line[position : piece.start()].strip(), piece.end()
             name = clean(written.removeprefix('"').removesuffix('"'))

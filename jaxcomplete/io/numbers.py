@@ -83,6 +83,9 @@ class Numbers(dict[str, float]):
         whole = any(len(cell) > 1 and cell.lstrip("-").isdigit() for cell in cells)
         doubt = "," in marks or (separator == ";" and whole and not marks)
         self._settled = {} if doubt else {".": "."}
+        # Beside 0,35 a stray 1.000 may be a one, but beside 300,25 it is a thousand.
+        if marks == {","} and any(abs(r[","]) >= 10 for r in readings if list(r) == [","]):
+            self._settled["."] = ","
         if len(marks) == 1:
             self._settled[","] = marks.pop()
         elif not marks and separator == ";":

@@ -121,7 +121,8 @@ def _is_binary(line: str) -> bool:
 
 def _lines(source: Source) -> Iterator[str]:
     # A matrix that was printed by NumPy or by R has brackets, which are no part of its cells.
-    by_numpy, by_r = source.start.lstrip().startswith(b"[["), b" [,1] " in source.start
+    by_numpy = source.start.lstrip().startswith(b"[[")
+    by_r = b" [,1] " in source.start or re.search(rb"\n *\[1,\] ", source.start)
     for line in source.lines():
         limits.check(len(line) + 1, limits.LINE_CHARACTERS, "characters on a line")
         if by_numpy:
