@@ -62,7 +62,7 @@ class Checkpoint:
             "invalid": int(tally.invalid),
             "failures": tally.failures.tolist(),
             "mean": encode(tally.mean),
-            "squares": encode(tally.squares),
+            "spread": encode(tally.spread),
         }
         with atomic_write(self._path) as file:
             file.write(json.dumps({**content, "sha256": _checksum(content)}).encode())
@@ -100,7 +100,7 @@ class Checkpoint:
         try:
             other = difference(content["run"], self._run)
             counts = (np.int64(content[name]) for name in Tally._fields[:4])
-            tally = Tally._make([*counts, decode(content["mean"]), decode(content["squares"])])
+            tally = Tally._make([*counts, decode(content["mean"]), decode(content["spread"])])
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
             raise self._refusal(f"is damaged: a field is missing or wrong ({error})") from None
         if other:

@@ -81,8 +81,10 @@ class Experiment:
             invalid = (counted & is_invalid).sum(dtype=jnp.int32)
         kept = (counted & completions.feasible)[:, None]
         mean = jnp.where(kept, values, 0).sum(0) / feasible.clip(1).astype(values.dtype)
-        squares = (jnp.where(kept, values - mean[None], 0) ** 2).sum(0)
-        return Tally(draws, feasible, invalid, failures, mean, squares)
+        deviations = jnp.abs(jnp.where(kept, values - mean[None], 0))
+        unit = jnp.maximum(deviations.max(0), jnp.finfo(values.dtype).tiny)
+        spread = unit * jnp.sqrt(((deviations / unit[None]) ** 2).sum(0))
+        return Tally(draws, feasible, invalid, failures, mean, spread)
 
     def empty_tally(self, *dtypes: Any) -> Tally:
         return empty_tally(len(self.dag.nodes), self.statistic_size, *dtypes)

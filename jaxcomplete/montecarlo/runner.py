@@ -146,10 +146,10 @@ def _result(experiment: Experiment, tally: Tally) -> MonteCarloResult:
             f"{'stderr is' if feasible else 'mean and stderr are'} NaN; for rare events, average "
             "over sample or sample_weighted instead"
         )
-    elif not np.isfinite(tally.squares).all():
+    elif not np.isfinite(tally.spread).all():
         warn("the statistic is not finite, or overflows, on some feasible draws")
     undefined = np.full_like(tally.mean, np.nan)
-    stderr = np.sqrt(tally.squares / feasible / (feasible - 1)) if feasible > 1 else undefined
+    stderr = tally.spread / (feasible * (feasible - 1)) ** 0.5 if feasible > 1 else undefined
     return MonteCarloResult(
         n=n,
         feasible=feasible,

@@ -14,22 +14,24 @@ class Tally(NamedTuple):
     invalid: Any
     #: `(p,)`: the draws that failed at each node.
     failures: Any
-    #: The flattened statistic over the feasible draws: its mean, and summed squared deviations.
+    #: The flattened statistic over the feasible draws: its mean, and the root of its summed
+    #: squared deviations. The sum itself would underflow for a statistic such as a determinant.
     mean: Any
-    squares: Any
+    spread: Any
 
     def merged(self, other: "Tally") -> "Tally":
         """By Chan's formula, which loses nothing to a large mean. For NumPy and for JAX."""
         feasible, dtype = self.feasible + other.feasible, self.mean.dtype
         share = other.feasible.astype(dtype) / feasible.clip(1).astype(dtype)
-        step = other.mean - self.mean
+        step, xp = other.mean - self.mean, self.mean.__array_namespace__()
+        between = step * xp.sqrt(share * self.feasible.astype(dtype))
         return Tally(
             self.draws + other.draws,
             feasible,
             self.invalid + other.invalid,
             self.failures + other.failures,
             self.mean + step * share,
-            self.squares + other.squares + step * share * (step * self.feasible.astype(dtype)),
+            xp.hypot(xp.hypot(self.spread, other.spread), between),
         )
 
 

@@ -147,3 +147,11 @@ def test_bad_input_raises_before_any_work(arguments, error, message, tmp_path):
 def test_tracing_is_refused():
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda: jc.monte_carlo(KEY, DIAMOND, 5).feasible)()
+
+
+def test_error_bars_scale_with_the_statistic_in_float32():
+    dag, scales = jc.DAG([(0, 2), (1, 2)]), np.float32([1e-25, 1, 1e25])
+    with jax.enable_x64(False):
+        result = jc.monte_carlo(jax.random.key(0), dag, 10**5, None, lambda c: scales * c.pivots[2])
+    # The pivot is uniform on (0, 1) over the disc.
+    np.testing.assert_allclose(result.stderr / scales, (12 * result.feasible) ** -0.5, rtol=0.01)
