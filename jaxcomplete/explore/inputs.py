@@ -11,12 +11,20 @@ from jax import Array, lax
 from jaxcomplete.completion.inputs import Entries
 from jaxcomplete.completion.status import Status
 from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.graphs.labels import align_last_axis
 
 _MOST_STARTS = 5
 
 
 def check_mask(dag: DAG, mask: Any, name: str) -> Array:
-    array = jnp.asarray(mask)
+    try:
+        mask = align_last_axis(mask, dag.edges, name)
+        array = jnp.asarray(mask if is_traced(mask) or isinstance(mask, Array) else np.array(mask))
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a Boolean mask over the edges, such as "
+            "[edge in chosen for edge in dag.edges]"
+        ) from None
     _check_per_edge(dag, array, name)
     if array.dtype != bool and array.size:
         raise TypeError(f"{name} must be a Boolean mask over the edges, got dtype {array.dtype}")
@@ -24,6 +32,7 @@ def check_mask(dag: DAG, mask: Any, name: str) -> Array:
 
 
 def check_weights(dag: DAG, weights: Any, dtype: np.dtype) -> Array:
+    weights = align_last_axis(weights, dag.edges, "weights")
     array = _real(weights, "weights", dtype)
     _check_per_edge(dag, array, "weights")
     values = _concrete(weights)

@@ -19,7 +19,7 @@ from jaxcomplete.completion.inputs import (
 )
 from jaxcomplete.completion.status import Status
 from jaxcomplete.engine.plan import GRAPHS_CACHED, plan_of
-from jaxcomplete.explore import inputs
+from jaxcomplete.explore import inputs, loops
 from jaxcomplete.explore.barrier import barrier_of
 from jaxcomplete.explore.batches import map_members
 from jaxcomplete.explore.first_order import method_for
@@ -177,7 +177,7 @@ def _restore(problem: Problem, edges: Array, given: Array, wanted: Array) -> Arr
         return jnp.where(is_inside(problem, trial), trial, edges)
 
     count = jnp.where(wanted, len(edges), 0).astype(jnp.int32)
-    return lax.stop_gradient(lax.fori_loop(jnp.int32(0), count, attempt, edges))
+    return lax.stop_gradient(loops.repeat(count, attempt, edges))
 
 
 def _with_derivative_of(smooth: Array, value: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxcomplete.engine.arrays import finite_or
+from jaxcomplete.explore import loops
 from jaxcomplete.explore.batches import map_members
 from jaxcomplete.explore.path import Leg, Slopes, Survey, Walk
 
@@ -78,7 +79,8 @@ def _derivative(function: Callable[[Array], Array], at: Array) -> Callable[[Arra
 
 
 def _matrix_of(product: Callable[[Array], Array], like: Array) -> Array:
-    identity = jnp.eye(like.size, dtype=like.dtype)
+    # The zeros give the columns the type of `like`, which matters inside shard_map.
+    identity = jnp.eye(like.size, dtype=like.dtype) + jnp.zeros_like(like)[None]
     if like.size <= _COLUMNS_AT_ONCE:
         return jax.vmap(product)(identity)
     return map_members(product, 8 * like.size, identity)
@@ -113,7 +115,7 @@ def _damped_factor(hessian: Array, hint: Array, wanted: Array | bool = True) -> 
         return jnp.isnan(state[0][-1, -1]) & (state[1] < 1e30) & wanted
 
     least = jnp.full_like(hint, _least_damping(hessian))
-    return lax.while_loop(failed, attempt, (jnp.full_like(hessian, jnp.nan), least, least))[:2]
+    return loops.while_loop(failed, attempt, (jnp.full_like(hessian, jnp.nan), least, least))[:2]
 
 
 def _negative_curvature(hessian: Array, factor: Array, wanted: Array) -> Array:
@@ -126,7 +128,7 @@ def _negative_curvature(hessian: Array, factor: Array, wanted: Array) -> Array:
     # Inverse iteration, whose shift is the damping. It runs only if some member needs it.
     guess = np.random.default_rng(0).uniform(-1, 1, len(hessian)).astype(hessian.dtype)
     rounds = jnp.where(wanted, _INVERSE_ITERATIONS, 0).astype(jnp.int32)
-    vector = lax.fori_loop(jnp.int32(0), rounds, refine, guess)
+    vector = loops.repeat(rounds, refine, guess)
     curvature = (vector[:, None] * hessian * vector[None]).sum()
     negative = wanted & (curvature < -8 * _least_damping(hessian) * (vector**2).sum())
     return jnp.where(negative, vector * lax.rsqrt(-curvature), 0)

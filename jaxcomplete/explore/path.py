@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcomplete.engine.arrays import finite_or
+from jaxcomplete.explore import loops
 
 #: The multiples of a direction that are tried together, and the factor from one try to the next.
 _LENGTHS = np.array([0, 1, 4, 2, 1.4, 0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.04])
@@ -110,7 +111,7 @@ def follow(leg: Leg, method: Method, point: Array, weight: Array, wanted: Array)
         running=wanted & ~arrived,
         converged=wanted & arrived,
     )
-    return lax.while_loop(lambda walk: walk.running, lambda walk: _step(leg, method, walk), start)
+    return loops.while_loop(lambda walk: walk.running, lambda walk: _step(leg, method, walk), start)
 
 
 def _arrived(leg: Leg, point: Array, cost: Array) -> Array:
@@ -187,4 +188,4 @@ def _line_search(
         return reach * _RETREAT, retry, points[best], merits[0] - merits[best]
 
     start = (jnp.ones_like(weight), jnp.ones((), bool), point, jnp.zeros_like(weight))
-    return lax.while_loop(lambda state: state[1], attempt, start)[2:]
+    return loops.while_loop(lambda state: state[1], attempt, start)[2:]

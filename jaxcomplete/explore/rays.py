@@ -25,7 +25,7 @@ from jaxcomplete.engine.failures import holds
 from jaxcomplete.engine.plan import GRAPHS_CACHED, plan_of
 from jaxcomplete.engine.recursions import factorize
 from jaxcomplete.engine.rules import Rule, with_rule
-from jaxcomplete.explore import inputs
+from jaxcomplete.explore import inputs, loops
 from jaxcomplete.explore.batches import map_members
 from jaxcomplete.graphs.dag import DAG
 
@@ -210,4 +210,4 @@ def _walk(dag: DAG, space: Space, start: Entries, direction: Entries, horizon: A
 
     zero, ones, no = jnp.zeros_like(horizon), jnp.ones_like(start.diagonal), jnp.zeros((), bool)
     first = _Walk(zero, ones, ones, zero + jnp.inf, zero, no, jnp.zeros((), jnp.int32), ~no)
-    return lax.while_loop(lambda walk: walk.running, step, first)
+    return loops.while_loop(lambda walk: walk.running, step, first)

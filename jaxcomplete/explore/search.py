@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxcomplete.completion.inputs import Entries
 from jaxcomplete.engine.arrays import finite_or
 from jaxcomplete.engine.rules import with_rule
+from jaxcomplete.explore import loops
 from jaxcomplete.explore.barrier import Barrier
 from jaxcomplete.explore.newton import solve_with_hessian
 from jaxcomplete.explore.path import Leg, Method, follow
@@ -198,4 +199,4 @@ def _best_of(
 
     first = jnp.where(wanted, 0, len(starts)).astype(jnp.int32)
     state = (first, jnp.ones((), bool), starts[0], _blank(problem, starts[0]))
-    return lax.while_loop(lambda state: state[0] < len(starts), advance, state)[-1]
+    return loops.while_loop(lambda state: state[0] < len(starts), advance, state)[-1]

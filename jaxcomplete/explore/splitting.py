@@ -19,6 +19,7 @@ from jaxcomplete.engine.arrays import finite_or, matmul
 from jaxcomplete.engine.blocks import block_table, outer_families
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan
 from jaxcomplete.engine.rules import with_rule
+from jaxcomplete.explore import loops
 from jaxcomplete.explore.newton import Newton
 from jaxcomplete.explore.search import Outcome
 
@@ -224,7 +225,7 @@ def _iterate(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -
         steps_refuted=jnp.zeros((), jnp.int32),
         running=wanted,
     )
-    end = lax.while_loop(lambda state: state.running, step, start)
+    end = loops.while_loop(lambda state: state.running, step, start)
     return end._replace(steps=jnp.maximum(end.steps, 0))
 
 
