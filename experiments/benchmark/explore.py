@@ -44,7 +44,7 @@ def _repair(rng: np.random.Generator, count: int, looped: int) -> list[Row]:
     times = f"{ours / count * 1e3:.2f} ms each; corr_nearest {loop / looped * 1e3:.1f} ms"
     speed, excess = loop / looped * count / ours, 100 * (np.max(np.divide(*distances)) - 1)
     return [
-        Row(job, speed, "× statsmodels", at_least=10, detail=f"{times} on {looped} of them"),
+        Row(job, speed, "times statsmodels", at_least=10, detail=f"{times} on {looped} of them"),
         Row(f"{job}: worst distance", excess, "% above statsmodels", at_most=0.1),
     ]
 
