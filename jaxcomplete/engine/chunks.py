@@ -39,6 +39,8 @@ class Backend:
 
 
 _MOST_BYTES = 1 << 28
+#: A larger chunk would not stay in any cache for having been copied.
+_MOST_STAGED = 1 << 18
 #: Between these numbers of rows, the least lanes grow so that a step keeps its amount of work.
 _SHORT_STEP, _TALL_STEP = 4.5, 12
 #: A chunk stays in the second-level cache.
@@ -173,14 +175,17 @@ def _call_machine(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Ste
     stages = {
         position: jnp.zeros((lanes + 1, array.shape[-1]), dtype)
         for position, array in enumerate(arrays)
-        if not _is_shared(array)
+        if not _is_shared(array) and lanes * array.shape[-1] <= _MOST_STAGED
     }
 
     def step(state: Any, read: Callable[[Array], Array]) -> tuple[Any, list[Array]]:
         workspace, stages = state[0], dict(state[1])
-        for position, stage in stages.items():
-            stages[position] = lax.dynamic_update_slice(stage, read(arrays[position]), (0, 0))
-            workspace = machine.load(program, workspace, position, stages[position][:-1].T)
+        for position, array in enumerate(arrays):
+            if position in stages:
+                stages[position] = lax.dynamic_update_slice(stages[position], read(array), (0, 0))
+                workspace = machine.load(program, workspace, position, stages[position][:-1].T)
+            elif not _is_shared(array):
+                workspace = machine.load(program, workspace, position, read(array).T)
         if isinstance(kernel, Kernel):
             workspace, outputs = kernel.function(*kernel.settings, workspace)
         else:

@@ -26,6 +26,8 @@ _SUM_WIDTHS = (1, 2, 4, MOST_TERMS)
 #: Costs, in reads of one row: of starting a step, and of an operation beyond its operands.
 _STEP_COST, _OPERATION_COST = 16, 2
 _HEIGHTS = (1, 2, 4, 8, 16, 32)
+#: How many operations ahead of those done may be started, unless steps would be left empty.
+_WINDOW = 1024
 
 
 class Opcode(NamedTuple):
@@ -135,9 +137,18 @@ class _Dependencies:
     def steps(self, height: int) -> list[Step]:
         ready: dict[Opcode, list[tuple[int, Slot]]] = defaultdict(list)
         steps: list[Step] = []
+        deferred: list[Slot] = []
+        done = 0
         released = [slot for slot in self.live if not self.waiting[slot]]
         while True:
             for slot in released:
+                heapq.heappush(deferred, slot)
+            # Working far ahead of the program's own order would keep too many results alive.
+            limit = self.live[min(done + _WINDOW, len(self.live) - 1)] if self.live else 0
+            while deferred and (
+                deferred[0] <= limit or max(map(len, ready.values()), default=0) < height
+            ):
+                slot = heapq.heappop(deferred)
                 heapq.heappush(ready[self.opcodes[slot]], (-self.chain[slot], slot))
             waiting = [code for code, heap in ready.items() if heap]
             if not waiting:
@@ -155,7 +166,7 @@ class _Dependencies:
                     heapq.heappop(heap)[1] for _ in range(min(len(heap), height - len(slots)))
                 ]
             steps.append((opcode, slots))
-            released = []
+            released, done = [], done + len(slots)
             for user in (user for slot in slots for user in self.users[slot]):
                 self.waiting[user] -= 1
                 if not self.waiting[user]:
