@@ -172,10 +172,11 @@ def _call_machine(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Ste
 
     # A chunk comes from memory faster in one piece than by columns, so it is copied first. The
     # spare row keeps XLA from dropping that copy.
+    count = math.prod(batch_shape(arrays))
     stages = {
         position: jnp.zeros((lanes + 1, array.shape[-1]), dtype)
         for position, array in enumerate(arrays)
-        if not _is_shared(array) and lanes * array.shape[-1] <= _MOST_STAGED
+        if lanes != count and not _is_shared(array) and lanes * array.shape[-1] <= _MOST_STAGED
     }
 
     def step(state: Any, read: Callable[[Array], Array]) -> tuple[Any, list[Array]]:

@@ -116,7 +116,7 @@ def test_progress_shows_the_time_left(capsys, monkeypatch):
     assert "2.00M/2.00M" in err
     assert "<00:00" in err
     monkeypatch.setitem(sys.modules, "tqdm", None)
-    with pytest.warns(UserWarning, match=r"jaxcomplete\[progress\]"):
+    with pytest.warns(UserWarning, match="pip install tqdm"):
         assert jc.monte_carlo(KEY, DIAMOND, 2e6, progress=True).feasible == quiet.feasible
 
 
