@@ -81,7 +81,8 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
     if count != 0:
         runner, rows, step_rows = _path(kernel, backend)
         lanes = backend.lanes(count, rows * dtype.itemsize, step_rows)
-        results = _loop(*runner(kernel, lanes, arrays), lanes, arrays, results)
+        step, state = runner(kernel, lanes, arrays)
+        results = _loop(step, state, lanes, arrays, results)
     return [result.reshape(*batch, result.shape[1]) for result in results]
 
 

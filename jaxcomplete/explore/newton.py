@@ -128,7 +128,7 @@ def _negative_curvature(hessian: Array, factor: Array, wanted: Array) -> Array:
     # Inverse iteration, whose shift is the damping. It runs only if some member needs it.
     guess = np.random.default_rng(0).uniform(-1, 1, len(hessian)).astype(hessian.dtype)
     rounds = jnp.where(wanted, _INVERSE_ITERATIONS, 0).astype(jnp.int32)
-    vector = loops.repeat(rounds, refine, guess)
+    vector = loops.repeat(rounds, refine, jnp.asarray(guess))
     curvature = (vector[:, None] * hessian * vector[None]).sum()
     negative = wanted & (curvature < -8 * _least_damping(hessian) * (vector**2).sum())
     return jnp.where(negative, vector * lax.rsqrt(-curvature), 0)
