@@ -32,6 +32,8 @@ class Backend:
         if not isinstance(count, int):  # a symbolic size, under jax.export
             return count
         least = int(self.least_lanes * max(_TALL_STEP / max(step_rows, _SHORT_STEP), 1))
+        if step_rows >= _TALL_STEP and least * row_bytes > 6 * self.chunk_bytes:
+            least = least * 3 // 5  # so far outside the cache, memory costs more than short vectors
         most = min(max(self.chunk_bytes // row_bytes, least), max(_MOST_BYTES // row_bytes, 1))
         even = -(-count // -(-count // most))
         # With an odd multiple of 16, the rows of a lane do not crowd into a few sets of the cache.
