@@ -32,17 +32,17 @@ def table(rows: Sequence[Row]) -> str:
 
 
 def plot(rows: Sequence[Row], path: Path) -> None:
-    """Each figure against its target; to the right of 1 is better."""
+    """Each figure of speed or memory against its target; to the right of 1 is better."""
     from matplotlib.figure import Figure
 
-    rows = [row for row in rows if row.at_least or row.at_most][::-1]
+    rows = [row for row in rows if (row.at_least or row.at_most) and "%" not in row.unit][::-1]
     room = [row.value / row.at_least if row.at_least else row.at_most / row.value for row in rows]
     figure = Figure(figsize=(9, 1 + 0.24 * len(rows)), layout="constrained")
     axes = figure.subplots()
     colours = ["#2166ac" if row.met else "#d6604d" for row in rows]
     axes.barh(range(len(rows)), [each - 1 for each in room], left=1, color=colours)
     axes.set_yticks(range(len(rows)), [row.job.replace("`", "") for row in rows], fontsize=8)
-    axes.set(xscale="log", xlabel="times better than the target")
+    axes.set(xscale="log", xlabel="times better than the target", xlim=(0.5, None))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.axvline(1, color="black", linewidth=0.8)
     axes.margins(y=0.01)
