@@ -1,0 +1,266 @@
+"""What a program can see of a release, found through the public interface alone.
+
+To record a new release, check it out and run `python -m tests.released.probes FOLDER`.
+A folder that has been recorded is never written again: users hold such files.
+"""
+
+import contextlib
+import inspect
+import io
+import json
+import re
+import shutil
+import sys
+from enum import Enum
+from itertools import combinations
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcomplete as jc
+from jaxcomplete import cli, plot
+
+DIAMOND = jc.DAG([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
+#: Has fill, shared parents and a clique, with nodes and edges in no useful order.
+KNOT = jc.DAG(map(tuple, ["ec", "ab", "bd", "ac", "cd", "df", "eb", "cf", "gf", "bc"]), "fagcebd")
+TRIANGLE = jc.DAG(combinations("abc", 2))
+TREE = jc.DAG([("a", "b"), ("a", "c"), ("c", "d")])
+SPACES = ("covariance", "precision")
+
+
+def parameters(function):
+    return [
+        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        for each in inspect.signature(function).parameters.values()
+    ]
+
+
+def members(kind):
+    """Each member without an underscore: its parameters, its value in an enum, or None."""
+    if issubclass(kind, Enum):
+        return {member.name: member.value for member in kind}
+    annotated = {name for base in kind.__mro__ for name in getattr(base, "__annotations__", ())}
+    found = {name: getattr(kind, name, None) for name in {*dir(kind), *annotated}}
+    return {
+        name: parameters(member) if inspect.isfunction(member) or inspect.ismethod(member) else None
+        for name, member in sorted(found.items())
+        if not name.startswith("_")
+    }
+
+
+def interface():
+    cycle = DIAMOND.skeleton()
+    public = {name: getattr(jc, name) for name in jc.__all__}
+    public["Orientation"] = type(jc.best_orientation(cycle, np.eye(4)))
+    public |= {"plot.margin_map": plot.margin_map, "cli.main": cli.main}
+    classes = {name: each for name, each in public.items() if inspect.isclass(each)}
+    commands = re.findall(r"^    ([a-z]+) ", command("--help")[1], re.MULTILINE)
+    return {
+        "names": sorted(jc.__all__),
+        "parameters": {
+            name: parameters(each)
+            for name, each in public.items()
+            if inspect.isfunction(each) or (name in classes and not issubclass(each, Enum))
+        },
+        "members": {name: members(each) for name, each in classes.items()},
+        "flags": {name: flags(name) for name in ["", *commands]},
+    }
+
+
+def flags(name):
+    listed = re.findall(r"^  (-\S.*?)(?:  |$)", command(f"{name} --help")[1], re.MULTILINE)
+    return sorted({flag for line in listed for flag in re.findall(r"(?<!\S)--?[a-z-]+", line)})
+
+
+def command(line):
+    """The exit status and the standard output."""
+    with (
+        contextlib.redirect_stdout(io.StringIO()) as out,
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        return cli.main(line.split()), out.getvalue()
+
+
+INPUTS = {
+    "fork.csv": ",a,b,c\na,1,,0.7\nb,,1,0.7\nc,,,1\n",
+    "strong.csv": ",a,b,c\na,1,,0.8\nb,,1,0.8\nc,,,1\n",
+    "cycle.csv": ",a,b,c,d\na,1,.9,,.3\nb,,1,.9\nc,,,1,.5\nd,,,,1\n",
+    "triangle.csv": ",a,b,c\na,1,.9,.9\nb,,1,-.9\nc,,,1\n",
+    "ones.csv": "1,1,1\n1,1,1\n1,1,1\n",
+    "collider.csv": "a,c\nb,c\n",
+}
+COMMANDS = [
+    "complete fork.csv --dag collider.csv",
+    "complete fork.csv --dag collider.csv --space precision",
+    "complete strong.csv --dag collider.csv",
+    "complete fork.csv",
+    "complete cycle.csv",
+    "complete cycle.csv --max-steps 1",
+    "complete absent.csv",
+    "complete fork.csv --no-such-flag",
+    "repair triangle.csv --floor 0.01",
+    "repair triangle.csv --fixed ones.csv",
+    "bounds fork.csv",
+    "bounds fork.csv --dag collider.csv --edges",
+    "sample collider.csv -n 3 --seed 5",
+    "sample collider.csv -n 3 --weighted",
+    "simulate collider.csv -n 1000 --seed 3",
+    "graph collider.csv",
+    "graph --pattern cycle.csv",
+]
+#: The command that wrote each file.
+FILES = {
+    "complete.npz": "complete fork.csv --dag collider.csv",
+    "complete.xlsx": "complete fork.csv --dag collider.csv",
+    "complete.csv": "complete fork.csv --dag collider.csv",
+    "sample.npz": "sample collider.csv -n 3 --seed 5",
+    "bounds.npz": "bounds fork.csv",
+    "simulate.npz": "simulate collider.csv -n 1000 --seed 3",
+    "graph.npz": "graph collider.csv",
+    "graph.xlsx": "graph collider.csv",
+}
+
+
+def write_inputs():
+    for name, text in INPUTS.items():
+        Path(name).write_text(text)
+
+
+def report(line):
+    """The exit status and the JSON of a command."""
+    status, text = command(f"{line} --json")
+    return {"exit": status, "json": json.loads(text) if text else None}
+
+
+def draw(key):
+    return jc.Entries(jnp.ones(4), 0.5 * jax.random.normal(key, (4,)))
+
+
+def statistic(completion):
+    return {"logdet": completion.logdet, "corner": completion.matrix()[0, 2:]}
+
+
+RUNS = {
+    "plain": {},
+    "draw": {"draw": draw},
+    "statistic": {"statistic": statistic},
+    "both": {"draw": draw, "statistic": statistic, "space": "precision"},
+}
+STORED_DRAWS, RESUMED_DRAWS = 3000, 7000
+
+
+def monte_carlo(name, n, checkpoint):
+    result = jc.monte_carlo(jax.random.key(7), DIAMOND, n, checkpoint=checkpoint, **RUNS[name])
+    return json.loads(json.dumps(vars(result), default=lambda array: array.tolist()))
+
+
+def matrices(graph, size=0.7):
+    """Six partial matrices in mixed units, from well inside the feasible set to outside it."""
+    rng, (tails, heads) = np.random.default_rng(0), graph.edge_index.T
+    scales = rng.uniform(0.3, 3, (6, len(graph.nodes)))
+    edges = rng.uniform(-1, 1, (6, len(tails))) * np.linspace(0.2, size, 6)[:, None]
+    return jc.Entries(scales**2, edges * scales[:, tails] * scales[:, heads])
+
+
+def completions():
+    gamma, found = matrices(KNOT, 1.0), []
+    for result in (jc.complete_covariance(KNOT, gamma), jc.complete_precision(KNOT, gamma)):
+        found += [result.status, result.failed_node, result.pivots, result.coefficients]
+        found += [result.logdet, result.matrix(), result.inverse()]
+    return found
+
+
+def margins():
+    gamma = matrices(KNOT, 1.0)
+    slope = jax.grad(lambda gamma: jc.covariance_margin(KNOT, gamma).sum())(gamma)
+    both = (jc.covariance_margin, jc.precision_margin)
+    values = [margin(KNOT, gamma, smooth) for margin in both for smooth in (0.0, 0.05)]
+    return [*slope, *values, jc.family_margins(KNOT, gamma)]
+
+
+def patterns():
+    graph = DIAMOND.skeleton()
+    gamma = matrices(graph, 0.9)
+    result = jc.complete_maxdet(graph, gamma)
+    best = jc.best_orientation(graph, jc.Entries(gamma.diagonal[0], gamma.edges[0]))
+    closed = jc.complete_via_closure(KNOT, matrices(KNOT)).matrix()
+    found = [result.status, result.matrix(), result.logdet, *jc.bounds(graph, gamma)]
+    return [*found, best.margin, best.dag.edge_index, closed, jc.counterexample(KNOT)]
+
+
+def coordinates():
+    free, found = np.random.default_rng(0).normal(size=(3, len(KNOT.edges))), []
+    for space in SPACES:
+        gamma, log_jacobian = jc.constrain(KNOT, free, space)
+        found += [gamma.edges, log_jacobian, jc.unconstrain(KNOT, matrices(KNOT, 0.3), space)]
+    return found
+
+
+def draws_without_weights():
+    key = jax.random.key(1)
+    cases = [(TREE, "covariance"), (TRIANGLE, "covariance"), (KNOT, "precision")]
+    return [jc.sample(key, dag, 5, 1.5, space).edges for dag, space in cases]
+
+
+def draws_with_weights():
+    key = jax.random.key(1)
+    gamma, log_weights = jc.sample_weighted(key, KNOT, 5)
+    return [jc.sample(key, KNOT, 5).edges, gamma.edges, log_weights, *jc.volume(key, KNOT, 1000)]
+
+
+def rays():
+    gamma = matrices(DIAMOND, 0.5)
+    direction = jc.Entries(-gamma.diagonal / 8, gamma.edges[::-1])
+    ranges = [end for space in SPACES for end in jc.edge_range(DIAMOND, gamma, space)]
+    return [*ranges, jc.boundary(DIAMOND, gamma, direction)]
+
+
+def searches():
+    def build(edges):
+        return jc.Entries(jnp.ones(4), edges)
+
+    convex = jc.nearest(TRIANGLE, matrices(TRIANGLE, 2.0), floor=0.01)
+    local = jc.nearest(DIAMOND, matrices(DIAMOND, 1.5), floor=0.01)
+    widest = jc.maximize_margin(DIAMOND, matrices(DIAMOND), [True, False, False, True])
+    least = jc.minimize(lambda r: ((r - 0.9) ** 2).sum(), build, jnp.zeros(4), DIAMOND)
+    return [convex.value, convex.entries.edges, local.value, widest.value, least.value]
+
+
+#: Each group of results, and how closely a later release must repeat it.
+RESULTS = {
+    completions: 1e-11,
+    margins: 1e-11,
+    patterns: 1e-7,
+    coordinates: 1e-11,
+    draws_without_weights: 1e-13,
+    draws_with_weights: 1e-13,
+    rays: 1e-11,
+    searches: 1e-5,
+}
+
+
+def record(folder):
+    folder.mkdir()
+    with contextlib.chdir(folder):
+        write_inputs()
+        Path("interface.json").write_text(json.dumps(interface()))
+        Path("commands.json").write_text(json.dumps({line: report(line) for line in COMMANDS}))
+        for name, line in FILES.items():
+            command(f"{line} -o {name}")
+        resumed = {}
+        for name in RUNS:
+            monte_carlo(name, STORED_DRAWS, f"checkpoint-{name}.json")
+            copy = shutil.copy(f"checkpoint-{name}.json", "copy.json")
+            resumed[name] = monte_carlo(name, RESUMED_DRAWS, copy)
+        Path("resumed.json").write_text(json.dumps(resumed))
+        arrays = {f"{f.__name__} {n}": each for f in RESULTS for n, each in enumerate(f())}
+        np.savez_compressed("results.npz", **arrays)
+        for name in [*INPUTS, "copy.json"]:
+            Path(name).unlink()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    record(Path(sys.argv[1]))

@@ -1,0 +1,137 @@
+"""Programs written against a release keep working, and its files keep opening.
+
+Each folder here was written by that release. If a test fails, mend the code, never the folder.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcomplete as jc
+from tests.released import probes
+
+RELEASE = Path(__file__).with_name("0.1.0")
+
+
+def stored(name):
+    return json.loads((RELEASE / f"{name}.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def interface():
+    return probes.interface()
+
+
+@pytest.fixture
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    probes.write_inputs()
+
+
+def accepts_the_same_calls(now, then):
+    """Whether the released parameters keep their places and defaults, and new ones are optional."""
+    by_position = [each for each in then if each[1] != "KEYWORD_ONLY"]
+    added = [each for each in now if each not in then]
+    kept = now[: len(by_position)] == by_position and all(each in now for each in then)
+    return kept and all(default is not None for _, _, default in added)
+
+
+def test_a_changed_signature_is_noticed():
+    then = probes.parameters(lambda a, b=1, *, c=2: None)
+    assert accepts_the_same_calls(probes.parameters(lambda a, b=1, *, d=0, c=2: None), then)
+    for changed in (
+        lambda a, b=2, *, c=2: None,
+        lambda a, d=0, b=1, *, c=2: None,
+        lambda a, b=1: None,
+        lambda a, b=1, *, c=2, d: None,
+        lambda x, b=1, *, c=2: None,
+    ):
+        assert not accepts_the_same_calls(probes.parameters(changed), then)
+
+
+def test_names_and_parameters(interface):
+    released = stored("interface")
+    assert set(released["names"]) <= set(interface["names"])
+    for name, then in released["parameters"].items():
+        assert accepts_the_same_calls(interface["parameters"][name], then), name
+
+
+def test_members(interface):
+    for kind, members in stored("interface")["members"].items():
+        for name, then in members.items():
+            now = interface["members"][kind][name]
+            same = accepts_the_same_calls(now, then) if isinstance(then, list) else now == then
+            assert same, f"{kind}.{name}"
+
+
+def test_flags(interface):
+    for command, flags in stored("interface")["flags"].items():
+        assert flags and set(flags) <= set(interface["flags"][command]), command
+
+
+def assert_holds(now, then, place):
+    """Every released key is still there, with its value to rounding."""
+    if isinstance(then, dict):
+        assert then.keys() <= now.keys(), place
+        # The wording may improve, and the rest depends on the machine or the path taken.
+        for key in then.keys() - {"verdict", "notes", "devices", "changes"}:
+            assert_holds(now[key], then[key], f"{place}: {key}")
+    elif isinstance(then, list):
+        for new, old in zip(now, then, strict=True):
+            assert_holds(new, old, place)
+    else:
+        assert now == (pytest.approx(then, rel=1e-6) if isinstance(then, float) else then), place
+
+
+@pytest.mark.parametrize("line", stored("commands"))
+def test_exit_statuses_and_json(line, inputs):
+    now, then = probes.report(line), stored("commands")[line]
+    assert_holds(now, then, line)
+    for change in (then["json"] or {}).get("changes", ()):  # equal changes come in any order
+        assert pytest.approx(change, rel=1e-5) in now["json"]["changes"]
+
+
+@pytest.mark.parametrize("name", ["complete.npz", "complete.xlsx", "complete.csv"])
+def test_stored_matrices_open(name):
+    names, values = jc.read_matrix(RELEASE / name)
+    assert names == tuple("abc")
+    assert values.tolist() == [[1, 0, 0.7], [0, 1, 0.7], [0.7, 0.7, 1]]
+
+
+def test_stored_draws_and_graphs_open():
+    names, values = jc.read_matrix(RELEASE / "sample.npz")
+    draws = stored("commands")[probes.FILES["sample.npz"]]["json"]["draws"]
+    assert names == tuple("acb") and values[:, 1, [0, 2]].tolist() == draws
+    for name in ("graph.npz", "graph.xlsx"):
+        assert set(jc.read_dag(RELEASE / name).edges) == {("a", "c"), ("b", "c"), ("a", "b")}
+
+
+@pytest.mark.parametrize("name", [name for name in probes.FILES if name.endswith("npz")])
+def test_npz_files_keep_their_arrays(name, inputs):
+    assert probes.command(f"{probes.FILES[name]} -o {name}")[0] == 0
+    with np.load(name) as now, np.load(RELEASE / name) as then:
+        assert_holds(*({key: each[key].tolist() for key in each} for each in (now, then)), name)
+
+
+@pytest.mark.parametrize("name", probes.RUNS)
+def test_checkpoints_resume_to_the_same_result(name, tmp_path):
+    path = shutil.copy(RELEASE / f"checkpoint-{name}.json", tmp_path)
+    with pytest.raises(ValueError, match="already holds 3,000 draws"):
+        probes.monte_carlo(name, 1, path)
+    now, then = probes.monte_carlo(name, probes.RESUMED_DRAWS, path), stored("resumed")[name]
+    now = {key: now[key] for key in then}
+    np.testing.assert_allclose(jax.tree.leaves(now), jax.tree.leaves(then), rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("group", probes.RESULTS, ids=lambda group: group.__name__)
+def test_results_and_seeded_draws_are_unchanged(group):
+    tolerance = probes.RESULTS[group]
+    with np.load(RELEASE / "results.npz") as results:
+        for n, now in enumerate(group()):
+            then = results[f"{group.__name__} {n}"]
+            np.testing.assert_allclose(now, then, tolerance, tolerance, err_msg=f"result {n}")
