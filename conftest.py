@@ -3,6 +3,7 @@
 import os
 
 import jax
+import pytest
 
 # Tests run in parallel, and BLAS threads that spin while they wait would starve one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -14,3 +15,31 @@ if jax.__version__.startswith("0.10."):
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _names_for_examples(doctest_namespace):
+    """What the examples in docstrings take as imported."""
+    import jaxcomplete
+
+    doctest_namespace.update(jc=jaxcomplete, jax=jax, jnp=jax.numpy)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _refuse_skip((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _refuse_skip((yield), collector.config)
+
+
+def _refuse_skip(report, config):
+    if report.skipped and config.getoption("--no-skips") and not hasattr(report, "wasxfail"):
+        report.outcome, report.longrepr = "failed", f"skipped under --no-skips: {report.longrepr}"
+    return report

@@ -7,6 +7,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
+#: The layers, in order: each imports only from those before it.
+_PACKAGES = (
+    "graphs",
+    "compiler",
+    "inputs",
+    "engine",
+    "completion",
+    "patterns",
+    "explore",
+    "sampling",
+    "montecarlo",
+    "io",
+    "plot",
+    "cli",
+)
 
 if TYPE_CHECKING:
     from jaxcomplete._api import *  # noqa: F403
@@ -14,7 +29,7 @@ else:
 
     def __getattr__(name: str) -> Any:
         # The import system asks for subpackages here first; they must not pull in the whole API.
-        if name in ("cli", "completion", "engine", "explore", "graphs", "io", "montecarlo", "plot"):
+        if name in _PACKAGES:
             return import_module(f"{__name__}.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = import_module(f"{__name__}._api")

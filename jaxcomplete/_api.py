@@ -1,46 +1,47 @@
 """Every public name, exported from one place."""
 
-from jaxcomplete.completion.complete import complete_covariance, complete_precision
-from jaxcomplete.completion.inputs import Entries
-from jaxcomplete.completion.margins import covariance_margin, family_margins, precision_margin
-from jaxcomplete.completion.result import Completion
-from jaxcomplete.completion.status import Status
-from jaxcomplete.completion.theory import (
+from jaxcomplete.completion import (
+    Completion,
+    complete_covariance,
+    complete_precision,
+    covariance_margin,
+    family_margins,
+    precision_margin,
+)
+from jaxcomplete.engine import sharded
+from jaxcomplete.explore import Solution, boundary, edge_range, maximize_margin, minimize, nearest
+from jaxcomplete.graphs import DAG, Frame, Graph, LabelledMatrix
+from jaxcomplete.inputs import Entries, Gamma, Space, Status
+from jaxcomplete.io import HasEntries, PathOrFile, read_dag, read_matrix, to_frame
+from jaxcomplete.montecarlo import MonteCarloResult, monte_carlo
+from jaxcomplete.patterns import (
+    MaxDetCompletion,
+    Orientation,
+    best_orientation,
+    bounds,
+    complete_maxdet,
     complete_via_closure,
     counterexample,
     in_model,
     is_partial_pd,
 )
-from jaxcomplete.completion.undirected.bounds import bounds
-from jaxcomplete.completion.undirected.maxdet import complete_maxdet
-from jaxcomplete.completion.undirected.orientation import best_orientation
-from jaxcomplete.completion.undirected.result import MaxDetCompletion
-from jaxcomplete.engine.sharding import sharded
-from jaxcomplete.explore.maximize import maximize_margin
-from jaxcomplete.explore.minimize import minimize
-from jaxcomplete.explore.nearest import nearest
-from jaxcomplete.explore.rays import boundary, edge_range
-from jaxcomplete.explore.solution import Solution
-from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.graphs.labels import LabelledMatrix
-from jaxcomplete.graphs.undirected import Graph
-from jaxcomplete.io.frames import to_frame
-from jaxcomplete.io.graph import read_dag
-from jaxcomplete.io.matrix import read_matrix
-from jaxcomplete.montecarlo.coordinates import constrain, unconstrain
-from jaxcomplete.montecarlo.runner import MonteCarloResult, monte_carlo
-from jaxcomplete.montecarlo.sampling import sample, sample_weighted
-from jaxcomplete.montecarlo.volume import Volume, volume
+from jaxcomplete.sampling import Volume, constrain, sample, sample_weighted, unconstrain, volume
 
 __all__ = [
     "DAG",
     "Completion",
     "Entries",
+    "Frame",
+    "Gamma",
     "Graph",
+    "HasEntries",
     "LabelledMatrix",
     "MaxDetCompletion",
     "MonteCarloResult",
+    "Orientation",
+    "PathOrFile",
     "Solution",
+    "Space",
     "Status",
     "Volume",
     "best_orientation",

@@ -20,7 +20,9 @@ both_spaces = pytest.mark.parametrize("space", ["covariance", "precision"])
 
 def data_file(name):
     if not (DATA / name).exists():
-        pytest.skip(f"published data file {name} is absent; point JAXCOMPLETE_DATA at its folder")
+        if DATA.is_dir():
+            pytest.fail(f"the published data is present, but lacks {name}")
+        pytest.skip("the published data is absent; point JAXCOMPLETE_DATA at its folder")
     return DATA / name
 
 

@@ -12,6 +12,7 @@ from experiments.benchmark.timing import Row
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_a_quick_run_writes_a_table_and_a_plot(tmp_path):
     pytest.importorskip("numba")
     command = [sys.executable, "-m", "experiments.benchmark", "--quick", "--output", tmp_path]

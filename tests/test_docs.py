@@ -17,6 +17,7 @@ def each(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @each([page for page in PAGES if EXAMPLE.search(page.read_text(encoding="utf-8"))])
 def test_examples_run_and_print_what_the_page_says(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "experiments" / "inputs", tmp_path / "experiments" / "inputs")

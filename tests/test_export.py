@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxcomplete as jc
-from jaxcomplete.montecarlo import blocks
+from jaxcomplete.montecarlo import rounds
 from jaxcomplete.montecarlo.experiment import Experiment
-from tests.montecarlo.graphs import DIAMOND, band, complete
+from tests.sampling.graphs import DIAMOND, band, complete
 from tests.support import both_spaces, random_dag
 
 #: Large enough to run as a loop over steps, where the diamond is straight-line code.
@@ -56,6 +56,7 @@ def test_completion_and_its_gradient(dag, space):
     lower(with_gradient(everything), batch(dag))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [0.0, 0.1])
 @pytest.mark.parametrize("margin", ["covariance_margin", "precision_margin"])
 def test_margins_and_their_gradients(margin, smooth):
@@ -95,4 +96,4 @@ def test_sampling_volume_and_a_block_of_monte_carlo():
     with jax.enable_x64(False):
         experiment = Experiment(DIAMOND, "covariance", None, None, lambda result: result.logdet)
     mesh = jax.sharding.Mesh(jax.devices()[:1], ("batch",))
-    lower(blocks._compile(experiment, mesh, 1024), np.zeros((1, 5), np.uint32))
+    lower(rounds._compile(experiment, mesh, 1024), np.zeros((1, 5), np.uint32))

@@ -14,7 +14,7 @@ from jax import Array, lax
 import jaxcomplete as jc
 from experiments.benchmark.timing import Row, once, seconds
 from experiments.networks import network
-from jaxcomplete.montecarlo import stream
+from jaxcomplete.sampling import stream
 
 FOUR_CYCLE = jc.DAG([(0, 1), (0, 2), (1, 3), (2, 3)])
 #: The probability that uniform entries complete over it, by quadrature.

@@ -12,7 +12,8 @@ import jaxcomplete as jc
 from experiments.benchmark import jobs
 from experiments.benchmark.timing import Row, once, seconds
 from experiments.networks import band, generated, network
-from jaxcomplete.engine import chunks, dense, plan, recursions
+from jaxcomplete.compiler import chunks
+from jaxcomplete.engine import full_matrices, plan, recursions
 
 
 def run(quick: bool) -> list[Row]:
@@ -32,14 +33,14 @@ def run(quick: bool) -> list[Row]:
         _gain(
             f"`matrix()` by a program over row by row, {label}",
             jobs.matrix(dag),
-            _with_setting(dense, {"_MOST_PROGRAM_NODES": 0}, dag, jobs.matrix),
+            _with_setting(full_matrices, {"_MOST_PROGRAM_NODES": 0}, dag, jobs.matrix),
             edges,
         ),
         _first_call_gain(
             f"`matrix()` row by row over a program, first call on {len(large.nodes)} nodes",
             jobs.matrix(large),
             _with_setting(
-                dense,
+                full_matrices,
                 {"_MOST_PROGRAM_NODES": 10**9, "_MOST_PROGRAM_TERMS": 10**9},
                 large,
                 jobs.matrix,

@@ -167,7 +167,7 @@ def _simulate(commands: Any) -> None:
         "Draw each edge uniformly from (-1, 1), on all cores, and count the draws that complete "
         "and the nodes at which the others fail. Also estimate the volume of the completable set "
         "by importance sampling, which works where no plain draw ever completes.",
-        "simulate edges.csv -n 1e9 --seed 7 --checkpoint run.npz",
+        "simulate edges.csv -n 1e9 --seed 7 --checkpoint run.json",
     )
     _add_graph(parser)
     _add_draws(parser, 10**6)
@@ -224,7 +224,8 @@ def _command(commands: Any, name: str, summary: str, description: str, *examples
 
 def _epilog(*examples: str) -> str:
     lines = "".join(f"  jaxcomplete {example}\n" for example in examples)
-    return f"example{'s' * (len(examples) > 1)}:\n{lines}\n{_STATUSES}"
+    title = "examples" if len(examples) > 1 else "example"
+    return f"{title}:\n{lines}\n{_STATUSES}"
 
 
 def _add_matrix(parser: ArgumentParser) -> None:
@@ -332,7 +333,7 @@ def _real(above: float, below: float) -> Callable[[str], float]:
                 return float(text)
         except ValueError:
             pass
-        limit = f" and below {below}" * math.isfinite(below)
+        limit = f" and below {below}" if math.isfinite(below) else ""
         raise argparse.ArgumentTypeError(f"expected a number above {above}{limit}, got {text!r}")
 
     return convert

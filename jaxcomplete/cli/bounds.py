@@ -8,14 +8,15 @@ import numpy as np
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.outcome import Outcome, tally
-from jaxcomplete.cli.problem import Problem, counted, find_nodes, load_problem
+from jaxcomplete.cli.problem import Problem, find_nodes, load_problem
 from jaxcomplete.cli.report import Report, exit_for, status_names
 from jaxcomplete.cli.terminal import sheet_lines
-from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.io import limits
-from jaxcomplete.io.write import Sheet, check_size
+from jaxcomplete.graphs import DAG, counted
+from jaxcomplete.inputs import Refusal
+from jaxcomplete.io import Sheet, check_size, limits
+from jaxcomplete.patterns import TooManyPairs
 
-Pairs = list[tuple[Hashable, Hashable]]
+NamedPairs = list[tuple[Hashable, Hashable]]
 
 
 def run(options: Namespace) -> Report:
@@ -47,7 +48,7 @@ def run(options: Namespace) -> Report:
     return report
 
 
-def _pairs(problem: Problem, options: Namespace) -> Pairs:
+def _pairs(problem: Problem, options: Namespace) -> NamedPairs:
     """Those that were asked for, or else every edge or every unknown entry."""
     graph, nodes = problem.graph, problem.graph.nodes
     if options.pair:
@@ -66,18 +67,18 @@ def _pairs(problem: Problem, options: Namespace) -> Pairs:
     return [(nodes[i], nodes[j]) for i, j in np.argwhere(np.triu(~problem.known)).tolist()]
 
 
-def _ranges(outcome: Outcome, pairs: Pairs) -> tuple[np.ndarray, ...]:
+def _ranges(outcome: Outcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:
     graph = outcome.graph
     assert not isinstance(graph, DAG)
     try:
         low, high = jc.bounds(graph, outcome.problem.entries, pairs)
-    except ValueError as error:
-        raise ValueError(str(error).replace("pairs=[...]", "--pair")) from None
+    except TooManyPairs as refusal:
+        raise Refusal(refusal.cause, "choose fewer with --pair") from None
     rows, columns = np.array([[graph.index[name] for name in pair] for pair in pairs]).T
     return np.asarray(low), outcome.matrix[..., rows, columns], np.asarray(high)
 
 
-def _edge_ranges(outcome: Outcome, pairs: Pairs) -> tuple[np.ndarray, ...]:
+def _edge_ranges(outcome: Outcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:
     graph, entries = outcome.graph, outcome.problem.entries
     assert isinstance(graph, DAG)
     low, high = jc.edge_range(graph, entries, space=outcome.space)
@@ -86,7 +87,7 @@ def _edge_ranges(outcome: Outcome, pairs: Pairs) -> tuple[np.ndarray, ...]:
     return tuple(np.asarray(values)[..., chosen] for values in (low, entries.edges, high))
 
 
-def _verdict(outcome: Outcome, pairs: Pairs, options: Namespace) -> list[str]:
+def _verdict(outcome: Outcome, pairs: NamedPairs, options: Namespace) -> list[str]:
     if outcome.problem.batch:
         lines = [f"{tally(outcome.feasible, 'Found the ranges of')}."]
         return lines if outcome.feasible.all() else lines + outcome.failure(options)

@@ -4,8 +4,9 @@ import sys
 from argparse import Namespace
 
 from jaxcomplete.cli.outcome import Outcome, check_matrix_output, matrix_report, tally
-from jaxcomplete.cli.problem import command_line, counted, load_problem
+from jaxcomplete.cli.problem import command_line, load_problem
 from jaxcomplete.cli.report import Report
+from jaxcomplete.graphs import counted
 
 _METHODS = {
     "dag": "in the DAG's Gaussian model",
@@ -28,8 +29,8 @@ def _verdict(outcome: Outcome, options: Namespace) -> list[str]:
         lines = [f"{tally(outcome.feasible, 'Completed')} {method}."]
         return lines if outcome.feasible.all() else lines + outcome.failure(options)
     if not outcome.feasible:
-        tried = [f"Sought the completion {method}."]
-        return tried * (outcome.method != "dag") + outcome.failure(options)
+        tried = [] if outcome.method == "dag" else [f"Sought the completion {method}."]
+        return tried + outcome.failure(options)
     if not problem.unknown_count:
         whole = "Completable: no entry is unknown, and the matrix is positive definite."
         return [whole, outcome.figures()]
@@ -38,5 +39,5 @@ def _verdict(outcome: Outcome, options: Namespace) -> list[str]:
     lines.append(outcome.figures())
     if options.output is None and not options.json and sys.stdout.isatty():
         lines.append("Save it with -o FILE. To see how far the entries could move, run")
-        lines.append(f"  {command_line('bounds', options)}{' --edges' * bool(options.dag)}")
+        lines.append(f"  {command_line('bounds', options)}{' --edges' if options.dag else ''}")
     return lines

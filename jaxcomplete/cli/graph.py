@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.problem import counted, load_dag, pattern_of, read_graph_file
+from jaxcomplete.cli.problem import load_dag, pattern_of, read_graph_file
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen
-from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.graphs.undirected import Graph
-from jaxcomplete.io import limits
-from jaxcomplete.io.matrix import read_matrix
-from jaxcomplete.io.names import printable
-from jaxcomplete.io.write import Sheet, check_size, output_format
+from jaxcomplete.graphs import DAG, Graph, counted
+from jaxcomplete.io import (
+    MatrixNotGraph,
+    Sheet,
+    UndirectedEdge,
+    check_size,
+    limits,
+    output_format,
+    printable,
+    read_matrix,
+)
 
 _ITEMS_SHOWN = 20
 
@@ -30,13 +35,10 @@ def run(options: Namespace) -> Report:
         return _undirected(Graph(edges.values(), file.nodes), options)
     try:
         dag = load_dag(options)
-    except ValueError as error:
-        hints = {
-            "is this the matrix?": " Then add --pattern",
-            "is undirected;": ", or --undirected",
-        }
-        hint = next((hint for sign, hint in hints.items() if sign in str(error)), "")
-        raise ValueError(f"{error}{hint}") from None
+    except MatrixNotGraph as refusal:
+        raise ValueError(f"{refusal} Then add --pattern") from None
+    except UndirectedEdge as refusal:
+        raise ValueError(f"{refusal}, or --undirected") from None
     return _directed(dag, options)
 
 
@@ -123,7 +125,8 @@ def _report(
             yield f"Perfect: {'yes' if facts['perfect'] else 'no'}"
         cycle = facts["chordless_cycle"]
         answer = f"no; there is no chord in {_path([*cycle, cycle[0]], '--')}" if cycle else "yes"
-        yield f"Chordal{', without its directions' * facts['directed']}: {answer}"
+        title = "Chordal, without its directions" if facts["directed"] else "Chordal"
+        yield f"{title}: {answer}"
         for title, items in lists.items():
             shown = items if screen.width is None else items[:_ITEMS_SHOWN]
             if items:

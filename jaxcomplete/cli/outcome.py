@@ -10,14 +10,14 @@ import numpy as np
 
 import jaxcomplete as jc
 from jaxcomplete.atomic import atomic_write
-from jaxcomplete.cli.problem import Problem, command_line, counted
+from jaxcomplete.cli.problem import Problem, command_line
 from jaxcomplete.cli.report import Report, exit_for, status_names
 from jaxcomplete.cli.terminal import FAILING, Screen, matrix_lines, sheet_lines
-from jaxcomplete.completion.inputs import Space
-from jaxcomplete.completion.status import Status
-from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.graphs.labels import list_names
-from jaxcomplete.io.write import CHANGED, FILLED, Sheet, check_size, matrix_sheet
+from jaxcomplete.completion import diagnose_completion
+from jaxcomplete.graphs import DAG, counted, list_names
+from jaxcomplete.inputs import Refusal, Space, Status
+from jaxcomplete.io import CHANGED, FILLED, Sheet, check_size, matrix_sheet
+from jaxcomplete.patterns import TooLargeForNewton, diagnose_maxdet
 
 Index = tuple[int, ...]
 
@@ -36,8 +36,9 @@ class Outcome:
             steps = {} if max_steps is None else {"max_steps": max_steps}
             try:
                 self.result = jc.complete_maxdet(self.graph, entries, **steps)
-            except ValueError as error:
-                raise ValueError(str(error).replace("complete_covariance", "--dag")) from None
+            except TooLargeForNewton as refusal:
+                advice = "a chordal pattern, or a DAG with --dag, has no such limit"
+                raise Refusal(refusal.cause, advice) from None
             self.method = self.result.method
         self.status = np.asarray(self.result.status)
         self.feasible = np.asarray(self.result.feasible)
@@ -96,8 +97,12 @@ class Outcome:
         return tuple(map(int, np.unravel_index(np.argmax(rank), rank.shape)))
 
     def cause(self, index: Index) -> str:
-        """Why a matrix did not complete. The lines after the first advise callers in Python."""
-        return self.result.explain(index).partition("\n")[0].replace("max_steps", "--max-steps")
+        """Why a matrix did not complete, without the advice for callers in Python."""
+        diagnose = diagnose_completion if self.method == "dag" else diagnose_maxdet
+        cause = diagnose(self.result, index).cause
+        if self.status[index] == Status.UNDECIDED:
+            return f"{cause} Raise --max-steps or shrink the known correlations slightly."
+        return cause
 
     def failure(self, options: Namespace) -> list[str]:
         """Why the first matrix that did not complete did not, and what to do next."""
@@ -209,7 +214,7 @@ def _table(
 
 
 def _draw(outcome: Outcome, marks: np.ndarray, status: Status, path: str) -> None:
-    from jaxcomplete.plot.completion import draw_completion, save
+    from jaxcomplete.plot import draw_completion, save
 
     figure = draw_completion(
         outcome.graph,

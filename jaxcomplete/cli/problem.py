@@ -6,14 +6,11 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxcomplete.completion.inputs import Entries, warn
-from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.graphs.labels import closest_match, list_names
-from jaxcomplete.graphs.undirected import Graph
-from jaxcomplete.io import limits
-from jaxcomplete.io.graph import GraphFile, build_dag, read_graph
-from jaxcomplete.io.matrix import read_matrix
+from jaxcomplete.graphs import DAG, Graph, closest_match, counted, list_names
+from jaxcomplete.inputs import Entries, Refusal, known_mask, read_pattern, warn
+from jaxcomplete.io import GraphFile, build_dag, limits, read_graph, read_matrix
 
 
 class Problem(NamedTuple):
@@ -42,23 +39,18 @@ def load_problem(options: Namespace) -> Problem:
     if not values.size:
         raise ValueError(f"{options.matrix}: the batch holds no matrix")
     values, p = values.astype(float, copy=False), len(names)
-    diagonal = values[..., range(p), range(p)]
     if options.unit_diagonal:
-        diagonal[np.isnan(diagonal)] = 1
+        values = np.where(np.eye(p, dtype=bool) & np.isnan(values), 1, values)
     graph = pattern_of(names, values) if options.dag is None else _load_dag(options, names)
-    tails, heads = graph.edge_index.T
-    edges = values[..., tails, heads]
-    if values.ndim > 2:  # Triangles that disagree make only their own matrix invalid.
-        edges[edges != values[..., heads, tails]] = np.nan
-    entries = Entries(diagonal, edges)
+    # In a batch, triangles that disagree make only their own matrix invalid.
+    entries, _ = read_pattern(graph, values)
     _check_entries(graph, entries)
-    known = np.eye(p, dtype=bool)
-    known[tails, heads] = known[heads, tails] = True
+    known = known_mask(graph)
     ignored = ~(np.isnan(values).reshape(-1, p, p).all(0) | known)
     return Problem(graph, entries, known, _note_ignored(graph.nodes, ignored))
 
 
-def pattern_of(names: Sequence[Hashable], values: np.ndarray) -> Graph:
+def pattern_of(names: Sequence[Hashable], values: ArrayLike) -> Graph:
     """The graph of the entries that are given, which all matrices of a batch must share."""
     given = ~np.isnan(values).reshape(-1, len(names), len(names))
     above = np.triu(given.any(0), 1)
@@ -130,16 +122,17 @@ def _check_entries(graph: DAG | Graph, entries: Entries) -> None:
     for fault, test in (("blank", np.isnan), ("infinite", np.isinf)):
         nodes, edges = (np.flatnonzero(test(field).all(axes)) for field in entries)
         if len(nodes):
-            advice = "; give each variance, or --unit-diagonal for correlations"
-            raise ValueError(
-                f"the diagonal is {fault} at {list_names(graph.nodes[n] for n in nodes)}"
-                + advice * (fault == "blank")
+            raise Refusal(
+                f"the diagonal is {fault} at {list_names(graph.nodes[n] for n in nodes)}",
+                "give each variance, or --unit-diagonal for correlations"
+                if fault == "blank"
+                else "",
             )
         if len(edges):
             a, b = graph.edges[edges[0]]
             where = f"on the edge {a!r} -> {b!r}" if graph.directed else f"at ({a!r}, {b!r})"
-            more = f", and on {len(edges) - 1} more" * (len(edges) > 1)
-            either = " or not symmetric" * (fault == "blank" and bool(axes))
+            more = f", and on {len(edges) - 1} more" if len(edges) > 1 else ""
+            either = " or not symmetric" if fault == "blank" and axes else ""
             raise ValueError(
                 f"the matrix is {fault}{either} {where}{more}; give a value, or drop the edge"
             )
@@ -165,16 +158,16 @@ def find_nodes(names: Sequence[Hashable], nodes: Sequence[Hashable], where: str)
     return [position[str(name)] for name in names]
 
 
-def counted(count: int, one: str, many: str = "") -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
-
-
 def command_line(command: str, options: Namespace, with_dag: bool = True) -> str:
     """Another command on the same input, for the user to copy."""
     words = ["jaxcomplete", command, options.matrix]
     flags = ["unit_diagonal", "decimal", "sheet", "encoding"]
-    for flag in ["dag", "space", "transpose", "dag_sheet"] * with_dag + flags:
+    if with_dag:
+        flags = ["dag", "space", "transpose", "dag_sheet", *flags]
+    for flag in flags:
         value = getattr(options, flag)
         if value and (flag, value) != ("space", "covariance"):
-            words += ["--" + flag.replace("_", "-"), *[value] * (value is not True)]
+            words.append("--" + flag.replace("_", "-"))
+            if value is not True:
+                words.append(value)
     return shlex.join(words)

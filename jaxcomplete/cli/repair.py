@@ -9,15 +9,12 @@ import numpy as np
 
 import jaxcomplete as jc
 from jaxcomplete.cli.outcome import Outcome, check_matrix_output, matrix_report, member, tally
-from jaxcomplete.cli.problem import Problem, counted, find_nodes, load_problem
+from jaxcomplete.cli.problem import Problem, find_nodes, load_problem
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen, sheet_lines
-from jaxcomplete.completion.inputs import Entries
-from jaxcomplete.completion.status import Status
-from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.graphs.undirected import Graph
-from jaxcomplete.io.matrix import read_matrix
-from jaxcomplete.io.write import CHANGED, Sheet
+from jaxcomplete.graphs import DAG, Graph, counted
+from jaxcomplete.inputs import Entries, Status
+from jaxcomplete.io import CHANGED, Sheet, read_matrix
 
 _CHANGES_SHOWN = 10
 

@@ -15,10 +15,8 @@ import numpy as np
 from jaxcomplete.cli.arguments import input_files
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.terminal import Screen, wrap
-from jaxcomplete.completion.status import Status
-from jaxcomplete.io.extras import require
-from jaxcomplete.io.names import printable
-from jaxcomplete.io.write import Sheet, csv_lines, output_format, write_file
+from jaxcomplete.inputs import Status
+from jaxcomplete.io import Sheet, csv_lines, output_format, printable, require, write_file
 
 JSON_VERSION = 1
 _PICTURES = (".png", ".svg", ".pdf")
@@ -99,7 +97,9 @@ def deliver(report: Report, notes: list[str], options: Namespace) -> None:
         print()
     elif "csv" not in options and (sys.stdout.isatty() or report.prose):
         lines = [f"{line}\n" for line in report.show(Screen.of(sys.stdout))]
-        sys.stdout.writelines([*lines, "\n" * (bool(lines) and sys.stdout.isatty())])
+        sys.stdout.writelines(lines)
+        if lines and sys.stdout.isatty():
+            print()
     elif options.output is None and report.sheet is not None:
         sys.stdout.writelines(csv_lines(report.sheet))
     sys.stdout.flush()
@@ -114,13 +114,13 @@ def _json(value: Any) -> Iterator[str]:
     if isinstance(value, Mapping):
         yield "{"
         for n, (key, item) in enumerate(value.items()):
-            yield f"{', ' * bool(n)}{json.dumps(key)}: "
+            yield f"{', ' if n else ''}{json.dumps(key)}: "
             yield from _json(item)
         yield "}"
     elif isinstance(value, np.ndarray) and value.ndim > 1:
         yield "["
         for n, row in enumerate(value):
-            yield ", " * bool(n)
+            yield ", " if n else ""
             yield from _json(row)
         yield "]"
     else:

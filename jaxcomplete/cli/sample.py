@@ -8,12 +8,14 @@ import numpy as np
 
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.problem import counted, load_dag
+from jaxcomplete.cli.problem import load_dag
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import sheet_lines
-from jaxcomplete.completion.complete import complete
-from jaxcomplete.io import limits
-from jaxcomplete.io.write import Sheet, check_size, output_format
+from jaxcomplete.completion import complete_in_space
+from jaxcomplete.graphs import counted
+from jaxcomplete.inputs import Refusal
+from jaxcomplete.io import Sheet, check_size, limits, output_format
+from jaxcomplete.sampling import RareAcceptance
 
 
 def run(options: Namespace) -> Report:
@@ -41,9 +43,8 @@ def run(options: Namespace) -> Report:
     else:
         try:
             gamma = jc.sample(*arguments)
-        except ValueError as error:
-            reason = str(error).replace("max_proposals", "the limit")
-            raise ValueError(reason.replace("sample_weighted", "--weighted")) from None
+        except RareAcceptance as refusal:
+            raise Refusal(refusal.cause, "use --weighted, which rejects none") from None
         numbers = np.asarray(gamma.edges)
         verdict += ", exact and independent."
     found |= {"edges": dag.edges, "draws": np.asarray(gamma.edges)}
@@ -53,7 +54,7 @@ def run(options: Namespace) -> Report:
     report = Report(Exit.DONE, [verdict], {**facts, "nodes": dag.nodes, **found}, sheet=sheet)
     report.show = lambda screen: sheet_lines(screen, sheet, digits=".4f")
     if with_matrices:
-        matrices = complete(dag, gamma, options.space).matrix()
+        matrices = complete_in_space(dag, gamma, options.space).matrix()
         report.arrays = {"values": matrices, "names": dag.nodes, **found}
     elif options.output is None and not options.json:
         report.verdict.append("For the completed matrices, add -o FILE.npz.")

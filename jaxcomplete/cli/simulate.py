@@ -12,11 +12,11 @@ import numpy as np
 
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.problem import counted, load_dag
+from jaxcomplete.cli.problem import load_dag
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen, sheet_lines
-from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.io.write import Sheet
+from jaxcomplete.graphs import DAG, counted
+from jaxcomplete.io import Sheet
 
 _NODES_SHOWN = 10
 

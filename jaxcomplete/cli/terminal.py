@@ -10,8 +10,7 @@ from typing import NamedTuple, TextIO
 
 import numpy as np
 
-from jaxcomplete.io.names import printable
-from jaxcomplete.io.write import CHANGED, FILLED, Sheet
+from jaxcomplete.io import CHANGED, FILLED, Sheet, printable
 
 FAILING = 3
 #: The sign after a marked number, its colour, and its meaning.
@@ -105,8 +104,9 @@ def sheet_lines(
     for n, row in enumerate(rows):
         line = "".join((_left if j < label_count else _right)(row[j], widths[j]) for j in columns)
         yield screen.paint(line.rstrip(), "" if n else "1")
-    parts = [f"{most} of {count:,} rows"] * (count > most)
-    parts += [f"{len(columns)} of {len(widths):,} columns"] * (len(columns) < len(widths))
+    parts = [f"{most} of {count:,} rows"] if count > most else []
+    if len(columns) < len(widths):
+        parts.append(f"{len(columns)} of {len(widths):,} columns")
     if parts:
         yield f"These are {' and '.join(parts)}; {rest}."
 

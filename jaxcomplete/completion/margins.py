@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,63 +9,88 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcomplete.completion.inputs import (
-    Entries,
-    Space,
-    all_finite,
-    as_entries,
-    check_dag,
-    check_gamma,
+from jaxcomplete.compiler import on_each_device
+from jaxcomplete.engine import (
+    Plan,
+    as_least_eigenvalue,
+    block_entries,
+    block_table,
+    factorize,
+    finite_or,
+    holds,
+    least_eigenvalues,
+    outer_families,
+    plan_of,
+    soft_minimum,
+    weakest_family,
 )
-from jaxcomplete.engine.arrays import finite_or
-from jaxcomplete.engine.blocks import block_entries, block_table, outer_families
-from jaxcomplete.engine.eigen.least import as_least_eigenvalue, least_eigenvalues
-from jaxcomplete.engine.eigen.spectrum import soft_minimum
-from jaxcomplete.engine.eigen.weakest import weakest_family
-from jaxcomplete.engine.explicit import on_each_device
-from jaxcomplete.engine.failures import holds
-from jaxcomplete.engine.plan import Plan, plan_of
-from jaxcomplete.engine.recursions import factorize
-from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import Entries, Gamma, Space, all_finite, as_entries, check_dag, check_gamma
 
 
-def family_margins(dag: DAG, gamma: Any) -> Array:
-    """`(..., p)`: the least eigenvalue of each node's block with its parents.
+def family_margins(dag: DAG, gamma: Gamma) -> Array:
+    """The least eigenvalue of each node's block with its parents.
 
-    >>> collider = DAG([("a", "c"), ("b", "c")])
-    >>> print(family_margins(collider, Entries(jnp.ones(3), jnp.array([0.3, 0.4]))).round(3))
+    Args:
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+
+    Returns:
+        `(..., p)`, in the order of `dag.nodes`; NaN for invalid input, and past a zero pivot.
+
+    >>> collider = jc.DAG([("a", "c"), ("b", "c")])
+    >>> print(jc.family_margins(collider, jc.Entries(jnp.ones(3), jnp.array([0.3, 0.4]))).round(3))
     [1.  0.5 1. ]
     """
     check_dag(dag)
     return _family_margins(dag, check_gamma(dag, gamma))
 
 
-def covariance_margin(dag: DAG, gamma: Any, smooth: ArrayLike = 0.0) -> Array:
-    """`(...)`: the least of the family margins; NaN only for invalid input.
+def covariance_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
+    """The least of the family margins, which is positive exactly where gamma is completable.
 
-    `smooth` > 0 is the temperature of a soft minimum over all eigenvalues of all blocks.
+    Args:
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+        smooth: one number; above 0, the temperature of a soft minimum over all eigenvalues of all
+            blocks.
 
-    >>> collider = DAG([("a", "c"), ("b", "c")])
-    >>> slope = jax.grad(lambda r: covariance_margin(collider, Entries(jnp.ones(3), r)))
+    Returns:
+        `(...)`; NaN only for invalid input.
+
+    >>> collider = jc.DAG([("a", "c"), ("b", "c")])
+    >>> slope = jax.grad(lambda r: jc.covariance_margin(collider, jc.Entries(jnp.ones(3), r)))
     >>> print(slope(jnp.array([0.3, 0.4])).round(3))
     [-0.6 -0.8]
     """
-    return margin(dag, gamma, "covariance", smooth)
+    return margin_in_space(dag, gamma, "covariance", smooth)
 
 
-def precision_margin(dag: DAG, gamma: Any, smooth: ArrayLike = 0.0) -> Array:
-    """`(...)`: the least pivot of the precision completion; NaN only for invalid input.
+def precision_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
+    """The least pivot of the precision completion, positive exactly where gamma is completable.
 
-    `smooth` > 0 is the temperature of a soft minimum over all pivots.
+    Args:
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+        smooth: one number; above 0, the temperature of a soft minimum over all pivots.
 
-    >>> fork = DAG([("c", "a"), ("c", "b")])
-    >>> print(precision_margin(fork, Entries(jnp.ones(3), jnp.array([0.8, 0.8]))).round(3))
+    Returns:
+        `(...)`; NaN only for invalid input.
+
+    >>> fork = jc.DAG([("c", "a"), ("c", "b")])
+    >>> print(jc.precision_margin(fork, jc.Entries(jnp.ones(3), jnp.array([0.8, 0.8]))).round(3))
     -0.28
     """
-    return margin(dag, gamma, "precision", smooth)
+    return margin_in_space(dag, gamma, "precision", smooth)
 
 
-def margin(dag: DAG, gamma: Any, space: Space, smooth: ArrayLike = 0.0) -> Array:
+def margin_in_space(dag: DAG, gamma: Gamma, space: Space, smooth: ArrayLike = 0.0) -> Array:
     check_dag(dag)
     if np.ndim(smooth):
         raise ValueError(f"smooth must be one number, got shape {np.shape(smooth)}")
@@ -100,7 +124,7 @@ def _least(plan: Plan, entries: Entries, space: Space, smooth: Array | None) -> 
         return hard
     temperature = jnp.where(smooth > 0, smooth, 1).astype(hard.dtype)
     if space == "covariance":
-        values = block_entries(*entries, *fill)
+        values = block_entries(*entries, fill[0])
         groups = [values[..., block_table(plan, nodes)] for nodes in plan.size_classes(plan.order)]
         return jnp.where(smooth > 0, soft_minimum(groups, hard, temperature), hard)
     return jnp.where(smooth > 0, _soft_least_pivot(pivots, hard, temperature), hard)

@@ -1,41 +1,49 @@
 """The result of completing a batch of partial matrices over a DAG."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomplete.completion.explain import explain, member_index
-from jaxcomplete.completion.inputs import Entries, Space
-from jaxcomplete.engine.arrays import finite_or, quotient
-from jaxcomplete.engine.dense import full_matrix
-from jaxcomplete.engine.plan import plan_of
-from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.completion.explanation import Verdict, explain_verdict
+from jaxcomplete.engine import finite_or, full_matrix, plan_of, quotient
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import Entries, Explanation, Space, member_index
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Completion:
-    """A pytree whose arrays all start with the batch shape, written `...`."""
+    """The completions over a DAG of a batch of partial matrices.
+
+    It is a pytree whose arrays all start with the batch shape, written `...`.
+
+    Attributes:
+        dag: the DAG, with p nodes and E edges.
+        space: whether these are covariance or precision matrices.
+        entries: the known entries.
+        feasible: `(...)`: whether a positive definite completion exists.
+        status: `(...)`: a `Status`. Invalid input comes first; otherwise it is that of
+            `failed_node`.
+        failed_node: `(...)`: the lowest position in `dag.nodes` that fails while all it depends on
+            hold, or -1.
+        pivots: `(..., p)`: the conditional variances, or in precision space the diagonal of Λ.
+        coefficients: `(..., E)`: the child's regression coefficient on the parent, or L[parent,
+            child].
+        logdet: `(...)`: of the completed matrix; NaN where it is not feasible.
+    """
 
     dag: DAG = field(metadata={"static": True})
     space: Space = field(metadata={"static": True})
-    #: The known entries.
     entries: Entries = field(repr=False)
-    #: `(...)`: whether a positive definite completion exists.
     feasible: Array
-    #: `(...)`: a `Status`. Invalid input comes first; otherwise it is that of `failed_node`.
     status: Array
-    #: `(...)`: the lowest position in `dag.nodes` that fails while all it depends on hold, or -1.
     failed_node: Array
-    #: `(..., p)`: the conditional variances, or in precision space the diagonal of Λ.
     pivots: Array
-    #: `(..., E)`: the child's regression coefficient on the parent, or L[parent, child].
     coefficients: Array
-    #: `(...)`: of the completed matrix; NaN where it is not feasible.
     logdet: Array
     #: `(..., E)`: where the two triangles of a dense input disagree.
     _conflicts: Array | None = field(default=None, repr=False)
@@ -48,10 +56,20 @@ class Completion:
         """`(..., p, p)`: the inverse of `matrix()`, from the families alone."""
         return _inverse(self.dag, self.space, self.coefficients, self.pivots)
 
-    def explain(self, index: Any = ()) -> str:
-        """The verdict on one member of the batch in words, with what to try if it failed."""
-        index = member_index(self.status, index)
-        return explain(jax.tree.map(lambda leaf: jax.device_get(leaf[index]), self))
+    def explain(self, index: int | Sequence[int] = ()) -> str:
+        """The verdict on one member of the batch in words, with what to try if it failed.
+
+        Args:
+            index: the member of the batch, one integer for each batch axis; nothing for one matrix.
+        """
+        return str(diagnose_completion(self, index))
+
+
+def diagnose_completion(result: Completion, index: int | Sequence[int]) -> Explanation:
+    place = member_index(result.status, index)
+    one = jax.tree.map(lambda leaf: jax.device_get(leaf[place]), result)
+    fields = one.entries, one.status, one.failed_node, one.pivots, one.logdet, one._conflicts
+    return explain_verdict(Verdict(one.dag, one.space, *fields))
 
 
 @partial(jax.jit, static_argnames="space")

@@ -1,1 +1,57 @@
-"""Plans built once per graph, and the kernels that run them on arrays."""
+"""The plan of a DAG, the paper's recursions on it, and the means to run them over a batch."""
+
+from jaxcomplete.engine import loops, stacks
+from jaxcomplete.engine.arrays import appended, finite_or, matmul, padded, quotient
+from jaxcomplete.engine.batches import map_members, map_stacks
+from jaxcomplete.engine.devices import check_mesh, device_mesh, sharded
+from jaxcomplete.engine.eigen.least import as_least_eigenvalue, least_eigenvalues
+from jaxcomplete.engine.eigen.on_host import least_on_host
+from jaxcomplete.engine.eigen.spectrum import soft_minimum
+from jaxcomplete.engine.eigen.weakest import weakest_family
+from jaxcomplete.engine.elimination import Elimination
+from jaxcomplete.engine.failures import failed_node, holds
+from jaxcomplete.engine.family_blocks import block_entries, block_table, outer_families
+from jaxcomplete.engine.full_matrices import full_matrix
+from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix, pair, plan_of
+from jaxcomplete.engine.recursions import (
+    eliminate_families,
+    factorize,
+    record_covariance,
+    recursion,
+)
+
+__all__ = [
+    "GRAPHS_CACHED",
+    "Elimination",
+    "Plan",
+    "SymbolicMatrix",
+    "appended",
+    "as_least_eigenvalue",
+    "block_entries",
+    "block_table",
+    "check_mesh",
+    "device_mesh",
+    "eliminate_families",
+    "factorize",
+    "failed_node",
+    "finite_or",
+    "full_matrix",
+    "holds",
+    "least_eigenvalues",
+    "least_on_host",
+    "loops",
+    "map_members",
+    "map_stacks",
+    "matmul",
+    "outer_families",
+    "padded",
+    "pair",
+    "plan_of",
+    "quotient",
+    "record_covariance",
+    "recursion",
+    "sharded",
+    "soft_minimum",
+    "stacks",
+    "weakest_family",
+]

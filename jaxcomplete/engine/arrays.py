@@ -1,6 +1,5 @@
-"""What the kernels on whole arrays share: padding, mapping over a batch, and safe derivatives."""
+"""What the kernels on whole arrays share: padding, products and safe derivatives."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,10 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.engine.chunks import batch_shape
-from jaxcomplete.engine.explicit import on_each_device
-
-_CHUNK_VALUES = 1 << 22
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
@@ -46,34 +41,6 @@ class GrowingMatrix(NamedTuple):
 
     def written(self) -> Array:
         return self.matrix.at[self.index].set(self.rows).at[:, self.index].set(self.rows.T)
-
-
-def map_matrices(function: Callable[..., Any], values_each: int, *arrays: Array) -> Any:
-    """Map a function of one matrix's vectors over a batch, in chunks of bounded memory."""
-    return on_each_device(partial(_map_matrices, function, values_each), *arrays)
-
-
-def _map_matrices(function: Callable[..., Any], values_each: int, *arrays: Array) -> Any:
-    batch = batch_shape(arrays)
-    count = math.prod(batch)
-    flat = [
-        jnp.broadcast_to(array, (*batch, array.shape[-1])).reshape(count, array.shape[-1])
-        for array in arrays
-    ]
-    most = max(_CHUNK_VALUES // values_each, 1)
-    if not isinstance(count, int) or count <= most:
-        results = jax.vmap(function)(*flat)
-        return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
-    chunks = -(-count // most)
-    size = -(-count // chunks)
-    filled = (jnp.pad(array, [(0, chunks * size - count), (0, 0)]) for array in flat)
-    cut = [array.reshape(chunks, size, array.shape[1]) for array in filled]
-
-    def joined(result: Array) -> Array:
-        rest = result.shape[2:]
-        return result.reshape(chunks * size, *rest)[:count].reshape(batch + rest)
-
-    return jax.tree.map(joined, lax.map(jax.checkpoint(lambda x: jax.vmap(function)(*x)), cut))
 
 
 def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from jaxcomplete.engine.program import ONE, Builder, Slot
+from jaxcomplete.compiler import ONE, Builder, Slot
 
 
 @dataclass(eq=False)

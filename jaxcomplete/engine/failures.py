@@ -5,9 +5,8 @@ from functools import lru_cache, partial, reduce
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomplete.engine.lanes import map_lanes
+from jaxcomplete.compiler import Builder, Function, Program, map_lanes
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan
-from jaxcomplete.engine.program import Builder, Function, Program
 
 #: A reduction over so short an axis is slower than its terms written out.
 _FEW_NODES = 12

@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from functools import cached_property, lru_cache
 
-from jaxcomplete.engine.program import ZERO, Builder, Slot
-from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.compiler import ZERO, Builder, Slot
+from jaxcomplete.graphs import DAG
 
 #: How many graphs keep their plans and programs.
 GRAPHS_CACHED = 256
@@ -20,7 +21,7 @@ class Plan:
     """Nodes and edges are their positions in the DAG's `nodes` and `edges`."""
 
     def __init__(self, dag: DAG) -> None:
-        self.size = len(dag.nodes)
+        self.dag, self.size = dag, len(dag.nodes)
         self.edge_index = dag.edge_index
         self.edges: list[Pair] = [(a, b) for a, b in dag.edge_index.tolist()]
         self.edge_of = {pair(a, b): n for n, (a, b) in enumerate(self.edges)}
@@ -136,6 +137,11 @@ class SymbolicMatrix:
 
     def set(self, a: int, b: int, slot: Slot) -> None:
         self.slots[pair(a, b)] = slot
+
+    def with_diagonal(self, diagonal: Sequence[Slot]) -> "SymbolicMatrix":
+        other = copy(self)
+        other.slots = self.slots | {(node, node): slot for node, slot in enumerate(diagonal)}
+        return other
 
     def regress(self, builder: Builder, node: int, other: int, beta: dict[int, Slot]) -> None:
         """Set Σ[other, node] = Σ[other, pa] β, from the node's coefficient on each parent."""

@@ -1,39 +1,78 @@
 """The two recursions of Ben-David and Rajaratnam, as programs on (diagonal, edges)."""
 
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 from jax import Array
 
-from jaxcomplete.engine.elimination import Elimination
-from jaxcomplete.engine.lanes import map_lanes
+from jaxcomplete.compiler import ZERO, Builder, Function, Program, ProgramTooLarge, Slot, map_lanes
+from jaxcomplete.engine.dense_recursions import dense_recursion
+from jaxcomplete.engine.elimination import Elimination, Row
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix, pair
-from jaxcomplete.engine.program import ZERO, Builder, Program, ProgramTooLarge
-from jaxcomplete.engine.wide import wide_recursion
 
 
 def factorize(plan: Plan, space: str, diagonal: Array, edges: Array) -> list[Array]:
     """Pivots and coefficients, and in covariance space the entries at `plan.co_parents`."""
     program = recursion(plan, space)
     if program is None:
-        return wide_recursion(plan, space, diagonal, edges)
+        return dense_recursion(plan, space, diagonal, edges)
     return map_lanes(program, diagonal, edges)
+
+
+def record_covariance(
+    builder: Builder,
+    plan: Plan,
+    sigma: SymbolicMatrix,
+    regress: Callable[[int], dict[int, Slot]],
+    guard: Function | None = None,
+) -> None:
+    """The covariance recursion: parents first, Σ[i, j] = Σ[i, pa] β for each needed unknown.
+
+    `regress(j)` records the work on j's family, and gives β by parent. A `guard` is applied to each
+    entry that is a sum of several terms, and so can carry rounding out of range.
+    """
+    needed = plan.needed_fill(builder.spend)
+    for node in plan.order:
+        beta = regress(node)
+        for other in sorted(needed[node]):
+            sigma.regress(builder, node, other, beta)
+            if guard is not None and len(beta) > 1:
+                sigma.set(node, other, builder.apply(guard, sigma.get(node, other)))
+
+
+class Family(NamedTuple):
+    #: Of the LDLᵀ factor of its block; the node's own row is the last.
+    rows: list[Row]
+    #: The node's regression coefficient on each parent, unless the graph makes it zero.
+    beta: dict[int, Slot]
+
+
+def eliminate_families(
+    builder: Builder, plan: Plan, sigma: SymbolicMatrix, parents: Sequence[Sequence[int]]
+) -> list[Family]:
+    """The recursion on known entries, with each node's parents eliminated in the order given."""
+    elimination, families = Elimination(builder, sigma.get), {}
+
+    def regress(node: int) -> dict[int, Slot]:
+        rows = elimination.factor([*parents[node], node])
+        beta = {rows[n].node: slot for n, slot in elimination.coefficients(rows).items()}
+        families[node] = Family(rows, beta)
+        return beta
+
+    record_covariance(builder, plan, sigma, regress)
+    return [families[node] for node in range(plan.size)]
 
 
 def _covariance(plan: Plan) -> Program:
     builder = Builder(plan.size, len(plan.edges), budget=plan.budget)
-    needed = plan.needed_fill(builder.spend)
     sigma = SymbolicMatrix(plan, *builder.inputs)
-    elimination = Elimination(builder, sigma.get)
-    pivots, coefficients = [ZERO] * plan.size, [ZERO] * len(plan.edges)
-    for node in plan.order:
-        rows = elimination.factor(plan.family(node))
-        beta = {rows[n].node: slot for n, slot in elimination.coefficients(rows).items()}
-        pivots[node] = rows[-1].pivot
-        for parent, slot in beta.items():
-            coefficients[plan.edge_of[pair(parent, node)]] = slot
-        for other in sorted(needed[node]):
-            sigma.regress(builder, node, other, beta)
-    return builder.program(pivots, coefficients, [sigma.get(a, b) for a, b in plan.co_parents])
+    families = eliminate_families(builder, plan, sigma, plan.parents)
+    return builder.program(
+        [family.rows[-1].pivot for family in families],
+        [families[child].beta.get(parent, ZERO) for parent, child in plan.edges],
+        [sigma.get(a, b) for a, b in plan.co_parents],
+    )
 
 
 def _precision(plan: Plan) -> Program:

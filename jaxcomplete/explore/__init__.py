@@ -1,1 +1,9 @@
 """Searches of the feasible region: its best points, and its boundary."""
+
+from jaxcomplete.explore.greatest_margin import maximize_margin
+from jaxcomplete.explore.least_change import nearest
+from jaxcomplete.explore.least_objective import minimize
+from jaxcomplete.explore.rays import boundary, edge_range
+from jaxcomplete.explore.solution import Solution
+
+__all__ = ["Solution", "boundary", "edge_range", "maximize_margin", "minimize", "nearest"]

@@ -4,7 +4,7 @@ It is minus the sum of the logarithms of the shifted pivots, and is not finite o
 A search that keeps it finite therefore never meets the poles that the margins have out there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -12,12 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomplete.engine.blocks import block_entries, block_table, outer_families
-from jaxcomplete.engine.elimination import Elimination
-from jaxcomplete.engine.lanes import map_lanes
-from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix
-from jaxcomplete.engine.program import ONE, Builder, Function, Program, ProgramTooLarge, Slot
-from jaxcomplete.engine.recursions import factorize, recursion
+from jaxcomplete.compiler import ONE, Builder, Function, Program, ProgramTooLarge, Slot, map_lanes
+from jaxcomplete.engine import (
+    GRAPHS_CACHED,
+    Elimination,
+    Plan,
+    SymbolicMatrix,
+    block_entries,
+    block_table,
+    eliminate_families,
+    factorize,
+    outer_families,
+    recursion,
+)
 
 #: The second derivative of a longer program takes more time to record than it saves.
 _MOST_TERMS = 60_000
@@ -54,20 +61,16 @@ def barrier_of(plan: Plan, space: str) -> Barrier:
 def _recorded(plan: Plan, space: str, completion: Program) -> Barrier:
     builder = Builder(plan.size, len(plan.edges), plan.size, budget=_MOST_TERMS)
     diagonal, edges, shift = builder.inputs
-    slots = list(range(completion.first_result))
-    for operation in completion.operations:
-        slots.append(builder.replay(operation, slots))
-    results = [[slots[slot] for slot in output] for output in completion.outputs]
 
-    def shifted(values: range | list[Slot]) -> list[Slot]:
+    def shifted(values: Sequence[Slot]) -> list[Slot]:
         return [builder.subtract(a, [(b, ONE)]) for a, b in zip(values, shift, strict=True)]
 
     if space == "precision":
-        owners = {pivot: node for node, pivot in enumerate(shifted(results[0]))}
+        owners = {pivot: node for node, pivot in enumerate(shifted(builder.inline(completion)[0]))}
     else:
-        blocks = SymbolicMatrix(plan, shifted(diagonal), edges)
-        blocks.slots.update(zip(plan.co_parents, results[2], strict=True))
-        elimination = Elimination(builder, blocks.get)
+        sigma = SymbolicMatrix(plan, diagonal, edges)
+        eliminate_families(builder, plan, sigma, plan.parents)  # sets the fill
+        elimination = Elimination(builder, sigma.with_diagonal(shifted(diagonal)).get)
         rows = [row for node in plan.order for row in elimination.factor(plan.family(node))]
         owners = {row.pivot: row.node for row in rows}
     total = builder.sum((-1, builder.apply(_LOG, pivot), ONE) for pivot in owners)
@@ -83,7 +86,7 @@ def _from_pivots(plan: Plan, diagonal: Array, edges: Array, shift: Array) -> Arr
 
 def _from_blocks(plan: Plan, diagonal: Array, edges: Array, shift: Array) -> Array:
     fill = factorize(plan, "covariance", diagonal, edges)[2] if plan.co_parents else edges[:0]
-    values = block_entries(diagonal - shift, edges, fill).at[-1].set(1)
+    values = block_entries(diagonal - shift, edges, fill, padding=1)
     total = jnp.zeros((), values.dtype)
     for nodes in plan.size_classes(outer_families(plan)):
         factors = jnp.linalg.cholesky(values[block_table(plan, nodes)])

@@ -2,63 +2,84 @@
 
 The region is not convex, so a ray may leave and come back. It is walked from the inside, where the
 pivots are smooth, and no step is longer than any pivot's own slope takes to bring it to zero. The
-steps therefore shrink into every dip, and either find a crossing there or climb out again.
+steps therefore shrink into every dip, and either find a crossing there or climb out again. Once a
+point has failed, regula falsi with bisection as its safeguard closes the bracket.
 """
 
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.completion.inputs import (
+from jaxcomplete.compiler import Rule, with_rule
+from jaxcomplete.engine import GRAPHS_CACHED, factorize, holds, loops, map_members, plan_of
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import (
     Entries,
+    Gamma,
     Space,
     as_entries,
+    batch_of,
+    check_batches,
     check_dag,
     check_gamma,
     check_space,
+    near_unit,
+    per_edge,
+    usable_or_identity,
 )
-from jaxcomplete.engine.failures import holds
-from jaxcomplete.engine.plan import GRAPHS_CACHED, plan_of
-from jaxcomplete.engine.recursions import factorize
-from jaxcomplete.engine.rules import Rule, with_rule
-from jaxcomplete.explore import inputs, loops
-from jaxcomplete.explore.batches import map_members
-from jaxcomplete.graphs.dag import DAG
 
 #: No step changes a correlation by more than this, or grows a diagonal entry by more than a half.
 _LONGEST_STEP = 1 / 16
 _MOST_STEPS = 10_000
 
 
-def boundary(dag: DAG, gamma: Any, direction: Any, space: Space = "covariance") -> Array:
-    """`(...)`: the first t > 0 at which `gamma` + t `direction` is not completable.
+def boundary(dag: DAG, gamma: Gamma, direction: Gamma, space: Space = "covariance") -> Array:
+    """The first t > 0 at which `gamma` + t `direction` is not completable.
 
-    It is 0 from an infeasible start, and NaN for invalid input. It is infinite if the ray is still
-    inside when every entry that moves has moved by 1/√ε times its own scale.
+    Args:
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+        direction: in any form of gamma, with a batch shape that broadcasts with gamma's.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
 
-    >>> collider = DAG([("a", "c"), ("b", "c")])
-    >>> origin = Entries(jnp.ones(3), jnp.zeros(2))
-    >>> print(boundary(collider, origin, Entries(jnp.zeros(3), jnp.array([3.0, 4.0]))).round(3))
+    Returns:
+        `(...)`: 0 from an infeasible start, and NaN for invalid input. It is infinite if the ray is
+        still inside when every entry that moves has moved by 1/√ε times its own scale.
+
+    >>> collider = jc.DAG([("a", "c"), ("b", "c")])
+    >>> origin = jc.Entries(jnp.ones(3), jnp.zeros(2))
+    >>> direction = jc.Entries(jnp.zeros(3), jnp.array([3.0, 4.0]))
+    >>> print(jc.boundary(collider, origin, direction).round(3))
     0.2
     """
     check_dag(dag)
     check_space(space)
     gamma, direction = check_gamma(dag, gamma), check_gamma(dag, direction, "direction")
-    inputs.check_batches(gamma=inputs.batch_of(gamma), direction=inputs.batch_of(direction))
+    check_batches(gamma=batch_of(gamma), direction=batch_of(direction))
     return _boundary(dag, gamma, direction, space)
 
 
-def edge_range(dag: DAG, gamma: Any, space: Space = "covariance") -> tuple[Array, Array]:
-    """`(..., E)` twice: the open interval that each edge can move in, with all else held.
+def edge_range(dag: DAG, gamma: Gamma, space: Space = "covariance") -> tuple[Array, Array]:
+    """The open interval around its present value that each edge can move in, with all else held.
 
-    It is the interval around the edge's present value, and NaN from an infeasible start.
+    Args:
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
 
-    >>> collider = DAG([("a", "c"), ("b", "c")])
-    >>> low, high = edge_range(collider, Entries(jnp.ones(3), jnp.array([0.0, 0.6])))
+    Returns:
+        `(low, high)`, each `(..., E)`; NaN from an infeasible start.
+
+    >>> collider = jc.DAG([("a", "c"), ("b", "c")])
+    >>> low, high = jc.edge_range(collider, jc.Entries(jnp.ones(3), jnp.array([0.0, 0.6])))
     >>> print(low.round(3), high.round(3))
     [-0.8 -1. ] [0.8 1. ]
     """
@@ -116,22 +137,22 @@ def _crossing(dag: DAG, space: Space, start: Entries, direction: Entries) -> Arr
 
 def _locate(dag: DAG, space: Space, start: Entries, direction: Entries) -> tuple[Array, Array]:
     """That t, and `(p,)`: which pivot crosses zero there, if one does."""
-    scaled, units = inputs.near_unit(dag, Entries(jnp.abs(start.diagonal), start.edges))
+    scaled, units = near_unit(dag, Entries(jnp.abs(start.diagonal), start.edges))
     scaled = scaled._replace(diagonal=jnp.where(start.diagonal > 0, scaled.diagonal, 0))
-    along = Entries(
-        direction.diagonal / units / units, direction.edges / inputs.per_edge(dag, units)
-    )
+    along = Entries(direction.diagonal / units / units, direction.edges / per_edge(dag, units))
     speeds = jnp.abs(jnp.concatenate(along))
     fastest = jnp.where(speeds.max() > 0, speeds.max(), 1)
     slowest = jnp.where(speeds > 0, speeds / fastest, 1).min()
     info = jnp.finfo(speeds.dtype)
     horizon = jnp.minimum(2 * float(info.eps) ** -0.5 / slowest, float(info.max) ** 0.75)
-    walk = _walk(dag, space, scaled, Entries(*(part / fastest for part in along)), horizon)
+    bracket = _first_crossing(
+        dag, space, scaled, Entries(*(part / fastest for part in along)), horizon
+    )
 
     valid = jnp.isfinite(jnp.concatenate([*start, *direction])).all()
-    t = jnp.where(valid & (walk.steps < _MOST_STEPS), walk.outside / fastest, jnp.nan)
-    node = jnp.argmax(-walk.slopes / walk.pivots)
-    crosses = (jnp.arange(len(units)) == node) & (t > 0) & (t < jnp.inf) & (walk.slopes < 0)
+    t = jnp.where(valid & (bracket.steps < _MOST_STEPS), bracket.outside / fastest, jnp.nan)
+    node = jnp.argmax(-bracket.slopes / bracket.pivots)
+    crosses = (jnp.arange(len(units)) == node) & (t > 0) & (t < jnp.inf) & (bracket.slopes < 0)
     return t, crosses
 
 
@@ -143,7 +164,7 @@ def _slope_rule(dag: DAG, space: Space) -> Rule:
     def slope(change: Array, t: Array, ray: Array, crosses: Array) -> Array:
         found = crosses.any()
         t, (start, direction) = jnp.where(found, t, 0), parted(jnp.where(found, ray, 0))
-        point = inputs.usable_or_identity(_at(start, direction, t), found)
+        point = usable_or_identity(_at(start, direction, t), found)
         normal = jax.grad(lambda at: jnp.where(crosses, _pivots(dag, space, at), 0).sum())(point)
 
         def rate(along: Entries) -> Array:
@@ -155,7 +176,7 @@ def _slope_rule(dag: DAG, space: Space) -> Rule:
     return jnp.vectorize(slope, signature="(n),(),(n),(p)->()")
 
 
-class _Walk(NamedTuple):
+class _Bracket(NamedTuple):
     #: The furthest t known to be inside, with the pivots and their slopes there.
     inside: Array
     pivots: Array
@@ -168,46 +189,50 @@ class _Walk(NamedTuple):
     running: Array
 
 
-def _walk(dag: DAG, space: Space, start: Entries, direction: Entries, horizon: Array) -> _Walk:
+def _first_crossing(
+    dag: DAG, space: Space, start: Entries, direction: Entries, horizon: Array
+) -> _Bracket:
     eps = float(jnp.finfo(horizon.dtype).eps)
 
     def longest_step(t: Array) -> Array:
         diagonal = _at(start, direction, t).diagonal
-        edge_speeds = jnp.abs(direction.edges) / inputs.per_edge(dag, jnp.sqrt(diagonal))
+        edge_speeds = jnp.abs(direction.edges) / per_edge(dag, jnp.sqrt(diagonal))
         growth = (direction.diagonal / diagonal).max(initial=0)
         return 1 / jnp.maximum(edge_speeds.max(initial=0) / _LONGEST_STEP, 2 * growth)
 
-    def step(walk: _Walk) -> _Walk:
-        here = _at(start, direction, walk.trial)
+    def step(bracket: _Bracket) -> _Bracket:
+        here = _at(start, direction, bracket.trial)
         pivots, slopes = jax.jvp(partial(_pivots, dag, space), (here,), (direction,))
         passed = holds(pivots).all()
-        inside = jnp.where(passed, walk.trial, walk.inside)
-        outside = jnp.where(passed, walk.outside, walk.trial)
+        inside = jnp.where(passed, bracket.trial, bracket.inside)
+        outside = jnp.where(passed, bracket.outside, bracket.trial)
         # Entries are about 1, so a shorter step would be lost in their rounding.
         least = eps * jnp.maximum(inside, 1 / 4)
 
         # At the very bottom of a dip the slope says nothing, so steps also grow only by doubling.
         longest = longest_step(inside)
         first = longest * jnp.sqrt((pivots / here.diagonal).min())
-        allowed = jnp.where(walk.steps == 0, first, 2 * (walk.trial - walk.inside))
+        allowed = jnp.where(bracket.steps == 0, first, 2 * (bracket.trial - bracket.inside))
         onward = jnp.minimum(jnp.minimum(longest, allowed), 1 / jnp.abs(slopes / pivots).max())
         onward = jnp.where(inside + onward < outside, onward, 0.75 * (outside - inside))
 
-        chord = jnp.where(pivots <= 0, walk.pivots / (walk.pivots - pivots), 1).min()
-        back = (outside - inside) * jnp.where(walk.missed | ~(chord > 0.5), 0.5, chord)
+        chord = jnp.where(pivots <= 0, bracket.pivots / (bracket.pivots - pivots), 1).min()
+        back = (outside - inside) * jnp.where(bracket.missed | ~(chord > 0.5), 0.5, chord)
         length = jnp.minimum(jnp.where(passed, onward, back), outside - inside - least)
-        running = (outside - inside > 2 * least) & (inside < horizon) & (walk.steps < _MOST_STEPS)
-        return _Walk(
+        running = (
+            (outside - inside > 2 * least) & (inside < horizon) & (bracket.steps < _MOST_STEPS)
+        )
+        return _Bracket(
             inside=inside,
-            pivots=jnp.where(passed, pivots, walk.pivots),
-            slopes=jnp.where(passed, slopes, walk.slopes),
+            pivots=jnp.where(passed, pivots, bracket.pivots),
+            slopes=jnp.where(passed, slopes, bracket.slopes),
             outside=outside,
             trial=inside + jnp.maximum(length, least),
             missed=~passed,
-            steps=walk.steps + 1,
+            steps=bracket.steps + 1,
             running=running & (length < jnp.inf),
         )
 
     zero, ones, no = jnp.zeros_like(horizon), jnp.ones_like(start.diagonal), jnp.zeros((), bool)
-    first = _Walk(zero, ones, ones, zero + jnp.inf, zero, no, jnp.zeros((), jnp.int32), ~no)
-    return loops.while_loop(lambda walk: walk.running, step, first)
+    first = _Bracket(zero, ones, ones, zero + jnp.inf, zero, no, jnp.zeros((), jnp.int32), ~no)
+    return loops.while_loop(lambda bracket: bracket.running, step, first)

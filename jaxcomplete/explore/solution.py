@@ -1,5 +1,6 @@
 """The result of a search of the feasible region."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,48 +10,54 @@ import networkx as nx
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.completion.complete import complete
-from jaxcomplete.completion.explain import member_index
-from jaxcomplete.completion.inputs import Entries, Space
-from jaxcomplete.completion.status import Status
-from jaxcomplete.engine.failures import holds
-from jaxcomplete.engine.plan import plan_of
-from jaxcomplete.engine.recursions import factorize
-from jaxcomplete.explore.search import Outcome
-from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.graphs.labels import list_names
+from jaxcomplete.completion import complete_in_space
+from jaxcomplete.engine import factorize, holds, plan_of
+from jaxcomplete.explore.two_phase import Outcome
+from jaxcomplete.graphs import DAG, list_names
+from jaxcomplete.inputs import Entries, Space, Status, member_index
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A pytree whose arrays all start with the batch shape, written `...`."""
+    """What `nearest`, `maximize_margin` and `minimize` found.
+
+    It is a pytree whose arrays all start with the batch shape, written `...`.
+
+    Attributes:
+        dag: the DAG, with p nodes and E edges.
+        space: whether these are covariance or precision matrices.
+        entries: the partial matrix that was found.
+        feasible: `(...)`: whether `entries` is completable, with a margin above the floor.
+        status: `(...)`: a `Status`. `NOT_POSITIVE` means that what is held admits no completion.
+        converged: `(...)`: whether the result is feasible and passes the test of optimality.
+        steps: `(...)`: the steps taken, over all starts.
+        value: `(...)`: the margin, the objective, or the Frobenius distance.
+        conflict: `(..., p)`: the nodes involved, where the status is `NOT_POSITIVE` or `SINGULAR`.
+        params: from `minimize`, the parameters that build `entries`.
+    """
 
     dag: DAG = field(metadata={"static": True})
     space: Space = field(metadata={"static": True})
-    #: The partial matrix that was found.
     entries: Entries = field(repr=False)
-    #: `(...)`: whether `entries` is completable, with a margin above the floor.
     feasible: Array
-    #: `(...)`: a `Status`. `NOT_POSITIVE` means that what is held admits no completion.
     status: Array
-    #: `(...)`: whether the result is feasible and passes the test of optimality.
     converged: Array
-    #: `(...)`: the steps taken, over all starts.
     steps: Array
-    #: `(...)`: the margin, the objective, or the Frobenius distance.
     value: Array
-    #: `(..., p)`: the nodes involved, where the status is `NOT_POSITIVE` or `SINGULAR`.
     conflict: Array = field(repr=False)
     #: `(..., E)`: the edges that the search could move.
     _free: Array = field(repr=False)
     #: `(...)`: the least margin allowed.
     _floor: Array = field(repr=False)
-    #: From `minimize`, the parameters that build `entries`.
     params: Any = None
 
-    def explain(self, index: Any = ()) -> str:
-        """The outcome for one member of the batch in words, with what to try if it failed."""
+    def explain(self, index: int | Sequence[int] = ()) -> str:
+        """The outcome for one member of the batch in words, with what to try if it failed.
+
+        Args:
+            index: the member of the batch, one integer for each batch axis; nothing for one matrix.
+        """
         index = member_index(self.status, index)
         return _explain(jax.tree.map(lambda leaf: jax.device_get(leaf[index]), self))
 
@@ -72,7 +79,7 @@ def conclude(
     refuted = ~outcome.inside & outcome.converged
     status = jnp.where(refuted, int(Status.NOT_POSITIVE), int(Status.UNDECIDED))
     status = jnp.where(feasible, int(Status.OK), status).astype(jnp.int32)
-    pressed = refuted & (outcome.pressure > 2e-3 * outcome.pressure.max())
+    blamed = refuted & (outcome.multipliers > 2e-3 * outcome.multipliers.max())
     searched = start_status == int(Status.OK)
     return Solution(
         dag=dag,
@@ -83,7 +90,7 @@ def conclude(
         converged=feasible & outcome.converged,
         steps=outcome.steps,
         value=value,
-        conflict=jnp.where(searched, pressed, entries.diagonal <= 0),
+        conflict=jnp.where(searched, blamed, entries.diagonal <= 0),
         _free=free,
         _floor=floor,
         params=params,
@@ -112,7 +119,7 @@ def _explain(solution: Solution) -> str:
             "the objective is not finite where the search enters the feasible region."
         )
     if not finite:
-        return complete(solution.dag, solution.entries, solution.space).explain()
+        return complete_in_space(solution.dag, solution.entries, solution.space).explain()
     names = list_names(solution.dag.nodes[node] for node in np.flatnonzero(solution.conflict))
     if (diagonal <= 0).any():
         return f"Impossible: the diagonal must be positive, and is not at {names}. Correct it."
@@ -121,7 +128,9 @@ def _explain(solution: Solution) -> str:
 
 def _conflict(solution: Solution, names: str) -> str:
     goal = f"completion with a margin above {solution._floor:.3g}"
-    remedy = "Free or weaken an edge among them" + ", or lower the floor" * bool(solution._floor)
+    remedy = "Free or weaken an edge among them"
+    if solution._floor:
+        remedy += ", or lower the floor"
     if solution.params is not None:
         return (
             f"Impossible from this start: no nearby parameters give a {goal}. The conflict is "

@@ -1,1 +1,25 @@
 """Graphs with named nodes, and matrices that carry those names."""
+
+from jaxcomplete.graphs.acyclic_orders import acyclic_orders
+from jaxcomplete.graphs.chordal import is_clique, without_simplicial
+from jaxcomplete.graphs.dag_and_graph import DAG, Graph
+from jaxcomplete.graphs.labels import Frame, LabelledMatrix, align, align_last_axis, split_labels
+from jaxcomplete.graphs.naming import closest_match, counted, list_names
+from jaxcomplete.graphs.pattern import Pattern
+
+__all__ = [
+    "DAG",
+    "Frame",
+    "Graph",
+    "LabelledMatrix",
+    "Pattern",
+    "acyclic_orders",
+    "align",
+    "align_last_axis",
+    "closest_match",
+    "counted",
+    "is_clique",
+    "list_names",
+    "split_labels",
+    "without_simplicial",
+]

@@ -1,21 +1,41 @@
 """Matrices that carry names, and their alignment with a graph's nodes."""
 
-import difflib
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax import Array
 
-_NAMES_SHOWN = 8
+from jaxcomplete.graphs.naming import closest_match, list_names
 
 
 class LabelledMatrix(NamedTuple):
-    """A matrix `(..., p, p)` with one name per row; NaN marks an unknown entry."""
+    """A matrix, or a batch of them, with a name for each row.
+
+    Attributes:
+        names: the p names, for the rows and the columns alike.
+        values: `(..., p, p)`, with NaN at an unknown entry.
+    """
 
     names: tuple[Hashable, ...]
-    values: Any
+    values: np.ndarray | Array
+
+
+class Frame(Protocol):
+    """A table with labelled rows and columns, such as a pandas DataFrame.
+
+    Attributes:
+        index: the labels of the rows.
+        columns: the labels of the columns.
+    """
+
+    @property
+    def index(self) -> Iterable[Hashable]: ...
+
+    @property
+    def columns(self) -> Iterable[Hashable]: ...
 
 
 # The names are static, so that a labelled matrix can be an argument of a jitted function.
@@ -24,20 +44,6 @@ jax.tree_util.register_pytree_node(
     lambda matrix: ((matrix.values,), tuple(matrix.names)),
     lambda names, leaves: LabelledMatrix(names, leaves[0]),
 )
-
-
-def list_names(names: Iterable[Hashable]) -> str:
-    """Quote names for a message, cutting a long list short."""
-    names = list(names)
-    shown = ", ".join(map(repr, names[:_NAMES_SHOWN]))
-    return shown if len(names) <= _NAMES_SHOWN else f"{shown} and {len(names) - _NAMES_SHOWN} more"
-
-
-def closest_match(name: Hashable, candidates: Iterable[Hashable]) -> str:
-    """A hint such as ` (did you mean 'x'?)`, or nothing where no candidate is close."""
-    by_text = {str(candidate).casefold(): candidate for candidate in candidates}
-    close = difflib.get_close_matches(str(name).casefold(), by_text, n=1)
-    return f" (did you mean {by_text[close[0]]!r}?)" if close else ""
 
 
 def positions(names: Sequence[Hashable], wanted: Sequence[Hashable], have: str, want: str) -> Any:

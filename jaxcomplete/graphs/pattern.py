@@ -9,8 +9,10 @@ from typing import Any, ClassVar, Self
 import jax
 import networkx as nx
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxcomplete.graphs.labels import closest_match, list_names, split_labels
+from jaxcomplete.graphs.labels import Frame, LabelledMatrix, split_labels
+from jaxcomplete.graphs.naming import closest_match, list_names
 
 Edge = tuple[Hashable, Hashable]
 
@@ -22,7 +24,9 @@ class Pattern:
     nodes: tuple[Hashable, ...]
     edges: tuple[Edge, ...]
 
-    def __init__(self, edges: Iterable[Any], nodes: Iterable[Hashable] | None = None) -> None:
+    def __init__(
+        self, edges: Iterable[Iterable[Hashable]], nodes: Iterable[Hashable] | None = None
+    ) -> None:
         if isinstance(edges, nx.Graph):  # which iterates over its nodes
             raise TypeError(f"expected pairs of names; use {type(self).__name__}.from_networkx")
         pairs = tuple(_as_pair(edge) for edge in _plain(edges))
@@ -32,10 +36,14 @@ class Pattern:
         self._check_edges()
 
     @classmethod
-    def from_matrix(cls, gamma: Any) -> Self:
+    def from_matrix(cls, gamma: ArrayLike | LabelledMatrix | Frame) -> Self:
         """The graph with an edge wherever an entry is not NaN, in any member of a batch.
 
         In a DAG, the later row is the parent.
+
+        Args:
+            gamma: `(..., p, p)`: an array, or a DataFrame or `LabelledMatrix`, whose names become
+                the nodes.
         """
         names, values = split_labels(gamma)
         values = np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
@@ -53,7 +61,11 @@ class Pattern:
 
     @classmethod
     def from_networkx(cls, graph: nx.Graph) -> Self:
-        """The nodes and edges of a networkx graph, or of a pgmpy model, in its own order."""
+        """The nodes and edges of a networkx graph, or of a pgmpy model, in its own order.
+
+        Args:
+            graph: directed for a `DAG`, and undirected for a `Graph`.
+        """
         if not isinstance(graph, nx.Graph):
             raise TypeError(f"expected a networkx graph, got {type(graph).__name__}")
         if graph.is_directed() != cls.directed:

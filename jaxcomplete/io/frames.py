@@ -1,27 +1,47 @@
 """Results as pandas DataFrames."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
+import jax
 import numpy as np
 
-from jaxcomplete.completion.inputs import Entries, check_gamma
-from jaxcomplete.graphs.labels import LabelledMatrix, align, split_labels
-from jaxcomplete.graphs.pattern import Pattern
+from jaxcomplete.graphs import DAG, Graph, LabelledMatrix, Pattern, align, split_labels
+from jaxcomplete.inputs import Entries, Gamma, check_gamma, to_matrix
 from jaxcomplete.io.extras import require
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-def to_frame(matrix: Any, graph: Pattern | Iterable[Hashable] | None = None) -> Any:
+
+class HasEntries(Protocol):
+    """A result that holds a partial matrix: a `Completion`, `MaxDetCompletion` or `Solution`.
+
+    Attributes:
+        entries: its known entries.
+    """
+
+    @property
+    def entries(self) -> Entries: ...
+
+
+def to_frame(
+    matrix: Gamma | HasEntries, graph: DAG | Graph | Iterable[Hashable] | None = None
+) -> "DataFrame":
     """A matrix as a DataFrame, with the names on both sides.
 
-    A completion, a `Solution` and the result of `read_matrix` carry their names. An array
-    `(..., p, p)` needs the graph or its nodes, and `Entries` need the graph. Unknown entries are
-    NaN. A batch is stacked, so that `frame.loc[n]` is its nth matrix.
+    Args:
+        matrix: a completion, a `Solution` or a `LabelledMatrix`, which carry their names; or else
+            an array `(..., p, p)`, or `Entries`.
+        graph: for an array, the graph or its nodes; for `Entries`, the graph.
 
-    >>> import jaxcomplete as jc
+    Returns:
+        A DataFrame `(p, p)`, with NaN at unknown entries. A batch is stacked, so that
+        `frame.loc[n]` is its nth matrix.
+
     >>> chain = jc.DAG([("a", "b"), ("b", "c")])
     >>> result = jc.complete_covariance(chain, jc.Entries([1, 1, 1], [0.8, 0.8]))
-    >>> to_frame(result).round(2)
+    >>> jc.to_frame(result).round(2)
           a    b     c
     a  1.00  0.8  0.64
     b  0.80  1.0  0.80
@@ -45,12 +65,12 @@ def _named_values(matrix: Any, graph: Any) -> tuple[tuple[Hashable, ...], Any]:
     if isinstance(matrix, Entries):
         if not isinstance(graph, Pattern):
             raise TypeError("Entries need their graph: call to_frame(entries, graph)")
-        return graph.nodes, partial_matrix(graph, Entries(*check_gamma(graph, matrix)))
+        return graph.nodes, _partial_matrix(graph, Entries(*check_gamma(graph, matrix)))
     own = getattr(matrix, "dag", None) or getattr(matrix, "graph", None)
     if isinstance(own, Pattern) and hasattr(matrix, "matrix"):
         matrix = LabelledMatrix(own.nodes, matrix.matrix())
     elif isinstance(own, Pattern):  # the solution of a search
-        matrix = LabelledMatrix(own.nodes, partial_matrix(own, matrix.entries))
+        matrix = LabelledMatrix(own.nodes, _partial_matrix(own, matrix.entries))
     if graph is not None:
         nodes = graph.nodes if isinstance(graph, Pattern) else tuple(graph)
         return nodes, align(matrix, nodes)
@@ -60,12 +80,5 @@ def _named_values(matrix: Any, graph: Any) -> tuple[tuple[Hashable, ...], Any]:
     return names, values
 
 
-def partial_matrix(graph: Pattern, entries: Entries) -> np.ndarray:
-    """`(..., p, p)`: the known entries, and NaN off the graph."""
-    diagonal, edges = map(np.asarray, entries)
-    batch, p = np.broadcast_shapes(diagonal.shape[:-1], edges.shape[:-1]), len(graph.nodes)
-    values = np.full((*batch, p, p), np.nan, edges.dtype)
-    tails, heads = graph.edge_index.T
-    values[..., range(p), range(p)] = diagonal
-    values[..., tails, heads] = values[..., heads, tails] = edges
-    return values
+def _partial_matrix(graph: Pattern, entries: Entries) -> np.ndarray:
+    return to_matrix(graph, jax.device_get(entries), np.nan)

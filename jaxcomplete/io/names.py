@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable
 
-from jaxcomplete.completion.inputs import warn
+from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
 
 _PADDING = " \t\r\n\0\xa0\u200b\u2060\u3000\ufeff"

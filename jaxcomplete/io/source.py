@@ -12,11 +12,11 @@ from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import IO, Any
 
-from jaxcomplete.completion.inputs import warn
+from jaxcomplete.inputs import Refusal, warn
 from jaxcomplete.io import limits
 from jaxcomplete.io.names import printable
 
-PathOrFile = str | os.PathLike[str] | IO[Any]
+PathOrFile = str | os.PathLike[str] | IO[str] | IO[bytes]
 
 _CHUNK = limits.MIB
 _MARKS = (
@@ -183,5 +183,19 @@ def open_source(path: PathOrFile, encoding: str | None = None) -> Iterator[Sourc
                     limits.check_bytes(copy.tell(), limits.FILE_BYTES, "the input")
                 stream = copy
             yield Source(stream, name, encoding)
+        except Refusal as refusal:
+            raise type(refusal)(f"{name}: {refusal.cause}", refusal.advice) from None
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
+
+
+@contextmanager
+def damaged(what: str) -> Iterator[None]:
+    """The libraries that unpack a file raise errors of every kind for a damaged one."""
+    try:
+        yield
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:200] or type(error).__name__
+        raise ValueError(f"the {what} is damaged: {reason}") from None

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxcomplete.atomic import atomic_write
 from jaxcomplete.io import limits
-from jaxcomplete.io.arrays import NPZ_VERSION
 from jaxcomplete.io.extras import require
 from jaxcomplete.io.names import printable, to_cell, to_csv_cell
-from jaxcomplete.io.numbers import Kind, kind
+from jaxcomplete.io.npz import NPZ_VERSION
+from jaxcomplete.io.tables.numbers import Kind, kind
 
 #: The fill of a marked cell in a workbook, by its mark.
 FILLED, CHANGED = 1, 2

@@ -10,18 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.completion.complete import complete
-from jaxcomplete.completion.inputs import Entries, Space, check_dag, check_gamma, check_space
-from jaxcomplete.completion.result import Completion
-from jaxcomplete.completion.status import Status
-from jaxcomplete.graphs.dag import DAG
+from jaxcomplete.completion import Completion, complete_in_space
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import (
+    Entries,
+    Gamma,
+    Space,
+    Status,
+    as_dtype,
+    check_dag,
+    check_gamma,
+    check_space,
+)
 from jaxcomplete.montecarlo import traces
-from jaxcomplete.montecarlo.arguments import as_dtype
-from jaxcomplete.montecarlo.stream import Words, as_jax_keys, uniform
 from jaxcomplete.montecarlo.tally import Tally, empty_tally
+from jaxcomplete.sampling import Words, as_jax_keys, uniform
 
-Draw = Callable[[Array], Any]
-Statistic = Callable[[Completion], Any]
+Draw = Callable[[Array], Gamma]
+#: It gives any pytree of real numbers.
+Statistic = Callable[[Completion], object]
 
 
 class Experiment:
@@ -98,7 +105,7 @@ class Experiment:
 
     def _complete(self, gamma: Entries | Array) -> Completion:
         cast = jax.tree.map(lambda array: array.astype(self.dtype), gamma)
-        return complete(self.dag, cast, self.space)
+        return complete_in_space(self.dag, cast, self.space)
 
     def _one_gamma(self, key: Array) -> Entries | Array:
         gamma = check_gamma(self.dag, self.draw(key), "draw(key)")  # type: ignore[misc]

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 
 import jaxcomplete
-from jaxcomplete.completion.inputs import Entries, as_entries, broadcast_entries
+from jaxcomplete.inputs import Entries, as_entries, broadcast_entries
 from jaxcomplete.montecarlo.experiment import Experiment
-from jaxcomplete.montecarlo.stream import Words, keys_from, uniform, words
+from jaxcomplete.sampling import Words, keys_from, uniform, words
 
 _PROBES = 32
 

@@ -10,16 +10,18 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
+from scipy.special import betaincinv
 
-from jaxcomplete.completion.inputs import Space, warn
-from jaxcomplete.engine.sharding import check_mesh, device_mesh
-from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.montecarlo import blocks, hosts, stream
-from jaxcomplete.montecarlo.arguments import as_count
+from jaxcomplete.engine import check_mesh, device_mesh
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import Space, as_count, warn
+from jaxcomplete.montecarlo import hosts, rounds
 from jaxcomplete.montecarlo.checkpoint import Checkpoint
 from jaxcomplete.montecarlo.experiment import Draw, Experiment, Statistic
 from jaxcomplete.montecarlo.identity import describe
 from jaxcomplete.montecarlo.tally import Tally
+from jaxcomplete.sampling import draws_at_once, seed_of
 
 #: What each end of a 95% interval leaves out.
 _TAIL = 0.025
@@ -27,19 +29,25 @@ _TAIL = 0.025
 
 @dataclass(frozen=True, eq=False)
 class MonteCarloResult:
-    """Python numbers and NumPy arrays, with 64 bits whatever JAX's setting."""
+    """What `monte_carlo` counted, as Python numbers and NumPy arrays of 64 bits.
+
+    Attributes:
+        n: the number of draws.
+        feasible: how many draws have a positive definite completion.
+        probability: their share of all draws.
+        interval: the exact (Clopper-Pearson) 95% interval of the probability.
+        failures: `(p,)`: how many draws have each node as their `failed_node`.
+        invalid: how many of the failures are invalid input.
+        mean: of the statistic over the feasible draws, in its own form; None without a statistic.
+        stderr: the standard error of `mean`, in the same form.
+    """
 
     n: int
-    #: How many draws have a positive definite completion.
     feasible: int
     probability: float
-    #: The exact (Clopper-Pearson) 95% interval of the probability.
     interval: tuple[float, float]
-    #: `(p,)`: how many draws have each node as their `failed_node`.
     failures: np.ndarray
-    #: How many of the failures are invalid input.
     invalid: int
-    #: Of the statistic over the feasible draws, in its own form; None without a statistic.
     mean: Any
     stderr: Any
 
@@ -54,24 +62,40 @@ def monte_carlo(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     *,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     chunk_size: int | None = None,
 ) -> MonteCarloResult:
     """Complete n random partial matrices, count the feasible ones, and average a statistic.
 
-    `draw(key)` gives one gamma; by default it has a unit diagonal and edges uniform on (-1, 1).
-    `statistic(completion)` gives a pytree for one matrix. With a `checkpoint` path, the same call
-    resumes an interrupted run, or extends a finished one to a larger n. The result depends neither
-    on interruptions nor on the devices, which are those of `mesh`, or else all on all hosts.
-    `chunk_size` overrides how many matrices a device holds at a time.
+    The result depends neither on interruptions nor on the devices.
 
-    >>> collider = DAG([("a", "c"), ("b", "c")])
-    >>> result = monte_carlo(jax.random.key(0), collider, 10**6, statistic=lambda c: c.logdet)
+    Args:
+        key: one JAX key, such as `jax.random.key(0)`.
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        n: the number of draws; a float such as 1e9 will do.
+        draw: from a key, one partial matrix; by default, a unit diagonal and edges uniform on (-1,
+            1).
+        statistic: from the `Completion` of one matrix, any pytree of real numbers.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+        checkpoint: the path of a JSON file. With it, the same call resumes an interrupted run, or
+            extends a finished one to a larger n.
+        progress: whether to show a progress bar.
+        dtype: float32 or float64; by default that of `draw`, or the wider that JAX allows.
+        mesh: the devices; by default, all on all hosts.
+        chunk_size: how many matrices a device holds at a time; by default, what suits it.
+
+    Returns:
+        A `MonteCarloResult`, with `n`, `feasible`, `probability`, `interval`, `failures` `(p,)`,
+        `invalid`, and the statistic's `mean` and `stderr`.
+
+    >>> collider = jc.DAG([("a", "c"), ("b", "c")])
+    >>> result = jc.monte_carlo(jax.random.key(0), collider, 10**6, statistic=lambda c: c.logdet)
     >>> print(f"{result.probability:.2f} {result.mean:.2f}")
     0.79 -1.00
     """
-    n, seed = as_count(n), stream.seed_of(key)
+    n, seed = as_count(n), seed_of(key)
     if isinstance(seed.low, jax.core.Tracer):
         raise TypeError("monte_carlo runs from the host; call it outside jit, vmap and grad")
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
@@ -83,8 +107,8 @@ def monte_carlo(
         experiment = Experiment(dag, space, dtype, draw, statistic)
         if chunk_size is None:
             platform = mesh.devices.flat[0].platform
-            chunk_size = stream.chunk_size(experiment.values_each, experiment.dtype, platform)
-        lanes = as_count(chunk_size, "chunk_size", blocks.LARGEST_CHUNK)
+            chunk_size = draws_at_once(experiment.values_each, experiment.dtype, platform)
+        lanes = as_count(chunk_size, "chunk_size", rounds.LARGEST_CHUNK)
         hosts.check_agreement(
             mesh,
             {
@@ -107,7 +131,7 @@ def monte_carlo(
             start = tally = store.resume(tally, n)
         try:
             with _progress_bar(progress and hosts.leads(mesh), int(start.draws), n) as show:
-                for tally in blocks.tallies(experiment, mesh, lanes, seed, start, n):
+                for tally in rounds.tallies(experiment, mesh, lanes, seed, start, n):
                     show(int(tally.draws))
                     if store:
                         store.save_if_due(tally)
@@ -163,8 +187,6 @@ def _result(experiment: Experiment, tally: Tally) -> MonteCarloResult:
 
 
 def _clopper_pearson(successes: int, n: int) -> tuple[float, float]:
-    from scipy.special import betaincinv  # JAX itself depends on SciPy
-
     hits, misses = float(successes), float(n - successes)
     low = betaincinv(hits, misses + 1, _TAIL) if hits else 0
     high = betaincinv(hits + 1, misses, 1 - _TAIL) if misses else 1

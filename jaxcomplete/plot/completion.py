@@ -17,10 +17,9 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Rectangle
 
-from jaxcomplete.completion.inputs import warn
-from jaxcomplete.completion.status import Status
-from jaxcomplete.graphs.pattern import Pattern
-from jaxcomplete.io.names import printable
+from jaxcomplete.graphs import Pattern
+from jaxcomplete.inputs import Status, warn
+from jaxcomplete.io import printable
 
 _COLOURS = ScalarMappable(Normalize(-1, 1), colormaps["RdBu"].with_extremes(bad="white"))
 _INK, _FAINT, _WEAK, _FAILING = "#222222", "#9a9a9a", "#d97c00", "#c2185b"
@@ -58,7 +57,7 @@ def draw_completion(
     title = "No one block is at fault" if status is not Status.UNDECIDED else "The known entries"
     if family:
         group = "family" if graph.directed else "neighbourhood" if status is Status.OK else "block"
-        subject = f": {_short(graph.nodes[family[0]])}" * (group != "block")
+        subject = f": {_short(graph.nodes[family[0]])}" if group != "block" else ""
         title = f"{'Weakest' if status is Status.OK else 'Failing'} {group}{subject}"
     if shown < len(graph.nodes):
         title += f" ({shown} of {len(graph.nodes):,} nodes)"

@@ -12,10 +12,18 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, TwoSlopeNorm
 
-from jaxcomplete.completion.inputs import Entries, Space, as_entries, check_dag, check_space
-from jaxcomplete.completion.margins import margin
-from jaxcomplete.graphs.dag import DAG
-from jaxcomplete.io.names import printable
+from jaxcomplete.completion import margin_in_space
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import (
+    Entries,
+    Gamma,
+    Space,
+    as_entries,
+    check_dag,
+    check_space,
+    entry_slots,
+)
+from jaxcomplete.io import printable
 
 Entry = tuple[Hashable, Hashable]
 Limits = tuple[float, float]
@@ -28,7 +36,7 @@ _COLOURS = ListedColormap(colormaps["RdBu"](np.linspace(0.17, 0.83, 24)))
 
 def margin_map(
     dag: DAG,
-    gamma: Any,
+    gamma: Gamma,
     x: Entry,
     y: Entry,
     space: Space = "covariance",
@@ -40,12 +48,27 @@ def margin_map(
 ) -> Axes:
     """Draw the margin as two entries of one matrix vary, with its zero contour and its gradient.
 
-    An entry is the two ends of an edge, or one node twice for the diagonal. The arrows point
-    straight uphill on the picture, and a dot marks `gamma`. Without `axes`, pyplot makes a figure.
+    The arrows point straight uphill on the picture, and a dot marks `gamma`.
+
+    Args:
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: one partial matrix, as `Entries` or of shape `(p, p)`.
+        x: the entry along the horizontal axis: the two ends of an edge, or one node twice for the
+            diagonal.
+        y: the same for the vertical axis.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+        xlim: the least and greatest x; by default, a little more than it could be.
+        ylim: the same for y.
+        resolution: the number of points along each axis.
+        axes: where to draw; by default, pyplot makes a figure.
+
+    Returns:
+        The matplotlib `Axes`.
 
     >>> from matplotlib.figure import Figure
-    >>> collider = DAG([("a", "c"), ("b", "c")])
-    >>> gamma = Entries(jnp.ones(3), jnp.array([0.3, 0.4]))
+    >>> collider = jc.DAG([("a", "c"), ("b", "c")])
+    >>> gamma = jc.Entries(jnp.ones(3), jnp.array([0.3, 0.4]))
     >>> margin_map(collider, gamma, ("a", "c"), ("b", "c"), axes=Figure().subplots()).get_xlabel()
     'a → c'
     """
@@ -77,7 +100,7 @@ def margin_map(
     return axes
 
 
-def _known_values(dag: DAG, gamma: Any) -> np.ndarray:
+def _known_values(dag: DAG, gamma: Gamma) -> np.ndarray:
     """The diagonal, and then the edges."""
     diagonal, edges = as_entries(dag, gamma)
     if diagonal.ndim > 1 or edges.ndim > 1:
@@ -91,11 +114,11 @@ def _known_values(dag: DAG, gamma: Any) -> np.ndarray:
 
 
 def _place(dag: DAG, entry: Entry, name: str) -> int:
-    entries = [*((node, node) for node in dag.nodes), *dag.edges]
-    if isinstance(entry, tuple | list):
-        for ends in (tuple(entry), tuple(entry)[::-1]):
-            if ends in entries:
-                return entries.index(ends)
+    is_pair = isinstance(entry, tuple | list) and len(entry) == 2
+    if is_pair and all(end in dag.nodes for end in entry):
+        slot = int(entry_slots(dag, dag.index[entry[0]], dag.index[entry[1]]))
+        if slot < len(dag.nodes) + len(dag.edges):
+            return slot
     raise ValueError(
         f"{name} must be the two ends of an edge of the DAG, or one of its nodes twice, "
         f"got {entry!r}"
@@ -128,7 +151,7 @@ def _margins(
 ) -> tuple[Array, Array]:
     def at(point: Array) -> Array:
         entries = Entries(*jnp.split(values.at[places].set(point), [len(dag.nodes)]))
-        return margin(dag, entries, space)
+        return margin_in_space(dag, entries, space)
 
     return jax.lax.map(jax.vmap(jax.value_and_grad(at)), grid)
 

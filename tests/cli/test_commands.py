@@ -99,12 +99,12 @@ def test_simulate_finds_the_disc_and_resumes(run):
     assert whole["probability"] == pytest.approx(math.pi / 4, abs=0.004)
     assert whole["volume"]["log_volume"] == pytest.approx(math.log(math.pi))
     assert whole["failures"] == [0, whole["n"] - whole["feasible"], 0]
-    start = run("simulate g.csv -n 1e5 --seed 3 --checkpoint run.npz --progress -o out.csv")
+    start = run("simulate g.csv -n 1e5 --seed 3 --checkpoint run.json --progress -o out.csv")
     assert "Its share    0.7854 of the cube" in start.out and "100%" in start.err
     assert pd.read_csv("out.csv")["node"][0] == "c"
-    resumed = run("simulate g.csv -n 2e5 --seed 3 --checkpoint run.npz --json").json
+    resumed = run("simulate g.csv -n 2e5 --seed 3 --checkpoint run.json --json").json
     assert resumed["feasible"] == whole["feasible"]
-    assert run("simulate g.csv --seed 4 --checkpoint run.npz").is_refusal("run.npz", "key")
+    assert run("simulate g.csv --seed 4 --checkpoint run.json").is_refusal("run.json", "key")
 
 
 def test_graph_of_a_dag(run):

@@ -209,6 +209,7 @@ def test_names_stay_text_everywhere(run):
     assert "<b>金利</b>\\n" in {node.text for node in ElementTree.parse("p.svg").iter()}
 
 
+@pytest.mark.slow
 def test_published_matrices(run):
     partial, edges = (data_file(f"matrices/ecoli70_{name}.csv") for name in ("partial", "edges"))
     facts = run("complete --json", partial, "--dag", edges).json

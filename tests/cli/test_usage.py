@@ -96,6 +96,7 @@ def test_fresh_process_computes_in_float64_and_writes_utf8():
     assert b"-20.0301" in done.stderr
 
 
+@pytest.mark.slow
 def test_fresh_process_simulates_on_every_core():
     done = python("-m", "jaxcomplete", "simulate", "-", "-n", "10", "--json", input=b"a,b")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

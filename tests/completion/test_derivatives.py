@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcomplete as jc
-from jaxcomplete.engine import dense, plan
+from jaxcomplete.engine import full_matrices
 from tests.support import assert_close, both_dtypes, complete, margin, random_dag, rescaled, unit
 
 COLLIDER = jc.DAG([("a", "c"), ("b", "c")], "abc")
@@ -41,10 +41,19 @@ def check_two_derivatives(function, points, rng, tolerance=1e-6, step=1e-6):
     for point in points:
         v = rng.normal(size=point.shape)
         (_, gradient), (slope, curvature) = derivatives(point, v)
+        assert all(np.isfinite(each).all() for each in (gradient, slope, curvature))
         ahead, behind = (derivatives(point + h * v, v)[0] for h in (step, -step))
         assert_close(slope, (ahead[0] - behind[0]) / (2 * step), tolerance)
         assert_close(gradient @ v, slope)
         assert_close(curvature, (ahead[1] - behind[1]) / (2 * step), tolerance)
+
+
+@pytest.mark.parametrize(
+    "wrong", [lambda x: x * np.nan, lambda x: x * jax.lax.stop_gradient(x)], ids=["NaN", "half"]
+)
+def test_the_check_of_derivatives_can_fail(wrong):
+    with pytest.raises(AssertionError):
+        check_two_derivatives(wrong, np.ones((1, 3)), np.random.default_rng(0))
 
 
 def check_on_a_random_dag(name, seed):
@@ -63,10 +72,10 @@ def test_derivatives_match_finite_differences(name):
     check_on_a_random_dag(name, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["covariance", "precision"])
-def test_derivatives_by_dense_algebra_match_finite_differences(name, monkeypatch):
-    monkeypatch.setattr(plan.Plan, "budget", 0)
-    monkeypatch.setattr(dense, "_MOST_PROGRAM_NODES", 0)
+def test_derivatives_by_dense_algebra_match_finite_differences(name, dense_algebra, must_run):
+    must_run(full_matrices, "map_members")
     check_on_a_random_dag(name, 5)
 
 
@@ -89,6 +98,7 @@ def test_curvature_is_kept_where_an_eigenvector_misses_the_child():
     assert_close(jax.hessian(least)(jnp.zeros(2)), [[-2 / (5 - 1), 0], [0, 0]])
 
 
+@pytest.mark.slow
 @both_dtypes
 @pytest.mark.parametrize(
     ("space", "smooth"),

@@ -41,6 +41,7 @@ def entries_of(dag, full):
     return jc.Entries(np.diag(full), full[tuple(dag.edge_index.T)])
 
 
+@pytest.mark.slow
 @both_dtypes
 @pytest.mark.parametrize("name", FIGURES)
 def test_blanked_networks_give_back_their_true_matrices(name, dtype):
@@ -58,6 +59,7 @@ def test_blanked_networks_give_back_their_true_matrices(name, dtype):
         np.testing.assert_array_equal(np.array(result.matrix())[known], gamma[known])
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_variances_over_24_orders_of_magnitude(dtype):
     dag, sigma, _ = shuffled_model("ECOLI70")
@@ -88,6 +90,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @both_spaces
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_shape_of_graph(shape, space):

@@ -7,7 +7,6 @@ import pytest
 from scipy.special import logsumexp
 
 import jaxcomplete as jc
-from jaxcomplete.engine import dense, plan
 from tests import reference
 from tests.support import (
     TOLERANCE,
@@ -37,18 +36,19 @@ def references(dag, entries, space):
     return [reference.complete(dag, reference.dense(dag, *member), space) for member in members]
 
 
-@pytest.fixture(params=["program", "dense algebra"])
-def seed(request, monkeypatch):
+@pytest.fixture(params=["program", pytest.param("dense algebra", marks=pytest.mark.slow)])
+def seed(request):
     """Each path has graphs of its own, since a graph's compiled code is cached."""
     if request.param == "program":
         return 10
-    monkeypatch.setattr(plan.Plan, "budget", 0)
-    monkeypatch.setattr(dense, "_MOST_PROGRAM_NODES", 0)
+    request.getfixturevalue("dense_algebra")
     return 20
 
 
 @both_spaces
-@pytest.mark.parametrize(("p", "density"), [(4, 0.7), (9, 0.8), (16, 0.25)])
+@pytest.mark.parametrize(
+    ("p", "density"), [(4, 0.7), (9, 0.8), pytest.param(16, 0.25, marks=pytest.mark.slow)]
+)
 def test_completions_match_the_reference(seed, p, density, space):
     dag, entries = problem(seed, p, density, spread=1.0 if p == 4 else 0.8)
     result = complete(dag, entries, space)
@@ -72,6 +72,7 @@ def test_completions_match_the_reference(seed, p, density, space):
             assert_close(logdets[n], np.linalg.slogdet(expected.matrix)[1])
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_family_margins_and_soft_minima_match_dense_eigenvalues(dtype):
     dag, entries = problem(10, 9, 0.8, spread=0.45)
@@ -87,6 +88,7 @@ def test_family_margins_and_soft_minima_match_dense_eigenvalues(dtype):
             assert (soft <= margin(dag, gamma, space)).all()
 
 
+@pytest.mark.slow
 @both_dtypes
 @both_spaces
 def test_units_change_no_verdict(space, dtype):
@@ -98,6 +100,7 @@ def test_units_change_no_verdict(space, dtype):
     np.testing.assert_array_equal(np.sign(margin(dag, mixed, space)), 2 * expected.feasible - 1)
 
 
+@pytest.mark.slow
 @both_spaces
 def test_a_zero_pivot_spoils_only_what_depends_on_it(seed, space):
     # x and y coincide, so nothing can be regressed on both. The edge u -> v fails by itself.
@@ -118,6 +121,7 @@ def test_a_zero_pivot_spoils_only_what_depends_on_it(seed, space):
     )
 
 
+@pytest.mark.slow
 @both_spaces
 def test_bad_members_leave_a_masked_gradient_untouched(seed, space):
     dag, entries = problem(seed, 4, 0.7)
@@ -135,6 +139,7 @@ def test_bad_members_leave_a_masked_gradient_untouched(seed, space):
     assert_close(mixed.edges, np.concatenate([clean.edges[:1], np.zeros_like(batch[1:])]))
 
 
+@pytest.mark.slow
 @both_dtypes
 @both_spaces
 @pytest.mark.parametrize("parents", [2, 12])

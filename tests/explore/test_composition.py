@@ -28,6 +28,7 @@ def largest_sum(r):
     return jc.minimize(lambda x: -x.sum(), lambda x: unit(COLLIDER, x), r, COLLIDER).params
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "search",
     [

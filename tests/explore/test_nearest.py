@@ -39,6 +39,7 @@ def published(name, size):
     return matrix, fixed[np.triu_indices(size, 1)]
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_published_distances_at_any_scale(dtype):
     matrices, fixed = map(np.array, zip(*(published(name, 12) for name in PUBLISHED), strict=True))
@@ -55,6 +56,7 @@ def test_published_distances_at_any_scale(dtype):
     assert not (changed & fixed).any()
 
 
+@pytest.mark.slow
 def test_94_variables_with_fixed_blocks():
     matrix, fixed = published("usgs13", 94)
     repair = jc.nearest(full(94), matrix, fixed)
@@ -102,6 +104,7 @@ def test_each_member_of_a_batch_has_its_own_outcome():
     assert "'a' -> 'b' is missing" in repair.explain(8)
 
 
+@pytest.mark.slow
 def test_weights_floor_and_units_match_a_semidefinite_solver():
     cvxpy = pytest.importorskip("cvxpy")
     rng, count = np.random.default_rng(0), 6
@@ -150,6 +153,7 @@ def slsqp(space, given, free, starts):
     return min(distances)
 
 
+@pytest.mark.slow
 @both_spaces
 def test_no_worse_than_slsqp_on_a_dag_that_is_not_perfect(space):
     rng, edge_count = np.random.default_rng(3), len(TANGLED.edges)
@@ -168,6 +172,7 @@ def test_no_worse_than_slsqp_on_a_dag_that_is_not_perfect(space):
     assert 0.99 < max(ratios) < 1.0001
 
 
+@pytest.mark.slow
 def test_saddles_local_verdicts_and_untouched_edges_in_float32():
     edges = np.array(
         [[0, 0, 0.8, 0.8], [0.1, 0, 0.9, 0.9], [0.1, 0.1, 0.8, 0.8], [1.5, 0.3, 0.1, 0.2]],
@@ -184,6 +189,7 @@ def test_saddles_local_verdicts_and_untouched_edges_in_float32():
     np.testing.assert_array_equal(repair.entries.edges[3, 1:], edges[3, 1:])
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences_beside_a_bad_member():
     def loss(numbers):
         edges = jnp.stack([numbers[3:6], jnp.array([jnp.nan, 0, 0]), numbers[3:6] / 4])

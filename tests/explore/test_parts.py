@@ -3,6 +3,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxcomplete as jc
 from experiments import four_cycle_regions
@@ -13,7 +14,8 @@ from tests.support import both_spaces, unit
 
 
 @both_spaces
-def test_the_barrier_for_wide_graphs_is_finite_just_above_the_floor(space, monkeypatch):
+def test_the_barrier_for_wide_graphs_is_finite_just_above_the_floor(space, monkeypatch, must_run):
+    must_run(barrier, "_from_pivots" if space == "precision" else "_from_blocks")
     monkeypatch.setattr(barrier, "_MOST_TERMS", 0)
     dense = barrier.barrier_of.__wrapped__(plan_of(TANGLED), space)
     edges = np.random.default_rng(0).uniform(-0.6, 0.6, (60, len(TANGLED.edges)))
@@ -22,6 +24,7 @@ def test_the_barrier_for_wide_graphs_is_finite_just_above_the_floor(space, monke
     assert 0 < sum(above) < 60 and np.isfinite(values).tolist() == above
 
 
+@pytest.mark.slow
 def test_the_searches_lower_for_accelerators_under_strict_promotion():
     def everything(edges):
         gamma = unit(TRIANGLE, edges)

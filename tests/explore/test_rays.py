@@ -59,6 +59,7 @@ def test_rays_that_never_leave_start_outside_or_are_invalid():
     assert np.isfinite(gradients).all()
 
 
+@pytest.mark.slow
 @both_spaces
 def test_ends_are_the_first_crossings_on_a_random_dag(space):
     rng, count = np.random.default_rng(0), len(TANGLED.edges)
@@ -75,6 +76,7 @@ def test_ends_are_the_first_crossings_on_a_random_dag(space):
         assert least[0] > 0 >= least[1]
 
 
+@pytest.mark.slow
 @both_spaces
 def test_two_orders_of_derivatives_match_finite_differences(space):
     rng = np.random.default_rng(0)

@@ -1,6 +1,7 @@
 """Past a limit a file is refused before it is unpacked or parsed, and 5,000 nodes are within."""
 
 import io
+import re
 import tracemalloc
 import zipfile
 
@@ -105,6 +106,7 @@ def test_array_shorter_than_its_header_says():
         jc.read_matrix(stream(saved(np.save, np.eye(9))[:-8]))
 
 
+@pytest.mark.slow
 def test_five_thousand_nodes():
     p = 5000
     names = [f"v{n}" for n in range(p)]
@@ -129,4 +131,5 @@ def test_the_manual_states_each_limit():
     for name, limit in vars(limits).items():
         if name.isupper() and name != "MIB":
             in_bytes = name.endswith("BYTES")
-            assert (f"{limit // limits.MIB:,} MiB" if in_bytes else f"{limit:,}") in page, name
+            text = f"{limit // limits.MIB:,} MiB" if in_bytes else f"{limit:,}"
+            assert re.search(rf"(?<![\d,]){text}(?!,?\d)", page), name

@@ -11,9 +11,9 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose
 
 import jaxcomplete as jc
-from jaxcomplete.montecarlo import blocks
-from tests.montecarlo.graphs import BUTTERFLY, DIAMOND, KEY
+from jaxcomplete.montecarlo import rounds
 from tests.montecarlo.runs import draw, run, statistic
+from tests.sampling.graphs import BUTTERFLY, DIAMOND, KEY
 
 STORED = Path(__file__).with_name("checkpoints")
 
@@ -57,9 +57,9 @@ def test_an_interrupt_saves_the_work(path, monkeypatch):
         yield next(tallies(*arguments))
         raise KeyboardInterrupt
 
-    tallies = blocks.tallies
+    tallies = rounds.tallies
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(blocks, "tallies", interrupted)
+        patch.setattr(rounds, "tallies", interrupted)
         run(50_000, checkpoint=path)
     assert 4096 < json.loads(path.read_text())["draws"] < 50_000
     assert run(50_000, checkpoint=path) == run(50_000)
@@ -70,6 +70,7 @@ def rarely_different_draw(key):
     return gamma._replace(edges=gamma.edges.clip(-2.5, 2.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

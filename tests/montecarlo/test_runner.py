@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxcomplete as jc
-from jaxcomplete.montecarlo import blocks
-from tests.montecarlo.graphs import DIAMOND, DIAMOND_SHARE, KEY
+from jaxcomplete.montecarlo import rounds
 from tests.montecarlo.runs import draw, statistic
+from tests.sampling.graphs import DIAMOND, DIAMOND_SHARE, KEY
 
 
 def test_the_four_cycle():
@@ -93,9 +93,9 @@ def test_code_is_compiled_once_but_follows_a_changed_variable():
         return jc.Entries(jnp.ones(4), jnp.asarray(size))
 
     assert jc.monte_carlo(KEY, DIAMOND, 10, fixed, chunk_size=8).feasible == 10
-    misses = blocks._compile.cache_info().misses
+    misses = rounds._compile.cache_info().misses
     assert jc.monte_carlo(jax.random.key(1), DIAMOND, 999, fixed, chunk_size=8).feasible == 999
-    assert blocks._compile.cache_info().misses == misses
+    assert rounds._compile.cache_info().misses == misses
     size = np.full(4, 2.0)
     assert jc.monte_carlo(KEY, DIAMOND, 10, fixed, chunk_size=8).feasible == 0
 

@@ -87,12 +87,14 @@ def assert_holds(now, then, place):
         assert now == (pytest.approx(then, rel=1e-6) if isinstance(then, float) else then), place
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", stored("commands"))
 def test_exit_statuses_and_json(line, inputs):
     now, then = probes.report(line), stored("commands")[line]
     assert_holds(now, then, line)
     for change in (then["json"] or {}).get("changes", ()):  # equal changes come in any order
-        assert pytest.approx(change, rel=1e-5) in now["json"]["changes"]
+        near = {k: v if isinstance(v, str) else pytest.approx(v, 1e-5) for k, v in change.items()}
+        assert near in now["json"]["changes"]
 
 
 @pytest.mark.parametrize("name", ["complete.npz", "complete.xlsx", "complete.csv"])

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomplete.engine.lanes import map_lanes
+from jaxcomplete.compiler import ONE, Builder, Function, Program, map_lanes
 from jaxcomplete.engine.plan import Plan, SymbolicMatrix
-from jaxcomplete.engine.program import ONE, Builder, Function, Program
 
 _EQUAL = Function("equal", lambda a, b: (a == b).astype(a.dtype))
 

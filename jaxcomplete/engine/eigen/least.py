@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcomplete.compiler import Kernel, map_lanes, with_rule
 from jaxcomplete.engine.arrays import finite_or, matmul
-from jaxcomplete.engine.chunks import Kernel
 from jaxcomplete.engine.eigen import bracket
 from jaxcomplete.engine.eigen.spectrum import (
     definite_inverse,
@@ -19,8 +19,6 @@ from jaxcomplete.engine.eigen.spectrum import (
     shifted,
     spectrum,
 )
-from jaxcomplete.engine.lanes import map_lanes
-from jaxcomplete.engine.rules import with_rule
 
 #: Wider blocks are worth a library call each.
 _WIDEST_ACROSS_LANES = 24

@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcomplete.compiler import with_rule
 from jaxcomplete.engine.arrays import finite_or, matmul
-from jaxcomplete.engine.rules import with_rule
 
 
 def diagonal_of(blocks: Array) -> Array:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcomplete.compiler import ZERO, Builder, Function, Program, Slot
 from jaxcomplete.engine.arrays import finite_or
 from jaxcomplete.engine.plan import Plan, SymbolicMatrix
-from jaxcomplete.engine.program import ZERO, Builder, Function, Program, Slot
 
 _FAN_IN = 6
 
@@ -30,7 +30,7 @@ def fold(name: str, combine: Callable[..., Array], prepare: Callable[..., Array]
 
 
 def folded(builder: Builder, function: Function, slots: Sequence[Slot]) -> Slot:
-    """A tree of folds over the slots. Repeats fill each fold up, so they must change nothing."""
+    """A tree of folds over the slots. A short group repeats its slots, as min and max allow."""
     level = list(slots) or [ZERO]
     while True:
         groups = (level[n : n + _FAN_IN] for n in range(0, len(level), _FAN_IN))

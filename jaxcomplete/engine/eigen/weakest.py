@@ -12,24 +12,33 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomplete.engine import machine
-from jaxcomplete.engine.blocks import outer_families
-from jaxcomplete.engine.chunks import Kernel
+from jaxcomplete.compiler import (
+    ONE,
+    Builder,
+    Function,
+    Kernel,
+    Program,
+    ProgramTooLarge,
+    Slot,
+    machine,
+    map_lanes,
+    schedule,
+)
 from jaxcomplete.engine.eigen import bracket
 from jaxcomplete.engine.eigen.choice import choice_program, chosen_block
 from jaxcomplete.engine.eigen.survey import Survey, fold, folded, survey_program
 from jaxcomplete.engine.elimination import Elimination, Row
-from jaxcomplete.engine.lanes import map_lanes
+from jaxcomplete.engine.family_blocks import outer_families
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix
-from jaxcomplete.engine.program import ONE, Builder, Function, Program, ProgramTooLarge, Slot
 from jaxcomplete.engine.recursions import recursion
-from jaxcomplete.engine.schedule import schedule
 
 # A size of NaN marks a block that an earlier zero pivot left undefined; it takes no part.
 _ABOVE = Function("above", lambda t, s, n: jnp.where(n > 0, bracket.upper_bound(t, s, n), 0))
 _BELOW = Function("below", lambda t, s, n: jnp.where(n > 0, bracket.lower_bound(t, s), 0))
 _GREATEST = fold("greatest", jnp.maximum, jnp.positive)
 _WEIGHT = Function("positive quotient", lambda h, pivot: h / jnp.where(pivot > 0, pivot, jnp.nan))
+#: The input of `_bounds_program` that changes with each step of the search.
+_SHIFT_AND_SCALE = 4
 
 
 class _Term(NamedTuple):
@@ -143,12 +152,13 @@ def _term(builder: Builder, before: list[_Term], beta: dict[int, Slot], weight: 
 
 def _search(program: Program, workspace: Array) -> tuple[Array, list[Array]]:
     def bounds(workspace: Array, shift: Array, scale: Array) -> tuple[Array, Array, Array]:
-        workspace = machine.load(program, workspace, 4, jnp.stack([shift, scale]))
+        workspace = machine.load(program, workspace, _SHIFT_AND_SCALE, jnp.stack([shift, scale]))
         workspace = machine.execute(program, workspace)
-        below, above = machine.outputs(program, workspace)[0]
+        (below, above), _, _ = machine.outputs(program, workspace)
         return workspace, below, above
 
-    low, high, trial = machine.outputs(program, workspace)[2]
+    _, _, (low, high, trial) = machine.outputs(program, workspace)
     value, workspace = bracket.least_eigenvalue(bounds, low, high, trial, workspace)
     # If the last shift was too high by rounding, NaN marks the family, and argmax finds that too.
-    return workspace, [value[None], machine.outputs(program, workspace)[1].argmax(0)[None]]
+    _, of_each_family, _ = machine.outputs(program, workspace)
+    return workspace, [value[None], of_each_family.argmax(0)[None]]

@@ -1,0 +1,141 @@
+"""One JAX primitive that applies a kernel to every matrix of a batch.
+
+As a primitive it tells JAX four things that no composition of existing ones can. `vmap` adds to the
+batch, so one-matrix code runs as fast as batched code. Derivatives are programs too, and run inside
+the chunk. Outputs that nobody reads are not computed. The chunk size is chosen at lowering, when
+the backend is known.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters import partial_eval as pe
+from jax.sharding import PartitionSpec
+
+from jaxcomplete.compiler.chunks import (
+    ACCELERATOR,
+    CPU,
+    Backend,
+    Kernel,
+    batch_shape,
+    output_sizes,
+    run_in_chunks,
+)
+from jaxcomplete.compiler.derivatives import linearize, restrict, transpose
+from jaxcomplete.compiler.mesh_axes import (
+    as_varying,
+    batch_sharding,
+    on_each_device,
+    varying_axes,
+    with_equal_ranks,
+)
+from jaxcomplete.compiler.program import Program
+
+_primitive = Primitive("map_lanes")
+_primitive.multiple_results = True
+
+
+def map_lanes(kernel: Program | Kernel, *arrays: Array) -> list[Array]:
+    """Apply a kernel to arrays `(..., size)` of one float dtype, whose batch shapes broadcast."""
+    axes = varying_axes(map(jax.typeof, arrays))
+    operands = with_equal_ranks([as_varying(array, axes) for array in arrays])
+    return _primitive.bind(*operands, kernel=kernel)
+
+
+@partial(jax.jit, static_argnums=0)
+def _compiled(kernel: Program | Kernel, *arrays: Array) -> list[Array]:
+    return _primitive.bind(*arrays, kernel=kernel)
+
+
+def _evaluate(*arrays: Array, kernel: Program | Kernel) -> list[Array]:
+    with jax.disable_jit(False):
+        return _compiled(kernel, *arrays)
+
+
+def _result_types(*types: Any, kernel: Program | Kernel) -> list[Any]:
+    batch = batch_shape(types)
+    sharding = batch_sharding(types, len(batch))
+    sharding = sharding.update(spec=PartitionSpec(*sharding.spec, None))
+    return [
+        types[0].update(shape=(*batch, size), weak_type=False, sharding=sharding)
+        for size in output_sizes(kernel)
+    ]
+
+
+def _lower(backend: Backend, context: Any, *operands: Any, kernel: Program | Kernel) -> Any:
+    run: Any = partial(run_in_chunks, kernel, backend)
+    if any(context.avals_out[0].sharding.spec):
+        run = partial(on_each_device, run)
+    else:  # inside shard_map, loops would otherwise have to declare which carries vary
+
+        def plain(types: Sequence[Any]) -> list[Any]:
+            return [jax.core.ShapedArray(each.shape, each.dtype) for each in types]
+
+        context = context.replace(
+            avals_in=plain(context.avals_in), avals_out=plain(context.avals_out)
+        )
+    return mlir.lower_fun(run, multiple_results=True)(context, *operands)
+
+
+def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, kernel: Program | Kernel) -> Any:
+    moved = [
+        array[None] if axis is None else jnp.moveaxis(array, axis, 0)
+        for array, axis in zip(arrays, axes, strict=True)
+    ]
+    results = map_lanes(kernel, *moved)
+    return results, [0] * len(results)
+
+
+def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, kernel: Program | Kernel) -> Any:
+    if isinstance(kernel, Kernel):
+        raise TypeError(f"the kernel {kernel.function.__name__} needs a derivative rule around it")
+    moving = tuple(type(tangent) is not ad.Zero for tangent in tangents)
+    derivative = linearize(kernel, moving)
+    return map_lanes(kernel, *arrays), map_lanes(derivative, *arrays, *compress(tangents, moving))
+
+
+def _transpose(cotangents: Sequence[Any], *arrays: Any, kernel: Program) -> list[Array | None]:
+    wanted = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
+    linear = tuple(map(ad.is_undefined_primal, arrays))
+    if not any(wanted):
+        return [None] * len(arrays)
+    known = [array for array in arrays if not ad.is_undefined_primal(array)]
+    program = transpose(restrict(kernel, wanted), linear)
+    shares = iter(map_lanes(program, *known, *compress(cotangents, wanted)))
+    return [
+        _sum_to(next(shares), array.aval.shape) if is_linear else None
+        for array, is_linear in zip(arrays, linear, strict=True)
+    ]
+
+
+def _sum_to(array: Array, shape: Sequence[int]) -> Array:
+    axes = [axis for axis, size in enumerate(shape) if size != array.shape[axis]]
+    return array.sum(axes, keepdims=True) if axes else array
+
+
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # what comes before it depends on the version of JAX
+    kernel = equation.params["kernel"]
+    if any(used) and isinstance(kernel, Program):
+        equation = equation.replace(
+            params={"kernel": restrict(kernel, tuple(used))},
+            outvars=list(compress(equation.outvars, used)),
+        )
+    return [any(used)] * len(equation.invars), equation if any(used) else None
+
+
+_primitive.def_impl(_evaluate)
+_primitive.def_abstract_eval(_result_types)
+mlir.register_lowering(_primitive, partial(_lower, ACCELERATOR))
+mlir.register_lowering(_primitive, partial(_lower, CPU), platform="cpu")
+batching.primitive_batchers[_primitive] = _batch
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+pe.dce_rules[_primitive] = _drop_unused

@@ -1,0 +1,246 @@
+"""Packs a program's operations into steps, each a block of independent operations of one kind."""
+
+import heapq
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcomplete.compiler.program import (
+    MOST_TERMS,
+    ONE,
+    SUM,
+    ZERO,
+    Kind,
+    Operation,
+    Program,
+    Slot,
+    live_results,
+    operands,
+)
+
+#: Sums are padded to one of these numbers of products.
+_SUM_WIDTHS = (1, 2, 4, MOST_TERMS)
+#: Costs, in reads of one row: of starting a step, and of an operation beyond its operands.
+_STEP_COST, _OPERATION_COST = 16, 2
+_HEIGHTS = (1, 2, 4, 8, 16, 32)
+#: How many operations ahead of those done may be started, unless steps would be left empty.
+_WINDOW = 1024
+
+
+class Opcode(NamedTuple):
+    kind: Kind
+    #: The number of products of a sum, or of arguments.
+    width: int
+
+
+class Table(NamedTuple):
+    """All the steps of one opcode."""
+
+    opcode: Opcode
+    #: (steps, operands, height): workspace rows. A sum reads its lone term, then pairs of factors.
+    rows: np.ndarray
+    #: (steps, terms, height): the constants of a sum's terms.
+    constants: np.ndarray
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The workspace starts with the program's constants and inputs, in the order of their slots."""
+
+    workspace_rows: int
+    tables: list[Table]
+    output_rows: list[np.ndarray]
+    #: For each step: its table (with -1 after the last), its position there, and the first row
+    #: that it writes. The machine goes round the tables in order, so turns should mostly rise.
+    turns: np.ndarray
+    positions: np.ndarray
+    targets: np.ndarray
+
+    @property
+    def mean_height(self) -> float:
+        heights = np.array([table.rows.shape[-1] for table in self.tables])
+        return float(heights[self.turns[:-1]].mean()) if self.tables else math.inf
+
+
+Step = tuple[Opcode, list[Slot]]
+
+
+def schedule(program: Program) -> Schedule:
+    if "schedule" not in program.derived:
+        queue = _Dependencies(program)
+        steps = queue.steps(queue.best_height())
+        program.derived["schedule"] = _lay_out(program, *_fitted(steps))
+    return program.derived["schedule"]
+
+
+def _opcode(operation: Operation) -> Opcode:
+    kind, arguments = operation
+    if kind is not SUM:
+        return Opcode(kind, len(arguments))
+    products = len(arguments) - (arguments[0][2] == ONE)
+    return Opcode(SUM, next(width for width in _SUM_WIDTHS if width >= products))
+
+
+def _cost(opcode: Opcode, height: int) -> int:
+    operand_count = 1 + 2 * opcode.width if opcode.kind is SUM else opcode.width
+    return _STEP_COST + height * (_OPERATION_COST + operand_count)
+
+
+def _fitted(steps: list[Step]) -> tuple[list[Step], dict[Opcode, int]]:
+    """A height for each opcode, lower where its steps are mostly empty, and the steps cut to it."""
+    counts = defaultdict(list)
+    for opcode, slots in steps:
+        counts[opcode].append(len(slots))
+    heights = {}
+    for opcode, sizes in counts.items():
+        choices = [height for height in _HEIGHTS if height < max(sizes)] + [max(sizes)]
+        costs = [np.ceil(np.divide(sizes, h)).sum() * _cost(opcode, h) for h in choices]
+        heights[opcode] = choices[np.argmin(costs)]
+    cut = [
+        (opcode, slots[first : first + heights[opcode]])
+        for opcode, slots in steps
+        for first in range(0, len(slots), heights[opcode])
+    ]
+    return cut, heights
+
+
+def _turn(opcode: Opcode) -> tuple[str, int]:
+    """The place of an opcode in a round. Long sums feed short ones, so they go first."""
+    return opcode.kind if isinstance(opcode.kind, str) else opcode.kind.name, -opcode.width
+
+
+class _Dependencies:
+    """List scheduling: the operations on the longest remaining chain go first."""
+
+    def __init__(self, program: Program) -> None:
+        first, self.live = program.first_result, live_results(program)
+        size = first + len(program.operations)
+        self.opcodes = {slot: _opcode(program.operations[slot - first]) for slot in self.live}
+        self.users: list[list[Slot]] = [[] for _ in range(size)]
+        self.waiting, self.chain = [0] * size, [1] * size
+        for slot in reversed(self.live):
+            for operand in set(operands(program.operations[slot - first])):
+                if operand >= first:
+                    self.users[operand].append(slot)
+                    self.waiting[slot] += 1
+                    if self.chain[operand] <= self.chain[slot]:
+                        self.chain[operand] = self.chain[slot] + 1
+
+    def best_height(self) -> int:
+        """Tall steps start less often, but the longest chain leaves them partly empty."""
+        count, depth = len(self.live), max(self.chain)
+        return min(_HEIGHTS[2:], key=lambda h: (count / h + depth) * _cost(Opcode(SUM, 1), h))
+
+    def steps(self, height: int) -> list[Step]:
+        ready: dict[Opcode, list[tuple[int, Slot]]] = defaultdict(list)
+        steps: list[Step] = []
+        deferred: list[Slot] = []
+        done = 0
+        released = [slot for slot in self.live if not self.waiting[slot]]
+        while True:
+            for slot in released:
+                heapq.heappush(deferred, slot)
+            # Working far ahead of the program's own order would keep too many results alive.
+            limit = self.live[min(done + _WINDOW, len(self.live) - 1)] if self.live else 0
+            while deferred and (
+                deferred[0] <= limit or max(map(len, ready.values()), default=0) < height
+            ):
+                slot = heapq.heappop(deferred)
+                heapq.heappush(ready[self.opcodes[slot]], (-self.chain[slot], slot))
+            waiting = [code for code, heap in ready.items() if heap]
+            if not waiting:
+                return steps
+            # The next in the round that fills a step, or that lies on the longest chain.
+            now = _turn(steps[-1][0]) if steps else ("", 0)
+            urgent = min(ready[code][0][0] for code in waiting)
+            due = [c for c in waiting if len(ready[c]) >= height or ready[c][0][0] == urgent]
+            opcode = min(due, key=lambda code: (_turn(code) < now, _turn(code)))
+            # Shorter sums ride in the rows that a step would leave empty.
+            widths = [w for w in reversed(_SUM_WIDTHS) if w < opcode.width and opcode.kind is SUM]
+            slots: list[Slot] = []
+            for heap in (ready[opcode], *(ready[Opcode(SUM, width)] for width in widths)):
+                slots += [
+                    heapq.heappop(heap)[1] for _ in range(min(len(heap), height - len(slots)))
+                ]
+            steps.append((opcode, slots))
+            released, done = [], done + len(slots)
+            for user in (user for slot in slots for user in self.users[slot]):
+                self.waiting[user] -= 1
+                if not self.waiting[user]:
+                    released.append(user)
+
+
+def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) -> Schedule:
+    first = program.first_result
+    reads: dict[Opcode, list[Any]] = defaultdict(list)
+    constants: dict[Opcode, list[Any]] = defaultdict(list)
+    numbers: dict[Opcode, list[int]] = defaultdict(list)
+    writer = np.full(first + len(program.operations), len(steps))
+    offset = np.arange(len(writer))
+    positions = []
+    for number, (opcode, slots) in enumerate(steps):
+        operations: list[Any] = [program.operations[slot - first][1] for slot in slots]
+        operations += operations[:1] * (heights[opcode] - len(slots))
+        if opcode.kind is SUM:
+            padded = [_padded_sum(terms, opcode.width) for terms in operations]
+            constants[opcode].append([row for row, _ in padded])
+            operations = [row for _, row in padded]
+        positions.append(len(reads[opcode]))
+        reads[opcode].append(operations)
+        numbers[opcode].append(number)
+        writer[slots], offset[slots] = number, range(len(slots))
+    slots_read = {opcode: np.array(table).transpose(0, 2, 1) for opcode, table in reads.items()}
+    outputs = [np.array(output, int) for output in program.outputs]
+
+    last_read = np.zeros(len(steps) + 1, int)
+    for opcode, table in slots_read.items():
+        readers = np.repeat(numbers[opcode], table[0].size)
+        np.maximum.at(last_read, writer[table].ravel(), readers)
+    for output in outputs:
+        last_read[writer[output]] = len(steps)
+    targets, end = _reuse_rows([heights[opcode] for opcode, _ in steps], last_read.tolist(), first)
+    starts = np.array([*targets, 0])
+    row = (starts[writer] + offset).astype(np.uint32)
+
+    opcodes = sorted(slots_read, key=_turn)
+    tables = [
+        Table(
+            opcode,
+            np.ascontiguousarray(row[slots_read[opcode]]),
+            np.array(constants[opcode] or [[[]]], "f4").transpose(0, 2, 1),
+        )
+        for opcode in opcodes
+    ]
+    turns = [opcodes.index(opcode) for opcode, _ in steps]
+    columns = (np.array(column, np.int32) for column in ([*turns, -1], positions, targets))
+    return Schedule(end, tables, [row[output] for output in outputs], *columns)
+
+
+def _padded_sum(terms: Any, width: int) -> tuple[list[float], list[Slot]]:
+    if terms[0][2] != ONE:
+        terms = ((0, ZERO, ONE), *terms)
+    constants, slots = [terms[0][0]], [terms[0][1]]
+    for constant, a, b in terms[1:]:
+        constants.append(constant)
+        slots += (a, b)
+    missing = width + 1 - len(terms)
+    return constants + [0] * missing, slots + [ZERO] * (2 * missing)
+
+
+def _reuse_rows(heights: list[int], last_read: list[int], end: int) -> tuple[list[int], int]:
+    """Each step's first row, and the end. Rows no longer read are reused, to stay in the cache."""
+    targets: list[int] = []
+    free: dict[int, list[int]] = defaultdict(list)
+    expiring: dict[int, list[int]] = defaultdict(list)
+    for number, height in enumerate(heights):
+        for earlier in expiring.pop(number, []):
+            free[heights[earlier]].append(targets[earlier])
+        if not free[height]:
+            free[height].append(end)
+            end += height
+        targets.append(free[height].pop())
+        expiring[last_read[number]].append(number)
+    return targets, end

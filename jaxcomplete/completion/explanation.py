@@ -1,0 +1,128 @@
+"""The verdict on one matrix, in words."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcomplete.engine import factorize, pair, plan_of
+from jaxcomplete.graphs import DAG, list_names
+from jaxcomplete.inputs import Entries, Explanation, Space, Status, block_slots, slot_values
+
+_LARGEST_BLOCK_SHOWN = 6
+_ROUNDING = 8 * np.finfo(np.float32).eps
+
+
+class Verdict(NamedTuple):
+    """The fields of one member of a `Completion`, on the host."""
+
+    dag: DAG
+    space: Space
+    entries: Entries
+    status: Array
+    failed_node: Array
+    pivots: Array
+    logdet: Array
+    conflicts: Array | None
+
+
+def explain_verdict(result: Verdict) -> Explanation:
+    nodes, status = result.dag.nodes, Status(int(result.status))
+    if status is Status.OK:
+        weakest = int(np.argmin(result.pivots / result.entries.diagonal))
+        return Explanation(
+            f"Completable: the {result.space} matrix is positive definite, with log determinant "
+            f"{result.logdet:.6g}. Nearest to failing is {nodes[weakest]!r}, with pivot "
+            f"{result.pivots[weakest]:.6g} on a diagonal entry of "
+            f"{result.entries.diagonal[weakest]:.6g}."
+        )
+    if status is Status.INVALID_INPUT:
+        return Explanation(f"Invalid input: {_invalid_entry(result)}")
+    node = int(result.failed_node)
+    own = result.entries.diagonal[node]
+    if own <= 0:
+        return Explanation(
+            f"Not completable at {nodes[node]!r}: its diagonal entry is {own:.6g}, and must be "
+            "positive. Correct it, or leave the variable out."
+        )
+    cause, advice = (_family if result.space == "covariance" else _children)(result, node)
+    if result.pivots.dtype == np.float32 and not abs(result.pivots[node]) > _ROUNDING * own:
+        advice += " This is within float32's rounding of the boundary, so try float64 first."
+    return Explanation(f"Not completable at {nodes[node]!r}: {cause}", advice)
+
+
+def _invalid_entry(result: Verdict) -> str:
+    dag, (diagonal, edges) = result.dag, result.entries
+    bad_nodes, bad_edges = (np.flatnonzero(~np.isfinite(values)) for values in (diagonal, edges))
+    others = len(bad_nodes) + len(bad_edges) - 1
+    more = f" {others} more of the known entries cannot be used either." if others else ""
+    if len(bad_nodes):
+        name, value = dag.nodes[bad_nodes[0]], diagonal[bad_nodes[0]]
+        return f"the diagonal entry of {name!r} is {_unusable(value)}. Give a finite value.{more}"
+    parent, child = dag.edges[bad_edges[0]]
+    place = f"the edge {parent!r} -> {child!r}"
+    if result.conflicts is not None and result.conflicts[bad_edges[0]]:
+        return f"the two triangles disagree on {place}. Make them equal, or give only one.{more}"
+    fault = _unusable(edges[bad_edges[0]])
+    return f"the entry on {place} is {fault}. Give a finite value, or drop the edge.{more}"
+
+
+def _unusable(value: Any) -> str:
+    return "missing (NaN)" if np.isnan(value) else "infinite"
+
+
+def _pivot(result: Verdict, node: int) -> str:
+    pivot = result.pivots[node]
+    return "lost to rounding" if np.isnan(pivot) else f"{pivot:.6g}"
+
+
+def _family(result: Verdict, node: int) -> Explanation:
+    plan, nodes = plan_of(result.dag), result.dag.nodes
+    family = [*sorted(plan.parents[node]), node]
+    names = [nodes[member] for member in family]
+    kind = "is singular" if result.status == Status.SINGULAR else "is not positive definite"
+    cause = (
+        f"its variance given {list_names(names[:-1])} is {_pivot(result, node)}, and must be "
+        f"positive. The block on {list_names(names)} {kind}."
+    )
+    unmarried = [
+        (a, b) for n, b in enumerate(family) for a in family[:n] if pair(a, b) not in plan.edge_of
+    ]
+    lines = []
+    if len(family) <= _LARGEST_BLOCK_SHOWN:
+        lines = _table([repr(name) for name in names], _block(result, family))
+    advice = f"Weaken the edges into {nodes[node]!r}; nearest() finds the least change."
+    if unmarried:
+        a, b = (nodes[member] for member in unmarried[0])
+        advice += (
+            f" No edge joins the parents {a!r} and {b!r}, so the DAG fixes their covariance: "
+            "add that edge, or try complete_maxdet(), which leaves it free."
+        )
+    return Explanation(cause, "\n".join([*lines, advice]))
+
+
+def _block(result: Verdict, family: list[int]) -> np.ndarray:
+    plan, entries = plan_of(result.dag), jax.device_put(result.entries)
+    fill = factorize(plan, "covariance", *entries)[2] if plan.co_parents else entries.edges[:0]
+    slots = block_slots(result.dag, np.array([family]), plan.co_parents)
+    return np.asarray(slot_values(*entries, fill))[slots[0]]
+
+
+def _table(names: list[str], rows: np.ndarray) -> list[str]:
+    width = max(map(len, names))
+    return [
+        f"  {name:<{width}}" + "".join(f"{value:>13.6g}" for value in row)
+        for name, row in zip(names, rows, strict=True)
+    ]
+
+
+def _children(result: Verdict, node: int) -> Explanation:
+    nodes = result.dag.nodes
+    children = list_names(nodes[child] for child in sorted(plan_of(result.dag).children[node]))
+    return Explanation(
+        f"its pivot is {_pivot(result, node)}, and must be positive. Its edges to {children} use "
+        f"up all of its diagonal entry, {result.entries.diagonal[node]:.6g}.",
+        "Raise that entry or weaken those edges; nearest(space='precision') finds the least "
+        "change.",
+    )

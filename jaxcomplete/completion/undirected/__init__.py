@@ -1,1 +1,0 @@
-"""Completion of any undirected pattern: greatest determinant, bounds and orientations."""

@@ -1,0 +1,107 @@
+"""The two recursions by dense algebra, for graphs whose programs would be too long to record.
+
+Padding points at an extra node, numbered p, that is independent of all others.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.engine.arrays import (
+    GrowingMatrix,
+    finite_or,
+    matmul,
+    padded,
+    quotient,
+    with_finite_derivatives,
+)
+from jaxcomplete.engine.batches import map_members
+from jaxcomplete.engine.plan import Plan
+from jaxcomplete.inputs import Entries, to_matrix
+
+
+def dense_recursion(plan: Plan, space: str, diagonal: Array, edges: Array) -> list[Array]:
+    """The same results as the program of `recursion`."""
+    one = partial(_covariance if space == "covariance" else _precision, plan)
+    return map_members(with_finite_derivatives(one), plan.size**2, diagonal, edges, recompute=True)
+
+
+def known_matrix(plan: Plan, diagonal: Array, edges: Array) -> Array:
+    """`(p + 1, p + 1)`, with zero for the unknown entries."""
+    return jnp.pad(to_matrix(plan.dag, Entries(diagonal, edges)), (0, 1)).at[-1, -1].set(1)
+
+
+def _eliminate(block: Array, undefined: float) -> tuple[Array, Array, Array]:
+    """The pivots of L D Lᵀ, with L and its inverse."""
+    index = jnp.arange(len(block))
+
+    def step(work: Array, k: Array) -> tuple[Array, Any]:
+        row, below = work[k], index > k
+        factors = jnp.where(below, quotient(work[:, k], row[k], undefined), 0)
+        # The columns that elimination clears are reused for the inverse.
+        updated = jnp.where((index == k)[None], 0, work)
+        updated -= jnp.outer(factors, jnp.where(index == k, 1, row))
+        return jnp.where(below[:, None], updated, work), (row[k], factors)
+
+    work, (pivots, columns) = lax.scan(step, block, index)
+    identity = jnp.eye(len(block), dtype=block.dtype)
+    return pivots, columns.T + identity, jnp.tril(work, -1) + identity
+
+
+def _covariance(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> list[Array]:
+    p, chains = plan.size, plan.chains
+    families = padded([plan.family(chain[-1]) for chain in chains], p)
+    members = padded(chains, p)
+    width, height = families.shape[1], members.shape[1]
+    is_new = np.arange(width) >= width - (members < p).sum(1, keepdims=True)
+    is_base = (families < p) & ~is_new
+
+    def step(state: Any, chain: Any) -> tuple[Any, None]:
+        growing, beta, pivots, done = state
+        sigma = growing.written()
+        family, nodes, base, new = chain
+        real = base | new
+        block = sigma[family[:, None], family[None, :]]
+        block = jnp.where(real[:, None] & real[None, :], block, jnp.eye(width, dtype=block.dtype))
+        d, lower, inverse = _eliminate(block, undefined)
+        on_base = -matmul(
+            jnp.where(new[None], lower[-height:], 0),
+            jnp.where(new[:, None] & base[None], finite_or(inverse, 0), 0),
+        )
+        fill = matmul(on_base, jnp.where(base[:, None], sigma[family], 0))
+        rows = jnp.where(done.at[family].set(False)[None], fill, sigma[nodes])
+        beta = beta.at[nodes[:, None], family[None, :]].set(-inverse[-height:])
+        pivots, done = pivots.at[nodes].set(d[-height:]), done.at[nodes].set(True)
+        return (GrowingMatrix(sigma, nodes, rows), beta, pivots, done), None
+
+    sigma = known_matrix(plan, diagonal, edges)
+    # Made from the input, so that under shard_map the loop's state varies as the input does.
+    growing = GrowingMatrix(sigma, members[0], sigma[members[0]])
+    start = (growing, jnp.zeros_like(sigma), sigma[0], jnp.zeros(p + 1, bool))
+    (growing, beta, pivots, _), _ = lax.scan(step, start, (families, members, is_base, is_new))
+    tails, heads = plan.edge_index.T
+    first, second = np.array(plan.co_parents, np.int32).reshape(-1, 2).T
+    return [pivots[:p], beta[heads, tails], growing.written()[first, second]]
+
+
+def _precision(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> list[Array]:
+    p, order = plan.size, plan.order[::-1]
+    families = padded([plan.family(node) for node in order], p)
+    children = padded([plan.children[node] for node in order], p)
+    known = known_matrix(plan, diagonal, edges)
+
+    # Row k of `upper` is column k of L.
+    def step(state: Any, node: Any) -> tuple[Any, None]:
+        (upper, pivots), (family, below) = state, node
+        block = jnp.where((below < p)[:, None], upper[below[:, None], family[None, :]], 0)
+        column = known[family[-1], family] - matmul(pivots[below] * block[:, -1], block)
+        upper = upper.at[family[-1], family].set(quotient(column, column[-1], undefined))
+        return (upper, pivots.at[family[-1]].set(column[-1])), None
+
+    start = (jnp.zeros_like(known), jnp.zeros_like(known[0]))
+    (upper, pivots), _ = lax.scan(step, start, (families, children))
+    tails, heads = plan.edge_index.T
+    return [pivots[:p], upper[heads, tails]]

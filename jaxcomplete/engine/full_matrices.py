@@ -1,0 +1,145 @@
+"""The full matrices of a DAG's model, from its coefficients B and one weight per node.
+
+A covariance matrix is (I − B)⁻¹ diag(weights) (I − B)⁻ᵀ, and a precision matrix is
+(I − B)ᵀ diag(weights) (I − B). Where known entries are given, they are copied, not recomputed.
+"""
+
+from collections import defaultdict
+from functools import lru_cache, partial
+from itertools import combinations_with_replacement
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.compiler import ONE, Builder, Program, ProgramTooLarge, Slot, map_lanes
+from jaxcomplete.engine.arrays import (
+    GrowingMatrix,
+    appended,
+    finite_or,
+    matmul,
+    padded,
+    with_finite_derivatives,
+)
+from jaxcomplete.engine.batches import map_members
+from jaxcomplete.engine.dense_recursions import known_matrix
+from jaxcomplete.engine.plan import GRAPHS_CACHED, Pair, Plan, SymbolicMatrix, pair
+from jaxcomplete.inputs import Entries, to_matrix
+
+#: Beyond this, a chunk of full matrices is far larger than any cache, and a program gains nothing.
+_MOST_PROGRAM_NODES = 160
+_MOST_PROGRAM_TERMS = 100_000
+
+
+def full_matrix(plan: Plan, space: str, beta: Array, weights: Array, *known: Array) -> Array:
+    """`(..., p, p)`. `known` is empty, or the diagonal and the edges."""
+    p = plan.size
+    # Known entries stand in for the weights of a covariance matrix.
+    arrays = (beta, *known) if known and space == "covariance" else (beta, weights, *known)
+    program = _program(plan, space, bool(known))
+    if program is None:
+        one = partial(_covariance if space == "covariance" else _precision, plan)
+        return map_members(with_finite_derivatives(one), p * p, *arrays, recompute=True)
+    (flat,) = map_lanes(program, *arrays)
+    return flat.reshape(*flat.shape[:-1], p, p)
+
+
+@lru_cache(GRAPHS_CACHED)
+def _program(plan: Plan, space: str, has_known: bool) -> Program | None:
+    p, edge_count = plan.size, len(plan.edges)
+    if p > _MOST_PROGRAM_NODES:
+        return None
+    sizes = [edge_count] if has_known and space == "covariance" else [edge_count, p]
+    known_sizes = [p, edge_count] if has_known else []
+    builder = Builder(*sizes, *known_sizes, budget=_MOST_PROGRAM_TERMS)
+    matrix = SymbolicMatrix(plan, *builder.inputs[len(sizes) :])
+    beta = [
+        {parent: builder.inputs[0][plan.edge_of[pair(parent, node)]] for parent in parents}
+        for node, parents in enumerate(plan.parents)
+    ]
+    try:
+        (_record_covariance if space == "covariance" else _record_precision)(
+            plan, builder, matrix, beta
+        )
+    except ProgramTooLarge:
+        return None
+    return builder.program(matrix.get(a, b) for a in range(p) for b in range(p))
+
+
+def _record_covariance(
+    plan: Plan, builder: Builder, sigma: SymbolicMatrix, beta: list[dict[int, Slot]]
+) -> None:
+    for position, node in enumerate(plan.order):
+        for other in plan.order[:position]:
+            if pair(node, other) not in sigma.slots:
+                sigma.regress(builder, node, other, beta[node])
+        if (node, node) not in sigma.slots:
+            explained = [(sigma.get(node, parent), slot) for parent, slot in beta[node].items()]
+            sigma.set(node, node, builder.dot([(builder.inputs[1][node], ONE), *explained]))
+
+
+def _record_precision(
+    plan: Plan, builder: Builder, omega: SymbolicMatrix, beta: list[dict[int, Slot]]
+) -> None:
+    terms: dict[Pair, list[tuple[float, Slot, Slot]]] = defaultdict(list)
+    for node, weight in enumerate(builder.inputs[1]):
+        row = {**beta[node], node: ONE}
+        scaled = {member: builder.multiply(weight, slot) for member, slot in row.items()}
+        for a, b in combinations_with_replacement(row, 2):
+            if pair(a, b) not in omega.slots:
+                terms[pair(a, b)].append((-1 if a != b == node else 1, scaled[a], row[b]))
+    for (a, b), entry in terms.items():
+        omega.set(a, b, builder.sum(entry))
+
+
+def _parent_tables(plan: Plan, nodes: list[int], beta: Array) -> tuple[np.ndarray, Array]:
+    """The padded parents of the nodes, and their coefficients."""
+    edges = [[plan.edge_of[pair(a, node)] for a in plan.parents[node]] for node in nodes]
+    parents = padded([plan.parents[node] for node in nodes], plan.size)
+    return parents, appended(beta, 0)[padded(edges, len(plan.edges))]
+
+
+def _covariance(plan: Plan, _: float, beta: Array, diagonal: Array, *edges: Array) -> Array:
+    """Row by row. Without `edges`, `diagonal` holds the conditional variances."""
+    p = plan.size
+    rank = np.array([*plan.rank, p])
+
+    def step(state: GrowingMatrix, family: Any) -> tuple[GrowingMatrix, None]:
+        sigma, (position, node, parents, coefficients) = state.written(), family
+        row, unknown = (coefficients[:, None] * sigma[parents]).sum(0), rank < position
+        if edges:
+            unknown = unknown.at[parents].set(False)
+        row = jnp.where(unknown, row, sigma[node])
+        if not edges:
+            row = row.at[node].add((coefficients * row[parents]).sum())
+        return GrowingMatrix(sigma, node, row), None
+
+    start = known_matrix(plan, diagonal, edges[0] if edges else jnp.zeros_like(beta))
+    families = (
+        np.arange(p),
+        np.array(plan.order, np.int32),
+        *_parent_tables(plan, plan.order, beta),
+    )
+    end = lax.scan(step, GrowingMatrix(start, np.int32(p), start[p]), families)[0]
+    return end.written()[:p, :p]
+
+
+def _precision(plan: Plan, _: float, beta: Array, weights: Array, *known: Array) -> Array:
+    """A sum over families: small ones are scattered, and many large ones are one product."""
+    p = plan.size
+    omega = jnp.zeros((p + 1, p + 1), weights.dtype)
+    for nodes in plan.size_classes(range(p)):
+        parents, coefficients = _parent_tables(plan, nodes, beta)
+        families, rows = np.column_stack([parents, nodes]), appended(-coefficients, 1)
+        scaled = rows * weights[np.array(nodes), None]
+        if families.size * families.shape[1] <= 4 * p * p:
+            products = scaled[:, :, None] * rows[:, None, :]
+            omega = omega.at[families[:, :, None], families[:, None, :]].add(products)
+            continue
+        blank, where = jnp.zeros((len(nodes), p + 1), omega.dtype), np.arange(len(nodes))[:, None]
+        left, right = (blank.at[where, families].set(finite_or(x, 0)) for x in (scaled, rows))
+        spoilt = blank.at[where, families].set(jnp.where(jnp.isfinite(scaled), 0, 1)).any(0)
+        omega += jnp.where(spoilt[:, None] & spoilt[None, :], jnp.nan, matmul(left.T, right))
+    omega = jnp.where(jnp.tri(p, dtype=bool), omega[:p, :p], omega[:p, :p].T)
+    return to_matrix(plan.dag, Entries(*known), omega) if known else omega

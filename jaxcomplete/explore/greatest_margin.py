@@ -1,0 +1,125 @@
+"""The point of the feasible region that is furthest from failing."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcomplete.completion import margin_in_space
+from jaxcomplete.engine import map_members, plan_of
+from jaxcomplete.explore.barrier import barrier_of
+from jaxcomplete.explore.optax_steps import method_for
+from jaxcomplete.explore.search_inputs import (
+    check_mask,
+    check_optimizer,
+    input_status,
+    scattered_starts,
+)
+from jaxcomplete.explore.solution import Solution, conclude
+from jaxcomplete.explore.two_phase import Problem, search
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import (
+    Entries,
+    Gamma,
+    Space,
+    Status,
+    as_entries,
+    batch_of,
+    check_batches,
+    check_dag,
+    check_gamma,
+    check_space,
+    near_unit,
+    per_edge,
+    usable_or_identity,
+)
+
+
+def maximize_margin(
+    dag: DAG,
+    gamma: Gamma,
+    free: ArrayLike | Sequence[bool],
+    space: Space = "covariance",
+    optimizer: optax.GradientTransformation | None = None,
+) -> Solution:
+    """Move the free edges to the greatest margin, from any start.
+
+    The diagonal and the other edges are kept bit for bit. On a DAG that is not perfect, the optimum
+    is a local one. The method is a two-phase interior-point search.
+
+    Args:
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+        free: `(..., E)`: true at the edges that may move.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+        optimizer: an optax transformation to take the steps; by default Newton's method does. It
+            sees the edges, scaled to about the size of correlations.
+
+    Returns:
+        A `Solution`, with `entries`, with `feasible`, `status`, `converged`, `steps` and `value`
+        `(...)`, `conflict` `(..., p)`, and the method `explain()`. `value` is the margin.
+
+    >>> triangle = jc.DAG([("a", "b"), ("a", "c"), ("b", "c")])
+    >>> gamma = jc.Entries(jnp.ones(3), jnp.array([0.6, 0.6, -0.9]))
+    >>> best = jc.maximize_margin(triangle, gamma, free=[False, False, True])
+    >>> print(best.converged, best.value.round(3))
+    True 0.4
+    """
+    check_dag(dag)
+    check_space(space)
+    check_optimizer(optimizer)
+    gamma, free = check_gamma(dag, gamma), check_mask(dag, free, "free")
+    check_batches(gamma=batch_of(gamma), free=free.shape[:-1])
+    return _maximize_margin(dag, gamma, free, space, optimizer)
+
+
+@partial(jax.jit, static_argnames=("space", "optimizer"))
+def _maximize_margin(
+    dag: DAG,
+    gamma: Entries | Array,
+    free: Array,
+    space: Space,
+    optimizer: optax.GradientTransformation | None,
+) -> Solution:
+    one = partial(_widen, dag, space, optimizer)
+    return map_members(one, 4 * len(dag.edges) ** 2, *as_entries(dag, gamma), free)
+
+
+def _widen(
+    dag: DAG,
+    space: Space,
+    optimizer: optax.GradientTransformation | None,
+    diagonal: Array,
+    edges: Array,
+    free: Array,
+) -> Solution:
+    status = input_status(Entries(diagonal, edges))
+    usable = status == int(Status.OK)
+    given = usable_or_identity(Entries(diagonal, edges), usable)
+    scaled, units = near_unit(dag, given)
+    no_floor = jnp.zeros((), edges.dtype)
+    problem = Problem(
+        barrier=barrier_of(plan_of(dag), space),
+        entries=lambda moved: Entries(scaled.diagonal, jnp.where(free, moved, scaled.edges)),
+        cost=None,
+        floor=no_floor,
+        margin_unit=(units.min() / units) ** 2,
+    )
+    starts = scattered_starts(dag, scaled, free)
+    outcome = search(problem, method_for(optimizer, len(edges)), starts, usable)
+    found = jnp.where(free & usable, outcome.variables * per_edge(dag, units), edges)
+
+    # The path may end at a lower local maximum than the start's own, and outside the region it
+    # does not follow the margin at all.
+    before, after = margin_in_space(dag, Entries(diagonal, jnp.stack([edges, found])), space)
+    worse = after < before - 1e-3 * jnp.abs(before)
+    outcome = outcome._replace(converged=outcome.converged & ~(worse & outcome.inside))
+    entries = Entries(diagonal, jnp.where(worse, edges, found))
+    value = jnp.where(worse, before, after)
+    return conclude(dag, space, outcome, status, entries, value, free, no_floor)

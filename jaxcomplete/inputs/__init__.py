@@ -1,0 +1,62 @@
+"""What every public function takes and reports: partial matrices, their checks, and statuses."""
+
+from jaxcomplete.inputs.checks import (
+    as_entries,
+    as_floats,
+    check_batches,
+    check_dag,
+    check_gamma,
+    check_space,
+)
+from jaxcomplete.inputs.entries import (
+    Entries,
+    Gamma,
+    Space,
+    all_finite,
+    batch_of,
+    broadcast_entries,
+    known_mask,
+    to_matrix,
+    usable_or_identity,
+)
+from jaxcomplete.inputs.messages import Explanation, Refusal, member_index, warn
+from jaxcomplete.inputs.scalars import as_count, as_dtype, as_eta
+from jaxcomplete.inputs.scaling import near_unit, outer, per_edge, units_of
+from jaxcomplete.inputs.slots import block_slots, entry_slots, slot_values
+from jaxcomplete.inputs.status import Status
+from jaxcomplete.inputs.triangles import join_triangles, read_pattern
+
+__all__ = [
+    "Entries",
+    "Explanation",
+    "Gamma",
+    "Refusal",
+    "Space",
+    "Status",
+    "all_finite",
+    "as_count",
+    "as_dtype",
+    "as_entries",
+    "as_eta",
+    "as_floats",
+    "batch_of",
+    "block_slots",
+    "broadcast_entries",
+    "check_batches",
+    "check_dag",
+    "check_gamma",
+    "check_space",
+    "entry_slots",
+    "join_triangles",
+    "known_mask",
+    "member_index",
+    "near_unit",
+    "outer",
+    "per_edge",
+    "read_pattern",
+    "slot_values",
+    "to_matrix",
+    "units_of",
+    "usable_or_identity",
+    "warn",
+]

@@ -1,0 +1,111 @@
+"""The forms that a partial matrix may take, checked and brought to one."""
+
+from typing import Any, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomplete.graphs import DAG, Pattern, align, align_last_axis
+from jaxcomplete.inputs.entries import Entries, Gamma, Space
+from jaxcomplete.inputs.messages import warn
+from jaxcomplete.inputs.triangles import read_pattern
+
+_read_compiled = jax.jit(read_pattern)
+
+
+def check_space(space: str) -> None:
+    if space not in get_args(Space):
+        raise ValueError(f"space must be 'covariance' or 'precision', got {space!r}")
+
+
+def check_dag(dag: object) -> None:
+    if not isinstance(dag, DAG):
+        raise TypeError(f"expected a jaxcomplete.DAG, got {type(dag).__name__}")
+
+
+def as_floats(*values: Any, what: str = "gamma") -> tuple[Array, ...]:
+    """Real arrays in their common float dtype, by JAX's rules but at least float32."""
+    arrays = [_as_real_array(value, what) for value in values]
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*arrays, float)
+        dtype = jnp.promote_types(dtype, jnp.float32)
+    return tuple(jnp.asarray(array, dtype) for array in arrays)
+
+
+def check_gamma(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries | Array:
+    """Raise on a wrong shape or dtype, align by name, and convert to floats. Computes nothing."""
+    p, edge_count = len(graph.nodes), len(graph.edges)
+    if not isinstance(gamma, Entries):
+        (matrix,) = as_floats(align(gamma, graph.nodes), what=what)
+        if matrix.shape[-2:] != (p, p):
+            raise ValueError(
+                f"{what} must be an Entries or have shape (..., {p}, {p}) for a graph of {p} "
+                f"nodes, got shape {matrix.shape}"
+            )
+        return matrix
+    diagonal, edges = as_floats(
+        align_last_axis(gamma.diagonal, graph.nodes, f"{what}.diagonal"),
+        align_last_axis(gamma.edges, graph.edges, f"{what}.edges"),
+        what=what,
+    )
+    for field, array, size, unit in (
+        ("diagonal", diagonal, p, "node"),
+        ("edges", edges, edge_count, "edge"),
+    ):
+        if array.shape[-1:] != (size,):
+            raise ValueError(
+                f"{what}.{field} must have shape (..., {size}), one value per {unit}, "
+                f"got shape {array.shape}"
+            )
+    try:
+        jnp.broadcast_shapes(diagonal.shape[:-1], edges.shape[:-1])
+    except ValueError:
+        raise ValueError(
+            f"the batch shapes of {what} must broadcast, got {diagonal.shape[:-1]} for the "
+            f"diagonal and {edges.shape[:-1]} for the edges"
+        ) from None
+    return Entries(diagonal, edges)
+
+
+def as_entries(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries:
+    """Any form of gamma as `Entries`, not broadcast. An edge whose triangles disagree is NaN."""
+    checked = check_gamma(graph, gamma, what)
+    return checked if isinstance(checked, Entries) else _read_compiled(graph, checked)[0]
+
+
+def _as_real_array(value: Any, what: str) -> Array:
+    if np.ma.isMaskedArray(value):
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    leaves = jax.tree.leaves(value)
+    is_double = (isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 for leaf in leaves)
+    if not jax.enable_x64.value and any(is_double):
+        warn(
+            f"{what} is float64 but is cut to float32; to keep its precision, call "
+            "jax.config.update('jax_enable_x64', True) or set JAX_ENABLE_X64=1"
+        )
+    try:
+        if not any(isinstance(leaf, Array) for leaf in leaves):
+            value = _without_wide_integers(np.asarray(value))
+        array = jnp.asarray(value)
+    except (OverflowError, TypeError, ValueError) as error:
+        kind = ValueError if isinstance(value, list | tuple) else TypeError
+        raise kind(f"{what} must be an array of real numbers, with NaN unknown: {error}") from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{what} must be real, got the complex dtype {array.dtype}")
+    return array
+
+
+def _without_wide_integers(values: np.ndarray) -> np.ndarray:
+    """With 64-bit types off, JAX would wrap them round to 32 bits before making them floats."""
+    is_wide = values.dtype.kind in "iu" and values.itemsize > 4
+    return values.astype(np.float32) if is_wide and not jax.enable_x64.value else values
+
+
+def check_batches(**shapes: tuple[int, ...]) -> None:
+    try:
+        jnp.broadcast_shapes(*shapes.values())
+    except ValueError:
+        given = ", ".join(f"{shape} for {name}" for name, shape in shapes.items())
+        raise ValueError(f"the batch shapes must broadcast, got {given}") from None

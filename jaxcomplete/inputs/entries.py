@@ -1,0 +1,83 @@
+"""Partial matrices as their known entries, and the way between those and dense matrices."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcomplete.graphs import Frame, LabelledMatrix, Pattern
+
+#: What the entries of a matrix are: covariances (or correlations), or those of its inverse.
+Space = Literal["covariance", "precision"]
+
+
+class Entries(NamedTuple):
+    """The known entries of partial matrices, in the order of a graph's `nodes` and `edges`.
+
+    The batch shapes `...` broadcast, so `Entries(jnp.ones(p), r)` is a batch of correlations.
+
+    Attributes:
+        diagonal: `(..., p)`, one value for each node.
+        edges: `(..., E)`, one value for each edge.
+    """
+
+    diagonal: Array
+    edges: Array
+
+
+#: A partial matrix, or a batch of them, in any form that the functions take.
+Gamma: TypeAlias = Entries | LabelledMatrix | Frame | ArrayLike | Sequence[object]
+
+
+def batch_of(gamma: Entries | Array) -> tuple[int, ...]:
+    if isinstance(gamma, Entries):
+        return jnp.broadcast_shapes(gamma.diagonal.shape[:-1], gamma.edges.shape[:-1])
+    return gamma.shape[:-2]
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy for arrays on the host, where float64 needs no setting; otherwise `jax.numpy`."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def broadcast_entries(entries: Entries) -> Entries:
+    """Both fields with the full batch shape."""
+    batch, xp = batch_of(entries), namespace(*entries)
+    return Entries(*(xp.broadcast_to(field, (*batch, field.shape[-1])) for field in entries))
+
+
+def all_finite(entries: Entries, batch: tuple[int, ...]) -> Array:
+    """Whether each matrix of the batch has only finite entries."""
+    diagonal, edges = (jnp.broadcast_to(jnp.isfinite(field).all(-1), batch) for field in entries)
+    return diagonal & edges
+
+
+def usable_or_identity(entries: Entries, usable: Array) -> Entries:
+    """The identity in place of a bad matrix, which keeps NaN out of loops and gradients.
+
+    `usable` must broadcast against both fields.
+    """
+    return Entries(jnp.where(usable, entries.diagonal, 1), jnp.where(usable, entries.edges, 0))
+
+
+def to_matrix(graph: Pattern, entries: Entries, unknown: ArrayLike = 0) -> Any:
+    """`(..., p, p)`: the known entries, written over a number or an array of that shape."""
+    diagonal, edges = broadcast_entries(entries)
+    p, (tails, heads), xp = len(graph.nodes), graph.edge_index.T, namespace(*entries, unknown)
+    nodes = np.arange(p, dtype=np.int32)
+    rows, columns = np.concatenate([nodes, tails, heads]), np.concatenate([nodes, heads, tails])
+    values = xp.concatenate([diagonal, edges, edges], -1)
+    matrix = xp.full((*values.shape[:-1], p, p), unknown, values.dtype)
+    if xp is jnp:
+        return matrix.at[..., rows, columns].set(values, unique_indices=True)
+    matrix[..., rows, columns] = values
+    return matrix
+
+
+def known_mask(graph: Pattern) -> np.ndarray:
+    """`(p, p)`: true on the diagonal and the edges."""
+    everything: list[Any] = [np.ones(len(part), bool) for part in (graph.nodes, graph.edges)]
+    return to_matrix(graph, Entries(*everything), False)

@@ -1,0 +1,177 @@
+"""Reading a DAG from any of its formats, which are known by their content."""
+
+from collections.abc import Callable, Collection, Hashable, Iterable
+from typing import NamedTuple
+
+from jaxcomplete.graphs import DAG, closest_match, list_names
+from jaxcomplete.inputs import warn
+from jaxcomplete.io import limits
+from jaxcomplete.io.graph_formats import dot, markup, notations
+from jaxcomplete.io.graph_formats.adjacency import (
+    is_zero,
+    labelled_adjacency,
+    read_adjacency,
+    unlabelled_adjacency,
+)
+from jaxcomplete.io.graph_formats.drawing import Drawing
+from jaxcomplete.io.graph_formats.edge_list import read_edge_list, titled_columns, untitled_columns
+from jaxcomplete.io.names import clean, warn_of_twins
+from jaxcomplete.io.npz import read_arrays
+from jaxcomplete.io.source import PathOrFile, Source, open_source
+from jaxcomplete.io.tables.square import read_square
+from jaxcomplete.io.tables.table import Table, text_table
+from jaxcomplete.io.tables.workbook import is_workbook, sheet_table
+
+_SNIFFED_CHARACTERS = 2**16
+_EDGE_SIGNS = (b"->", b"<edge ", b"edge [")
+_TEXT_FORMATS: tuple[tuple[str, Callable[[str], object], Callable[[str], Drawing]], ...] = (
+    ("GraphML", markup.GRAPHML_START.match, markup.read_graphml),
+    ("DOT", dot.START.match, dot.read_dot),
+    ("JSON", markup.JSON_START.match, markup.read_json),
+    ("GML", markup.GML_START.search, markup.read_gml),
+    ("Tetrad", notations.TETRAD_START.search, notations.read_tetrad),
+    ("a list of pairs", notations.PAIRS_START.match, notations.read_pairs),
+    ("bnlearn", notations.is_bnlearn, notations.read_bnlearn),
+    ("arrows", notations.is_arrows, notations.read_arrows),
+)
+
+
+class GraphFile(NamedTuple):
+    """The graph in a file, before it is matched with a matrix."""
+
+    name: str
+    format: str
+    nodes: list[str]
+    edges: list[tuple[str, str]]
+    #: False where the nodes are only the row numbers of a bare adjacency table.
+    named: bool
+
+
+def read_dag(
+    path: PathOrFile,
+    nodes: Iterable[Hashable] | None = None,
+    *,
+    transpose: bool = False,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> DAG:
+    """Read an edge list, adjacency table, DOT, dagitty, GML, GraphML, Tetrad or bnlearn file.
+
+    An undirected or bidirected edge is refused by name.
+
+    Args:
+        path: a path, `-` for standard input, or an open file.
+        nodes: sets the order and adds isolated nodes; a name in the file that is not among them is
+            refused. Without it, names are strings in the file's order.
+        transpose: whether entry (i, j) of an adjacency table is the edge j → i, as pcalg and lingam
+            write it, and not i → j.
+        sheet: the name of a workbook's sheet; by default, the one that fits.
+        encoding: the code page of text that is not Unicode.
+
+    Returns:
+        A `DAG`.
+
+    >>> import io
+    >>> jc.read_dag(io.StringIO("[a][b][c|a:b]"), nodes=["c", "b", "a", "d"])
+    DAG([('a', 'c'), ('b', 'c')], nodes=['c', 'b', 'a', 'd'])
+    """
+    order = None if nodes is None else list(nodes)
+    graph = read_graph(path, order or (), transpose=transpose, sheet=sheet, encoding=encoding)
+    return build_dag(graph, order)
+
+
+def read_graph(
+    path: PathOrFile,
+    expected: Iterable[Hashable] = (),
+    *,
+    directed: bool = True,
+    transpose: bool = False,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> GraphFile:
+    """The nodes and edges in a file. The `expected` names help to tell headers and labels."""
+    wanted = {str(name) for name in expected}
+    with open_source(path, encoding) as source:
+        kind, drawing = _read(source, wanted, transpose, sheet)
+        if transpose and kind != "adjacency":
+            raise ValueError(f"only an adjacency table can be transposed, and this is {kind}")
+        name = drawing.naming(wanted)
+        if directed:
+            drawing.check_directed(name)
+    if kind == "an edge list" and not wanted:
+        warn_of_twins(name.values())
+    edges = [(name[a], name[b]) for a, b in drawing.edges]
+    return GraphFile(source.name, kind, list(name.values()), edges, drawing.named)
+
+
+def build_dag(
+    graph: GraphFile, nodes: list[Hashable] | None, among: str = "among the nodes"
+) -> DAG:
+    """The DAG over `nodes`, which the file's names match as text: the node 7 is written `7`."""
+    try:
+        if nodes is None:
+            if not graph.nodes:
+                raise ValueError("the graph has no nodes")
+            return DAG(graph.edges, graph.nodes)
+        node = {clean(str(name)): name for name in nodes} | {str(name): name for name in nodes}
+        if not graph.named and len(graph.nodes) == len(nodes) and set(graph.nodes) != set(node):
+            warn(f"{graph.name} has no names, so its rows are taken as {list_names(nodes)}")
+            node = dict(zip(graph.nodes, nodes, strict=True))
+        unknown = [name for name in graph.nodes if name not in node]
+        if unknown:
+            found = set(graph.nodes)
+            spare = [name for name in nodes if str(name) not in found]
+            hints = [f"{name!r}{closest_match(name, spare or nodes)}" for name in unknown[:3]]
+            more = f" and {len(unknown) - 3} more" if len(unknown) > 3 else ""
+            rest = f"; not in the graph: {list_names(spare)}" if spare else ""
+            raise ValueError(f"in the graph but not {among}: {', '.join(hints)}{more}{rest}")
+        return DAG([(node[a], node[b]) for a, b in graph.edges], nodes)
+    except ValueError as error:
+        raise ValueError(f"{graph.name}: {error}") from None
+
+
+def _read(
+    source: Source, wanted: Collection[str], transpose: bool, sheet: str | None
+) -> tuple[str, Drawing]:
+    if is_workbook(source):
+        return _read_table(sheet_table(source, sheet, _rank), wanted, transpose)
+    if sheet is not None:
+        raise ValueError(f"sheet {sheet!r} was asked for, but the file is not a workbook")
+    if source.is_zip or source.is_npy:
+        names, values = read_arrays(source)
+        return "adjacency", read_adjacency(names, values, lambda i, j: f"[{i}, {j}]", transpose)
+    start = ""
+    for line in source.lines():
+        start += line[:_SNIFFED_CHARACTERS]
+        if len(start) >= _SNIFFED_CHARACTERS:
+            break
+    for kind, recognises, read in _TEXT_FORMATS:
+        if recognises(start):
+            limits.check_bytes(source.size, limits.GRAPH_TEXT_BYTES, f"the {kind} file")
+            # Counting first refuses a huge graph long before parsing would.
+            limits.check(max(map(source.count, _EDGE_SIGNS)), limits.GRAPH_EDGES, "edges")
+            return kind, read(source.text())
+    most = limits.GRAPH_EDGES + limits.GRAPH_NODES
+    limits.check(source.count(b"\n"), most, "lines for a graph")
+    return _read_table(text_table(source, wanted), wanted, transpose)
+
+
+def _rank(table: Table) -> int:
+    """How much a sheet looks like a graph. The workbook may hold the matrix as well."""
+    if layout := labelled_adjacency(table):
+        row = next(row for row in table.head if row.line >= layout.first_line)
+        own = [n for n, name in layout.columns.items() if name == table.name(row.at(row.start))]
+        return 2 * all(is_zero(row.at(column)) for column in own)
+    return 2 if titled_columns(table, ()) else int(len(table.head[-1].kinds) > 1)
+
+
+def _read_table(table: Table, wanted: Collection[str], transpose: bool) -> tuple[str, Drawing]:
+    if not table.head:
+        raise ValueError("the file is empty")
+    layout, columns = labelled_adjacency(table), titled_columns(table, wanted)
+    if layout and columns and layout.first_line <= columns.first_line:
+        columns = None  # Two nodes are called from and to.
+    if not columns and (layout := layout or unlabelled_adjacency(table)):
+        names, values, place = read_square(table, layout, None, truth=True)
+        return "adjacency", read_adjacency(names, values, place, transpose)
+    return "an edge list", read_edge_list(table, columns or untitled_columns(table, wanted), wanted)

@@ -1,0 +1,149 @@
+"""GML and GraphML through networkx, and JSON."""
+
+import json
+import re
+import warnings
+from typing import Any
+from xml.parsers import expat
+
+import networkx as nx
+
+from jaxcomplete.io import limits
+from jaxcomplete.io.graph_formats.drawing import Drawing
+from jaxcomplete.io.names import clean
+from jaxcomplete.io.source import damaged
+
+GML_START = re.compile(r"^\s{0,80}graph\s{0,80}\[", re.MULTILINE)
+GRAPHML_START = re.compile(r"\s*+<(?:\?xml|!--|!DOCTYPE|graphml)")
+JSON_START = re.compile(r'\s*+\{\s*+"')
+
+_MOST_ITEMS = limits.GRAPH_NODES + limits.GRAPH_EDGES
+_GML_PIECE = re.compile(r'"[^"]*+"|#[^\n]*+|\b(?:node|edge|graph)\s*+\[|[\[\]]')
+
+
+def read_gml(text: str) -> Drawing:
+    _check_gml(text)
+
+    def one_line(piece: re.Match[str]) -> str:
+        return piece[0].replace("\n", " ") if piece[0].startswith('"') else piece[0]
+
+    with damaged("GML"):
+        # A list of lines, since networkx would take a string only if it were ASCII.
+        lines: Any = _GML_PIECE.sub(one_line, text).split("\n")
+        graph = nx.readwrite.gml.parse_gml_lines(lines, "id", None)
+    drawing = _nodes(graph)
+    for a, b in graph.edges():
+        mark = "->" if graph.is_directed() else "--"
+        advice = "" if graph.is_directed() else "the graph lacks 'directed 1'"
+        drawing.add_edge(_name(a), mark, _name(b), advice)
+    return drawing
+
+
+def _check_gml(text: str) -> None:
+    depth, counts = 0, {"node": 0, "edge": 0}
+    for piece in _GML_PIECE.finditer(text):
+        if not piece[0].startswith(('"', "#")):
+            depth += -1 if piece[0] == "]" else 1
+            _count(counts, piece[0][:4], depth)
+
+
+def _count(counts: dict[str, int], element: str, depth: int) -> None:
+    limits.check(depth, limits.NESTING, "levels of nesting")
+    if element in counts:
+        counts[element] += 1
+        limits.check(counts["node"], limits.GRAPH_NODES, "nodes")
+        limits.check(counts["edge"], limits.GRAPH_EDGES, "edges")
+
+
+def read_graphml(text: str) -> Drawing:
+    text = text.lstrip()
+    edges = _graphml_edges(text)
+    with damaged("GraphML"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about ports and the types of attributes
+        # The edges are in hand, and networkx would refuse a mix of kinds without naming one.
+        graph = nx.parse_graphml(re.sub(r"""\sdirected=["']\w*["']""", "", text))
+    drawing = _nodes(graph)
+    for a, mark, b, line in edges:
+        drawing.add_edge(_name(a), mark, _name(b), f"line {line}")
+    return drawing
+
+
+def _graphml_edges(text: str) -> list[tuple[str, str, str, int]]:
+    """Check the limits, and list the edges in the file's order, each with its own kind."""
+    parser = expat.ParserCreate()
+    counts, edges = {"node": 0, "edge": 0}, []
+    defaults: list[str] = []
+    graphs: list[int] = []
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        tag, line = tag.rpartition(":")[2], parser.CurrentLineNumber
+        if not defaults and tag != "graphml":
+            raise ValueError(f"expected GraphML, got XML that starts with <{tag}>")
+        if tag == "graph" and len(defaults) == 1:
+            graphs.append(line)
+            if len(graphs) > 1:
+                raise ValueError(f"line {line} starts a second graph; expected one")
+        defaults.append(attributes.get("edgedefault", defaults[-1] if defaults else "undirected"))
+        _count(counts, tag, len(defaults))
+        if tag == "edge":
+            if not {"source", "target"} <= attributes.keys():
+                raise ValueError(f"line {line}: an edge lacks its source or its target")
+            directed = attributes.get("directed", defaults[-1]) in ("true", "1", "directed")
+            mark = "->" if directed else "--"
+            edges.append((attributes["source"], mark, attributes["target"], line))
+
+    def refuse_entity(*_: object) -> None:
+        raise ValueError("the file declares XML entities, which GraphML has no use for")
+
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: defaults.pop()
+    parser.EntityDeclHandler = refuse_entity
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise ValueError(f"the GraphML is damaged: {error}") from None
+    return edges
+
+
+def _nodes(graph: Any) -> Drawing:
+    drawing = Drawing()
+    for node, attributes in graph.nodes(data=True):
+        drawing.add_node(_name(node))
+        label = attributes.get("name", attributes.get("label"))
+        if label is not None:
+            drawing.add_label([_name(node)], str(label))
+    return drawing
+
+
+def _name(name: object) -> str:
+    return clean(str(name))
+
+
+def read_json(text: str) -> Drawing:
+    """An object with `edges` as `[parent, child]` pairs, or networkx's node-link data."""
+    limits.check(text.count("[") + text.count("{"), _MOST_ITEMS, "nodes and edges")
+    depth = 0
+    for piece in re.finditer(r'"(?:[^"\\]|\\.)*+"?|[\[\]{}]', text):
+        depth += (piece[0] in ("[", "{")) - (piece[0] in ("]", "}"))
+        limits.check(depth, limits.NESTING, "levels of nesting")
+    with damaged("JSON"):
+        content = json.loads(text)
+    nodes, edges = content.get("nodes", []), content.get("edges", content.get("links"))
+    if not (isinstance(nodes, list) and isinstance(edges, list)):
+        raise ValueError("expected JSON with a list of 'edges', and perhaps a list of 'nodes'")
+    drawing = Drawing()
+    for node in nodes:
+        drawing.add_node(_json_name(node.get("id") if isinstance(node, dict) else node))
+    for n, edge in enumerate(edges, 1):
+        ends = [edge.get("source"), edge.get("target")] if isinstance(edge, dict) else edge
+        if not isinstance(ends, list) or len(ends) != 2:
+            raise ValueError(f"edge {n}: expected a pair [parent, child]")
+        mark = "->" if content.get("directed", True) else "--"
+        drawing.add_edge(_json_name(ends[0]), mark, _json_name(ends[1]), f"edge {n}")
+    return drawing
+
+
+def _json_name(name: object) -> str:
+    if not isinstance(name, str | int | float):
+        raise ValueError(f"expected a node's name, got {json.dumps(name)[:60]}")
+    return _name(name)

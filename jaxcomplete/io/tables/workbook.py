@@ -1,0 +1,124 @@
+"""Excel workbooks, read through openpyxl."""
+
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from functools import partial
+from itertools import repeat
+from typing import Any
+
+from jaxcomplete.graphs import closest_match, list_names
+from jaxcomplete.inputs import warn
+from jaxcomplete.io import limits
+from jaxcomplete.io.extras import require
+from jaxcomplete.io.source import Source, damaged
+from jaxcomplete.io.tables.table import Row, Table
+
+_SHEET_ROWS = 2**20
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+
+
+def is_workbook(source: Source) -> bool:
+    if not source.is_zip:
+        return False
+    with damaged("archive"), zipfile.ZipFile(source.file) as archive:
+        names = archive.namelist()
+    if "content.xml" in names or "xl/workbook.bin" in names:
+        raise ValueError("the file is an OpenDocument or binary workbook; save it as xlsx or CSV")
+    return "[Content_Types].xml" in names
+
+
+def sheet_table(source: Source, sheet: str | None, rank: Callable[[Table], int]) -> Table:
+    """The sheet of that name, or else the first visible one of the highest rank."""
+    openpyxl = require("openpyxl", "files", "reading a workbook")
+    has_formulas = _inspect(source)
+    load = partial(openpyxl.load_workbook, source.file, read_only=True, keep_links=False)
+    with damaged("workbook"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
+        values = load(data_only=True)
+        formulas = load() if has_formulas else None
+    tables = {
+        page.title: Table(partial(_rows, page, formulas and formulas[page.title]), sheet=page.title)
+        for page in values.worksheets
+        if sheet is not None or page.sheet_state == "visible"
+    }
+    if sheet is not None:
+        if sheet not in tables:
+            raise ValueError(
+                f"there is no sheet {sheet!r}{closest_match(sheet, tables)}; "
+                f"the workbook has {list_names(tables)}"
+            )
+        tables = {sheet: tables[sheet]}
+    ranks = {title: rank(table) for title, table in tables.items() if table.head}
+    if not ranks:
+        raise ValueError("the workbook is empty" if sheet is None else f"sheet {sheet!r} is empty")
+    first, *others = (title for title in ranks if ranks[title] == max(ranks.values()))
+    if others:
+        warn(f"{source.name}: read sheet {first!r}; name the sheet to read {list_names(others)}")
+    return tables[first]
+
+
+def _inspect(source: Source) -> bool:
+    """Refuse a workbook that unpacks past the limits, and say whether it has formulas."""
+    with damaged("workbook"):
+        archive = zipfile.ZipFile(source.file)
+    parts = [part for part in archive.infolist() if "/media/" not in part.filename]
+    advice = "save the sheet as CSV"
+    total = sum(part.file_size for part in parts)
+    shared = sum(part.file_size for part in parts if "/worksheets/" not in part.filename)
+    limits.check_bytes(total, limits.WORKBOOK_BYTES, "the unpacked workbook", advice)
+    limits.check_bytes(
+        shared, limits.WORKBOOK_SHARED_BYTES, "the workbook's text, unpacked,", advice
+    )
+    if total > max(16 * limits.MIB, limits.WORKBOOK_PACKING * source.size):
+        raise ValueError(
+            "the unpacked workbook is too large: the limit is "
+            f"{limits.WORKBOOK_PACKING} times the size of the file; {advice}"
+        )
+    has_formulas = has_entities = False
+    with damaged("workbook"):
+        for part in parts:
+            with archive.open(part) as file:
+                tail = b""
+                while chunk := file.read(limits.MIB):
+                    has_formulas = has_formulas or bool(_FORMULA.search(tail + chunk))
+                    has_entities = has_entities or b"<!ENTITY" in tail + chunk
+                    tail = chunk[-16:]
+    if has_entities:
+        raise ValueError("the workbook declares XML entities, which no spreadsheet writes")
+    return has_formulas
+
+
+def _rows(values: Any, formulas: Any) -> Iterator[Row]:
+    count = 0
+    with closing(_cells(values, formulas)) as rows:
+        for row in rows:
+            count += len(row.cells)
+            limits.check(row.line, _SHEET_ROWS, "rows in the sheet")
+            limits.check(count, limits.DENSE_ENTRIES, "cells in the sheet")
+            yield row
+
+
+def _cells(values: Any, formulas: Any) -> Generator[Row, None, None]:
+    with damaged("workbook"):
+        # Some programs record the extent of a sheet wrongly.
+        for page in filter(None, (values, formulas)):
+            page.reset_dimensions()
+        written = formulas.iter_rows(values_only=True) if formulas else repeat(())
+        for line, (row, sources) in enumerate(zip(values.iter_rows(), written, strict=False), 1):
+            if not row and line <= _SHEET_ROWS:
+                continue
+            cells = ["" if cell.value is None else _text(cell) for cell in row]
+            for n, formula in enumerate(sources):
+                # A formula that was never calculated must not pass for an unknown entry.
+                if formula is not None and row[n].value is None and row[n].data_type == "n":
+                    cells[n] = formula if isinstance(formula, str) else "=..."
+            yield Row(line, cells)
+
+
+def _text(cell: Any) -> str:
+    if type(cell.value) is int and re.fullmatch("00+", cell.number_format):
+        return str(cell.value).zfill(len(cell.number_format))  # a name such as 007
+    return str(cell.value).removesuffix(" 00:00:00") if cell.data_type == "d" else str(cell.value)

@@ -1,0 +1,27 @@
+"""Patterns without a DAG: greatest determinant, bounds, orientations and the paper's theorems."""
+
+from jaxcomplete.patterns.entry_bounds import TooManyPairs, bounds
+from jaxcomplete.patterns.maxdet import TooLargeForNewton, complete_maxdet
+from jaxcomplete.patterns.maxdet_result import MaxDetCompletion, diagnose_maxdet
+from jaxcomplete.patterns.orientation import Orientation, best_orientation
+from jaxcomplete.patterns.theorems import (
+    complete_via_closure,
+    counterexample,
+    in_model,
+    is_partial_pd,
+)
+
+__all__ = [
+    "MaxDetCompletion",
+    "Orientation",
+    "TooLargeForNewton",
+    "TooManyPairs",
+    "best_orientation",
+    "bounds",
+    "complete_maxdet",
+    "complete_via_closure",
+    "counterexample",
+    "diagnose_maxdet",
+    "in_model",
+    "is_partial_pd",
+]

@@ -1,0 +1,124 @@
+"""The completion of greatest determinant, for any pattern of known entries."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomplete.compiler import Kernel, map_lanes
+from jaxcomplete.completion import complete_covariance
+from jaxcomplete.graphs import DAG, Graph
+from jaxcomplete.inputs import (
+    Entries,
+    Gamma,
+    Refusal,
+    Status,
+    all_finite,
+    as_entries,
+    broadcast_entries,
+    near_unit,
+)
+from jaxcomplete.patterns.dual_newton import PrimalDual, maximize_determinant
+from jaxcomplete.patterns.implicit import with_derivatives
+from jaxcomplete.patterns.known_blocks import check_blocks, screening_blocks
+from jaxcomplete.patterns.maxdet_result import MaxDetCompletion
+from jaxcomplete.patterns.newton_system import system_of
+from jaxcomplete.patterns.pattern_inputs import as_graph, as_stack, perfect_dag
+
+MAX_STEPS = 200
+#: The largest pattern that Newton's method takes: its nodes, and the size of its linear system.
+MAX_NODES, MAX_SYSTEM = 2_000, 6_000
+
+
+class TooLargeForNewton(Refusal):
+    """The pattern is not chordal, and is beyond the limits of the iteration."""
+
+
+def complete_maxdet(
+    graph: Graph | DAG, gamma: Gamma, *, max_steps: int = MAX_STEPS
+) -> MaxDetCompletion:
+    """The positive definite completion of greatest determinant, or a proof that none exists.
+
+    Its inverse is zero at the unknown entries. A chordal pattern is completed in closed form. Any
+    other takes up to `max_steps` Newton steps, and is `UNDECIDED` if they end without a proof
+    either way.
+
+    Args:
+        graph: the `Graph` of the known entries, with p nodes and E edges; a `DAG` stands for its
+            skeleton.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+        max_steps: the most Newton steps for each matrix.
+
+    Returns:
+        A `MaxDetCompletion`, with `feasible`, `status`, `logdet` and `steps` `(...)`, `block`
+        `(..., p)`, `certificate` `(..., p, p)`, and the methods `matrix()`, `inverse()` and
+        `explain()`.
+
+    >>> cycle = jc.Graph(zip("abcd", "bcda"))
+    >>> edges = jnp.array([[0.5, 0.5, 0.5, 0.5], [0.9, 0.9, 0.9, -0.9]])
+    >>> result = jc.complete_maxdet(cycle, jc.Entries(jnp.ones(4), edges))
+    >>> result.method, result.feasible.tolist(), round(float(result.matrix()[0, 0, 2]), 4)
+    ('newton', [True, False], 0.366)
+    """
+    graph = as_graph(graph)
+    if isinstance(max_steps, int) and max_steps < 1:
+        raise ValueError(f"max_steps must be at least 1, got {max_steps}")
+    if graph.is_chordal():
+        return _in_closed_form(graph, as_entries(graph, gamma))
+    check_newton_size(graph)
+    return _by_newton(graph, as_entries(graph, gamma), max_steps)
+
+
+def check_newton_size(graph: Graph) -> None:
+    """Refuse a pattern that is too large for Newton's method, before any work on it."""
+    p = len(graph.nodes)
+    known, unknown = p + len(graph.edges), p * (p - 1) // 2 - len(graph.edges)
+    if p > MAX_NODES or min(known, unknown) > MAX_SYSTEM:
+        raise TooLargeForNewton(
+            f"this pattern needs Newton's method, whose limit is {MAX_NODES:,} nodes and "
+            f"{MAX_SYSTEM:,} known or unknown entries, whichever are fewer; it has {p:,} nodes, "
+            f"{known:,} known entries and {unknown:,} unknown",
+            "a chordal pattern, or a DAG with complete_covariance, has no such limit",
+        )
+
+
+@jax.jit
+def _in_closed_form(graph: Graph, entries: Entries) -> MaxDetCompletion:
+    result = complete_covariance(perfect_dag(graph), entries)
+    block = jnp.where(result.status == int(Status.INVALID_INPUT), -1, result.failed_node)
+    steps = jnp.zeros_like(result.status)
+    return MaxDetCompletion(
+        graph, result.entries, result.feasible, result.status, result.logdet, steps, block, result
+    )
+
+
+@jax.jit
+def _by_newton(graph: Graph, entries: Entries, max_steps: int) -> MaxDetCompletion:
+    entries, p = broadcast_entries(entries), len(graph.nodes)
+    scaled, units = near_unit(graph, entries)
+    rows = system_of(graph).footprint + screening_blocks(graph).footprint
+    verdict, *solution = map_lanes(
+        Kernel(_solve, (graph,), rows, (4, p * p, p * p)),
+        *lax.stop_gradient((*scaled, jnp.asarray(max_steps, scaled.edges.dtype)[None])),
+    )
+    batch = verdict.shape[:-1]
+    point = PrimalDual(*(flat.reshape(*batch, p, p) for flat in solution))
+    status, block, steps = (verdict[..., n].astype(jnp.int32) for n in range(3))
+    status = jnp.where(all_finite(entries, batch), status, int(Status.INVALID_INPUT))
+    block = jnp.where(status == int(Status.INVALID_INPUT), -1, block)
+    feasible = status == int(Status.OK)
+    point, logdet = with_derivatives(graph, scaled, feasible, point, verdict[..., 3])
+    logdet += 2 * jnp.sum(jnp.log(units), axis=-1)
+    logdet = jnp.where(feasible, logdet, jnp.nan)
+    return MaxDetCompletion(graph, entries, feasible, status, logdet, steps, block, point)
+
+
+def _solve(graph: Graph, diagonal: Array, edges: Array, max_steps: Array) -> list[Array]:
+    scaled = Entries(diagonal, edges)
+    screened, block = check_blocks(screening_blocks(graph), scaled)
+    active = (block < 0) & jnp.all(jnp.isfinite(diagonal), axis=0)
+    known = as_stack(graph, scaled, active)
+    outcome = maximize_determinant(graph, known, active, max_steps[0])
+    verdict = jnp.where(active, outcome.status, screened), block, outcome.steps, outcome.logdet
+    rows = jnp.stack([row.astype(known.dtype) for row in verdict])
+    return [rows, *(matrix.reshape(len(known) ** 2, -1) for matrix in outcome.point)]

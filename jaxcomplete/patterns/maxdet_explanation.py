@@ -1,0 +1,112 @@
+"""Verdicts on undirected patterns, in words."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcomplete.engine import least_on_host
+from jaxcomplete.graphs import Graph, counted, list_names
+from jaxcomplete.inputs import Entries, Explanation, Status, entry_slots, units_of
+
+_ENTRIES_SHOWN, _LARGEST_BLOCK_SHRUNK = 4, 100
+
+
+class PatternVerdict(NamedTuple):
+    """The fields of one member of a `MaxDetCompletion`."""
+
+    graph: Graph
+    entries: Entries
+    status: Array
+    logdet: Array
+    steps: Array
+    #: Built on request, since only a refusal needs them.
+    block: Callable[[], Array]
+    certificate: Callable[[], Array]
+
+
+def explain_pattern(result: PatternVerdict) -> Explanation:
+    graph, status = result.graph, Status(int(result.status))
+    diagonal, edges = (np.asarray(field, float) for field in result.entries)
+    if status is Status.INVALID_INPUT:
+        return Explanation(f"Invalid input: {invalid_entries(graph, diagonal, edges)}.")
+    steps = counted(int(result.steps), "step")
+    if status is Status.OK:
+        how = "in closed form, as the pattern is chordal"
+        if not graph.is_chordal():
+            how = f"by Newton's method in {steps}, as the pattern is not chordal"
+        return Explanation(
+            f"Completed {how}. This is the completion of greatest determinant, with log "
+            f"determinant {float(result.logdet):.6g}."
+        )
+    if status is Status.UNDECIDED:
+        wider = "" if result.logdet.dtype == np.float64 else ", or use float64"
+        return Explanation(
+            f"Undecided: after {steps}, Newton's method has neither a completion nor a proof that "
+            "none exists. Either the steps ran out, or the matrix is so near the boundary of the "
+            "completable set that rounding hides its side.",
+            f"Raise max_steps or shrink the known correlations slightly{wider}.",
+        )
+    block = np.flatnonzero(np.asarray(result.block()))
+    if len(block):
+        return Explanation(_block_fault(graph, block, np.concatenate([diagonal, edges])))
+    proof = np.asarray(result.certificate(), float)
+    return Explanation(_joint_fault(graph, diagonal, edges, proof))
+
+
+def invalid_entries(graph: Graph, diagonal: np.ndarray, edges: np.ndarray) -> str:
+    """What is wrong with the known entries of one matrix, or nothing."""
+    faults = []
+    for fault, found in (("missing", np.isnan(diagonal)), ("infinite", np.isinf(diagonal))):
+        if found.any():
+            names = list_names(graph.nodes[node] for node in np.flatnonzero(found))
+            faults.append(f"the diagonal is {fault} at {names}, and every variance must be known")
+    if not np.isfinite(edges).all():
+        names = list_names(graph.edges[edge] for edge in np.flatnonzero(~np.isfinite(edges)))
+        faults.append(f"the entry at {names} is not finite, or its two triangles disagree")
+    return "; ".join(faults)
+
+
+def _block_fault(graph: Graph, nodes: np.ndarray, values: np.ndarray) -> str:
+    unit = units_of(values[nodes])
+    scaled = values[entry_slots(graph, nodes[:, None], nodes[None])] / np.outer(unit, unit)
+
+    def least(kept: np.ndarray) -> float:
+        return float(least_on_host(scaled[np.ix_(kept, kept)][None], unit[None, kept])[0])
+
+    # Leave out each node that the fault does not need.
+    kept = np.arange(len(nodes))
+    for member in kept if len(nodes) <= _LARGEST_BLOCK_SHRUNK else ():
+        rest = kept[kept != member]
+        if len(rest) and least(rest) <= 0:
+            kept = rest
+    nodes = nodes[kept]
+    names = list_names(graph.nodes[node] for node in nodes)
+    if len(nodes) == 1:
+        return (
+            f"No positive definite completion exists: the variance of {names} is "
+            f"{values[nodes[0]]:.6g}. Every variance must be positive."
+        )
+    return (
+        f"No positive definite completion exists: the fully known block on {names} is not "
+        f"positive definite, with least eigenvalue {min(least(kept), 0):.6g}. Correct one of its "
+        "entries, or leave one unknown."
+    )
+
+
+def _joint_fault(graph: Graph, diagonal: np.ndarray, edges: np.ndarray, proof: np.ndarray) -> str:
+    tails, heads = graph.edge_index.T
+    shares = 2 * proof[tails, heads] * edges
+    product = np.diag(proof) @ diagonal + shares.sum()
+    spread = np.sqrt(diagonal)
+    weights = np.abs(proof[tails, heads]) * spread[tails] * spread[heads]
+    # Rounded, so that edges of equal weight keep their order.
+    heaviest = np.argsort(-np.round(weights / (weights.max() or 1), 5), kind="stable")
+    names = list_names(graph.edges[edge] for edge in heaviest[:_ENTRIES_SHOWN])
+    return (
+        "No positive definite completion exists: the known entries contradict each other. The "
+        "proof, found by Newton's method, is the certificate: a positive semidefinite matrix of "
+        f"trace 1, zero off the pattern, whose inner product with them is {product:.6g}. It weighs "
+        f"most on {names}. Correct one of those entries, or leave one unknown."
+    )

@@ -1,0 +1,162 @@
+"""What `complete_maxdet` returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.compiler import on_each_device
+from jaxcomplete.engine import padded
+from jaxcomplete.graphs import Graph
+from jaxcomplete.inputs import (
+    Entries,
+    Explanation,
+    Status,
+    member_index,
+    near_unit,
+    outer,
+    to_matrix,
+    units_of,
+)
+from jaxcomplete.patterns.known_blocks import refuting_vector, screening_blocks
+from jaxcomplete.patterns.maxdet_explanation import PatternVerdict, explain_pattern
+from jaxcomplete.patterns.pattern_inputs import perfect_dag
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class MaxDetCompletion:
+    """The completions of greatest determinant of a batch of partial matrices.
+
+    It is a pytree whose arrays all start with the batch shape, written `...`.
+
+    Attributes:
+        graph: the pattern, with p nodes.
+        entries: the known entries.
+        feasible: `(...)`: whether a positive definite completion was found.
+        status: `(...)`: `OK`; `NOT_POSITIVE` or `SINGULAR`, with a certificate; `INVALID_INPUT`; or
+            `UNDECIDED`.
+        logdet: `(...)`: of the completed matrix; NaN where it is not feasible.
+        steps: `(...)`: the Newton steps taken; 0 in closed form.
+    """
+
+    graph: Graph = field(metadata={"static": True})
+    entries: Entries = field(repr=False)
+    feasible: Array
+    status: Array
+    logdet: Array
+    steps: Array
+    # The failing block's row in `_block_table`, or −1.
+    _block: Array = field(repr=False)
+    # A `Completion` over the perfect DAG, or the iteration's `PrimalDual` as `near_unit` scales.
+    _solution: Any = field(repr=False)
+
+    @property
+    def method(self) -> Literal["chordal", "newton"]:
+        """How the pattern was completed: in closed form if chordal, or else by iteration."""
+        return "chordal" if self.graph.is_chordal() else "newton"
+
+    @property
+    def block(self) -> Array:
+        """`(..., p)`: the nodes of a fully known block that is not positive definite, if found."""
+        return _build(_block_mask, self)
+
+    @property
+    def certificate(self) -> Array:
+        """`(..., p, p)`: the proof that no completion exists, or NaN where there is no such proof.
+
+        It is positive semidefinite, has trace 1, is zero off the pattern (and outside `block`, if
+        there is one), and its inner product with gamma is not positive. It is built on request.
+        """
+        return _build(_certificate, self)
+
+    def matrix(self) -> Array:
+        """`(..., p, p)`: the known entries bit for bit; the others are NaN where not feasible."""
+        return _build(_matrix, self)
+
+    def inverse(self) -> Array:
+        """`(..., p, p)`: exactly zero at the unknown entries; NaN where not feasible."""
+        return _build(_inverse, self)
+
+    def explain(self, index: int | Sequence[int] = ()) -> str:
+        """The verdict on one matrix of the batch in words, with the method and the cause.
+
+        Args:
+            index: the member of the batch, one integer for each batch axis; nothing for one matrix.
+        """
+        return str(diagnose_maxdet(self, index))
+
+
+def diagnose_maxdet(result: MaxDetCompletion, index: int | Sequence[int]) -> Explanation:
+    place = member_index(result.status, index)
+    one = jax.tree.map(lambda leaf: leaf[place], result)
+    fields = one.graph, one.entries, one.status, one.logdet, one.steps
+    return explain_pattern(PatternVerdict(*fields, lambda: one.block, lambda: one.certificate))
+
+
+@partial(jax.jit, static_argnums=0)
+def _build(part: Callable[[MaxDetCompletion], Array], result: MaxDetCompletion) -> Array:
+    return on_each_device(part, result, rank=result.status.ndim)
+
+
+def _matrix(result: MaxDetCompletion) -> Array:
+    if result.method == "chordal":
+        completed = result._solution.matrix()
+    else:
+        completed = result._solution.completion * _unit_products(result)
+    completed = jnp.where(result.feasible[..., None, None], completed, jnp.nan)
+    return to_matrix(result.graph, result.entries, completed)
+
+
+def _inverse(result: MaxDetCompletion) -> Array:
+    if result.method == "chordal":
+        inverse = result._solution.inverse()
+    else:
+        inverse = result._solution.precision / _unit_products(result)
+    return jnp.where(result.feasible[..., None, None], inverse, jnp.nan)
+
+
+def _unit_products(result: MaxDetCompletion) -> Array:
+    return outer(units_of(result.entries.diagonal))
+
+
+def _block_mask(result: MaxDetCompletion) -> Array:
+    return jnp.any(_block_members(result), axis=-2)
+
+
+def _block_members(result: MaxDetCompletion) -> Array:
+    """`(..., widest, p)`: each row marks one node of the failing block, or none."""
+    nodes = jnp.asarray(_block_table(result.graph))[result._block]
+    return nodes[..., None] == lax.broadcasted_iota(
+        nodes.dtype, (*nodes.shape, len(result.graph.nodes)), nodes.ndim
+    )
+
+
+@lru_cache(maxsize=64)
+def _block_table(graph: Graph) -> np.ndarray:
+    if graph.is_chordal():
+        parents = perfect_dag(graph).parent_index
+        table = padded([[*given, node] for node, given in enumerate(parents)], -1)
+    else:
+        table = screening_blocks(graph).nodes
+    return np.pad(table, ((0, 1), (0, 0)), constant_values=-1)
+
+
+def _certificate(result: MaxDetCompletion) -> Array:
+    result = lax.stop_gradient(result)
+    scaled, unit = near_unit(result.graph, result.entries)
+    known = to_matrix(result.graph, scaled)
+    vector = refuting_vector(known, _block_members(result)) / unit
+    proof = outer(vector / jnp.max(jnp.abs(vector), axis=-1, keepdims=True))
+    if result.method == "newton":
+        weight = jnp.min(unit, axis=-1, keepdims=True) / unit
+        ray = result._solution.precision * outer(weight)
+        proof = jnp.where(result._block[..., None, None] >= 0, proof, ray)
+    refuted = (result.status == int(Status.NOT_POSITIVE)) | (result.status == int(Status.SINGULAR))
+    trace = jnp.where(refuted, jnp.trace(proof, axis1=-2, axis2=-1), jnp.nan)
+    return proof / trace[..., None, None]

@@ -1,0 +1,38 @@
+"""Graphs and partial matrices as the methods on patterns want them."""
+
+from functools import lru_cache
+
+import numpy as np
+from jax import Array
+
+from jaxcomplete.graphs import DAG, Graph
+from jaxcomplete.inputs import Entries, entry_slots, slot_values, usable_or_identity
+
+
+def as_graph(graph: object) -> Graph:
+    """An undirected pattern. A DAG stands for its skeleton."""
+    if not isinstance(graph, Graph | DAG):
+        raise TypeError(
+            f"expected a jaxcomplete.Graph, got {type(graph).__name__}; "
+            "Graph.from_matrix(gamma) gives the pattern of a matrix's known entries"
+        )
+    return _canonical(graph)
+
+
+@lru_cache(maxsize=64)
+def _canonical(graph: Graph | DAG) -> Graph:
+    # Equal graphs share one object, and so one analysis.
+    return graph.skeleton() if isinstance(graph, DAG) else graph
+
+
+@lru_cache(maxsize=64)
+def perfect_dag(graph: Graph) -> DAG:
+    return graph.perfect_dag()
+
+
+def as_stack(graph: Graph, entries: Entries, usable: Array | None = None) -> Array:
+    """`(p, p, lanes)` from `(size, lanes)`: zero at unknowns, and the identity if not `usable`."""
+    if usable is not None:
+        entries = usable_or_identity(entries, usable[None])
+    nodes = np.arange(len(graph.nodes))
+    return slot_values(*entries, axis=0)[entry_slots(graph, nodes[:, None], nodes[None])]

@@ -1,0 +1,118 @@
+"""The volume of the feasible set, by importance sampling."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import Space, as_count, as_dtype, check_dag, check_space, warn
+from jaxcomplete.sampling.balls import Balls, balls_of
+from jaxcomplete.sampling.proposals import evaluate, proposals_at_once, propose
+from jaxcomplete.sampling.stream import Words, advanced, keys_from, seed_of, words
+
+#: Below this effective size, the weights that matter most have usually not been seen yet.
+_LEAST_ESS = 100
+
+
+class Volume(NamedTuple):
+    """The volume of the feasible correlations. The whole cube has log volume E log 2.
+
+    Attributes:
+        log_volume: the estimate, one number as the others are.
+        stderr: the standard error of `log_volume`; zero where a closed form gives it.
+        ess: the effective sample size, (Σw)² / Σw². Below 100, trust neither of the others.
+    """
+
+    log_volume: Array
+    stderr: Array
+    ess: Array
+
+
+def volume(
+    key: Array, dag: DAG, n: int, space: Space = "covariance", *, dtype: DTypeLike | None = None
+) -> Volume:
+    """The log volume of the feasible correlations, from n draws, in constant memory.
+
+    It is exact in precision space, and wherever `sample` rejects nothing. It warns if the weights
+    are too uneven to trust.
+
+    Args:
+        key: one JAX key, such as `jax.random.key(0)`.
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        n: the number of draws.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+        dtype: float32 or float64; by default, the wider that JAX allows.
+
+    Returns:
+        A `Volume`, with the numbers `log_volume`, `stderr` and `ess`.
+
+    >>> disc = jc.volume(jax.random.key(0), jc.DAG([("a", "c"), ("b", "c")]), 1000)
+    >>> print(f"{jnp.exp(disc.log_volume):.4f}", disc.stderr)
+    3.1416 0.0
+    """
+    check_dag(dag)
+    check_space(space)
+    seed, dtype = seed_of(key), as_dtype(dtype)
+    balls = balls_of(dag, space)
+    lanes = proposals_at_once(balls, dtype, jax.default_backend())
+    n = as_count(n, most=lanes * (2**31 - 1))
+    if not balls.weighted:
+        return Volume(*jnp.array([balls.log_envelope, 0.0, float(n)], dtype))
+    chunks = -(-n // lanes)
+    result = _estimate(balls, lanes, seed, chunks, n - (chunks - 1) * lanes, dtype.type(n))
+    if not isinstance(result.ess, jax.core.Tracer) and result.ess < _LEAST_ESS:
+        cause = "the weights are too uneven" if result.ess < n / 2 else "the draws are too few"
+        warn(
+            f"{cause} to trust: the effective sample size is {result.ess:.1f} of {n:,}, below "
+            f"{_LEAST_ESS}, so log_volume may be too low by far more than stderr; raise n"
+        )
+    return result
+
+
+class _Sums(NamedTuple):
+    position: Words
+    #: The largest log weight so far, which is the unit of the sums.
+    peak: Array
+    #: For each lane: the mean of its weights, and the sum of their squared deviations.
+    mean: Array
+    squares: Array
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _estimate(
+    balls: Balls, lanes: int, seed: Words, chunks: Array, in_last: Array, n: Array
+) -> Volume:
+    """Each lane keeps its own moments, so that float32 stays accurate over long runs."""
+    dtype = n.dtype
+
+    def counts_after(number: Array) -> Array:
+        idle = (number == chunks - 1) & (jnp.arange(lanes) >= in_last)
+        return jnp.where(idle, number, number + 1)
+
+    def add_chunk(number: Array, sums: _Sums) -> _Sums:
+        sinh, _ = propose(balls, keys_from(seed, sums.position, lanes), jnp.ones((), dtype))
+        log_weights, counts = evaluate(balls, sinh)[1], counts_after(number)
+        active = counts > number
+        peak = jnp.maximum(sums.peak, jnp.where(active, log_weights, -jnp.inf).max())
+        weights, rescale = jnp.exp(jnp.minimum(log_weights - peak, 0)), jnp.exp(sums.peak - peak)
+        deviations = jnp.where(active, weights - sums.mean * rescale, 0)
+        mean = sums.mean * rescale + deviations / (number + 1).astype(dtype)
+        squares = sums.squares * rescale**2 + deviations * (weights - mean)
+        return _Sums(advanced(sums.position, lanes), peak, mean, squares)
+
+    zeros = jnp.zeros(lanes, dtype)
+    start = _Sums(words(0), jnp.array(-jnp.inf, dtype), zeros, zeros)
+    sums = lax.fori_loop(0, chunks, add_chunk, start)
+    shares = counts_after(chunks - 1).astype(dtype) / n
+    mean = (shares * sums.mean).sum()
+    dispersion = (sums.squares / n + shares * (sums.mean - mean) ** 2).sum() / mean**2
+    return Volume(
+        log_volume=balls.log_envelope + sums.peak + jnp.log(mean),
+        stderr=jnp.where(n > 1, jnp.sqrt(dispersion / (n - 1)), jnp.inf),
+        ess=n / (1 + dispersion),
+    )
