@@ -1,10 +1,14 @@
 """Positive definite completion of partial matrices over DAGs, batched and differentiable.
 
-Names load on first use, so that the command can print its help without importing JAX.
+Describe what is known with a `DAG` and `Entries`, and call `complete_covariance`. Without a DAG,
+call `complete_maxdet`. `covariance_margin` says how far a matrix is from failing, `nearest` repairs
+one that fails, and `sample` and `monte_carlo` draw random ones.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from jaxcomplete._moved import register_former_modules as _register_former_modules
 
 __version__ = "0.2.0"
 #: The layers, in order: each imports only from those before it.
@@ -22,7 +26,9 @@ _PACKAGES = (
     "plot",
     "cli",
 )
+_register_former_modules()
 
+# Names load on first use, so that the command can print its help without importing JAX.
 if TYPE_CHECKING:
     from jaxcomplete._api import *  # noqa: F403
 else:

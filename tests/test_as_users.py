@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import subprocess
 import sys
 
@@ -30,5 +31,5 @@ def test_a_large_batch_with_default_settings(job):
 def test_no_numerical_function_is_left_out():
     functions = {name for name in jc.__all__ if inspect.isfunction(getattr(jc, name))}
     source = inspect.getsource(as_users)
-    left_out = {name for name in functions if f"jc.{name}" not in source}
+    left_out = {name for name in functions if not re.search(rf"jc\.{name}\b", source)}
     assert left_out == {"read_dag", "read_matrix", "to_frame"}

@@ -2,9 +2,12 @@
 
 import ast
 import inspect
+import itertools
 import re
 import subprocess
 import sys
+import tomllib
+import typing
 from dataclasses import fields, is_dataclass
 from importlib import import_module
 
@@ -16,13 +19,11 @@ from jaxcomplete.plot import margin_map
 from tests.support import ROOT
 
 LAYERS = ["atomic", *jc._PACKAGES]
-#: Part of JAX's own `DTypeLike`.
-DTYPE = "type[typing.Any]"
 PUBLIC = {name: getattr(jc, name) for name in jc.__all__} | {"margin_map": margin_map}
 CLASSES = {name: each for name, each in PUBLIC.items() if inspect.isclass(each)}
 
 
-def imports():
+def all_imports():
     """(importing module, imported module, name), also of imports inside functions."""
     for path in (ROOT / "jaxcomplete").rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
@@ -36,7 +37,11 @@ def imports():
             else:
                 continue
             if parts[1] in LAYERS:
-                yield from ((own, *each) for each in found if each[0].startswith("jaxcomplete."))
+                yield from ((own, *each) for each in found)
+
+
+def imports():
+    return [each for each in all_imports() if each[1].startswith("jaxcomplete.")]
 
 
 def layer(module):
@@ -67,6 +72,11 @@ def test_some_layers_need_less_than_all_before_them(package, allowed):
     }
 
 
+def test_only_the_command_uses_the_top_level():
+    found = {(own, name) for own, other, name in all_imports() if other == "jaxcomplete"}
+    assert {name for own, name in found if layer(own) != "cli"} == {"__version__"}
+
+
 def test_there_is_no_import_circle():
     graph = nx.DiGraph()
     for own, other, name in imports():
@@ -75,12 +85,18 @@ def test_there_is_no_import_circle():
     assert list(nx.simple_cycles(graph)) == []
 
 
-def test_every_library_that_the_core_imports_is_declared():
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = [project["optional-dependencies"][name] for name in ("files", "plot", "progress")]
+    core, optional = (
+        {re.match(r"\w+", line)[0] for line in lines}
+        for lines in (project["dependencies"], itertools.chain(*extras))
+    )
+    used = {other.partition(".")[0] for _, other, _ in all_imports()} - sys.stdlib_module_names
+    assert used <= {"jaxcomplete", *core, *optional}
     code = "import sys, jaxcomplete as jc; jc.DAG; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
-    assert not {b"pandas", b"matplotlib", b"openpyxl", b"numba"} & set(loaded.split())
-    declared = (ROOT / "pyproject.toml").read_text("utf-8").partition("[project.optional")[0]
-    assert all(f'"{name}>=' in declared for name in ("jax", "networkx", "numpy", "optax", "scipy"))
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "jax" in loaded.split() and optional.isdisjoint(loaded.split())
 
 
 def functions():
@@ -98,11 +114,12 @@ def functions():
 @pytest.mark.parametrize(("function", "text"), list(functions()))
 def test_help_names_every_argument_and_its_type(function, text):
     assert text
+    typing.get_type_hints(function)
     for name, parameter in inspect.signature(function).parameters.items():
         if name != "self":
             assert re.search(rf"^ +{name}: \S", text, re.MULTILINE), name
             assert parameter.annotation is not parameter.empty, name
-            assert not re.search(r"\bAny\b", str(parameter.annotation).replace(DTYPE, "")), name
+            assert not re.search(r"\bAny\b", str(parameter.annotation)), name
     if "." not in function.__qualname__:
         assert "Returns:" in text and ">>>" in text
 

@@ -11,6 +11,7 @@ from jaxcomplete.cli.problem import load_dag, pattern_of, read_graph_file
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen
 from jaxcomplete.graphs import DAG, Graph, counted
+from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import (
     MatrixNotGraph,
     Sheet,
@@ -36,9 +37,9 @@ def run(options: Namespace) -> Report:
     try:
         dag = load_dag(options)
     except MatrixNotGraph as refusal:
-        raise ValueError(f"{refusal} Then add --pattern") from None
+        raise Refusal(refusal.cause, "if this is the matrix, add --pattern") from None
     except UndirectedEdge as refusal:
-        raise ValueError(f"{refusal}, or --undirected") from None
+        raise Refusal(refusal.cause, "give every edge one direction, or add --undirected") from None
     return _directed(dag, options)
 
 

@@ -1,5 +1,7 @@
 """How far a partial matrix is from failing: positive exactly where it is completable."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
 

@@ -1,5 +1,7 @@
 """Completion over a DAG, in covariance space and in precision space."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import jax

@@ -67,7 +67,7 @@ def _balanced(plan: Plan, target: Target) -> tuple[Target, Array]:
     means = jnp.where(counts > 0, totals / counts, logs.sum() / jnp.maximum(counted.sum(), 1))
     halvings = jnp.clip(3 / 8 * (means.max() - means), 0, 5 if dtype == jnp.float64 else 1)
     scales = 1 / (1 << halvings.round().astype(jnp.int32)).astype(dtype)
-    factors = scales[ends[0]] * scales[ends[1]]
+    factors = per_edge(plan.dag, scales)
     return target._replace(
         diagonal=target.diagonal * scales**2,
         given=target.given * factors,

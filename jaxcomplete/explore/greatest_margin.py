@@ -1,13 +1,13 @@
 """The point of the feasible region that is furthest from failing."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxcomplete.completion import margin_in_space
 from jaxcomplete.engine import map_members, plan_of
@@ -25,6 +25,7 @@ from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
+    Numbers,
     Space,
     Status,
     as_entries,
@@ -42,7 +43,7 @@ from jaxcomplete.inputs import (
 def maximize_margin(
     dag: DAG,
     gamma: Gamma,
-    free: ArrayLike | Sequence[bool],
+    free: Numbers,
     space: Space = "covariance",
     optimizer: optax.GradientTransformation | None = None,
 ) -> Solution:
@@ -62,7 +63,7 @@ def maximize_margin(
             sees the edges, scaled to about the size of correlations.
 
     Returns:
-        A `Solution`, with `entries`, with `feasible`, `status`, `converged`, `steps` and `value`
+        A `Solution`, with `entries`, then `feasible`, `status`, `converged`, `steps` and `value`
         `(...)`, `conflict` `(..., p)`, and the method `explain()`. `value` is the margin.
 
     >>> triangle = jc.DAG([("a", "b"), ("a", "c"), ("b", "c")])

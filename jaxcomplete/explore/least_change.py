@@ -1,13 +1,13 @@
 """The least change that makes a partial matrix completable."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
 from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxcomplete.engine import GRAPHS_CACHED, loops, map_members, plan_of
 from jaxcomplete.explore.barrier import barrier_of
@@ -29,6 +29,7 @@ from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
+    Numbers,
     Space,
     Status,
     as_entries,
@@ -52,9 +53,9 @@ _SMALL_SPLITTING_STEPS, _LARGE_SPLITTING_STEPS = 200, 2000
 def nearest(
     dag: DAG,
     gamma: Gamma,
-    fixed: ArrayLike | Sequence[bool] | None = None,
-    weights: ArrayLike | Sequence[float] | None = None,
-    floor: ArrayLike | None = None,
+    fixed: Numbers | None = None,
+    weights: Numbers | None = None,
+    floor: Numbers | None = None,
     space: Space = "covariance",
 ) -> Solution:
     """The completable partial matrix that minimises Σ weight × (change of an edge)².
@@ -73,9 +74,10 @@ def nearest(
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
 
     Returns:
-        A `Solution`, with `entries`, with `feasible`, `status`, `converged`, `steps` and `value`
-        `(...)`, `conflict` `(..., p)`, and the method `explain()`. `value` is the plain Frobenius
-        distance; where no repair is found, it is NaN and `entries` is the input.
+        A `Solution`, with `entries`, then `feasible`, `status`, `converged`, `steps` and `value`
+        `(...)`, `conflict` `(..., p)`, and the method `explain()`. `value` is the Frobenius
+        distance, over both triangles and without weights. Where no repair is found, it is NaN and
+        `entries` is the input.
 
     >>> triangle = jc.DAG([("a", "b"), ("a", "c"), ("b", "c")])
     >>> gamma = jc.Entries(jnp.ones(3), jnp.array([0.9, 0.9, -0.9]))

@@ -1,5 +1,7 @@
 """A caller's objective, minimised over parameters whose matrix stays completable."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -66,7 +68,7 @@ def minimize(
         optimizer: an optax transformation to take the steps; by default Newton's method does.
 
     Returns:
-        A `Solution`, with `entries`, with `feasible`, `status`, `converged`, `steps` and `value`
+        A `Solution`, with `entries`, then `feasible`, `status`, `converged`, `steps` and `value`
         `(...)`, `conflict` `(..., p)`, and the method `explain()`. `params` holds the parameters
         found, and `value` the objective there.
 

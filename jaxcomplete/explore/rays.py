@@ -6,6 +6,8 @@ steps therefore shrink into every dip, and either find a crossing there or climb
 point has failed, regula falsi with bisection as its safeguard closes the bracket.
 """
 
+from __future__ import annotations
+
 from functools import lru_cache, partial
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """What directed and undirected graphs share: ordered names, ordered edges and identity."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property

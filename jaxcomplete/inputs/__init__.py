@@ -11,6 +11,7 @@ from jaxcomplete.inputs.checks import (
 from jaxcomplete.inputs.entries import (
     Entries,
     Gamma,
+    Numbers,
     Space,
     all_finite,
     batch_of,
@@ -30,6 +31,7 @@ __all__ = [
     "Entries",
     "Explanation",
     "Gamma",
+    "Numbers",
     "Refusal",
     "Space",
     "Status",

@@ -1,5 +1,6 @@
 """The forms that a partial matrix may take, checked and brought to one."""
 
+import os
 from typing import Any, get_args
 
 import jax
@@ -76,6 +77,8 @@ def as_entries(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries:
 
 
 def _as_real_array(value: Any, what: str) -> Array:
+    if isinstance(value, str | os.PathLike):
+        raise TypeError(f"{what} must be numbers, got {value!r}; read_matrix(path) reads a file")
     if np.ma.isMaskedArray(value):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     leaves = jax.tree.leaves(value)

@@ -1,7 +1,7 @@
 """Partial matrices as their known entries, and the way between those and dense matrices."""
 
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,22 +14,39 @@ from jaxcomplete.graphs import Frame, LabelledMatrix, Pattern
 Space = Literal["covariance", "precision"]
 
 
-class Entries(NamedTuple):
-    """The known entries of partial matrices, in the order of a graph's `nodes` and `edges`.
+#: Real numbers: an array, nested lists, or a pandas Series.
+Numbers: TypeAlias = ArrayLike | Sequence[object] | Collection[float]
 
-    The batch shapes `...` broadcast, so `Entries(jnp.ones(p), r)` is a batch of correlations.
 
-    Attributes:
-        diagonal: `(..., p)`, one value for each node.
-        edges: `(..., E)`, one value for each edge.
-    """
+if TYPE_CHECKING:  # Results hold arrays, but any numbers may be given.
 
-    diagonal: Array
-    edges: Array
+    class _Arrays(NamedTuple):
+        diagonal: Array
+        edges: Array
+
+    class Entries(_Arrays):
+        def __new__(cls, diagonal: Numbers, edges: Numbers) -> Self: ...
+
+else:
+
+    class Entries(NamedTuple):
+        """The known entries of partial matrices, in the order of a graph's `nodes` and `edges`.
+
+        The batch shapes `...` broadcast, so `Entries(jnp.ones(p), r)` holds correlations.
+
+        Attributes:
+            diagonal: `(..., p)`, one value for each node.
+            edges: `(..., E)`, one value for each edge.
+        """
+
+        diagonal: Array
+        edges: Array
 
 
 #: A partial matrix, or a batch of them, in any form that the functions take.
-Gamma: TypeAlias = Entries | LabelledMatrix | Frame | ArrayLike | Sequence[object]
+Gamma: TypeAlias = (
+    Entries | LabelledMatrix | Frame | Array | np.ndarray | list[Any] | tuple[Any, ...]
+)
 
 
 def batch_of(gamma: Entries | Array) -> tuple[int, ...]:

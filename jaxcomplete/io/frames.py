@@ -1,17 +1,21 @@
 """Results as pandas DataFrames."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import numpy as np
 
-from jaxcomplete.graphs import DAG, Graph, LabelledMatrix, Pattern, align, split_labels
+from jaxcomplete.graphs import DAG, Frame, Graph, LabelledMatrix, Pattern, align, split_labels
 from jaxcomplete.inputs import Entries, Gamma, check_gamma, to_matrix
 from jaxcomplete.io.extras import require
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+else:
+    DataFrame = Frame  # pandas is optional
 
 
 class HasEntries(Protocol):
@@ -27,7 +31,7 @@ class HasEntries(Protocol):
 
 def to_frame(
     matrix: Gamma | HasEntries, graph: DAG | Graph | Iterable[Hashable] | None = None
-) -> "DataFrame":
+) -> DataFrame:
     """A matrix as a DataFrame, with the names on both sides.
 
     Args:
@@ -37,7 +41,7 @@ def to_frame(
 
     Returns:
         A DataFrame `(p, p)`, with NaN at unknown entries. A batch is stacked, so that
-        `frame.loc[n]` is its nth matrix.
+        `frame.loc[index]` is one matrix.
 
     >>> chain = jc.DAG([("a", "b"), ("b", "c")])
     >>> result = jc.complete_covariance(chain, jc.Entries([1, 1, 1], [0.8, 0.8]))

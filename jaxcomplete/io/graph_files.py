@@ -1,5 +1,7 @@
 """Reading a DAG from any of its formats, which are known by their content."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Collection, Hashable, Iterable
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """Reading a matrix from any of its formats."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Hashable
 

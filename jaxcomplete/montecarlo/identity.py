@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import jaxcomplete
+from jaxcomplete import __version__
 from jaxcomplete.inputs import Entries, as_entries, broadcast_entries
 from jaxcomplete.montecarlo.experiment import Experiment
 from jaxcomplete.sampling import Words, keys_from, uniform, words
@@ -34,7 +34,7 @@ def describe(experiment: Experiment, seed: Words) -> dict[str, Any]:
         "space": experiment.space,
         "dtype": experiment.dtype.name,
         "libraries": {
-            "jaxcomplete": jaxcomplete.__version__,
+            "jaxcomplete": __version__,
             "jax": jax.__version__,
             "x64": bool(jax.enable_x64.value),
             "backend": jax.default_backend(),

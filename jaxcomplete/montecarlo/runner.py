@@ -1,5 +1,7 @@
 """Streaming Monte Carlo: any number of draws, on all devices, in constant memory."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -55,7 +57,7 @@ class MonteCarloResult:
 def monte_carlo(
     key: Array,
     dag: DAG,
-    n: int,
+    n: int | float,
     draw: Draw | None = None,
     statistic: Statistic | None = None,
     space: Space = "covariance",

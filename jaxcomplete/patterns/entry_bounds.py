@@ -1,5 +1,7 @@
 """The range of each unknown entry over all positive definite completions."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from functools import lru_cache, partial
@@ -49,7 +51,7 @@ class TooManyPairs(Refusal):
 
 
 class _Plan(NamedTuple):
-    """How each wanted pair is found. _Wanted are positions in `nodes`."""
+    """How each wanted pair is found. Pairs are positions in `nodes`."""
 
     pairs: np.ndarray  # (2, n)
     closed: list[Group]
@@ -58,7 +60,7 @@ class _Plan(NamedTuple):
 
 
 def bounds(
-    graph: Graph | DAG, gamma: Gamma, pairs: Iterable[tuple[Hashable, Hashable]] | None = None
+    graph: Graph | DAG, gamma: Gamma, pairs: Iterable[Iterable[Hashable]] | None = None
 ) -> tuple[Array, Array]:
     """The infimum and supremum of each entry over all positive definite completions.
 

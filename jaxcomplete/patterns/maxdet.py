@@ -1,5 +1,7 @@
 """The completion of greatest determinant, for any pattern of known entries."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcomplete.engine import least_on_host
 from jaxcomplete.graphs import Graph, counted, list_names
-from jaxcomplete.inputs import Entries, Explanation, Status, entry_slots, units_of
+from jaxcomplete.inputs import Entries, Explanation, Status, entry_slots, per_edge, units_of
 
 _ENTRIES_SHOWN, _LARGEST_BLOCK_SHRUNK = 4, 100
 
@@ -99,8 +99,7 @@ def _joint_fault(graph: Graph, diagonal: np.ndarray, edges: np.ndarray, proof: n
     tails, heads = graph.edge_index.T
     shares = 2 * proof[tails, heads] * edges
     product = np.diag(proof) @ diagonal + shares.sum()
-    spread = np.sqrt(diagonal)
-    weights = np.abs(proof[tails, heads]) * spread[tails] * spread[heads]
+    weights = np.abs(proof[tails, heads]) * per_edge(graph, np.sqrt(diagonal))
     # Rounded, so that edges of equal weight keep their order.
     heaviest = np.argsort(-np.round(weights / (weights.max() or 1), 5), kind="stable")
     names = list_names(graph.edges[edge] for edge in heaviest[:_ENTRIES_SHOWN])

@@ -4,6 +4,8 @@ Candidates are orders of the nodes, and the kernel takes them as data. It runs o
 float64, because the search that feeds it does: nothing is compiled, whatever the graph.
 """
 
+from __future__ import annotations
+
 from itertools import islice
 from typing import Any, Self
 

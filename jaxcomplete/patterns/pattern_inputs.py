@@ -2,11 +2,11 @@
 
 from functools import lru_cache
 
-import numpy as np
 from jax import Array
 
+from jaxcomplete.engine import stacks
 from jaxcomplete.graphs import DAG, Graph
-from jaxcomplete.inputs import Entries, entry_slots, slot_values, usable_or_identity
+from jaxcomplete.inputs import Entries, to_matrix, usable_or_identity
 
 
 def as_graph(graph: object) -> Graph:
@@ -34,5 +34,5 @@ def as_stack(graph: Graph, entries: Entries, usable: Array | None = None) -> Arr
     """`(p, p, lanes)` from `(size, lanes)`: zero at unknowns, and the identity if not `usable`."""
     if usable is not None:
         entries = usable_or_identity(entries, usable[None])
-    nodes = np.arange(len(graph.nodes))
-    return slot_values(*entries, axis=0)[entry_slots(graph, nodes[:, None], nodes[None])]
+    by_lane = Entries(*map(stacks.lanes_first, entries))
+    return stacks.lanes_last(to_matrix(graph, by_lane))

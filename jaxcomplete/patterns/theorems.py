@@ -1,5 +1,7 @@
 """The sets and constructions of the paper: partial positivity, the models, witnesses, closures."""
 
+from __future__ import annotations
+
 import math
 from functools import lru_cache, partial
 from typing import Any

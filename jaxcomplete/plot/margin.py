@@ -1,5 +1,7 @@
 """The margin over a plane of two known entries."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from functools import partial
 from typing import Any

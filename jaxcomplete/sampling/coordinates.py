@@ -1,7 +1,8 @@
 """A smooth bijection between the reals and the feasible partial correlation matrices."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxcomplete.compiler import map_lanes
 from jaxcomplete.completion import complete_in_space
@@ -18,6 +18,7 @@ from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
+    Numbers,
     Space,
     as_entries,
     as_floats,
@@ -32,9 +33,7 @@ from jaxcomplete.sampling.dense_balls import dense_forward, dense_loadings
 from jaxcomplete.sampling.guarded_cholesky import clipped, log_spread
 
 
-def constrain(
-    dag: DAG, free: ArrayLike | Sequence[float], space: Space = "covariance"
-) -> tuple[Entries, Array]:
+def constrain(dag: DAG, free: Numbers, space: Space = "covariance") -> tuple[Entries, Array]:
     """Map the reals smoothly, and one to one, onto the feasible correlations.
 
     In covariance space, tanh of an edge's coordinate is the partial correlation of its ends given

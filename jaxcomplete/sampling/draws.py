@@ -1,5 +1,7 @@
 """Draws from the feasible set, with density proportional to det^(η-1)."""
 
+from __future__ import annotations
+
 import math
 from functools import partial
 from typing import Any

@@ -1,5 +1,7 @@
 """The volume of the feasible set, by importance sampling."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import NamedTuple
 

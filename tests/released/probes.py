@@ -8,6 +8,7 @@ import contextlib
 import inspect
 import io
 import json
+import pickle
 import re
 import shutil
 import sys
@@ -241,6 +242,23 @@ RESULTS = {
 }
 
 
+def objects():
+    """One of each class that a user may pickle. Units are mixed, as a solution may be scaled."""
+    key, dag = jax.random.key(0), jc.DAG([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
+    gamma = jc.Entries(np.array([3, 0.7, 10, 1.5]), np.array([0.4, -2, 0.3, 1]))
+    graph = dag.skeleton()
+    return {
+        "graphs": (dag, graph, jc.Status.OK, jc.LabelledMatrix(("a",), np.ones((1, 1)))),
+        "completion": jc.complete_covariance(dag, gamma),
+        "maxdet": jc.complete_maxdet(graph, gamma),
+        "chordal": jc.complete_maxdet(jc.Graph([(0, 1)]), jc.Entries([3, 5], [1])),
+        "orientation": jc.best_orientation(graph, gamma),
+        "volume": jc.volume(key, dag, 1000, "precision"),
+        "monte_carlo": jc.monte_carlo(key, dag, 1000),
+        "solution": jc.nearest(jc.DAG([(0, 1)]), jc.Entries([3, 5], [4])),
+    }
+
+
 def record(folder):
     folder.mkdir()
     with contextlib.chdir(folder):
@@ -257,6 +275,7 @@ def record(folder):
         Path("resumed.json").write_text(json.dumps(resumed))
         arrays = {f"{f.__name__} {n}": each for f in RESULTS for n, each in enumerate(f())}
         np.savez_compressed("results.npz", **arrays)
+        Path("objects.pickle").write_bytes(pickle.dumps(objects()))
         for name in [*INPUTS, "copy.json"]:
             Path(name).unlink()
 

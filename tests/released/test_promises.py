@@ -4,7 +4,10 @@ Each folder here was written by that release. If a test fails, mend the code, ne
 """
 
 import json
+import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -137,3 +140,17 @@ def test_results_and_seeded_draws_are_unchanged(group):
         for n, now in enumerate(group()):
             then = results[f"{group.__name__} {n}"]
             np.testing.assert_allclose(now, then, tolerance, tolerance, err_msg=f"result {n}")
+
+
+@pytest.mark.slow
+def test_pickles_load_in_a_fresh_process_and_give_the_same_answers():
+    load = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"
+    subprocess.run([sys.executable, "-c", load, RELEASE / "objects.pickle"], check=True)
+    then, now = pickle.loads((RELEASE / "objects.pickle").read_bytes()), probes.objects()
+    assert {name: type(each) for name, each in then.items()} == {n: type(now[n]) for n in now}
+    assert then["graphs"][:3] == now["graphs"][:3] and then["orientation"].exhaustive
+    assert then["monte_carlo"].feasible == now["monte_carlo"].feasible
+    assert then["solution"].explain().startswith("Completable")
+    for name in ("completion", "maxdet", "chordal"):
+        np.testing.assert_allclose(then[name].matrix(), now[name].matrix(), atol=1e-12)
+        np.testing.assert_allclose(then[name].inverse(), now[name].inverse(), atol=1e-12)

@@ -91,7 +91,7 @@ def read_adjacency(
             "its diagonal"
         )
         if present.diagonal().all():
-            raise MatrixNotGraph(f"{cause}, so is this the matrix?")
+            raise MatrixNotGraph(cause, "is this the matrix?")
         raise ValueError(cause)
     limits.check(int(np.count_nonzero(present)), 2 * limits.GRAPH_EDGES, "edges")
     rows, columns = np.nonzero(present)
