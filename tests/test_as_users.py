@@ -12,20 +12,14 @@ import jaxcomplete as jc
 from tests import as_users
 from tests.support import ROOT
 
-HANGS = pytest.mark.xfail(
-    raises=subprocess.TimeoutExpired, reason="batched LAPACK calls side by side wait for ever"
-)
-
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "job", [pytest.param(job, marks=[HANGS] if "smooth" in job else []) for job in as_users.JOBS]
-)
+@pytest.mark.parametrize("job", as_users.JOBS)
 def test_a_large_batch_with_default_settings(job):
     ours = ("XLA_", "JAX_", "OPENBLAS_")
     plain = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
     command = [sys.executable, "-m", "tests.as_users", job]
-    subprocess.run(command, cwd=ROOT, env=plain, check=True, timeout=45 if "smooth" in job else 280)
+    subprocess.run(command, cwd=ROOT, env=plain, check=True, timeout=280)
 
 
 def test_no_numerical_function_is_left_out():

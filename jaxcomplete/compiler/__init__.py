@@ -1,8 +1,9 @@
 """Programs of scalar arithmetic: their derivatives, schedules and runners. It knows no graph."""
 
-from jaxcomplete.compiler import machine
 from jaxcomplete.compiler.chunks import ACCELERATOR, CPU, Kernel, batch_shape
+from jaxcomplete.compiler.code_cache import bounded_jit
 from jaxcomplete.compiler.derivative_rules import Rule, with_rule
+from jaxcomplete.compiler.library_calls import LibraryCall
 from jaxcomplete.compiler.mesh_axes import as_varying, on_each_device, varying_axes
 from jaxcomplete.compiler.primitive import map_lanes
 from jaxcomplete.compiler.program import (
@@ -14,7 +15,7 @@ from jaxcomplete.compiler.program import (
     ProgramTooLarge,
     Slot,
 )
-from jaxcomplete.compiler.scheduler import schedule
+from jaxcomplete.compiler.steps import Runner, take_rows
 
 __all__ = [
     "ACCELERATOR",
@@ -24,16 +25,18 @@ __all__ = [
     "Builder",
     "Function",
     "Kernel",
+    "LibraryCall",
     "Program",
     "ProgramTooLarge",
     "Rule",
+    "Runner",
     "Slot",
     "as_varying",
     "batch_shape",
-    "machine",
+    "bounded_jit",
     "map_lanes",
     "on_each_device",
-    "schedule",
+    "take_rows",
     "varying_axes",
     "with_rule",
 ]

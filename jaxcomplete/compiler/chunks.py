@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomplete.compiler import machine
+from jaxcomplete.compiler.machine import Machine
 from jaxcomplete.compiler.program import Function, Program
-from jaxcomplete.compiler.scheduler import schedule
+from jaxcomplete.compiler.steps import Runner
+from jaxcomplete.compiler.straight_line import unroll
+from jaxcomplete.compiler.wavefronts import Wavefronts
 
 
 @dataclass(frozen=True)
@@ -19,10 +22,21 @@ class Backend:
 
     #: What a chunk's working rows should fit in.
     chunk_bytes: int
+    #: What they must fit in, however few lanes that leaves.
+    most_bytes: int
     #: Fewer lanes than this do not fill the vector units.
     least_lanes: int
     #: Programs with up to this many inputs and operations become straight-line code.
     unrolled_operations: int
+    #: What runs the longer ones.
+    looped: Callable[[Program], Runner]
+    #: Whether a `LibraryCall` must take one matrix at a time.
+    calls_in_turn: bool = False
+
+    def runner(self, program: Program) -> Runner:
+        if self.looped not in program.derived:
+            program.derived[self.looped] = self.looped(program)
+        return program.derived[self.looped]
 
     def lanes(self, count: Any, row_bytes: int, step_rows: float = math.inf) -> int:
         """Lanes per chunk, such that the chunks share `count` matrices evenly.
@@ -34,21 +48,33 @@ class Backend:
         least = int(self.least_lanes * max(_TALL_STEP / max(step_rows, _SHORT_STEP), 1))
         if step_rows >= _TALL_STEP and least * row_bytes > 6 * self.chunk_bytes:
             least = least * 3 // 5  # so far outside the cache, memory costs more than short vectors
-        most = min(max(self.chunk_bytes // row_bytes, least), max(_MOST_BYTES // row_bytes, 1))
+        most = min(max(self.chunk_bytes // row_bytes, least), max(self.most_bytes // row_bytes, 1))
         even = -(-count // -(-count // most))
         # With an odd multiple of 16, the rows of a lane do not crowd into a few sets of the cache.
         return min(even // 32 * 32 + 16, count) if 32 < even < count else even
 
 
-_MOST_BYTES = 1 << 28
 #: A larger chunk would not stay in any cache for having been copied.
 _MOST_STAGED = 1 << 18
 #: Between these numbers of rows, the least lanes grow so that a step keeps its amount of work.
 _SHORT_STEP, _TALL_STEP = 4.5, 12
 #: A chunk stays in the second-level cache.
-CPU = Backend(chunk_bytes=750_000, least_lanes=80, unrolled_operations=32)
+CPU = Backend(
+    chunk_bytes=750_000,
+    most_bytes=1 << 28,
+    least_lanes=80,
+    unrolled_operations=32,
+    looped=Machine,
+    calls_in_turn=True,
+)
 #: Every step is a kernel launch, so chunks are large and more programs are fused whole.
-ACCELERATOR = Backend(chunk_bytes=_MOST_BYTES, least_lanes=1024, unrolled_operations=256)
+ACCELERATOR = Backend(
+    chunk_bytes=1 << 30,
+    most_bytes=1 << 30,
+    least_lanes=1024,
+    unrolled_operations=1800,
+    looped=Wavefronts,
+)
 
 
 @dataclass(frozen=True)
@@ -56,7 +82,7 @@ class Kernel:
     """`function(*settings, *arrays)` maps arrays `(size, lanes)` to a sequence of such arrays.
 
     It has no derivative. `rows` is about how many values it keeps for each lane as it works. If it
-    iterates a `program`, it takes that program's loaded workspace in place of the arrays, and
+    iterates a `program`, it takes a `Runner` and its loaded workspace in place of the arrays, and
     returns the workspace with the outputs.
     """
 
@@ -67,10 +93,6 @@ class Kernel:
     program: Program | None = None
 
 
-def output_sizes(kernel: Program | Kernel) -> tuple[int, ...]:
-    return kernel.output_sizes if isinstance(kernel, Kernel) else tuple(map(len, kernel.outputs))
-
-
 def batch_shape(arrays: Sequence[Any]) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(array.shape[:-1] for array in arrays))
 
@@ -79,11 +101,11 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
     """Arrays `(..., size)` of one rank and dtype, whose batch shapes broadcast, to the outputs."""
     batch, dtype = batch_shape(arrays), arrays[0].dtype
     count = math.prod(batch)
-    results = [lax.empty((count, size), dtype) for size in output_sizes(kernel)]
+    results = [lax.empty((count, size), dtype) for size in kernel.output_sizes]
     if count != 0:
-        runner, rows, step_rows = _path(kernel, backend)
+        start, rows, step_rows = _path(kernel, backend)
         lanes = backend.lanes(count, rows * dtype.itemsize, step_rows)
-        step, state = runner(kernel, lanes, arrays)
+        step, state = start(kernel, lanes, arrays)
         results = _loop(step, state, lanes, arrays, results)
     return [result.reshape(*batch, result.shape[1]) for result in results]
 
@@ -93,19 +115,19 @@ def _path(kernel: Program | Kernel, backend: Backend) -> tuple[Callable[..., Any
     if isinstance(kernel, Kernel):
         if kernel.program is None:
             return _call_kernel, kernel.rows, math.inf
-        plan = schedule(kernel.program)
+        runner = backend.runner(kernel.program)
     elif _length(kernel) <= backend.unrolled_operations:
-        return _call_unrolled, kernel.first_result + sum(output_sizes(kernel)), math.inf
+        return _call_unrolled, kernel.first_result + sum(kernel.output_sizes), math.inf
     else:
-        plan = schedule(kernel)
-    return _call_machine, plan.workspace_rows, plan.mean_height
+        runner = backend.runner(kernel)
+    return partial(_call_looped, runner), runner.rows, runner.step_rows
 
 
 def _length(program: Program) -> int:
     """The inputs, sums and quotients, without the elementwise functions.
 
-    The two runners may round differently. With this count, a program that only adds functions to
-    the recursion gets the recursion's runner, and so finds the very same pivots.
+    The runners may round differently. With this count, a program that only adds functions to the
+    recursion gets the recursion's runner, and so finds the very same pivots.
     """
     arithmetic = sum(not isinstance(kind, Function) for kind, _ in program.operations)
     return program.first_result + arithmetic
@@ -160,22 +182,17 @@ def _call_kernel(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step
 
 
 def _call_unrolled(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
-    def step(state: None, read: Callable[[Array], Array]) -> tuple[None, list[Array]]:
-        columns = [[chunk[:, n] for n in range(chunk.shape[1])] for chunk in map(read, arrays)]
-        one = jnp.ones(lanes, arrays[0].dtype)
-        outputs = machine.unroll(kernel, columns, one)
-        empty = jnp.zeros((lanes, 0), one.dtype)
-        return state, [jnp.stack(output, 1) if output else empty for output in outputs]
-
-    return step, None
+    return lambda state, read: (state, unroll(kernel, list(map(read, arrays)), lanes)), None
 
 
-def _call_machine(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
-    program, dtype = getattr(kernel, "program", kernel), arrays[0].dtype
-    workspace = machine.new_workspace(program, lanes, dtype)
+def _call_looped(
+    runner: Runner, kernel: Any, lanes: int, arrays: Sequence[Array]
+) -> tuple[Step, Any]:
+    dtype = arrays[0].dtype
+    workspace = runner.new_workspace(lanes, dtype)
     for position, array in enumerate(arrays):
         if _is_shared(array):
-            workspace = machine.load(program, workspace, position, array.reshape(-1)[:, None])
+            workspace = runner.load(workspace, position, array.reshape(-1)[:, None])
 
     # A chunk comes from memory faster in one piece than by columns, so it is copied first. The
     # spare row keeps XLA from dropping that copy.
@@ -191,14 +208,14 @@ def _call_machine(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Ste
         for position, array in enumerate(arrays):
             if position in stages:
                 stages[position] = lax.dynamic_update_slice(stages[position], read(array), (0, 0))
-                workspace = machine.load(program, workspace, position, stages[position][:-1].T)
+                workspace = runner.load(workspace, position, stages[position][:-1].T)
             elif not _is_shared(array):
-                workspace = machine.load(program, workspace, position, read(array).T)
+                workspace = runner.load(workspace, position, read(array).T)
         if isinstance(kernel, Kernel):
-            workspace, outputs = kernel.function(*kernel.settings, workspace)
+            workspace, outputs = kernel.function(*kernel.settings, runner, workspace)
         else:
-            workspace = machine.execute(program, workspace)
-            outputs = machine.outputs(program, workspace)
+            workspace = runner.execute(workspace)
+            outputs = runner.outputs(workspace)
         return (workspace, stages), [output.astype(dtype).T for output in outputs]
 
     return step, (workspace, stages)

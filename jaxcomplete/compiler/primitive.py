@@ -25,10 +25,11 @@ from jaxcomplete.compiler.chunks import (
     Backend,
     Kernel,
     batch_shape,
-    output_sizes,
     run_in_chunks,
 )
+from jaxcomplete.compiler.code_cache import bounded_jit
 from jaxcomplete.compiler.derivatives import linearize, restrict, transpose
+from jaxcomplete.compiler.library_calls import LibraryCall
 from jaxcomplete.compiler.mesh_axes import (
     as_varying,
     batch_sharding,
@@ -38,39 +39,45 @@ from jaxcomplete.compiler.mesh_axes import (
 )
 from jaxcomplete.compiler.program import Program
 
+AnyKernel = Program | Kernel | LibraryCall
+
 _primitive = Primitive("map_lanes")
 _primitive.multiple_results = True
 
 
-def map_lanes(kernel: Program | Kernel, *arrays: Array) -> list[Array]:
+def map_lanes(kernel: AnyKernel, *arrays: Array) -> list[Array]:
     """Apply a kernel to arrays `(..., size)` of one float dtype, whose batch shapes broadcast."""
     axes = varying_axes(map(jax.typeof, arrays))
     operands = with_equal_ranks([as_varying(array, axes) for array in arrays])
     return _primitive.bind(*operands, kernel=kernel)
 
 
-@partial(jax.jit, static_argnums=0)
-def _compiled(kernel: Program | Kernel, *arrays: Array) -> list[Array]:
+@bounded_jit()
+def _compiled(kernel: AnyKernel, *arrays: Array) -> list[Array]:
     return _primitive.bind(*arrays, kernel=kernel)
 
 
-def _evaluate(*arrays: Array, kernel: Program | Kernel) -> list[Array]:
+def _evaluate(*arrays: Array, kernel: AnyKernel) -> list[Array]:
     with jax.disable_jit(False):
         return _compiled(kernel, *arrays)
 
 
-def _result_types(*types: Any, kernel: Program | Kernel) -> list[Any]:
+def _result_types(*types: Any, kernel: AnyKernel) -> list[Any]:
     batch = batch_shape(types)
     sharding = batch_sharding(types, len(batch))
     sharding = sharding.update(spec=PartitionSpec(*sharding.spec, None))
     return [
         types[0].update(shape=(*batch, size), weak_type=False, sharding=sharding)
-        for size in output_sizes(kernel)
+        for size in kernel.output_sizes
     ]
 
 
-def _lower(backend: Backend, context: Any, *operands: Any, kernel: Program | Kernel) -> Any:
-    run: Any = partial(run_in_chunks, kernel, backend)
+def _lower(backend: Backend, context: Any, *operands: Any, kernel: AnyKernel) -> Any:
+    run: Any
+    if isinstance(kernel, LibraryCall):
+        run = partial(kernel.run, backend.calls_in_turn)
+    else:
+        run = partial(run_in_chunks, kernel, backend)
     if any(context.avals_out[0].sharding.spec):
         run = partial(on_each_device, run)
     else:  # inside shard_map, loops would otherwise have to declare which carries vary
@@ -84,7 +91,7 @@ def _lower(backend: Backend, context: Any, *operands: Any, kernel: Program | Ker
     return mlir.lower_fun(run, multiple_results=True)(context, *operands)
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, kernel: Program | Kernel) -> Any:
+def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, kernel: AnyKernel) -> Any:
     moved = [
         array[None] if axis is None else jnp.moveaxis(array, axis, 0)
         for array, axis in zip(arrays, axes, strict=True)
@@ -93,22 +100,30 @@ def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, kernel: Program | Ke
     return results, [0] * len(results)
 
 
-def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, kernel: Program | Kernel) -> Any:
+def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, kernel: AnyKernel) -> Any:
     if isinstance(kernel, Kernel):
         raise TypeError(f"the kernel {kernel.function.__name__} needs a derivative rule around it")
     moving = tuple(type(tangent) is not ad.Zero for tangent in tangents)
-    derivative = linearize(kernel, moving)
+    derivative = (
+        linearize(kernel, moving) if isinstance(kernel, Program) else kernel.linearized(moving)
+    )
     return map_lanes(kernel, *arrays), map_lanes(derivative, *arrays, *compress(tangents, moving))
 
 
-def _transpose(cotangents: Sequence[Any], *arrays: Any, kernel: Program) -> list[Array | None]:
+def _transpose(
+    cotangents: Sequence[Any], *arrays: Any, kernel: Program | LibraryCall
+) -> list[Array | None]:
     wanted = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
     linear = tuple(map(ad.is_undefined_primal, arrays))
     if not any(wanted):
         return [None] * len(arrays)
     known = [array for array in arrays if not ad.is_undefined_primal(array)]
-    program = transpose(restrict(kernel, wanted), linear)
-    shares = iter(map_lanes(program, *known, *compress(cotangents, wanted)))
+    transposed = (
+        transpose(restrict(kernel, wanted), linear)
+        if isinstance(kernel, Program)
+        else kernel.restricted(wanted).transposed(linear)
+    )
+    shares = iter(map_lanes(transposed, *known, *compress(cotangents, wanted)))
     return [
         _sum_to(next(shares), array.aval.shape) if is_linear else None
         for array, is_linear in zip(arrays, linear, strict=True)

@@ -64,6 +64,10 @@ class Program:
     def first_result(self) -> Slot:
         return 2 + sum(self.input_sizes)
 
+    @property
+    def output_sizes(self) -> tuple[int, ...]:
+        return tuple(map(len, self.outputs))
+
     def __repr__(self) -> str:
         return f"<program of {len(self.operations)} operations>"
 

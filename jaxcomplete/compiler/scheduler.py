@@ -1,4 +1,4 @@
-"""Packs a program's operations into steps, each a block of independent operations of one kind."""
+"""Packs a program's operations for the machine: each step is a block of one kind."""
 
 import heapq
 import math
@@ -8,32 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcomplete.compiler.program import (
-    MOST_TERMS,
-    ONE,
-    SUM,
-    ZERO,
-    Kind,
-    Operation,
-    Program,
-    Slot,
-    live_results,
-    operands,
-)
+from jaxcomplete.compiler.program import SUM, Program, Slot
+from jaxcomplete.compiler.steps import SUM_WIDTHS, Dependencies, Opcode, padded_sum, release
 
-#: Sums are padded to one of these numbers of products.
-_SUM_WIDTHS = (1, 2, 4, MOST_TERMS)
 #: Costs, in reads of one row: of starting a step, and of an operation beyond its operands.
 _STEP_COST, _OPERATION_COST = 16, 2
 _HEIGHTS = (1, 2, 4, 8, 16, 32)
 #: How many operations ahead of those done may be started, unless steps would be left empty.
 _WINDOW = 1024
-
-
-class Opcode(NamedTuple):
-    kind: Kind
-    #: The number of products of a sum, or of arguments.
-    width: int
 
 
 class Table(NamedTuple):
@@ -69,19 +51,8 @@ Step = tuple[Opcode, list[Slot]]
 
 
 def schedule(program: Program) -> Schedule:
-    if "schedule" not in program.derived:
-        queue = _Dependencies(program)
-        steps = queue.steps(queue.best_height())
-        program.derived["schedule"] = _lay_out(program, *_fitted(steps))
-    return program.derived["schedule"]
-
-
-def _opcode(operation: Operation) -> Opcode:
-    kind, arguments = operation
-    if kind is not SUM:
-        return Opcode(kind, len(arguments))
-    products = len(arguments) - (arguments[0][2] == ONE)
-    return Opcode(SUM, next(width for width in _SUM_WIDTHS if width >= products))
+    queue = _Queue(program)
+    return _lay_out(program, *_fitted(queue.steps(queue.best_height())))
 
 
 def _cost(opcode: Opcode, height: int) -> int:
@@ -112,22 +83,8 @@ def _turn(opcode: Opcode) -> tuple[str, int]:
     return opcode.kind if isinstance(opcode.kind, str) else opcode.kind.name, -opcode.width
 
 
-class _Dependencies:
+class _Queue(Dependencies):
     """List scheduling: the operations on the longest remaining chain go first."""
-
-    def __init__(self, program: Program) -> None:
-        first, self.live = program.first_result, live_results(program)
-        size = first + len(program.operations)
-        self.opcodes = {slot: _opcode(program.operations[slot - first]) for slot in self.live}
-        self.users: list[list[Slot]] = [[] for _ in range(size)]
-        self.waiting, self.chain = [0] * size, [1] * size
-        for slot in reversed(self.live):
-            for operand in set(operands(program.operations[slot - first])):
-                if operand >= first:
-                    self.users[operand].append(slot)
-                    self.waiting[slot] += 1
-                    if self.chain[operand] <= self.chain[slot]:
-                        self.chain[operand] = self.chain[slot] + 1
 
     def best_height(self) -> int:
         """Tall steps start less often, but the longest chain leaves them partly empty."""
@@ -159,18 +116,14 @@ class _Dependencies:
             due = [c for c in waiting if len(ready[c]) >= height or ready[c][0][0] == urgent]
             opcode = min(due, key=lambda code: (_turn(code) < now, _turn(code)))
             # Shorter sums ride in the rows that a step would leave empty.
-            widths = [w for w in reversed(_SUM_WIDTHS) if w < opcode.width and opcode.kind is SUM]
+            widths = [w for w in reversed(SUM_WIDTHS) if w < opcode.width and opcode.kind is SUM]
             slots: list[Slot] = []
             for heap in (ready[opcode], *(ready[Opcode(SUM, width)] for width in widths)):
                 slots += [
                     heapq.heappop(heap)[1] for _ in range(min(len(heap), height - len(slots)))
                 ]
             steps.append((opcode, slots))
-            released, done = [], done + len(slots)
-            for user in (user for slot in slots for user in self.users[slot]):
-                self.waiting[user] -= 1
-                if not self.waiting[user]:
-                    released.append(user)
+            released, done = release(self, slots), done + len(slots)
 
 
 def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) -> Schedule:
@@ -185,7 +138,7 @@ def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) ->
         operations: list[Any] = [program.operations[slot - first][1] for slot in slots]
         operations += operations[:1] * (heights[opcode] - len(slots))
         if opcode.kind is SUM:
-            padded = [_padded_sum(terms, opcode.width) for terms in operations]
+            padded = [padded_sum(terms, opcode.width) for terms in operations]
             constants[opcode].append([row for row, _ in padded])
             operations = [row for _, row in padded]
         positions.append(len(reads[opcode]))
@@ -217,17 +170,6 @@ def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) ->
     turns = [opcodes.index(opcode) for opcode, _ in steps]
     columns = (np.array(column, np.int32) for column in ([*turns, -1], positions, targets))
     return Schedule(end, tables, [row[output] for output in outputs], *columns)
-
-
-def _padded_sum(terms: Any, width: int) -> tuple[list[float], list[Slot]]:
-    if terms[0][2] != ONE:
-        terms = ((0, ZERO, ONE), *terms)
-    constants, slots = [terms[0][0]], [terms[0][1]]
-    for constant, a, b in terms[1:]:
-        constants.append(constant)
-        slots += (a, b)
-    missing = width + 1 - len(terms)
-    return constants + [0] * missing, slots + [ZERO] * (2 * missing)
 
 
 def _reuse_rows(heights: list[int], last_read: list[int], end: int) -> tuple[list[int], int]:

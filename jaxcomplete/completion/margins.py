@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcomplete.compiler import on_each_device
+from jaxcomplete.compiler import bounded_jit, on_each_device
 from jaxcomplete.engine import (
     Plan,
     as_least_eigenvalue,
@@ -105,7 +105,7 @@ def margin_in_space(dag: DAG, gamma: Gamma, space: Space, smooth: ArrayLike = 0.
     return _margin(dag, check_gamma(dag, gamma), space, smooth)
 
 
-@partial(jax.jit, static_argnames="space")
+@bounded_jit("space")
 def _margin(dag: DAG, gamma: Entries | Array, space: Space, smooth: Array | None) -> Array:
     def of_entries(diagonal: Array, edges: Array, *temperature: Array) -> Array:
         smooth = temperature[0].reshape(()) if temperature else None
@@ -127,8 +127,7 @@ def _least(plan: Plan, entries: Entries, space: Space, smooth: Array | None) -> 
     temperature = jnp.where(smooth > 0, smooth, 1).astype(hard.dtype)
     if space == "covariance":
         values = block_entries(*entries, fill[0])
-        groups = [values[..., block_table(plan, nodes)] for nodes in plan.size_classes(plan.order)]
-        return jnp.where(smooth > 0, soft_minimum(groups, hard, temperature), hard)
+        return jnp.where(smooth > 0, soft_minimum(plan, values, hard, temperature), hard)
     return jnp.where(smooth > 0, _soft_least_pivot(pivots, hard, temperature), hard)
 
 
@@ -150,7 +149,7 @@ def _least_family(plan: Plan, entries: Entries) -> Array:
     return as_least_eigenvalue(_signed(least, feasible, ~feasible), block)
 
 
-@jax.jit
+@bounded_jit()
 def _family_margins(dag: DAG, gamma: Entries | Array) -> Array:
     each = partial(_each_family, plan_of(dag), nodes=range(len(dag.nodes)))
     return on_each_device(each, *as_entries(dag, gamma))

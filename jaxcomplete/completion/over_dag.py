@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion.result import Completion
 from jaxcomplete.engine import factorize, failed_node, holds, plan_of
 from jaxcomplete.graphs import DAG
@@ -73,7 +71,7 @@ def complete_in_space(dag: DAG, gamma: Gamma, space: Space) -> Completion:
     return _complete(dag, check_gamma(dag, gamma), space)
 
 
-@partial(jax.jit, static_argnames="space")
+@bounded_jit("space")
 def _complete(dag: DAG, gamma: Entries | Array, space: Space) -> Completion:
     entries, conflicts = (gamma, None) if isinstance(gamma, Entries) else read_pattern(dag, gamma)
     plan = plan_of(dag)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion.explanation import Verdict, explain_verdict
 from jaxcomplete.engine import finite_or, full_matrix, plan_of, quotient
 from jaxcomplete.graphs import DAG
@@ -72,13 +72,13 @@ def diagnose_completion(result: Completion, index: int | Sequence[int]) -> Expla
     return explain_verdict(Verdict(one.dag, one.space, *fields))
 
 
-@partial(jax.jit, static_argnames="space")
+@bounded_jit("space")
 def _matrix(dag: DAG, space: Space, coefficients: Array, pivots: Array, known: Entries) -> Array:
     beta = coefficients if space == "covariance" else -coefficients
     return full_matrix(plan_of(dag), space, beta, pivots, *known)
 
 
-@partial(jax.jit, static_argnames="space")
+@bounded_jit("space")
 def _inverse(dag: DAG, space: Space, coefficients: Array, pivots: Array) -> Array:
     weights = quotient(jnp.ones_like(pivots), finite_or(pivots, 0), jnp.nan)
     if space == "covariance":

@@ -1,12 +1,12 @@
 """The plan of a DAG, the paper's recursions on it, and the means to run them over a batch."""
 
-from jaxcomplete.engine import loops, stacks
+from jaxcomplete.engine import linalg, loops, stacks
 from jaxcomplete.engine.arrays import appended, finite_or, matmul, padded, quotient
 from jaxcomplete.engine.batches import map_members, map_stacks
 from jaxcomplete.engine.devices import check_mesh, device_mesh, sharded
 from jaxcomplete.engine.eigen.least import as_least_eigenvalue, least_eigenvalues
 from jaxcomplete.engine.eigen.on_host import least_on_host
-from jaxcomplete.engine.eigen.spectrum import soft_minimum
+from jaxcomplete.engine.eigen.soft_minimum import soft_minimum
 from jaxcomplete.engine.eigen.weakest import weakest_family
 from jaxcomplete.engine.elimination import Elimination
 from jaxcomplete.engine.failures import failed_node, holds
@@ -39,6 +39,7 @@ __all__ = [
     "holds",
     "least_eigenvalues",
     "least_on_host",
+    "linalg",
     "loops",
     "map_members",
     "map_stacks",

@@ -12,6 +12,7 @@ from jax import Array
 from jax.interpreters import partial_eval as pe
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.inputs import Entries
 
 Arguments = ParamSpec("Arguments")
@@ -59,7 +60,7 @@ def sharded(
     if not callable(function):
         raise TypeError(f"expected a function to shard, got {type(function).__name__}")
     check_mesh(mesh)
-    compiled = _compile(function if isinstance(function, Hashable) else partial(function))
+    hashable = function if isinstance(function, Hashable) else partial(function)
 
     @wraps(function, updated=())
     def wrapper(*args: Any, **kwargs: Any) -> Any:
@@ -76,7 +77,7 @@ def sharded(
         )
         split = tuple(length == batch for length in lengths)
         call = _Call(tree, constants, split, batch, _choose_mesh(mesh, arrays))
-        return compiled(call, *map(partial(_distributed, call), arrays, split))
+        return _run(hashable, call, *map(partial(_distributed, call), arrays, split))
 
     return wrapper
 
@@ -154,11 +155,7 @@ def _distributed(call: _Call, array: Any, split: bool) -> Any:
     return jax.device_put(array, NamedSharding(call.mesh, spec))
 
 
-@lru_cache(32)
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(partial(_run, function), static_argnums=0)
-
-
+@bounded_jit("call")
 def _run(function: Callable[..., Any], call: _Call, *arrays: Array) -> Any:
     mesh, spare = call.mesh, -call.batch % call.mesh.size
     divided, whole = PartitionSpec(mesh.axis_names), PartitionSpec()

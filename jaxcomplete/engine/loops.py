@@ -25,7 +25,18 @@ def while_loop(
     )
 
 
-def repeat(count: Any, step: Callable[[Any, State], State], start: State) -> State:
-    """`lax.fori_loop` from zero, likewise."""
-    first = (jax.numpy.zeros_like(count), start)
-    return while_loop(lambda s: s[0] < count, lambda s: (s[0] + 1, step(*s)), first)[1]
+def at_most(
+    turns: int, running: Callable[[State], Any], step: Callable[[State], State], start: State
+) -> State:
+    """A short loop that a CPU leaves early. An accelerator takes every turn, and never waits.
+
+    A step that is taken when the state is no longer `running` must do no harm.
+    """
+
+    def loop(may_stop: bool, start: State) -> State:
+        def goes_on(numbered: tuple[Any, State]) -> Any:
+            return (numbered[0] < turns) & running(numbered[1]) if may_stop else numbered[0] < turns
+
+        return while_loop(goes_on, lambda pair: (pair[0] + 1, step(pair[1])), (0, start))[1]
+
+    return lax.platform_dependent(start, cpu=partial(loop, True), default=partial(loop, False))

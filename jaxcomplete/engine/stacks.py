@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcomplete.engine import linalg
+
 _UNROLLED, _TINY, _FEWEST_LANES = 4, 12, 16
 
 
@@ -69,7 +71,7 @@ def cholesky(a: Array) -> tuple[Array, Array]:
     if _across_lanes(len(a), a):
         lower = _eliminate(a)
     else:
-        lower = lanes_last(lax.linalg.cholesky(lanes_first(a), symmetrize_input=False))
+        lower = lanes_last(linalg.cholesky(lanes_first(a)))
     positive = jnp.all(diagonal(lower) > 0, axis=0)
     return choose(positive, lower, identity(a)), positive
 
@@ -80,13 +82,7 @@ def solve_lower(lower: Array, b: Array, *, transposed: bool = False) -> Array:
     n = len(lower)
     if not _across_lanes(n, lower):
         return lanes_last(
-            lax.linalg.triangular_solve(
-                lanes_first(lower),
-                lanes_first(b),
-                left_side=True,
-                lower=True,
-                transpose_a=transposed,
-            )
+            linalg.solve_lower(lanes_first(lower), lanes_first(b), transposed=transposed)
         )
     columns = lower if transposed else transpose(lower)
 
@@ -103,7 +99,7 @@ def qr(a: Array) -> tuple[Array, Array]:
     """Orthonormal columns Q and a lower triangle L with a = Q Lᵀ."""
     count = a.shape[1]
     if not _across_lanes(count, a) or len(a) > _TINY**2:
-        q, upper = jnp.linalg.qr(lanes_first(a))
+        q, upper = linalg.qr(lanes_first(a))
         return lanes_last(q), transpose(lanes_last(upper))
 
     def orthogonalise(q: Array, k: Array, column: Array) -> tuple[Array, Array]:

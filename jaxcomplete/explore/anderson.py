@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array
 
-from jaxcomplete.engine import finite_or, matmul
+from jaxcomplete.engine import finite_or, linalg, matmul
 
 _MEMORY = 6
 
@@ -48,8 +47,8 @@ def extrapolate(
     # The mixture of the differences that best cancels the residual, by ridge regression.
     gram = matmul(residuals, residuals.T)
     ridge = float(jnp.finfo(gram.dtype).eps) ** 0.6 * (jnp.diagonal(gram) + size**2)
-    factor = lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
-    mixture = finite_or(cho_solve((factor, True), matmul(residuals, residual)), 0)
+    factor = linalg.cholesky(gram + jnp.diag(ridge))
+    mixture = finite_or(linalg.solve_factored(factor, matmul(residuals, residual)), 0)
     point = jnp.where(harmed, history.result, result - matmul(mixture, results))
     bar = jnp.where(harmed | forget, jnp.inf, 2 * size)
     return point, History(result, residual, results, residuals, bar, harmed)

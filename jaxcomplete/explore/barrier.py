@@ -22,6 +22,7 @@ from jaxcomplete.engine import (
     block_table,
     eliminate_families,
     factorize,
+    linalg,
     outer_families,
     recursion,
 )
@@ -89,6 +90,6 @@ def _from_blocks(plan: Plan, diagonal: Array, edges: Array, shift: Array) -> Arr
     values = block_entries(diagonal - shift, edges, fill, padding=1)
     total = jnp.zeros((), values.dtype)
     for nodes in plan.size_classes(outer_families(plan)):
-        factors = jnp.linalg.cholesky(values[block_table(plan, nodes)])
+        factors = linalg.cholesky(values[block_table(plan, nodes)])
         total -= 2 * jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum()
     return total

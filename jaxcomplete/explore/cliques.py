@@ -5,9 +5,9 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcomplete.engine import GRAPHS_CACHED, Plan, block_table, matmul, outer_families
+from jaxcomplete.engine import GRAPHS_CACHED, Plan, block_table, linalg, matmul, outer_families
 from jaxcomplete.inputs import slot_values
 
 
@@ -43,20 +43,20 @@ def cliques_of(plan: Plan) -> Cliques:
 
 
 def all_definite(cliques: Cliques, blocks: Array) -> Array:
-    factors = [lax.linalg.cholesky(each, symmetrize_input=False) for each in cliques.stacks(blocks)]
+    factors = [linalg.cholesky(each) for each in cliques.stacks(blocks)]
     return jnp.stack([(factor[:, -1, -1] > 0).all() for factor in factors]).all()
 
 
 @jax.custom_jvp
 def negative_part(blocks: Array) -> Array:
-    vectors, values = lax.linalg.eigh(blocks, sort_eigenvalues=False)
+    values, vectors = linalg.eigh(blocks)
     return matmul(vectors * jnp.minimum(values, 0)[:, None, :], vectors.mT)
 
 
 @negative_part.defjvp
 def _negative_part_jvp(at: tuple[Array], along: tuple[Array]) -> tuple[Array, Array]:
     # Divided differences stay finite where eigenvalues repeat, as the eigenvectors' slopes do not.
-    vectors, values = lax.linalg.eigh(at[0], sort_eigenvalues=False)
+    values, vectors = linalg.eigh(at[0])
     below, sizes = -jnp.minimum(values, 0), jnp.abs(values)
     total = sizes[:, :, None] + sizes[:, None, :]
     shares = (below[:, :, None] + below[:, None, :]) / jnp.where(total > 0, total, 1)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion import margin_in_space
 from jaxcomplete.engine import map_members, plan_of
 from jaxcomplete.explore.barrier import barrier_of
@@ -80,7 +80,7 @@ def maximize_margin(
     return _maximize_margin(dag, gamma, free, space, optimizer)
 
 
-@partial(jax.jit, static_argnames=("space", "optimizer"))
+@bounded_jit("space", "optimizer")
 def _maximize_margin(
     dag: DAG,
     gamma: Entries | Array,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.engine import GRAPHS_CACHED, loops, map_members, plan_of
 from jaxcomplete.explore.barrier import barrier_of
 from jaxcomplete.explore.cliques import cliques_of
@@ -118,7 +119,7 @@ def _suits_splitting(dag: DAG, space: Space, default_floor: bool) -> bool:
     return default_floor and edge_count == p * (p - 1) // 2 > _LARGE
 
 
-@partial(jax.jit, static_argnames=("space", "splitting", "barrier"))
+@bounded_jit("space", "splitting", "barrier")
 def _nearest(
     dag: DAG,
     gamma: Entries | Array,
@@ -201,12 +202,13 @@ def _restore(problem: Problem, edges: Array, given: Array, wanted: Array) -> Arr
     """Give each edge its own value back if the region allows: the barrier nudges them all."""
     positions = jnp.arange(len(edges), dtype=jnp.int32)
 
-    def attempt(edge: Array, edges: Array) -> Array:
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        edge, edges = state
         trial = jnp.where(positions == edge, given, edges)
-        return jnp.where(is_inside(problem, trial), trial, edges)
+        return edge + 1, jnp.where(wanted & is_inside(problem, trial), trial, edges)
 
-    count = jnp.where(wanted, len(edges), 0).astype(jnp.int32)
-    return lax.stop_gradient(loops.repeat(count, attempt, edges))
+    restored = loops.at_most(len(edges), lambda _: wanted, attempt, (jnp.int32(0), edges))[1]
+    return lax.stop_gradient(restored)
 
 
 def _with_derivative_of(smooth: Array, value: Array) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.engine import plan_of
 from jaxcomplete.explore.barrier import barrier_of
 from jaxcomplete.explore.optax_steps import method_for
@@ -105,7 +106,7 @@ def _hashable(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return function
 
 
-@partial(jax.jit, static_argnames=("objective", "build", "space", "optimizer"))
+@bounded_jit("objective", "build", "space", "optimizer")
 def _minimize(
     dag: DAG,
     params: Any,

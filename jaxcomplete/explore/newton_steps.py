@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
-from jaxcomplete.engine import finite_or, loops, map_members
+from jaxcomplete.engine import finite_or, linalg, loops, map_members
 from jaxcomplete.explore.central_path import Gradients, Iterate, LocalModel, Phase
 
 #: Beyond this, a dense Hessian costs more than it saves.
@@ -41,7 +40,7 @@ class Newton:
         )
         factor, damping = _damped_factor(hessian, iterate.memory, iterate.running)
         sides = jnp.stack([gradients.cost + mu * gradients.barrier, gradients.barrier], 1)
-        solved = cho_solve((factor, True), sides / units[:, None]) / units[:, None]
+        solved = linalg.solve_factored(factor, sides / units[:, None]) / units[:, None]
         stationary = (sides[:, 0] * solved[:, 0]).sum() <= mu / 4
         curved = damping > 32 * _least_damping(hessian)
         saddle = stationary & curved & ~iterate.stalled & iterate.running
@@ -69,7 +68,7 @@ def solve_with_hessian(product: Callable[[Array], Array], side: Array) -> Array:
     factor, _ = _damped_factor(hessian, jnp.zeros((), hessian.dtype))
 
     def solve(_: Any, side: Array) -> Array:
-        return cho_solve((factor, True), side / units) / units
+        return linalg.solve_factored(factor, side / units) / units
 
     return lax.custom_linear_solve(product, side, solve, symmetric=True)
 
@@ -108,7 +107,7 @@ def _damped_factor(hessian: Array, hint: Array, wanted: Array | bool = True) -> 
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         damping = state[2]
-        factor = lax.linalg.cholesky(hessian + damping * identity, symmetrize_input=False)
+        factor = linalg.cholesky(hessian + damping * identity)
         return factor, damping, jnp.maximum(damping * _DAMPING_RATIO, hint / _DAMPING_RATIO**2)
 
     def failed(state: tuple[Array, Array, Array]) -> Array:
@@ -121,14 +120,13 @@ def _damped_factor(hessian: Array, hint: Array, wanted: Array | bool = True) -> 
 def _negative_curvature(hessian: Array, factor: Array, wanted: Array) -> Array:
     """A direction along which the curvature is -1, or zero if there is none or none is wanted."""
 
-    def refine(_: Array, vector: Array) -> Array:
-        vector = cho_solve((factor, True), vector)
+    def refine(vector: Array) -> Array:
+        vector = linalg.solve_factored(factor, vector)
         return vector / jnp.abs(vector).max()
 
-    # Inverse iteration, whose shift is the damping. It runs only if some member needs it.
+    # Inverse iteration, whose shift is the damping. A CPU runs it only if some member needs it.
     guess = np.random.default_rng(0).uniform(-1, 1, len(hessian)).astype(hessian.dtype)
-    rounds = jnp.where(wanted, _INVERSE_ITERATIONS, 0).astype(jnp.int32)
-    vector = loops.repeat(rounds, refine, jnp.asarray(guess))
+    vector = loops.at_most(_INVERSE_ITERATIONS, lambda _: wanted, refine, jnp.asarray(guess))
     curvature = (vector[:, None] * hessian * vector[None]).sum()
     negative = wanted & (curvature < -8 * _least_damping(hessian) * (vector**2).sum())
     return jnp.where(negative, vector * lax.rsqrt(-curvature), 0)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import Rule, with_rule
+from jaxcomplete.compiler import Rule, bounded_jit, with_rule
 from jaxcomplete.engine import GRAPHS_CACHED, factorize, holds, loops, map_members, plan_of
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
@@ -90,7 +90,7 @@ def edge_range(dag: DAG, gamma: Gamma, space: Space = "covariance") -> tuple[Arr
     return _edge_range(dag, check_gamma(dag, gamma), space)
 
 
-@partial(jax.jit, static_argnames="space")
+@bounded_jit("space")
 def _boundary(dag: DAG, gamma: Entries | Array, direction: Entries | Array, space: Space) -> Array:
     def one(*parts: Array) -> Array:
         return _crossing(dag, space, Entries(*parts[:2]), Entries(*parts[2:]))
@@ -100,7 +100,7 @@ def _boundary(dag: DAG, gamma: Entries | Array, direction: Entries | Array, spac
     return map_members(one, _values_per_ray(dag), *(part.astype(dtype) for part in parts))
 
 
-@partial(jax.jit, static_argnames="space")
+@bounded_jit("space")
 def _edge_range(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, Array]:
     positions = np.arange(len(dag.edges), dtype=np.int32)
 

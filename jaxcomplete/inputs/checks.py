@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.graphs import DAG, Pattern, align, align_last_axis
 from jaxcomplete.inputs.entries import Entries, Gamma, Space
 from jaxcomplete.inputs.messages import warn
 from jaxcomplete.inputs.triangles import read_pattern
 
-_read_compiled = jax.jit(read_pattern)
+_read_compiled = bounded_jit()(read_pattern)
 
 
 def check_space(space: str) -> None:

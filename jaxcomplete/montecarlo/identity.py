@@ -8,7 +8,6 @@ two functions that differ only in rare cases.
 import base64
 import hashlib
 import json
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete import __version__
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.inputs import Entries, as_entries, broadcast_entries
 from jaxcomplete.montecarlo.experiment import Experiment
 from jaxcomplete.sampling import Words, keys_from, uniform, words
@@ -84,7 +84,7 @@ def decode(text: str) -> np.ndarray:
     return np.frombuffer(base64.b64decode(text, validate=True), "<f8").astype(float)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@bounded_jit("name")
 def _probe(experiment: Experiment, name: str) -> Array:
     """`(probes, size)`: the draws at fixed keys, or the statistic at fixed feasible matrices."""
     dag, dtype = experiment.dag, experiment.dtype

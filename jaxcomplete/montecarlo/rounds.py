@@ -20,6 +20,8 @@ from jaxcomplete.sampling import Words, advanced, keys_from, words
 
 #: Enough work, some milliseconds, to hide what the host does between blocks.
 CHUNKS_PER_BLOCK = 32
+#: An accelerator's chunks are far larger. It always takes them all, so the host is never asked.
+_CHUNKS_ON_ACCELERATOR = 2
 #: A block's counts have 32 bits.
 LARGEST_CHUNK = (2**31 - 1) // CHUNKS_PER_BLOCK
 
@@ -28,7 +30,10 @@ def tallies(
     experiment: Experiment, mesh: Mesh, lanes: int, seed: Words, tally: Tally, n: int
 ) -> Iterator[Tally]:
     """Continue a tally up to draw n, and yield it after each round of blocks."""
-    run, block = _compile(experiment, mesh, lanes), lanes * CHUNKS_PER_BLOCK
+    run, block = (
+        _compile(experiment, mesh, lanes),
+        lanes * (_fixed_chunks(mesh) or CHUNKS_PER_BLOCK),
+    )
 
     def launch(first: int) -> tuple[Array, Array]:
         starts = range(first, first + mesh.size * block, block)
@@ -49,18 +54,20 @@ def tallies(
         yield tally
 
 
+def _fixed_chunks(mesh: Mesh) -> int | None:
+    return None if mesh.devices.flat[0].platform == "cpu" else _CHUNKS_ON_ACCELERATOR
+
+
 @lru_cache(32)
 def _compile(experiment: Experiment, mesh: Mesh, lanes: int) -> Callable[..., tuple[Array, Array]]:
     whole, divided = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    on_device = partial(_block, experiment, mesh.axis_names, lanes)
+    on_device = partial(_block, experiment, mesh, lanes)
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=divided, check_vma=False)
     return jax.jit(mapped)
 
 
-def _block(
-    experiment: Experiment, axes: tuple[str, ...], lanes: int, orders: Array
-) -> tuple[Array, Array]:
-    order = orders[lax.axis_index(axes)]
+def _block(experiment: Experiment, mesh: Mesh, lanes: int, orders: Array) -> tuple[Array, Array]:
+    order = orders[lax.axis_index(mesh.axis_names)]
     seed, start, size = Words(*order[:2]), Words(*order[2:4]), order[4].astype(jnp.int32)
 
     def add_chunk(number: Array, tally: Tally) -> Tally:
@@ -70,5 +77,8 @@ def _block(
         return tally.merged(experiment.tally(keys, counted))
 
     empty = experiment.empty_tally(np.int32, jnp.result_type(float))
-    tally = lax.fori_loop(np.int32(0), -(-size // lanes), add_chunk, empty)
+    fixed = _fixed_chunks(mesh)
+    tally = lax.fori_loop(
+        np.int32(0), np.int32(fixed) if fixed else -(-size // lanes), add_chunk, empty
+    )
     return jnp.hstack(tally[:4])[None], jnp.stack(tally[4:])[None]

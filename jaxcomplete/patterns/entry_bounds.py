@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import on_each_device
+from jaxcomplete.compiler import bounded_jit, on_each_device
 from jaxcomplete.engine import map_stacks
 from jaxcomplete.graphs import DAG, Graph, closest_match, list_names, without_simplicial
 from jaxcomplete.inputs import (
@@ -89,7 +89,7 @@ def bounds(
     wanted = None if pairs is None else tuple(_positions(graph, pair) for pair in _listed(pairs))
     _plan(graph, wanted)
     result = complete_maxdet(graph, entries)
-    low, high = _sharded_bounds(result, wanted)
+    low, high = _sharded_bounds(graph, result, wanted)
     if not isinstance(low, jax.core.Tracer):
         _warn_of_nan(result, np.isnan(low) | np.isnan(high))
     return low, high
@@ -176,8 +176,8 @@ def _core(graph: Graph, ends: set[int], count: int) -> Graph:
     return Graph(edges, sorted(kept))
 
 
-@partial(jax.jit, static_argnums=1)
-def _sharded_bounds(result: MaxDetCompletion, wanted: _Wanted) -> tuple[Array, Array]:
+@bounded_jit("wanted")
+def _sharded_bounds(graph: Graph, result: MaxDetCompletion, wanted: _Wanted) -> tuple[Array, Array]:
     return on_each_device(partial(_bounds, wanted=wanted), result, rank=result.status.ndim)
 
 

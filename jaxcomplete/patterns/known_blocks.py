@@ -5,12 +5,11 @@ from functools import lru_cache, partial
 from itertools import groupby
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import Kernel, map_lanes
+from jaxcomplete.compiler import Kernel, bounded_jit, map_lanes
 from jaxcomplete.engine import padded
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import (
@@ -38,7 +37,7 @@ class Blocks(NamedTuple):
         return 2 * sum(group.size for group in self.groups)
 
 
-@jax.jit
+@bounded_jit()
 def cliques_are_positive(graph: Graph, entries: Entries) -> Array:
     """Whether the input is valid, and its block on every clique is positive definite."""
     entries = broadcast_entries(lax.stop_gradient(entries))

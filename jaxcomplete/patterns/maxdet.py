@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomplete.compiler import Kernel, map_lanes
+from jaxcomplete.compiler import Kernel, bounded_jit, map_lanes
 from jaxcomplete.completion import complete_covariance
 from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import (
@@ -84,7 +83,7 @@ def check_newton_size(graph: Graph) -> None:
         )
 
 
-@jax.jit
+@bounded_jit()
 def _in_closed_form(graph: Graph, entries: Entries) -> MaxDetCompletion:
     result = complete_covariance(perfect_dag(graph), entries)
     block = jnp.where(result.status == int(Status.INVALID_INPUT), -1, result.failed_node)
@@ -94,7 +93,7 @@ def _in_closed_form(graph: Graph, entries: Entries) -> MaxDetCompletion:
     )
 
 
-@jax.jit
+@bounded_jit()
 def _by_newton(graph: Graph, entries: Entries, max_steps: int) -> MaxDetCompletion:
     entries, p = broadcast_entries(entries), len(graph.nodes)
     scaled, units = near_unit(graph, entries)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, Literal
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import on_each_device
+from jaxcomplete.compiler import bounded_jit, on_each_device
 from jaxcomplete.engine import padded
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import (
@@ -64,7 +64,7 @@ class MaxDetCompletion:
     @property
     def block(self) -> Array:
         """`(..., p)`: the nodes of a fully known block that is not positive definite, if found."""
-        return _build(_block_mask, self)
+        return _build(self.graph, _block_mask, self)
 
     @property
     def certificate(self) -> Array:
@@ -73,15 +73,15 @@ class MaxDetCompletion:
         It is positive semidefinite, has trace 1, is zero off the pattern (and outside `block`, if
         there is one), and its inner product with gamma is not positive. It is built on request.
         """
-        return _build(_certificate, self)
+        return _build(self.graph, _certificate, self)
 
     def matrix(self) -> Array:
         """`(..., p, p)`: the known entries bit for bit; the others are NaN where not feasible."""
-        return _build(_matrix, self)
+        return _build(self.graph, _matrix, self)
 
     def inverse(self) -> Array:
         """`(..., p, p)`: exactly zero at the unknown entries; NaN where not feasible."""
-        return _build(_inverse, self)
+        return _build(self.graph, _inverse, self)
 
     def explain(self, index: int | Sequence[int] = ()) -> str:
         """The verdict on one matrix of the batch in words, with the method and the cause.
@@ -99,8 +99,10 @@ def diagnose_maxdet(result: MaxDetCompletion, index: int | Sequence[int]) -> Exp
     return explain_pattern(PatternVerdict(*fields, lambda: one.block, lambda: one.certificate))
 
 
-@partial(jax.jit, static_argnums=0)
-def _build(part: Callable[[MaxDetCompletion], Array], result: MaxDetCompletion) -> Array:
+@bounded_jit("part")
+def _build(
+    graph: Graph, part: Callable[[MaxDetCompletion], Array], result: MaxDetCompletion
+) -> Array:
     return on_each_device(part, result, rank=result.status.ndim)
 
 

@@ -6,13 +6,13 @@ import math
 from functools import lru_cache, partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion import Completion, complete_covariance, complete_in_space
-from jaxcomplete.engine import padded
+from jaxcomplete.engine import linalg, padded
 from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import (
     Entries,
@@ -99,14 +99,14 @@ def in_model(
     return _in_model(dag, full, space, jnp.asarray(tolerance, full.dtype))
 
 
-@partial(jax.jit, static_argnums=2)
+@bounded_jit("space")
 def _in_model(dag: DAG, matrix: Array, space: Space, tolerance: Array) -> Array:
     matrix = lax.stop_gradient(matrix)
     matrix /= outer(units_of(jnp.diagonal(matrix, axis1=-2, axis2=-1)))
     diagonal, (tails, heads) = jnp.diagonal(matrix, axis1=-2, axis2=-1), dag.edge_index.T
     result = complete_in_space(dag, Entries(diagonal, matrix[..., tails, heads]), space)
     near = jnp.abs(result.matrix() - matrix) <= tolerance * outer(jnp.sqrt(diagonal))
-    positive = jnp.diagonal(jnp.linalg.cholesky(matrix), axis1=-2, axis2=-1) > 0
+    positive = jnp.diagonal(linalg.cholesky((matrix + matrix.mT) / 2), axis1=-2, axis2=-1) > 0
     return result.feasible & jnp.all(near, axis=(-2, -1)) & jnp.all(positive, axis=-1)
 
 
@@ -168,7 +168,7 @@ def _closure(dag: DAG) -> DAG:
     return dag.perfect_closure()
 
 
-@jax.jit
+@bounded_jit()
 def _fill_closure(dag: DAG, entries: Entries) -> Entries:
     """Parents first, Σ[added, j] = Σ[added, pa] β. A family of the closure holds all it needs."""
     closure, p = _closure(dag), len(dag.nodes)
@@ -185,10 +185,7 @@ def _fill_closure(dag: DAG, entries: Entries) -> Entries:
 
     def regress(values: Array, step: Any) -> tuple[Array, None]:
         block, links, cross, targets = step
-        regular = jnp.isfinite(jnp.linalg.slogdet(lax.stop_gradient(values[block]))[1])
-        # Past a singular block the verdict is settled, and any finite fill keeps it.
-        square = jnp.where(regular, values[block], jnp.eye(len(block), dtype=values.dtype))
-        beta = jnp.linalg.solve(square, values[links])
+        beta = linalg.per_matrix(_solve_if_regular, values[block], values[links, None])[:, 0]
         return values.at[targets].set(jnp.sum(values[cross] * beta[None], axis=1)), None
 
     @partial(jnp.vectorize, signature="(p),(e)->(n)")
@@ -202,3 +199,9 @@ def _fill_closure(dag: DAG, entries: Entries) -> Entries:
     scaled = near_unit(dag, usable_or_identity(entries, valid))[0]
     filled = fill(*scaled) * per_edge(closure, units_of(entries.diagonal))[..., -extra:]
     return Entries(entries.diagonal, jnp.concatenate([entries.edges, filled], axis=-1))
+
+
+def _solve_if_regular(square: Array, side: Array) -> Array:
+    regular = jnp.isfinite(jnp.linalg.slogdet(lax.stop_gradient(square))[1])
+    # Past a singular block the verdict is settled, and any finite fill keeps it.
+    return jnp.linalg.solve(jnp.where(regular, square, jnp.eye(len(side), dtype=side.dtype)), side)

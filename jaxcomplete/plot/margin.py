@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, TwoSlopeNorm
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion import margin_in_space
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
@@ -147,7 +147,7 @@ def _limits(dag: DAG, values: np.ndarray, place: int, given: Limits | None) -> L
     return -reach, reach
 
 
-@partial(jax.jit, static_argnames="space")
+@bounded_jit("space")
 def _margins(
     dag: DAG, values: Array, places: Array, grid: Array, space: Space
 ) -> tuple[Array, Array]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomplete.compiler import map_lanes
+from jaxcomplete.compiler import bounded_jit, map_lanes
 from jaxcomplete.completion import complete_in_space
 from jaxcomplete.engine import appended, holds
 from jaxcomplete.graphs import DAG
@@ -109,7 +108,7 @@ def with_unit_diagonal(dag: DAG, edges: Array) -> Entries:
     return Entries(jnp.ones_like(edges, shape=(*edges.shape[:-1], len(dag.nodes))), edges)
 
 
-@partial(jax.jit, static_argnames="space")
+@bounded_jit("space")
 def _constrain(dag: DAG, free: Array, space: Space) -> tuple[Entries, Array]:
     balls = balls_of(dag, space)
     log_sech = _log_sech(free)
@@ -127,7 +126,7 @@ def _weighted_sum(values: Array, weights: Any) -> Array:
     return (values * jnp.broadcast_to(np.asarray(weights, values.dtype), values.shape)).sum(-1)
 
 
-@partial(jax.jit, static_argnames="space")
+@bounded_jit("space")
 def _unconstrain(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, Array]:
     balls = balls_of(dag, space)
     pivots, points, feasible = _points(dag, balls, as_entries(dag, gamma), space)

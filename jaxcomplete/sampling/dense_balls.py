@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.engine import map_members, matmul, padded
+from jaxcomplete.engine import linalg, map_members, matmul, padded
 from jaxcomplete.sampling.balls import Balls
 from jaxcomplete.sampling.guarded_cholesky import loading, log_spread, spread_of
 
@@ -85,7 +85,7 @@ def _loadings(balls: Balls, flat: Array) -> Array:
     def add_chain(own: Array, chain: Any) -> tuple[Array, None]:
         family, nodes = chain
         block = sigma[family[:, None], family[None, :]] + jnp.diag((family == p).astype(own.dtype))
-        rows = jnp.linalg.cholesky(block)[-len(nodes) :]
+        rows = linalg.cholesky(block)[-len(nodes) :]
         return own.at[nodes[:, None], family[None, :]].set(rows), None
 
     own, _ = lax.scan(add_chain, jnp.zeros_like(sigma), (families, members))

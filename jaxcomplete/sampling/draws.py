@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -26,7 +27,15 @@ from jaxcomplete.inputs import (
 from jaxcomplete.sampling.balls import Balls, balls_of
 from jaxcomplete.sampling.coordinates import with_unit_diagonal
 from jaxcomplete.sampling.proposals import evaluate, keep_feasible, proposals_at_once, propose
-from jaxcomplete.sampling.stream import Words, advanced, keys_at, keys_from, seed_of, words
+from jaxcomplete.sampling.stream import (
+    PLATFORMS,
+    Words,
+    advanced,
+    keys_at,
+    keys_from,
+    seed_of,
+    words,
+)
 
 #: By default `sample` may propose this many edges, which takes a CPU core a few minutes...
 _EDGE_BUDGET = 5 * 10**9
@@ -126,15 +135,27 @@ def _checked(
     return seed_of(key), balls_of(dag, space), count, concentration
 
 
-@partial(jax.jit, static_argnames=("space", "n"))
+@bounded_jit("space", "n")
 def _draws(
     dag: DAG, space: Space, n: int, seed: Words, eta: Array, positions: Words | None
 ) -> tuple[Entries, Array]:
     """The proposals at these positions in the stream, or else its first n."""
     balls = balls_of(dag, space)
-    lanes = min(n, proposals_at_once(balls, eta.dtype, jax.default_backend()))
     if positions is None:
         positions = advanced(words(0), jnp.arange(n, dtype=jnp.uint32))
+    on_cpu, elsewhere = (min(n, proposals_at_once(balls, eta.dtype, name)) for name in PLATFORMS)
+    draw = partial(_in_chunks, balls, seed, eta, positions)
+    if on_cpu == elsewhere:
+        edges, log_weights = draw(on_cpu)
+    else:
+        edges, log_weights = lax.platform_dependent(
+            cpu=partial(draw, on_cpu), default=partial(draw, elsewhere)
+        )
+    return with_unit_diagonal(dag, edges), log_weights
+
+
+def _in_chunks(balls: Balls, seed: Words, eta: Array, positions: Words, lanes: int) -> Any:
+    n = len(positions.low)
 
     def add_chunk(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
         first = jnp.minimum(number * lanes, n - lanes)
@@ -148,17 +169,20 @@ def _draws(
             )
         )
 
-    empty = jnp.zeros((n, len(dag.edges)), eta.dtype), jnp.zeros(n, eta.dtype)
-    edges, log_weights = lax.fori_loop(0, -(-n // lanes), add_chunk, empty)
-    return with_unit_diagonal(dag, edges), log_weights
+    empty = jnp.zeros((n, len(balls.owner)), eta.dtype), jnp.zeros(n, eta.dtype)
+    return lax.fori_loop(0, -(-n // lanes), add_chunk, empty)
 
 
 def _accepted(balls: Balls, seed: Words, eta: Array, n: int, limit: int) -> Words:
     """The positions of the first n proposals that are accepted."""
     found: list[np.ndarray] = []
+    # The host drives this loop, on the device that holds the key.
+    placed = isinstance(seed.low, Array) and not isinstance(seed.low, jax.core.Tracer)
+    platform = next(iter(seed.low.devices())).platform if placed else "cpu"
+    lanes = proposals_at_once(balls, eta.dtype, platform)
     proposed, missing, log_total = 0, n, -math.inf
     while missing:
-        accepted, log_sum = _judge(balls, seed, words(proposed), eta)
+        accepted, log_sum = _judge(balls, lanes, seed, words(proposed), eta)
         if isinstance(accepted, jax.core.Tracer):
             raise TypeError(
                 "on this DAG sample rejects proposals, which needs the host; under jit, vmap or "
@@ -180,10 +204,9 @@ def _accepted(balls: Balls, seed: Words, eta: Array, n: int, limit: int) -> Word
     return words(np.concatenate(found))
 
 
-@partial(jax.jit, static_argnums=0)
-def _judge(balls: Balls, seed: Words, start: Words, eta: Array) -> tuple[Array, Array]:
+@bounded_jit("lanes")
+def _judge(balls: Balls, lanes: int, seed: Words, start: Words, eta: Array) -> tuple[Array, Array]:
     """Which of the next proposals are accepted, and the log of the sum of their weights."""
-    lanes = proposals_at_once(balls, eta.dtype, jax.default_backend())
     sinh, thresholds = propose(balls, keys_from(seed, start, lanes), eta)
     log_weights = evaluate(balls, sinh)[1]
     return thresholds < log_weights, jax.nn.logsumexp(log_weights)

@@ -20,6 +20,9 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 #: Drawing is split over threads whatever its size, so it gains from larger chunks than completion.
 _CPU = replace(CPU, chunk_bytes=1 << 21)
+_ACCELERATOR = replace(ACCELERATOR, chunk_bytes=1 << 28)
+#: The two cases that `draws_at_once` tells apart.
+PLATFORMS = ("cpu", "default")
 Result = TypeVar("Result")
 
 
@@ -92,7 +95,7 @@ def uniform(keys: Words, size: int, dtype: np.dtype) -> Array:
 
 def draws_at_once(values_each: int, dtype: np.dtype, platform: str) -> int:
     """How many draws to make at a time: a power of two that suits the backend."""
-    backend = _CPU if platform == "cpu" else ACCELERATOR
+    backend = _CPU if platform == "cpu" else _ACCELERATOR
     lanes = backend.lanes(1 << 20, values_each * dtype.itemsize)
     return 1 << lanes.bit_length() - 1
 

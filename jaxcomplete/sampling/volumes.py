@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Space, as_count, as_dtype, check_dag, check_space, warn
 from jaxcomplete.sampling.balls import Balls, balls_of
 from jaxcomplete.sampling.proposals import evaluate, proposals_at_once, propose
-from jaxcomplete.sampling.stream import Words, advanced, keys_from, seed_of, words
+from jaxcomplete.sampling.stream import PLATFORMS, Words, advanced, keys_from, seed_of, words
 
 #: Below this effective size, the weights that matter most have usually not been seen yet.
 _LEAST_ESS = 100
@@ -61,12 +62,12 @@ def volume(
     check_space(space)
     seed, dtype = seed_of(key), as_dtype(dtype)
     balls = balls_of(dag, space)
-    lanes = proposals_at_once(balls, dtype, jax.default_backend())
-    n = as_count(n, most=lanes * (2**31 - 1))
+    sizes = tuple(proposals_at_once(balls, dtype, platform) for platform in PLATFORMS)
+    n = as_count(n, most=min(sizes) * (2**31 - 1))
     if not balls.weighted:
         return Volume(*jnp.array([balls.log_envelope, 0.0, float(n)], dtype))
-    chunks = -(-n // lanes)
-    result = _estimate(balls, lanes, seed, chunks, n - (chunks - 1) * lanes, dtype.type(n))
+    cuts = [(-(-n // lanes), (n - 1) % lanes + 1) for lanes in sizes]
+    result = _on_any_backend(balls, sizes, seed, cuts, dtype.type(n))
     if not isinstance(result.ess, jax.core.Tracer) and result.ess < _LEAST_ESS:
         cause = "the weights are too uneven" if result.ess < n / 2 else "the draws are too few"
         warn(
@@ -85,9 +86,18 @@ class _Sums(NamedTuple):
     squares: Array
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@bounded_jit("sizes")
+def _on_any_backend(
+    balls: Balls, sizes: tuple[int, ...], seed: Words, cuts: Any, n: Array
+) -> Volume:
+    """For each platform, `cuts` has the number of chunks and the draws in the last."""
+    cases = zip(PLATFORMS, sizes, cuts, strict=True)
+    branches: Any = {name: partial(_estimate, balls, size, seed, n, *cut) for name, size, cut in cases}
+    return lax.platform_dependent(**branches)
+
+
 def _estimate(
-    balls: Balls, lanes: int, seed: Words, chunks: Array, in_last: Array, n: Array
+    balls: Balls, lanes: int, seed: Words, n: Array, chunks: Array, in_last: Array
 ) -> Volume:
     """Each lane keeps its own moments, so that float32 stays accurate over long runs."""
     dtype = n.dtype

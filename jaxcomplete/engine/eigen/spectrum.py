@@ -1,16 +1,22 @@
-"""All the low eigenvalues of dense blocks `(..., w, w)`, and their soft minimum.
+"""All the low eigenvalues of dense blocks `(..., w, w)`.
 
 An infinite diagonal entry marks a row that is only padding.
 """
 
-from collections.abc import Sequence
+import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import with_rule
+from jaxcomplete.compiler import Kernel, map_lanes
+from jaxcomplete.engine import linalg
 from jaxcomplete.engine.arrays import finite_or, matmul
+from jaxcomplete.engine.eigen.jacobi import diagonalise
+
+#: Wider blocks are worth a library call each.
+WIDEST_FOR_JACOBI = 16
 
 
 def diagonal_of(blocks: Array) -> Array:
@@ -27,72 +33,44 @@ def shifted(blocks: Array, shift: Array) -> Array:
     info, shift = jnp.finfo(blocks.dtype), shift[..., None, None]
     scale = lax.stop_gradient(jnp.abs(blocks) + jnp.abs(shift))
     lift = rounding(blocks.shape[-1], blocks.dtype) * scale + float(info.tiny / info.eps)
-    return jnp.where(_identity(blocks), blocks - shift + lift, blocks)
+    return jnp.where(diagonal_mask(blocks), blocks - shift + lift, blocks)
 
 
 def definite_inverse(blocks: Array) -> Array:
     """Zero on padding, and NaN where a block is not positive definite."""
-    identity = _identity(blocks)
+    identity = diagonal_mask(blocks)
     padding = identity & (blocks == jnp.inf)
-    factor = jnp.linalg.cholesky(jnp.where(padding, 1, blocks))
-    right = (identity & ~padding).astype(blocks.dtype)
-    half = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
+    factor = linalg.cholesky(jnp.where(padding, 1, (blocks + blocks.mT) / 2))
+    half = linalg.solve_lower(factor, (identity & ~padding).astype(blocks.dtype))
     return matmul(half.mT, half)
 
 
 def spectrum(blocks: Array, least: Array, unit: Array) -> tuple[Array, Array]:
     """(λ − least) / unit and the eigenvectors, without derivatives. Small values are accurate."""
     blocks, least, unit = lax.stop_gradient((blocks, least, unit))
-    inverse = definite_inverse(shifted(blocks, least - unit)) * unit[..., None, None]
-    values, vectors = jnp.linalg.eigh(finite_or(inverse, 0))
-    return 1 / jnp.maximum(values, 1024 * jnp.finfo(blocks.dtype).tiny) - 1, vectors
+    width, tiny = blocks.shape[-1], float(jnp.finfo(blocks.dtype).tiny)
+    if width > WIDEST_FOR_JACOBI:
+        inverse = definite_inverse(shifted(blocks, least - unit)) * unit[..., None, None]
+        values, vectors = linalg.eigh(finite_or(inverse, 0))
+        return 1 / jnp.maximum(values, 1024 * tiny) - 1, vectors
+    kernel = Kernel(_eigenpairs, (), 6 * width**2, (width, width**2))
+    flat = blocks.reshape(*blocks.shape[:-2], width**2)
+    values, vectors = map_lanes(kernel, flat, least[..., None], unit[..., None])
+    return values, vectors.reshape(*values.shape, width).mT
 
 
-def soft_minimum(groups: Sequence[Array], least: Array, temperature: Array) -> Array:
-    """−τ log Σ exp(−λ/τ) over groups of blocks `(..., count, w, w)`, given the least λ.
-
-    Blocks that hold NaN are left out.
-    """
-    least = lax.stop_gradient(least)
-    shift = finite_or(least, 0)[..., None]
-    unit = jnp.broadcast_to(temperature, shift.shape)
-    spectra = []
-    for blocks in groups:
-        nothing = jnp.where(_identity(blocks), jnp.inf, 0).astype(blocks.dtype)
-        usable = ~jnp.isnan(blocks).any((-2, -1)) & jnp.isfinite(least)[..., None]
-        blocks = jnp.where(usable[..., None, None], blocks, nothing)
-        # `spectrum` reads the values, and the derivatives flow through this.
-        excess = jnp.where(_identity(blocks), blocks - shift[..., None, None], blocks)
-        scaled = finite_or(excess, 0) / unit[..., None, None]
-        spectra.append((scaled, *spectrum(blocks, shift, unit)))
-    # Counting from the least computed value keeps the sum at 1 or more, whatever the rounding.
-    base = jnp.stack([values.min((-2, -1)) for _, values, _ in spectra]).min(0)[..., None, None]
-    total = sum(_trace(x, values - base, vectors).sum(-1) for x, values, vectors in spectra)
-    return least - temperature * jnp.log(total)
+def _eigenpairs(flat: Array, least: Array, unit: Array) -> list[Array]:
+    width = math.isqrt(len(flat))
+    upper = flat[np.ravel_multi_index(np.triu_indices(width, 1), (width, width))]
+    values, vectors = diagonalise(flat[:: width + 1] - least, upper, unit[0], with_vectors=True)
+    assert vectors is not None
+    return [in_units(values, unit), vectors.reshape(flat.shape)]
 
 
-def _identity(blocks: Array) -> Array:
+def in_units(excess: Array, unit: Array) -> Array:
+    """Finite, so that differences of the values are; a NaN becomes as large as padding."""
+    return jnp.fmin(excess / unit, 1 / (1024 * float(jnp.finfo(excess.dtype).tiny)))
+
+
+def diagonal_mask(blocks: Array) -> Array:
     return jnp.broadcast_to(jnp.eye(blocks.shape[-1], dtype=bool), blocks.shape)
-
-
-def _trace(scaled: Array, values: Array, vectors: Array) -> Array:
-    """The trace of exp(−X), for X with the given spectrum."""
-    return with_rule(_trace_tangent, jnp.exp(-values).sum(-1), scaled, values, vectors)
-
-
-def _trace_tangent(change: Array, _: Array, scaled: Array, values: Array, vectors: Array) -> Array:
-    decay = matmul(vectors * jnp.exp(-values)[..., None, :], vectors.mT)
-    return -(with_rule(_decay_tangent, decay, scaled, values, vectors) * change).sum((-2, -1))
-
-
-def _decay_tangent(change: Array, _: Array, scaled: Array, values: Array, vectors: Array) -> Array:
-    """The derivative of exp(−X) by divided differences, which are finite at repeated values."""
-    a, b = values[..., :, None], values[..., None, :]
-    gap = jnp.maximum(jnp.abs(a - b), jnp.finfo(values.dtype).tiny ** 0.5)
-    slopes = with_rule(_refuse, jnp.exp(-jnp.minimum(a, b)) * jnp.expm1(-gap) / gap, scaled)
-    rotated = matmul(vectors.mT, matmul(change, vectors))
-    return matmul(vectors, matmul(slopes * rotated, vectors.mT))
-
-
-def _refuse(*_: Array) -> Array:
-    raise NotImplementedError("the smooth covariance margin has first and second derivatives only")

@@ -19,10 +19,9 @@ from jaxcomplete.compiler import (
     Kernel,
     Program,
     ProgramTooLarge,
+    Runner,
     Slot,
-    machine,
     map_lanes,
-    schedule,
 )
 from jaxcomplete.engine.eigen import bracket
 from jaxcomplete.engine.eigen.choice import choice_program, chosen_block
@@ -103,7 +102,7 @@ def _programs(plan: Plan) -> _Programs | None:
             bounds = _bounds_program(plan, wide)
         except ProgramTooLarge:
             return None
-        search = Kernel(_search, (bounds,), schedule(bounds).workspace_rows, (1, 1), bounds)
+        search = Kernel(_search, (), 0, (1, 1), bounds)
     choice = choice_program(plan, pivots, small + wide)
     return _Programs(survey_program(plan, pivots, small), search, choice)
 
@@ -150,15 +149,15 @@ def _term(builder: Builder, before: list[_Term], beta: dict[int, Slot], weight: 
     return _Term(beta, weight, builder.multiply(weight, length), builder.dot(products))
 
 
-def _search(program: Program, workspace: Array) -> tuple[Array, list[Array]]:
+def _search(runner: Runner, workspace: Array) -> tuple[Array, list[Array]]:
     def bounds(workspace: Array, shift: Array, scale: Array) -> tuple[Array, Array, Array]:
-        workspace = machine.load(program, workspace, _SHIFT_AND_SCALE, jnp.stack([shift, scale]))
-        workspace = machine.execute(program, workspace)
-        (below, above), _, _ = machine.outputs(program, workspace)
+        workspace = runner.load(workspace, _SHIFT_AND_SCALE, jnp.stack([shift, scale]))
+        workspace = runner.execute(workspace)
+        (below, above), _, _ = runner.outputs(workspace)
         return workspace, below, above
 
-    _, _, (low, high, trial) = machine.outputs(program, workspace)
+    _, _, (low, high, trial) = runner.outputs(workspace)
     value, workspace = bracket.least_eigenvalue(bounds, low, high, trial, workspace)
     # If the last shift was too high by rounding, NaN marks the family, and argmax finds that too.
-    _, of_each_family, _ = machine.outputs(program, workspace)
+    _, of_each_family, _ = runner.outputs(workspace)
     return workspace, [value[None], of_each_family.argmax(0)[None]]
