@@ -27,6 +27,14 @@ def _names_for_examples(doctest_namespace):
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
+    parser.addoption("--as-accelerator", action="store_true", help="run a GPU's code on the CPU")
+
+
+def pytest_configure(config):
+    if config.getoption("--as-accelerator"):
+        from tests.support import lower_as_for_an_accelerator
+
+        lower_as_for_an_accelerator(pytest.MonkeyPatch())
 
 
 @pytest.hookimpl(wrapper=True)

@@ -2,13 +2,16 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcomplete as jc
+from jaxcomplete.compiler import chunks
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("JAXCOMPLETE_DATA", ROOT.parent / "shared" / "data"))
@@ -30,6 +33,13 @@ def network(name):
     """A published network's DAG, and the whole of its description."""
     description = json.loads(data_file(f"networks/{name}.json").read_text())
     return jc.DAG(description["edges"], description["nodes"]), description
+
+
+def lower_as_for_an_accelerator(monkeypatch, unrolled=100):
+    """Take every branch that a GPU would. A CPU compiles less straight-line code in good time."""
+    backend = replace(chunks.ACCELERATOR, unrolled=unrolled, unrolled_derivative=unrolled)
+    monkeypatch.setitem(chunks.BACKENDS, "cpu", backend)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
 
 
 def matrix(text):

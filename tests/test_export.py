@@ -97,3 +97,17 @@ def test_sampling_volume_and_a_block_of_monte_carlo():
         experiment = Experiment(DIAMOND, "covariance", None, None, lambda result: result.logdet)
     mesh = jax.sharding.Mesh(jax.devices()[:1], ("batch",))
     lower(rounds._compile(experiment, mesh, 1024), np.zeros((1, 5), np.uint32))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("graph", [band(3, 3), DIAMOND, DIAMOND.skeleton(), band(4, 2).skeleton()])
+def test_repair_and_bounds_for_a_batch_of_any_size(graph):
+    def job(edges):
+        gamma = correlations(graph, edges)
+        return jc.nearest(graph, gamma).entries if graph.directed else jc.bounds(graph, gamma)
+
+    edges = np.random.default_rng(1).uniform(-0.9, 0.9, (5, len(graph.edges)))
+    like = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"n, {len(graph.edges)}"), float)
+    found = jax.export.export(jax.jit(job))(like).call(edges)
+    for actual, expected in zip(found, jax.jit(job)(edges), strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-6)

@@ -12,6 +12,8 @@ from jaxcomplete.atomic import atomic_write
 
 TOPICS = [
     "networks",
+    "device",
+    "defaults",
     "cliques",
     "compilation",
     "scaling",

@@ -70,7 +70,7 @@ def _straight_line(quick: bool) -> Row:
         diagonal = jobs.unit(dag, edges).diagonal[None]
         return chunks.run_in_chunks(program, backend, diagonal, edges)[0]
 
-    looped = replace(chunks.CPU, unrolled_operations=0)
+    looped = replace(chunks.CPU, unrolled=0)
     edges = jobs.correlations(dag, 4096 if quick else 1 << 18)
     job = "straight-line code over the machine, four-cycle"
     return _gain(job, partial(on, chunks.CPU), partial(on, looped), edges)

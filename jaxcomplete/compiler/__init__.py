@@ -15,7 +15,7 @@ from jaxcomplete.compiler.program import (
     ProgramTooLarge,
     Slot,
 )
-from jaxcomplete.compiler.steps import Runner, take_rows
+from jaxcomplete.compiler.steps import Runner
 
 __all__ = [
     "ACCELERATOR",
@@ -36,7 +36,6 @@ __all__ = [
     "bounded_jit",
     "map_lanes",
     "on_each_device",
-    "take_rows",
     "varying_axes",
     "with_rule",
 ]

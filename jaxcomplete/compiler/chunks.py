@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.compiler.machine import Machine
-from jaxcomplete.compiler.program import Function, Program
+from jaxcomplete.compiler.program import Program
 from jaxcomplete.compiler.steps import Runner
-from jaxcomplete.compiler.straight_line import unroll
+from jaxcomplete.compiler.straight_line import StraightLine, unroll
 from jaxcomplete.compiler.wavefronts import Wavefronts
 
 
@@ -26,17 +26,23 @@ class Backend:
     most_bytes: int
     #: Fewer lanes than this do not fill the vector units.
     least_lanes: int
-    #: Programs with up to this many inputs and operations become straight-line code.
-    unrolled_operations: int
+    #: Programs up to this length become straight-line code. A gradient is about twice as long.
+    unrolled: int
+    unrolled_derivative: int
     #: What runs the longer ones.
     looped: Callable[[Program], Runner]
     #: Whether a `LibraryCall` must take one matrix at a time.
     calls_in_turn: bool = False
 
+    def unrolls(self, program: Program) -> bool:
+        is_derivative = program.zero_absorbs
+        return program.length <= (self.unrolled_derivative if is_derivative else self.unrolled)
+
     def runner(self, program: Program) -> Runner:
-        if self.looped not in program.derived:
-            program.derived[self.looped] = self.looped(program)
-        return program.derived[self.looped]
+        kind = StraightLine if self.unrolls(program) else self.looped
+        if kind not in program.derived:
+            program.derived[kind] = kind(program)
+        return program.derived[kind]
 
     def lanes(self, count: Any, row_bytes: int, step_rows: float = math.inf) -> int:
         """Lanes per chunk, such that the chunks share `count` matrices evenly.
@@ -60,10 +66,11 @@ _MOST_STAGED = 1 << 18
 _SHORT_STEP, _TALL_STEP = 4.5, 12
 #: A chunk stays in the second-level cache.
 CPU = Backend(
-    chunk_bytes=750_000,
+    chunk_bytes=400_000,
     most_bytes=1 << 28,
     least_lanes=80,
-    unrolled_operations=32,
+    unrolled=32,
+    unrolled_derivative=32,
     looped=Machine,
     calls_in_turn=True,
 )
@@ -72,9 +79,11 @@ ACCELERATOR = Backend(
     chunk_bytes=1 << 30,
     most_bytes=1 << 30,
     least_lanes=1024,
-    unrolled_operations=1800,
+    unrolled=1000,
+    unrolled_derivative=1800,
     looped=Wavefronts,
 )
+BACKENDS = {"cpu": CPU, "default": ACCELERATOR}
 
 
 @dataclass(frozen=True)
@@ -82,15 +91,15 @@ class Kernel:
     """`function(*settings, *arrays)` maps arrays `(size, lanes)` to a sequence of such arrays.
 
     It has no derivative. `rows` is about how many values it keeps for each lane as it works. If it
-    iterates a `program`, it takes a `Runner` and its loaded workspace in place of the arrays, and
-    returns the workspace with the outputs.
+    runs `programs`, it takes their runners and a list of their workspaces in place of the arrays,
+    which are loaded as the first program's first inputs. It returns the workspaces and outputs.
     """
 
     function: Callable[..., Any]
     settings: tuple[Hashable, ...]
     rows: int
     output_sizes: tuple[int, ...]
-    program: Program | None = None
+    programs: tuple[Program, ...] = ()
 
 
 def batch_shape(arrays: Sequence[Any]) -> tuple[int, ...]:
@@ -112,25 +121,21 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
 
 def _path(kernel: Program | Kernel, backend: Backend) -> tuple[Callable[..., Any], int, float]:
     """How to run a chunk, the rows that this keeps for each lane, and those of a typical step."""
-    if isinstance(kernel, Kernel):
-        if kernel.program is None:
-            return _call_kernel, kernel.rows, math.inf
-        runner = backend.runner(kernel.program)
-    elif _length(kernel) <= backend.unrolled_operations:
-        return _call_unrolled, kernel.first_result + sum(kernel.output_sizes), math.inf
-    else:
-        runner = backend.runner(kernel)
-    return partial(_call_looped, runner), runner.rows, runner.step_rows
+    if isinstance(kernel, Program):
+        if backend.unrolls(kernel):
+            return _call_unrolled, kernel.first_result + sum(kernel.output_sizes), math.inf
+        kernel = Kernel(_run_once, (), 0, kernel.output_sizes, (kernel,))
+    if not kernel.programs:
+        return _call_kernel, kernel.rows, math.inf
+    # The programs run one after another, so each has the cache to itself.
+    runners = [backend.runner(program) for program in kernel.programs]
+    start = partial(_call_looped, partial(kernel.function, *kernel.settings), runners)
+    return start, kernel.rows + max(runner.rows for runner in runners), runners[-1].step_rows
 
 
-def _length(program: Program) -> int:
-    """The inputs, sums and quotients, without the elementwise functions.
-
-    The runners may round differently. With this count, a program that only adds functions to the
-    recursion gets the recursion's runner, and so finds the very same pivots.
-    """
-    arithmetic = sum(not isinstance(kind, Function) for kind, _ in program.operations)
-    return program.first_result + arithmetic
+def _run_once(runners: list[Runner], workspaces: list[Array]) -> tuple[list[Array], list[Array]]:
+    workspace = runners[0].execute(workspaces[0])
+    return [workspace], runners[0].outputs(workspace)
 
 
 #: From a state and a reader of each array's chunk, the next state and outputs `(lanes, size)`.
@@ -165,6 +170,8 @@ def _chunk(array: Array, batch: tuple[int, ...], first: Any, lanes: int) -> Arra
         return lax.dynamic_slice_in_dim(flat, first, lanes, allow_negative_indices=False)
     if _is_shared(array) or not size:
         return jnp.broadcast_to(flat[:1], (lanes, size))
+    if lanes == math.prod(batch):
+        return jnp.broadcast_to(array, (*batch, size)).reshape(lanes, size)
     position = jnp.unravel_index(first + jnp.arange(lanes), batch)
     return flat[jnp.ravel_multi_index(position, own, mode="clip")]
 
@@ -182,17 +189,17 @@ def _call_kernel(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step
 
 
 def _call_unrolled(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
-    return lambda state, read: (state, unroll(kernel, list(map(read, arrays)), lanes)), None
+    return lambda state, read: (state, unroll(kernel, list(map(read, arrays)), axis=1)), None
 
 
 def _call_looped(
-    runner: Runner, kernel: Any, lanes: int, arrays: Sequence[Array]
+    function: Callable[..., Any], runners: list[Runner], _: Any, lanes: int, arrays: Sequence[Array]
 ) -> tuple[Step, Any]:
-    dtype = arrays[0].dtype
-    workspace = runner.new_workspace(lanes, dtype)
+    dtype, load = arrays[0].dtype, runners[0].load
+    workspaces = [runner.new_workspace(lanes, dtype) for runner in runners]
     for position, array in enumerate(arrays):
         if _is_shared(array):
-            workspace = runner.load(workspace, position, array.reshape(-1)[:, None])
+            workspaces[0] = load(workspaces[0], position, array.reshape(-1)[:, None])
 
     # A chunk comes from memory faster in one piece than by columns, so it is copied first. The
     # spare row keeps XLA from dropping that copy.
@@ -200,22 +207,21 @@ def _call_looped(
     stages = {
         position: jnp.zeros((lanes + 1, array.shape[-1]), dtype)
         for position, array in enumerate(arrays)
-        if lanes != count and not _is_shared(array) and lanes * array.shape[-1] <= _MOST_STAGED
+        if isinstance(lanes, int)
+        and lanes != count
+        and not _is_shared(array)
+        and lanes * array.shape[-1] <= _MOST_STAGED
     }
 
     def step(state: Any, read: Callable[[Array], Array]) -> tuple[Any, list[Array]]:
-        workspace, stages = state[0], dict(state[1])
+        (first, *others), stages = state[0], dict(state[1])
         for position, array in enumerate(arrays):
             if position in stages:
                 stages[position] = lax.dynamic_update_slice(stages[position], read(array), (0, 0))
-                workspace = runner.load(workspace, position, stages[position][:-1].T)
+                first = load(first, position, stages[position][:-1].T)
             elif not _is_shared(array):
-                workspace = runner.load(workspace, position, read(array).T)
-        if isinstance(kernel, Kernel):
-            workspace, outputs = kernel.function(*kernel.settings, runner, workspace)
-        else:
-            workspace = runner.execute(workspace)
-            outputs = runner.outputs(workspace)
-        return (workspace, stages), [output.astype(dtype).T for output in outputs]
+                first = load(first, position, read(array).T)
+        workspaces, outputs = function(runners, [first, *others])
+        return (workspaces, stages), [output.astype(dtype).T for output in outputs]
 
-    return step, (workspace, stages)
+    return step, (workspaces, stages)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcomplete.compiler.one_kernel import LOOPS_ARE_ONE_KERNEL, as_one_kernel
 from jaxcomplete.compiler.program import SUM, Program
 from jaxcomplete.compiler.scheduler import schedule
 from jaxcomplete.compiler.steps import Runner, run_step
@@ -23,8 +24,9 @@ _put = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=F
 class Machine(Runner):
     def __init__(self, program: Program) -> None:
         self.program, self._plan = program, schedule(program)
-        self.rows, self.step_rows = self._plan.workspace_rows, self._plan.mean_height
-        self.output_rows = self._plan.output_rows
+        self.rows, self.output_rows = self._plan.workspace_rows, self._plan.output_rows
+        if not LOOPS_ARE_ONE_KERNEL:
+            self.step_rows = self._plan.mean_height
 
     def execute(self, workspace: Array) -> Array:
         plan = self._plan
@@ -41,8 +43,8 @@ class Machine(Runner):
                 state = lax.while_loop(is_due, partial(self._advance, number), state)
             return state
 
-        start = (np.int32(0), workspace, scratch)
-        return lax.while_loop(lambda state: state[0] < len(plan.positions), run_round, start)[1]
+        run = partial(lax.while_loop, lambda state: state[0] < len(plan.positions), run_round)
+        return as_one_kernel(run)((np.int32(0), workspace, scratch))[1]
 
     def _is_due(self, number: int, state: _State) -> Array:
         return _pick(self._plan.turns, state[0]) == number

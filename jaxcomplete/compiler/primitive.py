@@ -19,14 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jax.sharding import PartitionSpec
 
-from jaxcomplete.compiler.chunks import (
-    ACCELERATOR,
-    CPU,
-    Backend,
-    Kernel,
-    batch_shape,
-    run_in_chunks,
-)
+from jaxcomplete.compiler.chunks import BACKENDS, Kernel, batch_shape, run_in_chunks
 from jaxcomplete.compiler.code_cache import bounded_jit
 from jaxcomplete.compiler.derivatives import linearize, restrict, transpose
 from jaxcomplete.compiler.library_calls import LibraryCall
@@ -72,7 +65,8 @@ def _result_types(*types: Any, kernel: AnyKernel) -> list[Any]:
     ]
 
 
-def _lower(backend: Backend, context: Any, *operands: Any, kernel: AnyKernel) -> Any:
+def _lower(platform: str, context: Any, *operands: Any, kernel: AnyKernel) -> Any:
+    backend = BACKENDS[platform]
     run: Any
     if isinstance(kernel, LibraryCall):
         run = partial(kernel.run, backend.calls_in_turn)
@@ -148,8 +142,8 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 _primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(_result_types)
-mlir.register_lowering(_primitive, partial(_lower, ACCELERATOR))
-mlir.register_lowering(_primitive, partial(_lower, CPU), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, "default"))
+mlir.register_lowering(_primitive, partial(_lower, "cpu"), platform="cpu")
 batching.primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose

@@ -57,12 +57,20 @@ class Program:
     outputs: tuple[tuple[Slot, ...], ...]
     #: Zero times, or over, anything is zero, so that a NaN spreads only where it has an effect.
     zero_absorbs: bool = False
+    #: The runners may round differently, so a program that must find another's very results runs
+    #: as that one does.
+    runs_as: "Program | None" = None
     #: Schedules and programs made from this one, which live as long as it does.
     derived: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def first_result(self) -> Slot:
         return 2 + sum(self.input_sizes)
+
+    @property
+    def length(self) -> int:
+        """What the choice of a runner goes by."""
+        return self.runs_as.length if self.runs_as else self.first_result + len(self.operations)
 
     @property
     def output_sizes(self) -> tuple[int, ...]:

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcomplete.compiler.one_kernel import LOOPS_ARE_ONE_KERNEL
 from jaxcomplete.compiler.program import SUM, Program, Slot
 from jaxcomplete.compiler.steps import SUM_WIDTHS, Dependencies, Opcode, padded_sum, release
 
 #: Costs, in reads of one row: of starting a step, and of an operation beyond its operands.
-_STEP_COST, _OPERATION_COST = 16, 2
+_STEP_COST, _OPERATION_COST = 2 if LOOPS_ARE_ONE_KERNEL else 16, 2
 _HEIGHTS = (1, 2, 4, 8, 16, 32)
 #: How many operations ahead of those done may be started, unless steps would be left empty.
 _WINDOW = 1024
@@ -88,6 +89,8 @@ class _Queue(Dependencies):
 
     def best_height(self) -> int:
         """Tall steps start less often, but the longest chain leaves them partly empty."""
+        if LOOPS_ARE_ONE_KERNEL:
+            return 2
         count, depth = len(self.live), max(self.chain)
         return min(_HEIGHTS[2:], key=lambda h: (count / h + depth) * _cost(Opcode(SUM, 1), h))
 

@@ -124,20 +124,27 @@ class Runner:
     """
 
     program: Program
-    #: The rows of the workspace, and how many of them a typical step writes.
     rows: int
+    #: How many rows a typical step writes, where that must pay for starting it.
     step_rows: float = math.inf
     output_rows: list[np.ndarray]
 
     def new_workspace(self, lanes: int, dtype: np.dtype) -> Array:
         ones_but_zero = (np.arange(self.rows) != ZERO).astype(dtype)
-        return jnp.broadcast_to(ones_but_zero[:, None], (self.rows, lanes))
+        # Without the barrier, XLA would store the workspace, with any constant input, in the code.
+        return lax.optimization_barrier(
+            jnp.broadcast_to(ones_but_zero[:, None], (self.rows, lanes))
+        )
 
     def load(self, workspace: Array, position: int, values: Array) -> Array:
         """Set one of the program's inputs, from `(size, lanes)` or `(size, 1)`."""
         rows = jnp.broadcast_to(values, (len(values), workspace.shape[1]))
         first = 2 + sum(self.program.input_sizes[:position])
         return lax.dynamic_update_slice_in_dim(workspace, rows, first, 0)
+
+    def input(self, workspace: Array, position: int) -> Array:
+        first = 2 + sum(self.program.input_sizes[:position])
+        return workspace[first : first + self.program.input_sizes[position]]
 
     def execute(self, workspace: Array) -> Array:
         raise NotImplementedError

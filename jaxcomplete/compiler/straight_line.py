@@ -4,23 +4,42 @@ On a GPU a matrix then stays in one thread's registers. The time that XLA takes 
 the square of the number of operations, so as few as possible are emitted.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache, reduce
+from itertools import chain, pairwise
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.compiler.program import ONE, SUM, Function, Program, Slot, Term, live_results
+from jaxcomplete.compiler.steps import Runner
 
 
-def unroll(program: Program, inputs: Sequence[Array], lanes: int) -> list[Array]:
-    """The outputs `(lanes, size)`, from inputs of that form."""
-    one = jnp.ones(lanes, inputs[0].dtype)
+class StraightLine(Runner):
+    """For a kernel that runs short programs. The outputs follow the inputs in the workspace."""
+
+    def __init__(self, program: Program) -> None:
+        ends = np.cumsum([program.first_result, *program.output_sizes], dtype=np.int32)
+        self.program, self.rows = program, int(ends[-1])
+        self.output_rows = [np.arange(*span, dtype=np.int32) for span in pairwise(ends)]
+
+    def execute(self, workspace: Array) -> Array:
+        first = self.program.first_result
+        (results,) = unroll(self.program, [workspace[2:first]], axis=0, joined=True)
+        return lax.dynamic_update_slice_in_dim(workspace, results, first, 0)
+
+
+def unroll(
+    program: Program, inputs: Sequence[Array], axis: int, joined: bool = False
+) -> list[Array]:
+    """The outputs, or all of them `joined`. In inputs and outputs, the slots lie along `axis`."""
+    one = jnp.ones(inputs[0].shape[1 - axis], inputs[0].dtype)
     zero, undefined = jnp.zeros_like(one), jnp.full_like(one, jnp.nan)
     columns = (
-        lax.index_in_dim(array, n, 1, keepdims=False)
+        lax.index_in_dim(array, n, axis, keepdims=False)
         for array in inputs
-        for n in range(array.shape[1])
+        for n in range(array.shape[axis])
     )
     values = dict(enumerate([zero, one, *columns]))
 
@@ -55,8 +74,11 @@ def unroll(program: Program, inputs: Sequence[Array], lanes: int) -> list[Array]
             values[slot] = reduce(add_term, arguments[1:], add_term(None, arguments[0]))
         else:
             values[slot] = quotient(*arguments)
-    outputs = (
-        [lax.expand_dims(values[slot], [1]) for slot in output] for output in program.outputs
-    )
-    empty = jnp.zeros((lanes, 0), one.dtype)
-    return [lax.concatenate(columns, 1) if columns else empty for columns in outputs]
+
+    def stacked(slots: Iterable[Slot]) -> Array:
+        parts = [lax.expand_dims(values[slot], [axis]) for slot in slots]
+        return (
+            lax.concatenate(parts, axis) if parts else lax.slice_in_dim(inputs[0], 0, 0, axis=axis)
+        )
+
+    return [stacked(chain(*program.outputs))] if joined else list(map(stacked, program.outputs))

@@ -56,10 +56,6 @@ class Wavefronts(Runner):
         beyond = self.rows + np.arange(written.shape[1])
         self._targets = _narrowed(np.where(written < 0, beyond, written))
 
-    def new_workspace(self, lanes: int, dtype: np.dtype) -> Array:
-        # Without the barrier, XLA would store it in the executable with any constant input.
-        return lax.optimization_barrier(super().new_workspace(lanes, dtype))
-
     def execute(self, workspace: Array) -> Array:
         def advance(workspace: Array, front: Any) -> tuple[Array, None]:
             tables, targets = front

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.compiler import bounded_jit
-from jaxcomplete.completion.result import Completion
+from jaxcomplete.completion.result import Completion, partly_computed
 from jaxcomplete.engine import factorize, failed_node, holds, plan_of
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
@@ -15,11 +20,14 @@ from jaxcomplete.inputs import (
     Space,
     Status,
     all_finite,
+    batch_of,
     broadcast_entries,
     check_dag,
     check_gamma,
     read_pattern,
 )
+
+_LARGE_BATCH_VALUES = 1 << 18
 
 
 def complete_covariance(dag: DAG, gamma: Gamma) -> Completion:
@@ -68,30 +76,64 @@ def complete_precision(dag: DAG, gamma: Gamma) -> Completion:
 
 def complete_in_space(dag: DAG, gamma: Gamma, space: Space) -> Completion:
     check_dag(dag)
-    return _complete(dag, check_gamma(dag, gamma), space)
+    checked = check_gamma(dag, gamma)
+    if not _is_large_and_concrete(dag, checked):
+        return _complete(dag, checked, space)
+    # The entries come back as copies, so the caller is free to overwrite or donate its own.
+    entries, conflicts, pivots, feasible = _verdict(dag, checked, space)
+    rest = partial(_the_rest, dag, entries, pivots, space)
+    known = {"pivots": pivots, "feasible": feasible, "_conflicts": conflicts}
+    return partly_computed(rest, dag=dag, space=space, **known)
+
+
+def _is_large_and_concrete(dag: DAG, gamma: Entries | Array) -> bool:
+    """Whether members that go unread would cost more than a second compilation does."""
+    leaves = jax.tree.leaves(gamma)
+    return (
+        not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        and all(len(leaf.devices()) == 1 for leaf in leaves)
+        and math.prod(batch_of(gamma)) * (len(dag.nodes) + len(dag.edges)) >= _LARGE_BATCH_VALUES
+    )
+
+
+@bounded_jit("space")
+def _verdict(dag: DAG, gamma: Entries | Array, space: Space) -> Any:
+    entries, conflicts = _read(dag, gamma)
+    pivots = factorize(plan_of(dag), space, *entries)[0]
+    return entries, conflicts, pivots, holds(pivots).all(-1)
 
 
 @bounded_jit("space")
 def _complete(dag: DAG, gamma: Entries | Array, space: Space) -> Completion:
-    entries, conflicts = (gamma, None) if isinstance(gamma, Entries) else read_pattern(dag, gamma)
-    plan = plan_of(dag)
-    pivots, coefficients, *_ = factorize(plan, space, *entries)
-    feasible = holds(pivots).all(-1)
+    entries, conflicts = _read(dag, gamma)
+    pivots, coefficients, *_ = factorize(plan_of(dag), space, *entries)
+    found: Any = {"pivots": pivots, "coefficients": coefficients, "feasible": holds(pivots).all(-1)}
+    return Completion(
+        dag, space, **found, **_diagnosis(dag, entries, pivots, space), _conflicts=conflicts
+    )
+
+
+def _read(dag: DAG, gamma: Entries | Array) -> tuple[Entries, Array | None]:
+    return (gamma, None) if isinstance(gamma, Entries) else read_pattern(dag, gamma)
+
+
+@bounded_jit("space")
+def _the_rest(dag: DAG, entries: Entries, pivots: Array, space: Space) -> dict[str, Any]:
+    coefficients = factorize(plan_of(dag), space, *entries)[1]
+    return {"coefficients": coefficients, **_diagnosis(dag, entries, pivots, space)}
+
+
+def _diagnosis(dag: DAG, entries: Entries, pivots: Array, space: Space) -> dict[str, Any]:
+    plan, feasible = plan_of(dag), holds(pivots).all(-1)
     failed = failed_node(plan, space, pivots)
     at_failure = lax.broadcasted_iota(jnp.int32, pivots.shape, failed.ndim) == failed[..., None]
     negative = (at_failure & (pivots < 0)).any(-1)
     status = jnp.where(negative, int(Status.NOT_POSITIVE), int(Status.SINGULAR))
     status = jnp.where(all_finite(entries, failed.shape), status, int(Status.INVALID_INPUT))
     logdet = jnp.log(jnp.where(holds(pivots), pivots, 1)).sum(-1)
-    return Completion(
-        dag=dag,
-        space=space,
-        entries=broadcast_entries(entries),
-        feasible=feasible,
-        status=jnp.where(feasible, int(Status.OK), status).astype(jnp.int32),
-        failed_node=failed,
-        pivots=pivots,
-        coefficients=coefficients,
-        logdet=jnp.where(feasible, logdet, jnp.nan),
-        _conflicts=conflicts,
-    )
+    return {
+        "entries": broadcast_entries(entries),
+        "status": jnp.where(feasible, int(Status.OK), status).astype(jnp.int32),
+        "failed_node": failed,
+        "logdet": jnp.where(feasible, logdet, jnp.nan),
+    }

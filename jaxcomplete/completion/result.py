@@ -1,7 +1,8 @@
 """The result of completing a batch of partial matrices over a DAG."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +64,30 @@ class Completion:
             index: the member of the batch, one integer for each batch axis; nothing for one matrix.
         """
         return str(diagnose_completion(self, index))
+
+    if not TYPE_CHECKING:  # which would take any name for a member
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in self.__dataclass_fields__ or "_rest" not in vars(self):
+                raise AttributeError(f"'Completion' object has no attribute {name!r}")
+            vars(self).update(vars(self)["_rest"]())
+            return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+def partly_computed(rest: Callable[[], dict[str, Any]], **known: Any) -> Completion:
+    """A completion of concrete arrays, whose other members are computed when one is first read."""
+    x64 = jax.enable_x64.value
+
+    def as_if_at_once() -> dict[str, Any]:
+        with jax.core.eval_context(), jax.enable_x64(x64):
+            return rest()
+
+    result = object.__new__(Completion)
+    vars(result).update(known, _rest=as_if_at_once)
+    return result
 
 
 def diagnose_completion(result: Completion, index: int | Sequence[int]) -> Explanation:

@@ -10,9 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import batch_shape, on_each_device
+from jaxcomplete.compiler import as_varying, batch_shape, on_each_device, varying_axes
 from jaxcomplete.engine import stacks
 
 #: An iteration lasts as long as its chunk's slowest member, so a CPU does best with small chunks.
@@ -82,13 +83,22 @@ def _in_chunks(function: Callable[..., Any], recompute: bool, most: int, inputs:
     chunks = -(-count // max(most - most % step, 1))
     size = -(-count // (chunks * step)) * step
 
-    def cut(array: Array) -> Array:
-        # The last chunk is filled up with copies of a real member, which the function can take.
-        spare = jnp.broadcast_to(array[-1:], (chunks * size - count, *array.shape[1:]))
-        return jnp.concatenate([array, spare]).reshape(chunks, size, *array.shape[1:])
+    size = min(size, count)
+    # The last chunk overlaps the one before it, so that no result is padded and then copied.
+    firsts = np.minimum(np.arange(chunks, dtype=np.int32) * size, count - size)
+    cut = jax.tree.map(
+        lambda array: array[firsts[:, None] + jnp.arange(size, dtype=jnp.int32)[None]], inputs
+    )
+    each = jax.jit(jax.checkpoint(function) if recompute else function)  # to be traced once
 
-    def join(result: Array) -> Array:
-        return result.reshape(chunks * size, *result.shape[2:])[:count]
+    def add_chunk(results: Any, chunk: Any) -> tuple[Any, None]:
+        first, arrays = chunk
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(put, results, each(*arrays)), None
 
-    each = jax.checkpoint(function) if recompute else function
-    return jax.tree.map(join, lax.map(lambda chunk: each(*chunk), jax.tree.map(cut, inputs)))
+    def blank(like: Any) -> Array:
+        return as_varying(jnp.zeros((count, *like.shape[1:]), like.dtype), varying_axes([like]))
+
+    traced, tree = jax.make_jaxpr(each, return_shape=True)(*jax.tree.map(lambda x: x[0], cut))
+    results = jax.tree.unflatten(jax.tree.structure(tree), map(blank, traced.out_avals))
+    return lax.scan(add_chunk, results, (firsts, cut))[0]

@@ -13,7 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import ONE, Builder, Program, ProgramTooLarge, Slot, map_lanes
+from jaxcomplete.compiler import (
+    ONE,
+    Builder,
+    Program,
+    ProgramTooLarge,
+    Slot,
+    map_lanes,
+    on_each_device,
+)
 from jaxcomplete.engine.arrays import (
     GrowingMatrix,
     appended,
@@ -35,6 +43,8 @@ _MOST_PROGRAM_TERMS = 100_000
 def full_matrix(plan: Plan, space: str, beta: Array, weights: Array, *known: Array) -> Array:
     """`(..., p, p)`. `known` is empty, or the diagonal and the edges."""
     p = plan.size
+    if known and len(plan.edges) == p * (p - 1) // 2:
+        return on_each_device(lambda *parts: to_matrix(plan.dag, Entries(*parts)), *known)
     # Known entries stand in for the weights of a covariance matrix.
     arrays = (beta, *known) if known and space == "covariance" else (beta, weights, *known)
     program = _program(plan, space, bool(known))

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcomplete.graphs import Frame, LabelledMatrix, Pattern
+from jaxcomplete.inputs.slots import entry_slots
 
 #: What the entries of a matrix are: covariances (or correlations), or those of its inverse.
 Space = Literal["covariance", "precision"]
@@ -86,6 +87,9 @@ def to_matrix(graph: Pattern, entries: Entries, unknown: ArrayLike = 0) -> Any:
     p, (tails, heads), xp = len(graph.nodes), graph.edge_index.T, namespace(*entries, unknown)
     nodes = np.arange(p, dtype=np.int32)
     rows, columns = np.concatenate([nodes, tails, heads]), np.concatenate([nodes, heads, tails])
+    if len(rows) == p * p and xp is jnp:  # all is known, and a gather is faster than a scatter
+        slots = entry_slots(graph, nodes[:, None], nodes[None])
+        return jnp.concatenate([diagonal, edges], -1)[..., slots]
     values = xp.concatenate([diagonal, edges, edges], -1)
     matrix = xp.full((*values.shape[:-1], p, p), unknown, values.dtype)
     if xp is jnp:

@@ -92,7 +92,9 @@ def _on_any_backend(
 ) -> Volume:
     """For each platform, `cuts` has the number of chunks and the draws in the last."""
     cases = zip(PLATFORMS, sizes, cuts, strict=True)
-    branches: Any = {name: partial(_estimate, balls, size, seed, n, *cut) for name, size, cut in cases}
+    branches: Any = {
+        name: partial(_estimate, balls, size, seed, n, *cut) for name, size, cut in cases
+    }
     return lax.platform_dependent(**branches)
 
 

@@ -54,6 +54,7 @@ def plain(seed, length, x, y, xp=np):
     return [xp.stack(output, -1) for output in outputs]
 
 
+WAVEFRONTS = replace(ACCELERATOR, unrolled=0, chunk_bytes=1, least_lanes=16)
 SMALL_CHUNKS = replace(CPU, chunk_bytes=1, least_lanes=16)
 
 
@@ -65,7 +66,9 @@ SMALL_CHUNKS = replace(CPU, chunk_bytes=1, least_lanes=16)
         (SMALL_CHUNKS, 40, (5, 1), (1, 7)),
         (SMALL_CHUNKS, 3, (5, 1), (1, 7)),
         (ACCELERATOR, 10, (37,), (1,)),
-        (ACCELERATOR, 200, (37,), (1,)),
+        (ACCELERATOR, 400, (37,), (1,)),
+        (WAVEFRONTS, 3, (37,), (1,)),
+        (WAVEFRONTS, 40, (5, 1), (1, 7)),
     ],
 )
 def test_chunks_and_paths_change_no_value(backend, length, x_batch, y_batch):

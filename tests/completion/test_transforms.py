@@ -1,5 +1,7 @@
 """Batch shapes and JAX's transformations change no value, and new values never compile again."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -140,3 +142,19 @@ def test_second_derivatives_survive_a_scan(smooth):
 
     looped = jax.jit(jax.hessian(lambda x: jax.lax.map(least, x).sum()))(points)
     assert_close(looped, jax.jit(jax.hessian(lambda x: least(x).sum()))(points))
+
+
+def test_a_large_batch_computes_its_members_when_they_are_read():
+    dag = jc.DAG([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
+    edges = jnp.asarray(np.random.default_rng(0).uniform(-1, 1, (40_000, 4)))
+    expected = jax.jit(jc.complete_covariance)(dag, unit(dag, edges))
+    lazy, other = (jc.complete_covariance(dag, unit(dag, edges)) for _ in range(2))
+    assert "logdet" not in vars(lazy) and not hasattr(lazy, "typo")
+    edges.delete()  # as donation would
+    with jax.enable_x64(False):
+        jax.jit(lambda: lazy.status + 1)()  # first read under a trace, and another setting
+    for result in (lazy, pickle.loads(pickle.dumps(other))):
+        assert jax.tree.structure(result) == jax.tree.structure(expected)
+        for found, wanted in zip(*map(jax.tree.leaves, (result, expected)), strict=True):
+            assert found.dtype == wanted.dtype
+            np.testing.assert_allclose(found, wanted, rtol=1e-12)

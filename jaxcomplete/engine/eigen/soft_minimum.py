@@ -1,53 +1,94 @@
 """The soft minimum −τ log Σ exp(−λ/τ) over all eigenvalues of all family blocks."""
 
-from functools import lru_cache, reduce
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import Kernel, map_lanes, with_rule
+from jaxcomplete.compiler import ONE, Builder, Kernel, Program, Runner, map_lanes, with_rule
 from jaxcomplete.engine.arrays import finite_or, matmul
-from jaxcomplete.engine.eigen.jacobi import diagonalise
+from jaxcomplete.engine.eigen.jacobi import diagonalise, sweep_program
 from jaxcomplete.engine.eigen.spectrum import WIDEST_FOR_JACOBI, diagonal_mask, in_units, spectrum
 from jaxcomplete.engine.family_blocks import block_table
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan
 
 
+class _Layout(NamedTuple):
+    #: From the block entries, the shift and τ: (λ − shift) / τ for all the narrow blocks.
+    kernel: Kernel
+    #: The slots of the blocks, in groups of like size.
+    narrow: list[np.ndarray]
+    wide: list[np.ndarray]
+
+
 def soft_minimum(plan: Plan, values: Array, least: Array, temperature: Array) -> Array:
     """From the `block_entries` and the least λ. Blocks that hold NaN are left out."""
-    least = lax.stop_gradient(least)
+    least, layout = lax.stop_gradient(least), _layout(plan)
     shift = finite_or(least, 0)[..., None]
     unit = jnp.broadcast_to(temperature, shift.shape)
-    narrow, wide = _tables(plan)
-    fixed = lax.stop_gradient((values, shift, unit))
-    rows = values.shape[-1] + max(table.size for table in narrow)
-    sizes = tuple(len(table) * table.shape[1] for table in narrow)
-    found = map_lanes(Kernel(_narrow_spectra, (plan,), rows, sizes), *fixed)
-    groups = [_usable_blocks(values, table, least) for table in (*narrow, *wide)]
-    found += [spectrum(blocks, shift, unit)[0] for blocks in groups[len(narrow) :]]
-    spectra = [each.reshape(blocks.shape[:-1]) for each, blocks in zip(found, groups, strict=True)]
+    spectra = map_lanes(layout.kernel, *lax.stop_gradient((values, shift, unit)))
+    groups = [_usable_blocks(values, table, least) for table in (*layout.narrow, *layout.wide)]
+    for blocks in groups[len(layout.narrow) :]:
+        eigenvalues = spectrum(blocks, shift, unit)[0]
+        spectra.append(lax.collapse(eigenvalues, -2))
+    eigenvalues = jnp.concatenate(spectra, -1)
     # Counting from the least computed value keeps the sum at 1 or more, whatever the rounding.
-    base = reduce(jnp.minimum, (each.min((-2, -1)) for each in spectra))[..., None]
-
-    def trace(eigenvalues: Array, blocks: Array) -> Array:
-        """Of exp(−X) for each block, where X = (A − least) / τ − base carries the derivatives."""
-        excess = jnp.where(diagonal_mask(blocks), blocks - shift[..., None, None], blocks)
-        scaled = finite_or(excess, 0) / unit[..., None, None]
-        total = jnp.exp(base[..., None] - eigenvalues).sum(-1)
-        constants = (jnp.broadcast_to(each, total.shape) for each in (shift, unit, base))
-        return with_rule(_trace_tangent, total, scaled, blocks, *constants)
-
-    total = sum(trace(*pair).sum(-1) for pair in zip(spectra, groups, strict=True))
+    base = eigenvalues.min(-1, keepdims=True)
+    total = jnp.exp(base - eigenvalues).sum(-1)
+    for blocks in groups:
+        total += _change_of_trace(blocks, shift, unit, base).sum(-1)
     return least - temperature * jnp.log(total)
 
 
+def _change_of_trace(blocks: Array, shift: Array, unit: Array, base: Array) -> Array:
+    """Zero, with the derivatives of the trace of exp(−X), for X = (A − shift) / unit − base."""
+    excess = jnp.where(diagonal_mask(blocks), blocks - shift[..., None, None], blocks)
+    scaled = finite_or(excess, 0) / unit[..., None, None]
+    constants = [jnp.broadcast_to(each, blocks.shape[:-2]) for each in (shift, unit, base)]
+    return with_rule(_trace_tangent, jnp.zeros_like(constants[0]), scaled, blocks, *constants)
+
+
 @lru_cache(GRAPHS_CACHED)
-def _tables(plan: Plan) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The slots of the blocks in groups of like size: those for Jacobi's method, and the others."""
-    tables = [block_table(plan, nodes) for nodes in plan.size_classes(plan.order)]
-    narrow = [table for table in tables if table.shape[1] <= WIDEST_FOR_JACOBI]
-    return narrow, tables[len(narrow) :]
+def _layout(plan: Plan) -> _Layout:
+    classes = plan.size_classes(plan.order)
+    tables = [block_table(plan, nodes) for nodes in classes]
+    count = sum(table.shape[1] <= WIDEST_FOR_JACOBI for table in tables)
+    blocks = [
+        block[:width, :width]
+        for nodes, table in zip(classes[:count], tables, strict=False)
+        for block, width in zip(table, (len(plan.family(node)) for node in nodes), strict=True)
+    ]
+    programs = _first_state(plan, blocks), sweep_program(tuple(map(len, blocks)), False)
+    size = sum(map(len, blocks))
+    return _Layout(
+        Kernel(_eigenvalues, (size,), 0, (size,), programs), tables[:count], tables[count:]
+    )
+
+
+def _first_state(plan: Plan, blocks: list[np.ndarray]) -> Program:
+    """The blocks less the shift, as `sweep_program` takes them. NaN fills an undefined diagonal."""
+    first_fill = plan.size + len(plan.edges)
+    zero = first_fill + len(plan.co_parents)
+    builder = Builder(zero + 2, 1, 1)
+    values, (shift,), _ = builder.inputs
+    diagonals, uppers = [], []
+    for block in blocks:
+        upper = block[np.triu_indices(len(block), 1)].tolist()
+        spoilers = [(0, values[slot], ONE) for slot in upper if first_fill <= slot < zero]
+        lowered = builder.sum([(1, shift, ONE), *spoilers])
+        diagonals += [builder.subtract(values[slot], [(lowered, ONE)]) for slot in block.diagonal()]
+        uppers += [values[slot] for slot in upper]
+    return builder.program([*diagonals, *uppers])
+
+
+def _eigenvalues(size: int, runners: list[Runner], workspaces: list[Array]) -> Any:
+    (prepare, sweep), prepared = runners, runners[0].execute(workspaces[0])
+    unit = prepare.input(prepared, 2)
+    workspace = sweep.load(sweep.load(workspaces[1], 0, prepare.outputs(prepared)[0]), 1, unit)
+    workspace, state = diagonalise(sweep, workspace, with_vectors=False)
+    return [prepared, workspace], [in_units(state[:size], unit)]
 
 
 def _usable_blocks(values: Array, table: np.ndarray, least: Array) -> Array:
@@ -56,21 +97,6 @@ def _usable_blocks(values: Array, table: np.ndarray, least: Array) -> Array:
     nothing = jnp.where(diagonal_mask(blocks), jnp.inf, 0).astype(blocks.dtype)
     usable = ~jnp.isnan(blocks).any((-2, -1)) & jnp.isfinite(least)[..., None]
     return jnp.where(usable[..., None, None], blocks, nothing)
-
-
-def _narrow_spectra(plan: Plan, values: Array, shift: Array, unit: Array) -> list[Array]:
-    """(λ − shift) / unit. The blocks are gathered inside the chunk, and all of a size are lanes."""
-    spectra, lanes = [], values.shape[1]
-    for table in _tables(plan)[0]:
-        count, width, _ = table.shape
-        own, (i, j) = np.arange(width), np.triu_indices(width, 1)
-        diagonal = (values[table[:, own, own].T] - shift[None]).reshape(width, count * lanes)
-        upper = values[table[:, i, j].T].reshape(len(i), count * lanes)
-        diagonal = jnp.where(jnp.isnan(upper).any(0)[None], jnp.nan, diagonal)
-        excess, _ = diagonalise(diagonal, upper, jnp.tile(unit[0], count), with_vectors=False)
-        excess = excess.reshape(width, count, lanes).swapaxes(0, 1).reshape(count * width, lanes)
-        spectra.append(in_units(excess, unit))
-    return spectra
 
 
 def _trace_tangent(change: Array, _: Array, scaled: Array, *constants: Array) -> Array:

@@ -3,17 +3,16 @@
 An infinite diagonal entry marks a row that is only padding.
 """
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import Kernel, map_lanes
+from jaxcomplete.compiler import Kernel, Runner, map_lanes
 from jaxcomplete.engine import linalg
 from jaxcomplete.engine.arrays import finite_or, matmul
-from jaxcomplete.engine.eigen.jacobi import diagonalise
+from jaxcomplete.engine.eigen.jacobi import diagonalise, sweep_program
 
 #: Wider blocks are worth a library call each.
 WIDEST_FOR_JACOBI = 16
@@ -53,18 +52,19 @@ def spectrum(blocks: Array, least: Array, unit: Array) -> tuple[Array, Array]:
         inverse = definite_inverse(shifted(blocks, least - unit)) * unit[..., None, None]
         values, vectors = linalg.eigh(finite_or(inverse, 0))
         return 1 / jnp.maximum(values, 1024 * tiny) - 1, vectors
-    kernel = Kernel(_eigenpairs, (), 6 * width**2, (width, width**2))
-    flat = blocks.reshape(*blocks.shape[:-2], width**2)
-    values, vectors = map_lanes(kernel, flat, least[..., None], unit[..., None])
-    return values, vectors.reshape(*values.shape, width).mT
+    kernel = Kernel(_eigenpairs, (width,), 0, (width, width**2), (sweep_program((width,), True),))
+    upper = blocks[(..., *np.triu_indices(width, 1))]
+    identity = jnp.broadcast_to(
+        np.eye(width, dtype=blocks.dtype).ravel(), (*upper.shape[:-1], width**2)
+    )
+    state = jnp.concatenate([diagonal_of(blocks) - least[..., None], upper, identity], -1)
+    excess, vectors = map_lanes(kernel, state, unit[..., None])
+    return in_units(excess, unit[..., None]), vectors.reshape(*excess.shape, width).mT
 
 
-def _eigenpairs(flat: Array, least: Array, unit: Array) -> list[Array]:
-    width = math.isqrt(len(flat))
-    upper = flat[np.ravel_multi_index(np.triu_indices(width, 1), (width, width))]
-    values, vectors = diagonalise(flat[:: width + 1] - least, upper, unit[0], with_vectors=True)
-    assert vectors is not None
-    return [in_units(values, unit), vectors.reshape(flat.shape)]
+def _eigenpairs(width: int, runners: list[Runner], workspaces: list[Array]) -> Any:
+    workspace, state = diagonalise(runners[0], workspaces[0], with_vectors=True)
+    return [workspace], [state[:width], state[-(width**2) :]]
 
 
 def in_units(excess: Array, unit: Array) -> Array:

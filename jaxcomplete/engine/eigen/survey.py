@@ -1,15 +1,18 @@
 """One pass over a partial matrix that gives the search for its margin all it needs to start."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
+from itertools import combinations, combinations_with_replacement, starmap
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomplete.compiler import ZERO, Builder, Function, Program, Slot
+from jaxcomplete.compiler import ONE, ZERO, Builder, Function, Program, Slot
 from jaxcomplete.engine.arrays import finite_or
-from jaxcomplete.engine.plan import Plan, SymbolicMatrix
+from jaxcomplete.engine.eigen import bracket
+from jaxcomplete.engine.plan import Pair, Plan, SymbolicMatrix
 
 _FAN_IN = 6
 
@@ -39,14 +42,23 @@ def folded(builder: Builder, function: Function, slots: Sequence[Slot]) -> Slot:
             return level[0]
 
 
+def _bound_by_traces(trace: Array, squares: Array, size: Array) -> Array:
+    """Wolkowicz and Styan's bound on the least eigenvalue, from the traces of A and A²."""
+    info = jnp.finfo(trace.dtype)
+    in_range = (squares > info.tiny / info.eps) & (squares < info.max * info.eps)
+    return jnp.where(in_range, -bracket.upper_bound(-trace, squares, size), -jnp.inf)
+
+
+_BY_TRACES = Function("by traces", _bound_by_traces)
 _PAIR = Function("pair", _least_of_pair)
+GREATEST = fold("greatest", jnp.maximum, jnp.positive)
 _LEAST = fold("least", jnp.minimum, jnp.positive)
 _MAGNITUDE = fold("magnitude", jnp.maximum, jnp.abs)
 _FINITE_MAGNITUDE = fold("finite magnitude", jnp.maximum, lambda x: finite_or(jnp.abs(x), 0))
 
 
 class Survey(NamedTuple):
-    """Extreme values over one matrix. All but the last are NaN if any of their terms is."""
+    """Extreme values over one matrix. All but the last two are NaN if a term is."""
 
     least_pivot: Array
     least_diagonal: Array
@@ -55,22 +67,44 @@ class Survey(NamedTuple):
     largest_diagonal: Array
     largest_edge: Array
     largest_fill: Array
+    #: Over the wider families, a bound on the least eigenvalue from below; −∞ if none is known.
+    first_shift: Array
 
 
-def survey_program(plan: Plan, recursion: Program, small: Sequence[int]) -> Program:
-    """The fill, the fields of a `Survey`, and the least eigenvalue of each small family."""
+def survey_program(
+    plan: Plan, recursion: Program, small: Sequence[int], wide: Sequence[int]
+) -> Program:
+    """The `pairs_of` the wide families and their sizes; a `Survey`; the small ones' eigenvalues.
+
+    A size is NaN if an earlier zero pivot has left the block undefined.
+    """
     builder = Builder(*recursion.input_sizes)
     (diagonal, edges), (pivots, _, fill) = builder.inputs, builder.inline(recursion)
-    known = SymbolicMatrix(plan, diagonal, edges)
+    sigma = SymbolicMatrix(plan, diagonal, edges)
+    sigma.slots.update(zip(plan.co_parents, fill, strict=True))
     eigenvalues = [
-        builder.apply(_PAIR, diagonal[parents[0]], known.get(parents[0], node), diagonal[node])
+        builder.apply(_PAIR, diagonal[parents[0]], sigma.get(parents[0], node), diagonal[node])
         if (parents := plan.parents[node])
         else diagonal[node]
         for node in small
     ]
-    least = [
-        folded(builder, _LEAST, slots) for slots in (pivots, diagonal, eigenvalues or diagonal)
-    ]
+    sizes, bounds = [], []
+    for family in map(plan.family, wide):
+        own, others = [diagonal[a] for a in family], [*starmap(sigma.get, combinations(family, 2))]
+        filled = sorted(set(others).intersection(fill))
+        sizes.append(builder.sum([(len(family), ONE, ONE), *((0, slot, ONE) for slot in filled)]))
+        trace = builder.sum((1, slot, ONE) for slot in own)
+        squares = builder.sum([*((1, a, a) for a in own), *((2, b, b) for b in others)])
+        bounds.append(builder.apply(_BY_TRACES, trace, squares, sizes[-1]))
+    least = [folded(builder, _LEAST, each) for each in (pivots, diagonal, eigenvalues or diagonal)]
     largest = [folded(builder, _MAGNITUDE, slots) for slots in (diagonal, edges)]
-    survey = [*least, *largest, folded(builder, _FINITE_MAGNITUDE, fill)]
-    return builder.program(fill, survey, eigenvalues)
+    last = [folded(builder, _FINITE_MAGNITUDE, fill), folded(builder, _LEAST, bounds)]
+    blocks = [*starmap(sigma.get, pairs_of(plan, wide)), *sizes]
+    program = builder.program(blocks, [*least, *largest, *last], eigenvalues)
+    return replace(program, runs_as=recursion)  # so that the margin's sign is the verdict
+
+
+def pairs_of(plan: Plan, nodes: Sequence[int]) -> list[Pair]:
+    """The entries of these nodes' blocks that the graph does not make zero."""
+    inside = (combinations_with_replacement(sorted(plan.family(node)), 2) for node in nodes)
+    return sorted({(a, b) for pairs in inside for a, b in pairs if plan.related(a, b)})

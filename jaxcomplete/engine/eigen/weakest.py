@@ -7,7 +7,7 @@ two nodes need no search.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,7 +25,7 @@ from jaxcomplete.compiler import (
 )
 from jaxcomplete.engine.eigen import bracket
 from jaxcomplete.engine.eigen.choice import choice_program, chosen_block
-from jaxcomplete.engine.eigen.survey import Survey, fold, folded, survey_program
+from jaxcomplete.engine.eigen.survey import GREATEST, Survey, folded, pairs_of, survey_program
 from jaxcomplete.engine.elimination import Elimination, Row
 from jaxcomplete.engine.family_blocks import outer_families
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix
@@ -34,10 +34,9 @@ from jaxcomplete.engine.recursions import recursion
 # A size of NaN marks a block that an earlier zero pivot left undefined; it takes no part.
 _ABOVE = Function("above", lambda t, s, n: jnp.where(n > 0, bracket.upper_bound(t, s, n), 0))
 _BELOW = Function("below", lambda t, s, n: jnp.where(n > 0, bracket.lower_bound(t, s), 0))
-_GREATEST = fold("greatest", jnp.maximum, jnp.positive)
 _WEIGHT = Function("positive quotient", lambda h, pivot: h / jnp.where(pivot > 0, pivot, jnp.nan))
 #: The input of `_bounds_program` that changes with each step of the search.
-_SHIFT_AND_SCALE = 4
+_SHIFT_AND_SCALE = 1
 
 
 class _Term(NamedTuple):
@@ -52,8 +51,7 @@ class _Term(NamedTuple):
 
 
 class _Programs(NamedTuple):
-    survey: Program
-    search: Kernel | None
+    search: Kernel
     choice: Program
 
 
@@ -65,59 +63,39 @@ def weakest_family(plan: Plan, diagonal: Array, edges: Array) -> list[Array] | N
     programs = _programs(plan)
     if programs is None:
         return None
-    known = lax.stop_gradient((diagonal, edges))
-    fill, extremes, small = map_lanes(programs.survey, *known)
-    survey = Survey(*jnp.unstack(extremes, axis=-1))
-    valid = jnp.isfinite(survey.largest_diagonal) & jnp.isfinite(survey.largest_edge)
-    feasible, least = valid & (survey.least_pivot > 0), survey.least_eigenvalue
-    position = small.argmin(-1).astype(least.dtype) if small.shape[-1] else jnp.zeros_like(least)
-    if programs.search is not None:
-        largest = jnp.where(valid, jnp.maximum(survey.largest_edge, survey.largest_fill), jnp.nan)
-        low = bracket.below_spectrum(
-            survey.least_diagonal, largest, 1 + max(map(len, plan.parents))
-        )
-        start = [
-            low,
-            jnp.where(feasible, least, jnp.minimum(least, 0)),
-            jnp.where(feasible, 0, low),
-        ]
-        unset = jnp.zeros(2, low.dtype)
-        value, wide = map_lanes(programs.search, *known, fill, jnp.stack(start, -1), unset)
-        is_small = (value[..., 0] >= least) & bool(small.shape[-1])
-        least = value[..., 0]
-        position = jnp.where(is_small, position, small.shape[-1] + wide[..., 0])
-    block = chosen_block(programs.choice, diagonal, edges, position)
-    return [jnp.where(valid, least, jnp.nan), block, feasible]
+    found = map_lanes(programs.search, *lax.stop_gradient((diagonal, edges)))
+    least, position, feasible = (each[..., 0] for each in found)
+    return [least, chosen_block(programs.choice, diagonal, edges, position), feasible > 0]
 
 
 @lru_cache(GRAPHS_CACHED)
 def _programs(plan: Plan) -> _Programs | None:
-    pivots, search = recursion(plan, "covariance"), None
+    pivots = recursion(plan, "covariance")
     if pivots is None:
         return None
     small = [node for node in outer_families(plan) if len(plan.parents[node]) < 2]
     wide = [node for node in outer_families(plan) if len(plan.parents[node]) >= 2]
-    if wide:
-        try:
-            bounds = _bounds_program(plan, wide)
-        except ProgramTooLarge:
-            return None
-        search = Kernel(_search, (), 0, (1, 1), bounds)
-    choice = choice_program(plan, pivots, small + wide)
-    return _Programs(survey_program(plan, pivots, small), search, choice)
+    try:
+        bounds = (_bounds_program(plan, wide),) if wide else ()
+    except ProgramTooLarge:
+        return None
+    programs = (survey_program(plan, pivots, small, wide), *bounds)
+    search = Kernel(_search, (1 + max(map(len, plan.parents)),), 0, (1, 1, 1), programs)
+    return _Programs(search, choice_program(plan, pivots, small + wide))
 
 
 def _bounds_program(plan: Plan, nodes: list[int]) -> Program:
-    """The bounds from below and above over all blocks, those from above for each, and the start."""
-    builder = Builder(plan.size, len(plan.edges), len(plan.co_parents), 3, 2, budget=plan.budget)
-    diagonal, edges, fill, start, (shift, scale) = builder.inputs
-    lowered = [builder.subtract(slot, [(shift, ONE)]) for slot in diagonal]
-    matrix = SymbolicMatrix(plan, lowered, edges)
-    matrix.slots.update(zip(plan.co_parents, fill, strict=True))
+    """The bounds from below and above over all blocks, and those from above for each."""
+    pairs = pairs_of(plan, nodes)
+    builder = Builder(len(pairs) + len(nodes), 2, budget=plan.budget)
+    blocks, (shift, scale) = builder.inputs
+    matrix = SymbolicMatrix(plan)
+    for (a, b), slot in zip(pairs, blocks, strict=False):
+        matrix.set(a, b, builder.subtract(slot, [(shift, ONE)]) if a == b else slot)
     elimination = Elimination(builder, matrix.get)
     known: dict[Row, _Term] = {}
     below, above = [], []
-    for family in map(plan.family, nodes):
+    for family, size in zip(map(plan.family, nodes), blocks[len(pairs) :], strict=True):
         rows = elimination.factor(family)
         terms: list[_Term] = []
         for n, row in enumerate(rows):
@@ -131,12 +109,10 @@ def _bounds_program(plan: Plan, nodes: list[int]) -> Program:
             for term in terms
             for product in ((1, term.trace, term.trace), (2, term.weight, term.overlap))
         )
-        filled = sorted({matrix.get(a, b) for a in family for b in family}.intersection(fill))
-        size = builder.sum([(len(family), ONE, ONE), *((0, slot, ONE) for slot in filled)])
         below.append(builder.apply(_BELOW, trace, square, size))
         above.append(builder.apply(_ABOVE, trace, square, size))
-    overall = [folded(builder, _GREATEST, bounds) for bounds in (below, above)]
-    return builder.program(overall, above, start)
+    overall = [folded(builder, GREATEST, bounds) for bounds in (below, above)]
+    return builder.program(overall, above)
 
 
 def _term(builder: Builder, before: list[_Term], beta: dict[int, Slot], weight: Slot) -> _Term:
@@ -149,15 +125,43 @@ def _term(builder: Builder, before: list[_Term], beta: dict[int, Slot], weight: 
     return _Term(beta, weight, builder.multiply(weight, length), builder.dot(products))
 
 
-def _search(runner: Runner, workspace: Array) -> tuple[Array, list[Array]]:
+def _search(width: int, runners: list[Runner], workspaces: list[Array]) -> Any:
+    """The least eigenvalue, its family's position among the small and the wide, and the verdict."""
+    surveyed, *others = runners[0].execute(workspaces[0]), *workspaces[1:]
+    blocks, extremes, small = runners[0].outputs(surveyed)
+    survey = Survey(*extremes)
+    valid = jnp.isfinite(survey.largest_diagonal) & jnp.isfinite(survey.largest_edge)
+    feasible, least = valid & (survey.least_pivot > 0), survey.least_eigenvalue
+    position = _first_where(small == least[None])
+    if others:
+        largest = jnp.where(valid, jnp.maximum(survey.largest_edge, survey.largest_fill), jnp.nan)
+        low = bracket.below_spectrum(survey.least_diagonal, largest, width)
+        high = jnp.where(feasible, least, jnp.minimum(least, 0))
+        trial = jnp.minimum(jnp.fmax(survey.first_shift, jnp.where(feasible, 0, low)), high)
+        loaded = runners[1].load(others[0], 0, blocks)
+        value, wide, others[0] = _search_wide(runners[1], loaded, low, high, trial)
+        position = jnp.where((value >= least) & bool(len(small)), position, len(small) + wide)
+        least = value
+    found = jnp.where(valid, least, jnp.nan), position, feasible
+    return [surveyed, *others], [each[None] for each in found]
+
+
+def _search_wide(runner: Runner, workspace: Array, *start: Array) -> tuple[Array, Array, Array]:
     def bounds(workspace: Array, shift: Array, scale: Array) -> tuple[Array, Array, Array]:
         workspace = runner.load(workspace, _SHIFT_AND_SCALE, jnp.stack([shift, scale]))
         workspace = runner.execute(workspace)
-        (below, above), _, _ = runner.outputs(workspace)
+        (below, above), _ = runner.outputs(workspace)
         return workspace, below, above
 
-    _, _, (low, high, trial) = runner.outputs(workspace)
+    low, high, trial = start
     value, workspace = bracket.least_eigenvalue(bounds, low, high, trial, workspace)
-    # If the last shift was too high by rounding, NaN marks the family, and argmax finds that too.
-    _, of_each_family, _ = runner.outputs(workspace)
-    return workspace, [value[None], of_each_family.argmax(0)[None]]
+    (_, greatest), of_each = runner.outputs(workspace)
+    # If the last shift was too high by rounding, NaN marks the family.
+    return value, _first_where((of_each == greatest[None]) | jnp.isnan(of_each)), workspace
+
+
+def _first_where(marks: Array) -> Array:
+    """The first row that is true in each lane, or 0."""
+    rows = lax.broadcasted_iota(jnp.int32, marks.shape, 0)
+    first = jnp.where(marks, rows, len(marks)).min(0, initial=len(marks))
+    return jnp.where(first == len(marks), 0, first)
