@@ -1,7 +1,7 @@
 """Print the kernels, loops and memory of the main jobs, as compiled for an H100.
 
-It needs the `gpu-compiler` extra, and neither a GPU nor a driver. It exits with 1 if a count is over
-its limit.
+It needs the `gpu-compiler` extra, and neither a GPU nor a driver. It exits with 1 if a count is
+over its limit.
 """
 
 import argparse

@@ -29,9 +29,10 @@ class Machine(Runner):
             self.step_rows = self._plan.mean_height
 
     def execute(self, workspace: Array) -> Array:
+        return as_one_kernel(self._all_steps, workspace) if self._plan.tables else workspace
+
+    def _all_steps(self, workspace: Array) -> Array:
         plan = self._plan
-        if not plan.tables:
-            return workspace
         # A step cannot write to the array that it gathers from, or XLA would copy it. It updates
         # part of a second one, which also keeps XLA from splitting so small a job over threads.
         height = max(table.rows.shape[-1] for table in plan.tables)
@@ -43,8 +44,8 @@ class Machine(Runner):
                 state = lax.while_loop(is_due, partial(self._advance, number), state)
             return state
 
-        run = partial(lax.while_loop, lambda state: state[0] < len(plan.positions), run_round)
-        return as_one_kernel(run)((np.int32(0), workspace, scratch))[1]
+        start = (np.int32(0), workspace, scratch)
+        return lax.while_loop(lambda state: state[0] < len(plan.positions), run_round, start)[1]
 
     def _is_due(self, number: int, state: _State) -> Array:
         return _pick(self._plan.turns, state[0]) == number

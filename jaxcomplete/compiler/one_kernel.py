@@ -5,18 +5,21 @@ It changes no result. It is not a documented interface, so only versions that we
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import jax
+from jax import Array
 
 LOOPS_ARE_ONE_KERNEL = jax.__version__.startswith("0.10.")
-Looped = TypeVar("Looped", bound=Callable[..., Any])
 
 
-def as_one_kernel(loop: Looped) -> Looped:
-    """For a function of arrays that is one loop of gathers, updates and elementwise operations."""
+def as_one_kernel(update: Callable[[Array], Array], workspace: Array) -> Array:
+    """`update(workspace)`, for loops of gathers, slice updates and elementwise operations.
+
+    The workspace must be the only array that goes in, and part of it must come out as it was: XLA
+    aborts on such a kernel if it finds an argument unused.
+    """
     if not LOOPS_ARE_ONE_KERNEL:
-        return loop
+        return update(workspace)
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
+    return xla_metadata_call(update, xla_cpu_small_call="true", inlineable="false")(workspace)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import Rule, with_rule
+from jaxcomplete.compiler import LibraryCall, Rule, map_lanes, with_rule
 from jaxcomplete.engine import GRAPHS_CACHED, Plan, loops
 from jaxcomplete.explore.anderson import History, empty_history, extrapolate
 from jaxcomplete.explore.cliques import Cliques, all_definite, negative_part
@@ -229,12 +229,21 @@ def _advance(state: _State, sweep: _Sweep, plain: Array) -> tuple[Array, Array, 
 
 @lru_cache(GRAPHS_CACHED)
 def _rule(cliques: Cliques) -> Rule:
-    return jnp.vectorize(partial(_slope, cliques), signature="(n),(m),(n),(e),(),(),()->(m)")
+    def rule(change: Array, both: Array, numbers: Array, free: Array, *scalars: Array) -> Array:
+        settings = jnp.stack([each.astype(both.dtype) for each in scalars], -1)
+        arrays = change, both, numbers, free.astype(both.dtype), settings
+        sizes = tuple(array.shape[-1] for array in arrays)
+        # GMRES calls LAPACK, so it must take one member at a time.
+        return map_lanes(LibraryCall(_slope, (cliques,), sizes, (both.shape[-1],)), *arrays)[0]
+
+    return rule
 
 
-def _slope(cliques: Cliques, change: Array, both: Array, numbers: Array, *settings: Array) -> Array:
+def _slope(
+    cliques: Cliques, change: Array, both: Array, numbers: Array, mask: Array, settings: Array
+) -> list[Array]:
     """How the edges and the copies move with the target's numbers, as the residual stays zero."""
-    free, penalty, cushion, solved = settings
+    free, penalty, cushion, solved = mask > 0, settings[0], settings[1], settings[2] > 0
     copies = jnp.where(solved, both[len(free) :], 0)
 
     def sweep(numbers: Array, copies: Array) -> _Sweep:
@@ -248,7 +257,7 @@ def _slope(cliques: Cliques, change: Array, both: Array, numbers: Array, *settin
     linear = jax.linearize(partial(sweep, numbers), copies)[1]
     side = jnp.where(solved, -direct.residual, 0)
     moved = lax.custom_linear_solve(lambda along: linear(along).residual, side, _gmres, _gmres)
-    return jnp.concatenate([direct.edges + linear(moved).edges, moved])
+    return [jnp.concatenate([direct.edges + linear(moved).edges, moved])]
 
 
 def _gmres(product: Callable[[Array], Array], side: Array) -> Array:
