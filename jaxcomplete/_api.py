@@ -9,7 +9,16 @@ from jaxcomplete.completion import (
     precision_margin,
 )
 from jaxcomplete.engine import sharded
-from jaxcomplete.explore import Solution, boundary, edge_range, maximize_margin, minimize, nearest
+from jaxcomplete.explore import (
+    Solution,
+    boundary,
+    edge_range,
+    maximize_margin,
+    minimize,
+    nearest,
+    retract,
+    violation,
+)
 from jaxcomplete.graphs import DAG, Frame, Graph, LabelledMatrix
 from jaxcomplete.inputs import Entries, Gamma, Space, Status
 from jaxcomplete.io import HasEntries, PathOrFile, read_dag, read_matrix, to_frame
@@ -24,6 +33,7 @@ from jaxcomplete.patterns import (
     counterexample,
     in_model,
     is_partial_pd,
+    variance_bounds,
 )
 from jaxcomplete.sampling import Volume, constrain, sample, sample_weighted, unconstrain, volume
 
@@ -65,10 +75,13 @@ __all__ = [
     "precision_margin",
     "read_dag",
     "read_matrix",
+    "retract",
     "sample",
     "sample_weighted",
     "sharded",
     "to_frame",
     "unconstrain",
+    "variance_bounds",
+    "violation",
     "volume",
 ]

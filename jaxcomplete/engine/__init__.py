@@ -3,6 +3,7 @@
 from jaxcomplete.engine import linalg, loops, stacks
 from jaxcomplete.engine.arrays import appended, finite_or, matmul, padded, quotient
 from jaxcomplete.engine.batches import map_members, map_stacks
+from jaxcomplete.engine.cholesky_rows import CholeskyRow, record_correlations, unexplained
 from jaxcomplete.engine.devices import check_mesh, device_mesh, sharded
 from jaxcomplete.engine.eigen.least import as_least_eigenvalue, least_eigenvalues
 from jaxcomplete.engine.eigen.on_host import least_on_host
@@ -12,16 +13,13 @@ from jaxcomplete.engine.elimination import Elimination
 from jaxcomplete.engine.failures import failed_node, holds
 from jaxcomplete.engine.family_blocks import block_entries, block_table, outer_families
 from jaxcomplete.engine.full_matrices import full_matrix
+from jaxcomplete.engine.guarded_cholesky import clipped, loading, log_spread, spread_of
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix, pair, plan_of
-from jaxcomplete.engine.recursions import (
-    eliminate_families,
-    factorize,
-    record_covariance,
-    recursion,
-)
+from jaxcomplete.engine.recursions import eliminate_families, factorize, recursion
 
 __all__ = [
     "GRAPHS_CACHED",
+    "CholeskyRow",
     "Elimination",
     "Plan",
     "SymbolicMatrix",
@@ -30,6 +28,7 @@ __all__ = [
     "block_entries",
     "block_table",
     "check_mesh",
+    "clipped",
     "device_mesh",
     "eliminate_families",
     "factorize",
@@ -40,6 +39,8 @@ __all__ = [
     "least_eigenvalues",
     "least_on_host",
     "linalg",
+    "loading",
+    "log_spread",
     "loops",
     "map_members",
     "map_stacks",
@@ -49,10 +50,12 @@ __all__ = [
     "pair",
     "plan_of",
     "quotient",
-    "record_covariance",
+    "record_correlations",
     "recursion",
     "sharded",
     "soft_minimum",
+    "spread_of",
     "stacks",
+    "unexplained",
     "weakest_family",
 ]

@@ -4,6 +4,16 @@ from jaxcomplete.explore.greatest_margin import maximize_margin
 from jaxcomplete.explore.least_change import nearest
 from jaxcomplete.explore.least_objective import minimize
 from jaxcomplete.explore.rays import boundary, edge_range
+from jaxcomplete.explore.retraction import retract, violation
 from jaxcomplete.explore.solution import Solution
 
-__all__ = ["Solution", "boundary", "edge_range", "maximize_margin", "minimize", "nearest"]
+__all__ = [
+    "Solution",
+    "boundary",
+    "edge_range",
+    "maximize_margin",
+    "minimize",
+    "nearest",
+    "retract",
+    "violation",
+]

@@ -10,6 +10,7 @@ from jaxcomplete.patterns.theorems import (
     in_model,
     is_partial_pd,
 )
+from jaxcomplete.patterns.variance_range import variance_bounds
 
 __all__ = [
     "MaxDetCompletion",
@@ -24,4 +25,5 @@ __all__ = [
     "diagnose_maxdet",
     "in_model",
     "is_partial_pd",
+    "variance_bounds",
 ]

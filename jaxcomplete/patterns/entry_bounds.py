@@ -35,7 +35,7 @@ from jaxcomplete.patterns.maxdet import check_newton_size, complete_maxdet
 from jaxcomplete.patterns.maxdet_result import MaxDetCompletion
 from jaxcomplete.patterns.newton_system import step_work, system_of
 from jaxcomplete.patterns.pattern_inputs import as_graph
-from jaxcomplete.patterns.predictor_corrector import maximize_entry
+from jaxcomplete.patterns.predictor_corrector import maximize_off_pattern
 from jaxcomplete.patterns.separators import Group, Separators, closed_ranges, grouped
 
 #: The most pairs in one call, and the most multiplications in one step for all that iterate.
@@ -91,7 +91,8 @@ def bounds(
     result = complete_maxdet(graph, entries)
     low, high = _sharded_bounds(graph, result, wanted)
     if not isinstance(low, jax.core.Tracer):
-        _warn_of_nan(result, np.isnan(low) | np.isnan(high))
+        entry_axes = tuple(range(result.status.ndim, low.ndim))
+        warn_of_nan(result, (np.isnan(low) | np.isnan(high)).any(entry_axes))
     return low, high
 
 
@@ -112,13 +113,13 @@ def _positions(graph: Graph, pair: Any) -> tuple[int, int]:
     return graph.index[names[0]], graph.index[names[1]]
 
 
-def _warn_of_nan(result: MaxDetCompletion, missing: np.ndarray) -> None:
+def warn_of_nan(result: MaxDetCompletion, missing: np.ndarray) -> None:
     feasible = np.asarray(result.feasible)
     if not feasible.all():
         index = tuple(np.argwhere(~feasible)[0].tolist())
         where = f" for {np.sum(~feasible)} of {feasible.size} matrices, first at index {index}"
         warn(f"the bounds are NaN{where if index else ''}. {result.explain(index)}")
-    if missing[feasible].any():
+    if (missing & feasible).any():
         warn(
             "some bounds are NaN: rounding stopped their iteration, because the matrix is too "
             f"nearly singular for {result.logdet.dtype}"
@@ -237,7 +238,7 @@ def _by_iteration(result: MaxDetCompletion, plan: _Plan, scaled: Entries) -> Arr
     def solve(matrix: Array, sign: Array, i: Array, j: Array) -> Array:
         entries, start, active = jax.tree.map(lambda table: table[..., matrix], tables)
         ends = jnp.stack([eye[:, i] * sign[None], eye[:, j]], axis=1)
-        return sign * maximize_entry(core, entries, start, ends, active)
+        return sign * maximize_off_pattern(core, entries, start, ends, active)
 
     shape = (count, 2, len(plan.iterated))
     if not count:

@@ -177,7 +177,8 @@ def order_margins(known: np.ndarray, orders: np.ndarray) -> np.ndarray:
     A family that depends on a singular block has the margin +inf, which leaves it out.
     """
     n, p = orders.shape
-    unit = units_of(np.diag(known))
+    # Rounding breaks ties between equally good orders, so these units are part of the result.
+    unit = units_of(2 * np.diag(known))
     sigma = (known / np.outer(unit, unit))[orders[:, :, None], orders[:, None, :]]
     adjacent = ~np.isnan(sigma)
     margins = np.empty((n, p))

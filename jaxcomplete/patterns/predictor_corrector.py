@@ -1,4 +1,4 @@
-"""The extreme of one unknown entry over all completions, by predictor-corrector path following.
+"""The extreme of a linear function of the unknowns, by predictor-corrector path following.
 
 Maximising t ⟨C, X⟩ + log det X is the problem of the greatest determinant with K = −t C at the
 unknowns, in place of 0. The path starts at that completion and reaches the extreme as t grows.
@@ -59,10 +59,10 @@ class _State(NamedTuple):
     steps: Array
 
 
-def maximize_entry(
+def maximize_off_pattern(
     graph: Graph, entries: Entries, start: PrimalDual, ends: Array, active: Array
 ) -> Array:
-    """The supremum of uᵀ X v, for the columns u and v of `ends`; NaN where it was not reached."""
+    """The supremum of the unknowns' share of uᵀ X v, for `ends` (u, v); NaN if not reached."""
     known = as_stack(graph, entries, active)
     found = _follow(graph, *lax.stop_gradient((known, start, ends, active)))
     eps = stacks.epsilon(known)
@@ -72,6 +72,7 @@ def maximize_entry(
     # ones; the second corrects the gradient to its extrapolated limit.
     inputs = entries, reached, found.point, jnp.zeros_like(t)
     change = with_derivatives(graph, *jax.tree.map(stacks.lanes_first, inputs))[1] / t
+    # The tangent is that of K = −t C at the unknowns, so on the pattern it is the gradient.
     correction = stacks.choose(reached, found.gradient - found.point.precision / t[None, None], 0)
     change += stacks.inner(correction, known - lax.stop_gradient(known))
     return jnp.where(reached, found.value + change, jnp.nan)
@@ -97,7 +98,7 @@ def _step(system: System, known: Array, ends: Array, state: _State) -> _State:
 
     # The value nears its limit as 1 / t, so what is left is t times its slope.
     completion, gap = completion + corrector.completion, t * slope
-    value = stacks.inner(_objective(ends), completion) + gap
+    value = stacks.inner(jnp.where(system.known, 0, _objective(ends)), completion) + gap
     corrected = PrimalDual(completion, precision + corrector.precision)
     best = stacks.choose(
         centred & (t > 0), _Estimate(corrected, t, tangent, value, gap), state.best

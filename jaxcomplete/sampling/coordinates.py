@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcomplete.compiler import bounded_jit, map_lanes
 from jaxcomplete.completion import complete_in_space
-from jaxcomplete.engine import appended, holds
+from jaxcomplete.engine import appended, clipped, holds, log_spread
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -29,7 +29,6 @@ from jaxcomplete.inputs import (
 from jaxcomplete.sampling import ball_programs
 from jaxcomplete.sampling.balls import Balls, balls_of
 from jaxcomplete.sampling.dense_balls import dense_forward, dense_loadings
-from jaxcomplete.sampling.guarded_cholesky import clipped, log_spread
 
 
 def constrain(dag: DAG, free: Numbers, space: Space = "covariance") -> tuple[Entries, Array]:

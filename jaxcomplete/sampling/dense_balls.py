@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.engine import linalg, map_members, matmul, padded
+from jaxcomplete.engine import linalg, loading, log_spread, map_members, matmul, padded, spread_of
 from jaxcomplete.sampling.balls import Balls
-from jaxcomplete.sampling.guarded_cholesky import loading, log_spread, spread_of
 
 
 def dense_forward(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, Array]:

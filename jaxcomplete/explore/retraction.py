@@ -1,0 +1,167 @@
+"""A way back into the feasible region, and a loss for being outside it. Neither has a pole."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcomplete.compiler import ProgramTooLarge, bounded_jit, map_lanes, on_each_device
+from jaxcomplete.engine import factorize, holds, loops, plan_of
+from jaxcomplete.explore.retraction_program import retraction_program
+from jaxcomplete.explore.search_inputs import is_traced
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import (
+    Entries,
+    Gamma,
+    Refusal,
+    Space,
+    as_entries,
+    broadcast_entries,
+    check_dag,
+    check_gamma,
+    check_space,
+    usable_or_identity,
+)
+
+#: Each further try shrinks the edges this many times more.
+_SHRINK_RATIO = 8
+
+
+def violation(
+    dag: DAG, gamma: Gamma, slack: ArrayLike = 0.05, space: Space = "covariance"
+) -> Array:
+    """A penalty that is zero exactly where every pivot keeps its slack, and has no poles.
+
+    It is −Σ log t, over the factors t by which `retract` scales each node's edges. It does not
+    depend on the variables' units.
+
+    Args:
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+        slack: one number strictly between 0 and 1: the least share of its diagonal entry that each
+            pivot keeps.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+
+    Returns:
+        `(...)`; NaN for a matrix with an entry that is not finite, or a diagonal entry that is not
+        positive.
+
+    >>> collider = jc.DAG([("a", "c"), ("b", "c")])
+    >>> edges = jnp.array([[0.3, 0.4], [0.8, 0.8]])
+    >>> print(jc.violation(collider, jc.Entries(jnp.ones(3), edges)).round(4))
+    [0.     0.1491]
+    """
+    return _violation(dag, *_checked(dag, gamma, slack, space), space)
+
+
+def retract(
+    dag: DAG, gamma: Gamma, slack: ArrayLike = 0.05, space: Space = "covariance"
+) -> Entries:
+    """Scale the edges, node by node, just enough that every pivot keeps its slack.
+
+    In covariance space those are the edges into a node, parents first; in precision space the edges
+    out of it, children first. The map is continuous, and leaves input with that much room as it is.
+
+    Args:
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+        slack: one number strictly between 0 and 1: the least share of its diagonal entry that each
+            pivot keeps.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+
+    Returns:
+        `Entries` of shapes `(..., p)` and `(..., E)` that are completable in their dtype. The edges
+        are NaN where `violation` is.
+
+    >>> collider = jc.DAG([("a", "c"), ("b", "c")])
+    >>> print(jc.retract(collider, jc.Entries(jnp.ones(3), jnp.array([0.8, 0.8]))).edges.round(4))
+    [0.6892 0.6892]
+    """
+    return _retract(dag, *_checked(dag, gamma, slack, space), space)
+
+
+def can_retract(dag: DAG, space: Space) -> bool:
+    try:
+        retraction_program(plan_of(dag), space)
+    except ProgramTooLarge:
+        return False
+    return True
+
+
+def _checked(dag: DAG, gamma: Gamma, slack: Any, space: Space) -> tuple[Entries | Array, Any]:
+    check_dag(dag)
+    check_space(space)
+    if np.ndim(slack):
+        raise ValueError(f"slack must be one number, got shape {np.shape(slack)}")
+    if not is_traced(slack):
+        slack = float(slack)
+        if not 0 < slack < 1:
+            raise ValueError(f"slack must lie strictly between 0 and 1, got {slack}")
+    if not can_retract(dag, space):
+        raise Refusal(
+            f"this DAG's families are too wide to retract: the limit is {plan_of(dag).budget:,} "
+            "terms, which a complete DAG reaches at about 100 nodes",
+            "use constrain for a layer, or nearest for a repair",
+        )
+    return check_gamma(dag, gamma), slack
+
+
+def _run(dag: DAG, entries: Entries, slack: Any, space: Space) -> list[Array]:
+    dtype = entries.edges.dtype
+    slack = jnp.asarray(slack, dtype)
+    # Below rounding, a slack cannot be told from none.
+    eps = float(jnp.finfo(dtype).eps)
+    usable = jnp.where((slack > 0) & (slack <= 1), jnp.clip(slack, 16 * eps, 1 - eps), jnp.nan)
+    factors, total = map_lanes(retraction_program(plan_of(dag), space), *entries, usable[None])
+    return [factors, jnp.where(jnp.isnan(usable), jnp.nan, total[..., 0]), usable]
+
+
+@bounded_jit("space")
+def _violation(dag: DAG, gamma: Entries | Array, slack: Any, space: Space) -> Array:
+    return _run(dag, as_entries(dag, gamma), slack, space)[1]
+
+
+@bounded_jit("space")
+def _retract(dag: DAG, gamma: Entries | Array, slack: Any, space: Space) -> Entries:
+    def of_share(diagonal: Array, edges: Array, slack: Array) -> Entries:
+        factors, total, slack = _run(dag, Entries(diagonal, edges), slack.reshape(()), space)
+        diagonal, edges = broadcast_entries(Entries(diagonal, edges))
+        valid = ~jnp.isnan(total)[..., None]
+        owners = dag.edge_index[:, 1 if space == "covariance" else 0]
+        scaled = jnp.where(valid, edges, 0) * jnp.where(valid, factors[..., owners], 0)
+        # An input that was left alone need only pass the check.
+        eps = float(jnp.finfo(slack.dtype).eps)
+        share = slack * jnp.where(total > 0, 1 - eps**0.55, 0.5).astype(slack.dtype)
+        fixed = lax.stop_gradient((usable_or_identity(Entries(diagonal, scaled), valid), share))
+        safe = scaled * _kept_share(dag, space, *fixed)[..., None]
+        return Entries(diagonal, jnp.where(valid, safe, jnp.nan))
+
+    return on_each_device(of_share, *as_entries(dag, gamma), jnp.reshape(slack, 1))
+
+
+def _kept_share(dag: DAG, space: Space, entries: Entries, least: Array) -> Array:
+    """1, or as little less as lets the completion's own pivots show that much slack.
+
+    A block of k retracted nodes can have an eigenvalue near slackᵏ, which rounding hides.
+    """
+    eps = float(jnp.finfo(least.dtype).eps)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        cut = state[0]
+        edges = entries.edges * (1 - cut)[..., None]
+        pivots = factorize(plan_of(dag), space, entries.diagonal, edges)[0]
+        passed = (holds(pivots) & (pivots >= least[..., None] * entries.diagonal)).all(-1)
+        return jnp.where(passed, cut, jnp.clip(_SHRINK_RATIO * cut, 8 * eps, 1)), passed
+
+    turns = math.ceil(math.log(1 / eps, _SHRINK_RATIO)) + 1
+    start = jnp.zeros_like(least), jnp.zeros_like(least, bool)
+    return 1 - loops.at_most(turns, lambda state: ~state[1].all(), attempt, start)[0]

@@ -1,0 +1,132 @@
+"""The retraction as a program: node by node, scale the edges until the pivot keeps its slack.
+
+With q the share of a node's diagonal entry that its edges use up, they are multiplied by
+t = min(1, √((1 − slack) / q)). In a wide family q can pass the range of a float, so t is found as a
+product of such factors, taken as the forward substitution for q goes along.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomplete.compiler import ONE, ZERO, Builder, Function, Program, Slot
+from jaxcomplete.engine import (
+    GRAPHS_CACHED,
+    CholeskyRow,
+    Plan,
+    holds,
+    pair,
+    record_correlations,
+    unexplained,
+)
+
+#: A row is scaled back after every so many of its columns.
+_COLUMNS_PER_FACTOR = 4
+
+
+def _tangent_of_power(exponent: float) -> Callable[..., Slot]:
+    def tangent(builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]) -> Slot:
+        return builder.sum([(exponent, result, builder.divide(along[0], at[0]))])
+
+    return tangent
+
+
+def _factor_tangent(
+    builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]
+) -> Slot:
+    used, room = builder.apply(_GREATER, *at), at[1]
+    slope = builder.multiply(result, builder.apply(_BELOW_ONE, result))
+    of_room, of_used = builder.divide(along[1], room), builder.divide(along[0], used)
+    return builder.sum([(0.5, slope, of_room), (-0.5, slope, of_used)])
+
+
+def _within_one(*entries: Array) -> Array:
+    return 1 / reduce(jnp.maximum, map(jnp.abs, entries), jnp.ones_like(entries[0]))
+
+
+def _minus_log(factor: Array) -> Array:
+    return -jnp.log(jnp.maximum(factor, jnp.finfo(factor.dtype).tiny))
+
+
+_INVERSE_ROOT = Function(
+    "inverse root", lambda x: jnp.where(holds(x), 1 / jnp.sqrt(x), jnp.nan), _tangent_of_power(-0.5)
+)
+_ROOT = Function("root", jnp.sqrt, _tangent_of_power(0.5))
+_GREATER = Function(
+    "greater",
+    jnp.maximum,
+    lambda builder, _, at, along: builder.dot(
+        [(builder.apply(_EXCEEDS, *at), along[0]), (builder.apply(_AT_MOST, *at), along[1])]
+    ),
+)
+_EXCEEDS = Function("exceeds", lambda a, b: (a > b).astype(a.dtype))
+_AT_MOST = Function("at most", lambda a, b: (a <= b).astype(a.dtype))
+_BELOW_ONE = Function("below one", lambda x: (x < 1).astype(x.dtype))
+_FACTOR = Function(
+    "factor", lambda used, room: jnp.where(used > room, jnp.sqrt(room / used), 1), _factor_tangent
+)
+# It needs no derivative: it is below 1 only where a later factor makes up for any change in it.
+_WITHIN_ONE = Function("within one", _within_one)
+_MINUS_LOG = Function(
+    "minus log",
+    _minus_log,
+    lambda builder, _, at, along: builder.sum([(-1, builder.divide(along[0], at[0]), ONE)]),
+)
+
+
+class _Recorder:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.builder = builder = Builder(plan.size, len(plan.edges), 1, budget=plan.budget)
+        diagonal, self.edges, (self.slack,) = builder.inputs
+        self.room = builder.subtract(ONE, [(self.slack, ONE)])
+        self.scales = [builder.apply(_INVERSE_ROOT, slot) for slot in diagonal]
+        #: Each node's t, and the terms of the violation.
+        self.factors, self.logs = [ONE] * plan.size, list[Slot]()
+
+    def own_row(self, node: int, rows: list[CholeskyRow]) -> tuple[CholeskyRow, list[Slot]]:
+        builder, multiply = self.builder, self.builder.multiply
+        given = [self._correlation(node, row.node) for row in rows]
+        loadings: dict[int, Slot] = {}
+        used, total = ZERO, ONE
+        for first in range(0, len(rows), _COLUMNS_PER_FACTOR):
+            columns = slice(first, first + _COLUMNS_PER_FACTOR)
+            # No correlation can stay above 1, and a huge one must not reach a square.
+            entries = [multiply(total, slot) for slot in given[columns]]
+            guard = builder.apply(_WITHIN_ONE, *(entries * 2)[: 2 if len(entries) < 3 else 4])
+            loadings = {column: multiply(guard, slot) for column, slot in loadings.items()}
+            for row, entry in zip(rows[columns], entries, strict=True):
+                residual = unexplained(builder, multiply(guard, entry), row, loadings)
+                loadings[row.node] = builder.divide(residual, row.spread)
+            used = builder.dot((slot, slot) for slot in loadings.values())
+            factor = builder.apply(_FACTOR, used, self.room)
+            loadings = {column: multiply(factor, slot) for column, slot in loadings.items()}
+            both = multiply(guard, factor)
+            self.logs.append(builder.apply(_MINUS_LOG, both))
+            total = multiply(total, both)
+        self.factors[node] = total
+        pivot = builder.apply(_GREATER, builder.subtract(ONE, [(used, ONE)]), self.slack)
+        row = CholeskyRow(node, loadings, builder.apply(_ROOT, pivot) if rows else ONE)
+        return row, [multiply(total, slot) for slot in given]
+
+    def _correlation(self, a: int, b: int) -> Slot:
+        edge = self.edges[self.plan.edge_of[pair(a, b)]]
+        return self.builder.multiply(self.builder.multiply(edge, self.scales[a]), self.scales[b])
+
+
+@lru_cache(GRAPHS_CACHED)
+def retraction_program(plan: Plan, space: str) -> Program:
+    """From the diagonal, edges and slack: each node's t, and the violation, NaN for bad input."""
+    recorder = _Recorder(plan)
+    if space == "covariance":
+        record_correlations(recorder.builder, plan, plan.parents, recorder.own_row)
+    else:
+        own: dict[int, CholeskyRow] = {}
+        for node in reversed(plan.order):
+            rows = [own[child] for child in reversed(plan.children[node])]
+            own[node] = recorder.own_row(node, rows)[0]
+    spoilers = [(0, slot, ONE) for slot in (*recorder.scales, *recorder.edges)]
+    violation = recorder.builder.sum([*((1, slot, ONE) for slot in recorder.logs), *spoilers])
+    return recorder.builder.program(recorder.factors, [violation])
