@@ -98,7 +98,9 @@ def _nearest(problem: Problem, fixed: np.ndarray, weights: np.ndarray, options: 
         chords = np.nan_to_num(Outcome(problem, "covariance").matrix[..., tails, heads])
         edges = np.concatenate([edges, chords], axis=-1)
         fixed, weights = (np.pad(values, (0, len(tails))) for values in (fixed, weights))
-    return jc.nearest(dag, Entries(diagonal, edges), fixed, weights, options.floor, options.space)
+    # Without either, a full matrix has a faster method.
+    settings = fixed if fixed.any() else None, weights if (weights != 1).any() else None
+    return jc.nearest(dag, Entries(diagonal, edges), *settings, options.floor, options.space)
 
 
 def _closure(graph: Graph) -> DAG:

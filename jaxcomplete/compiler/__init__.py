@@ -14,8 +14,10 @@ from jaxcomplete.compiler.program import (
     Program,
     ProgramTooLarge,
     Slot,
+    as_mask,
+    dependencies,
 )
-from jaxcomplete.compiler.steps import Runner
+from jaxcomplete.compiler.steps import Runner, take_rows
 
 __all__ = [
     "ACCELERATOR",
@@ -31,11 +33,14 @@ __all__ = [
     "Rule",
     "Runner",
     "Slot",
+    "as_mask",
     "as_varying",
     "batch_shape",
     "bounded_jit",
+    "dependencies",
     "map_lanes",
     "on_each_device",
+    "take_rows",
     "varying_axes",
     "with_rule",
 ]

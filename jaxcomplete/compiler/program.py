@@ -4,10 +4,13 @@ A recursion is written in plain Python against a `Builder`, whose values are num
 that the graph makes zero are never recorded, and a repeated expression is recorded once.
 """
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 Slot = int
@@ -167,3 +170,19 @@ def live_results(program: Program) -> list[Slot]:
             for operand in operands(program.operations[slot - first]):
                 live[operand] = True
     return [slot for slot in range(first, len(live)) if live[slot]]
+
+
+def dependencies(program: Program, position: int) -> list[int]:
+    """For each slot, the entries of one input that it depends on, as the bits of an integer."""
+    first, bits = 2 + sum(program.input_sizes[:position]), [0] * program.first_result
+    bits[first : first + program.input_sizes[position]] = (
+        1 << n for n in range(program.input_sizes[position])
+    )
+    for operation in program.operations:
+        bits.append(reduce(operator.or_, (bits[slot] for slot in operands(operation))))
+    return bits
+
+
+def as_mask(bits: int, size: int) -> np.ndarray:
+    packed = np.frombuffer(bits.to_bytes(size // 8 + 1, "little"), np.uint8)
+    return np.unpackbits(packed, bitorder="little")[:size].astype(bool)

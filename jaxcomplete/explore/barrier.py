@@ -6,13 +6,23 @@ A search that keeps it finite therefore never meets the poles that the margins h
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomplete.compiler import ONE, Builder, Function, Program, ProgramTooLarge, Slot, map_lanes
+from jaxcomplete.compiler import (
+    ONE,
+    Builder,
+    Function,
+    Program,
+    ProgramTooLarge,
+    Slot,
+    as_mask,
+    dependencies,
+    map_lanes,
+)
 from jaxcomplete.engine import (
     GRAPHS_CACHED,
     Elimination,
@@ -26,6 +36,7 @@ from jaxcomplete.engine import (
     outer_families,
     recursion,
 )
+from jaxcomplete.explore.colouring import Colouring, colour
 
 #: The second derivative of a longer program takes more time to record than it saves.
 _MOST_TERMS = 60_000
@@ -38,6 +49,17 @@ class Barrier:
     value: Callable[[Array, Array, Array], Array]
     #: `(p,)`: how many of its pivots belong to each node.
     pivots_per_node: np.ndarray
+    #: `(pivots, E)`: the edges that each pivot depends on, where that is known.
+    supports: np.ndarray | None = None
+
+    @cached_property
+    def colouring(self) -> Colouring | None:
+        """For a Hessian in the edges and one more variable, which meets them all."""
+        if self.supports is None:
+            return None
+        incidence = self.supports.astype(np.float32)
+        meet = (incidence.T @ incidence > 0) | np.eye(incidence.shape[1], dtype=bool)
+        return colour(np.pad(meet, (0, 1), constant_values=True))
 
     @property
     def degree(self) -> int:
@@ -76,8 +98,11 @@ def _recorded(plan: Plan, space: str, completion: Program) -> Barrier:
         owners = {row.pivot: row.node for row in rows}
     total = builder.sum((-1, builder.apply(_LOG, pivot), ONE) for pivot in owners)
     program = builder.program([total])
+    bits = dependencies(program, 1)
     return Barrier(
-        lambda *arrays: map_lanes(program, *arrays)[0][0], np.bincount(list(owners.values()))
+        lambda *arrays: map_lanes(program, *arrays)[0][0],
+        np.bincount(list(owners.values())),
+        np.array([as_mask(bits[pivot], len(edges)) for pivot in owners]),
     )
 
 

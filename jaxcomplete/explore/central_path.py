@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.engine import finite_or, loops
+from jaxcomplete.explore.colouring import Colouring
 
 #: The multiples of a direction that are tried together, and the factor from one try to the next.
 _LENGTHS = np.array([0, 1, 4, 2, 1.4, 0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.04])
@@ -36,6 +37,12 @@ class Phase(NamedTuple):
     phase_one: Array
     #: Whether the cost is a squared distance, so that 0 is the best it can be.
     is_distance: Array
+    #: The least μ worth following.
+    least_mu: Array
+    #: The most steps allowed, if the caller has said.
+    most_steps: Array | None
+    #: None where the Hessian may be dense.
+    colouring: Colouring | None
 
     def merit(self, point: Array, mu: Array) -> Array:
         return self.cost(point) + mu * self.barrier(point, jnp.zeros(self.nodes, point.dtype))
@@ -55,6 +62,8 @@ class LocalModel(NamedTuple):
     stationary: Array
     #: From the next μ, a direction and the method's next memory.
     direction: Callable[[Array], tuple[Array, Any]]
+    #: The diagonal of the merit's Hessian over μ; infinite where the method does not know it.
+    stiffness: Array
 
 
 class Method(Protocol):
@@ -85,6 +94,7 @@ class Iterate(NamedTuple):
     memory: Any
     #: `(p,)`: the Lagrange multipliers' size at each diagonal entry, which holds the cost back.
     multipliers: Array
+    stiffness: Array
     #: The cost at the start, until μ first falls; then minus infinity.
     first_cost: Array
     steps: Array
@@ -105,11 +115,12 @@ def follow(phase: Phase, method: Method, point: Array, mu: Array, wanted: Array)
         mu=mu,
         memory=method.start(point),
         multipliers=jnp.zeros(phase.nodes, point.dtype),
+        stiffness=jnp.full_like(point, jnp.inf),
         first_cost=cost,
         steps=zero,
         steps_at_mu=zero,
         stalled=no,
-        running=wanted & ~arrived,
+        running=wanted & ~arrived & (phase.most_steps is None or phase.most_steps > 0),
         converged=wanted & arrived,
     )
     return loops.while_loop(
@@ -147,12 +158,16 @@ def _step(phase: Phase, method: Method, iterate: Iterate) -> Iterate:
     stalled = gain <= 1e-4 * mu + noise
     finished = is_last & method.finished(model.stationary, stalled, iterate.stalled)
     got_inside = phase.phase_one & (point[-1] <= 0)
-    exhausted = (is_last & out_of_steps) | (iterate.steps + 1 >= method.most_steps)
+    if phase.most_steps is None:
+        exhausted = (is_last & out_of_steps) | (iterate.steps + 1 >= method.most_steps)
+    else:
+        exhausted = iterate.steps + 1 >= phase.most_steps
     return Iterate(
         point=point,
         mu=mu,
         memory=memory,
         multipliers=multipliers,
+        stiffness=model.stiffness,
         first_cost=jnp.where(falls, -jnp.inf, iterate.first_cost),
         steps=iterate.steps + 1,
         steps_at_mu=jnp.where(falls, 0, iterate.steps_at_mu + 1),
@@ -177,7 +192,7 @@ def _last_mu(
     tolerance = method.tolerance(point.dtype)
     looser = jnp.where(phase.phase_one, max(_INFLATION_TOLERANCE / tolerance, 1.0), 1.0)
     size *= looser.astype(size.dtype)
-    return jnp.maximum(tolerance * size / phase.degree, jnp.maximum(8 * noise, tolerance**3))
+    return jnp.maximum(tolerance * size / phase.degree, jnp.maximum(8 * noise, phase.least_mu))
 
 
 def _reduced(mu: Array, iterate: Iterate) -> Array:

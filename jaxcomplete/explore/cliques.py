@@ -55,10 +55,20 @@ def negative_part(blocks: Array) -> Array:
 
 @negative_part.defjvp
 def _negative_part_jvp(at: tuple[Array], along: tuple[Array]) -> tuple[Array, Array]:
-    # Divided differences stay finite where eigenvalues repeat, as the eigenvectors' slopes do not.
     values, vectors = linalg.eigh(at[0])
-    below, sizes = -jnp.minimum(values, 0), jnp.abs(values)
-    total = sizes[:, :, None] + sizes[:, None, :]
-    shares = (below[:, :, None] + below[:, None, :]) / jnp.where(total > 0, total, 1)
     rotated = matmul(matmul(vectors.mT, along[0]), vectors)
-    return negative_part(at[0]), matmul(matmul(vectors, shares * rotated), vectors.mT)
+    return negative_part(at[0]), matmul(
+        matmul(vectors, negative_shares(values) * rotated), vectors.mT
+    )
+
+
+def negative_shares(values: Array) -> Array:
+    """Divided differences of min(λ, 0). They are finite where eigenvalues repeat."""
+    below, sizes = -jnp.minimum(values, 0), jnp.abs(values)
+    total = sizes[..., :, None] + sizes[..., None, :]
+    return (below[..., :, None] + below[..., None, :]) / jnp.where(total > 0, total, 1)
+
+
+def least_cushion(width: int, dtype: np.dtype) -> float:
+    """How far above the floor a projection must aim, to stay above it after rounding."""
+    return max(1e-11, max(width, 8) * float(jnp.finfo(dtype).eps))

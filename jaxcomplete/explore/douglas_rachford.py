@@ -7,7 +7,7 @@ extrapolation speeds that up. It needs no Hessian, so it is quick to compile and
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxcomplete.compiler import LibraryCall, Rule, map_lanes, with_rule
 from jaxcomplete.engine import GRAPHS_CACHED, Plan, loops
 from jaxcomplete.explore.anderson import History, empty_history, extrapolate
-from jaxcomplete.explore.cliques import Cliques, all_definite, negative_part
+from jaxcomplete.explore.cliques import Cliques, all_definite, least_cushion, negative_part
 from jaxcomplete.explore.newton_steps import Newton
 from jaxcomplete.explore.two_phase import Outcome
 from jaxcomplete.inputs import per_edge
@@ -37,7 +37,7 @@ class Target(NamedTuple):
     floor: Array
 
 
-def solve_by_splitting(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -> Outcome:
+def solve_by_splitting(cliques: Cliques, target: Target, most_steps: Any, wanted: Array) -> Outcome:
     """`converged` means that a dual bound proves the result optimal, or the problem impossible."""
     target, edge_scales = _balanced(cliques.plan, target)
     end = _iterate(cliques, lax.stop_gradient(target), most_steps, wanted)
@@ -121,7 +121,7 @@ class _Duality(NamedTuple):
     cushion: Array
 
 
-def _iterate(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -> _State:
+def _iterate(cliques: Cliques, target: Target, most_steps: Any, wanted: Array) -> _State:
     dtype, no = target.given.dtype, jnp.zeros((), bool)
     copies = cliques.gather(target.diagonal * (1 - target.floor), target.given)
     counted = target.free & (target.weights > 0)
@@ -129,7 +129,7 @@ def _iterate(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -
     start = _State(
         copies=copies,
         penalty=2 * jnp.exp(logs.sum() / jnp.maximum(counted.sum(), 1).astype(dtype)),
-        cushion=jnp.asarray(_least_cushion(cliques, dtype), dtype),
+        cushion=jnp.asarray(least_cushion(cliques.width, dtype), dtype),
         history=empty_history(copies),
         edges=target.given,
         inside=no,
@@ -145,11 +145,7 @@ def _iterate(cliques: Cliques, target: Target, most_steps: int, wanted: Array) -
     return end._replace(steps=jnp.maximum(end.steps, 0))
 
 
-def _least_cushion(cliques: Cliques, dtype: np.dtype) -> float:
-    return max(1e-11, max(cliques.width, 8) * float(jnp.finfo(dtype).eps))
-
-
-def _step(cliques: Cliques, target: Target, most_steps: int, state: _State) -> _State:
+def _step(cliques: Cliques, target: Target, most_steps: Any, state: _State) -> _State:
     sweep = _sweep(cliques, target, state.copies, state.penalty, state.cushion)
     limits = jnp.sqrt(per_edge(cliques.plan.dag, target.diagonal))
     barely_moved = jnp.abs(sweep.edges - target.given) <= state.cushion * limits
@@ -185,10 +181,10 @@ def _duality(
     cliques: Cliques, target: Target, edges: Array, blocks: Array, multiplier: Array, limits: Array
 ) -> _Duality:
     """The duality gap, and Farkas' certificate. No definite block has an edge past its limit."""
-    tolerance, least_cushion = Newton().tolerance(edges.dtype), _least_cushion(cliques, edges.dtype)
+    tolerance, least = Newton().tolerance(edges.dtype), least_cushion(cliques.width, edges.dtype)
     on_nodes, on_edges = cliques.add_up(multiplier)
     trace = (on_nodes * target.diagonal).sum()
-    rounding = 4 * least_cushion * trace
+    rounding = 4 * least * trace
     changes = jnp.abs(edges - target.given)
     # A wild entry must not blur the rest, so its cost counts only up to its slope.
     cost = (target.weights * changes * jnp.minimum(changes, 2 * limits)).sum()
@@ -199,7 +195,7 @@ def _duality(
     return _Duality(
         optimal=(gap <= tolerance * cost + rounding) | (cost == 0),
         impossible=slack + room < -rounding,
-        cushion=jnp.clip(tolerance * cost / (4 * trace + 1e-30), least_cushion, 1e-3),
+        cushion=jnp.clip(tolerance * cost / (4 * trace + 1e-30), least, 1e-3),
     )
 
 

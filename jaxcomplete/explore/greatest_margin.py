@@ -12,15 +12,13 @@ from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion import margin_in_space
 from jaxcomplete.engine import map_members, plan_of
 from jaxcomplete.explore.barrier import barrier_of
+from jaxcomplete.explore.newton_steps import footprint
 from jaxcomplete.explore.optax_steps import method_for
-from jaxcomplete.explore.search_inputs import (
-    check_mask,
-    check_optimizer,
-    input_status,
-    scattered_starts,
-)
+from jaxcomplete.explore.phases import Problem
+from jaxcomplete.explore.search_inputs import check_mask, check_optimizer, check_steps, input_status
 from jaxcomplete.explore.solution import Solution, conclude
-from jaxcomplete.explore.two_phase import Problem, search
+from jaxcomplete.explore.starts import scattered_starts
+from jaxcomplete.explore.two_phase import search
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -46,6 +44,8 @@ def maximize_margin(
     free: Numbers,
     space: Space = "covariance",
     optimizer: optax.GradientTransformation | None = None,
+    *,
+    max_steps: int | None = None,
 ) -> Solution:
     """Move the free edges to the greatest margin, from any start.
 
@@ -61,6 +61,8 @@ def maximize_margin(
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
         optimizer: an optax transformation to take the steps; by default Newton's method does. It
             sees the edges, scaled to about the size of correlations.
+        max_steps: the most steps for each member, over all starts. By default each phase has up to
+            500 of Newton's, or 10,000 of an optimizer's.
 
     Returns:
         A `Solution`, with `entries`, then `feasible`, `status`, `converged`, `steps` and `value`
@@ -77,7 +79,7 @@ def maximize_margin(
     check_optimizer(optimizer)
     gamma, free = check_gamma(dag, gamma), check_mask(dag, free, "free")
     check_batches(gamma=batch_of(gamma), free=free.shape[:-1])
-    return _maximize_margin(dag, gamma, free, space, optimizer)
+    return _maximize_margin(dag, gamma, free, space, optimizer, check_steps(max_steps))
 
 
 @bounded_jit("space", "optimizer")
@@ -87,15 +89,17 @@ def _maximize_margin(
     free: Array,
     space: Space,
     optimizer: optax.GradientTransformation | None,
+    max_steps: Array | None,
 ) -> Solution:
-    one = partial(_widen, dag, space, optimizer)
-    return map_members(one, 4 * len(dag.edges) ** 2, *as_entries(dag, gamma), free)
+    one = partial(_widen, dag, space, optimizer, max_steps)
+    return map_members(one, footprint(len(dag.edges)), *as_entries(dag, gamma), free)
 
 
 def _widen(
     dag: DAG,
     space: Space,
     optimizer: optax.GradientTransformation | None,
+    max_steps: Array | None,
     diagonal: Array,
     edges: Array,
     free: Array,
@@ -110,9 +114,11 @@ def _widen(
         entries=lambda moved: Entries(scaled.diagonal, jnp.where(free, moved, scaled.edges)),
         cost=None,
         floor=no_floor,
+        most_steps=max_steps,
+        by_edge=True,
         margin_unit=(units.min() / units) ** 2,
     )
-    starts = scattered_starts(dag, scaled, free)
+    starts = scattered_starts(dag, space, scaled, free)
     outcome = search(problem, method_for(optimizer, len(edges)), starts, usable)
     found = jnp.where(free & usable, outcome.variables * per_edge(dag, units), edges)
 

@@ -17,14 +17,16 @@ from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.engine import plan_of
 from jaxcomplete.explore.barrier import barrier_of
 from jaxcomplete.explore.optax_steps import method_for
+from jaxcomplete.explore.phases import Problem
 from jaxcomplete.explore.search_inputs import (
     check_floor,
     check_optimizer,
+    check_steps,
     default_floor,
     input_status,
 )
 from jaxcomplete.explore.solution import Solution, conclude
-from jaxcomplete.explore.two_phase import Problem, search
+from jaxcomplete.explore.two_phase import search
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -51,6 +53,8 @@ def minimize(
     floor: ArrayLike | None = None,
     space: Space = "covariance",
     optimizer: optax.GradientTransformation | None = None,
+    *,
+    max_steps: int | None = None,
 ) -> Solution:
     """A local minimum of `objective(params)`, subject to `build(params)` being completable.
 
@@ -67,6 +71,8 @@ def minimize(
             default, just above rounding.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
         optimizer: an optax transformation to take the steps; by default Newton's method does.
+        max_steps: the most steps for each member, over all starts. By default each phase has up to
+            500 of Newton's, or 10,000 of an optimizer's.
 
     Returns:
         A `Solution`, with `entries`, then `feasible`, `status`, `converged`, `steps` and `value`
@@ -95,7 +101,7 @@ def minimize(
         if floor.ndim:
             raise ValueError(f"floor must be one number, got shape {floor.shape}; batch with vmap")
     functions = (_hashable(objective), _hashable(build))
-    return _minimize(dag, params, floor, *functions, space, optimizer)
+    return _minimize(dag, params, floor, check_steps(max_steps), *functions, space, optimizer)
 
 
 def _hashable(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -111,6 +117,7 @@ def _minimize(
     dag: DAG,
     params: Any,
     floor: Array | None,
+    max_steps: Array | None,
     objective: Callable[[Any], ArrayLike],
     build: Callable[[Any], Any],
     space: Space,
@@ -141,7 +148,7 @@ def _minimize(
         entries = Entries(*(part.astype(start.dtype) for part in built(variables)))
         return near_unit(dag, entries)[0]
 
-    problem = Problem(barrier_of(plan_of(dag), space), scaled, cost, floor)
+    problem = Problem(barrier_of(plan_of(dag), space), scaled, cost, floor, max_steps)
     method = method_for(optimizer, start.size, unravel)
     outcome = search(problem, method, start[None], usable)
     found = jnp.where(usable, outcome.variables, start)

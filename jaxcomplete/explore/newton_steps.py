@@ -1,5 +1,6 @@
 """Newton's method with Levenberg-Marquardt damping: the default step along the central path."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from jaxcomplete.engine import finite_or, linalg, loops, map_members
 from jaxcomplete.explore.central_path import Gradients, Iterate, LocalModel, Phase
+from jaxcomplete.explore.colouring import Colouring
 
 #: Beyond this, a dense Hessian costs more than it saves.
 MOST_VARIABLES = 1500
@@ -36,7 +38,7 @@ class Newton:
         mu = iterate.mu
         gradient = jax.grad(lambda point: phase.merit(point, mu))
         hessian, units = _equilibrated(
-            _matrix_of(_derivative(gradient, iterate.point), iterate.point)
+            _matrix_of(_derivative(gradient, iterate.point), iterate.point, phase.colouring)
         )
         factor, damping = _damped_factor(hessian, iterate.memory, iterate.running)
         sides = jnp.stack([gradients.cost + mu * gradients.barrier, gradients.barrier], 1)
@@ -52,18 +54,22 @@ class Newton:
             step = escape - solved[:, 0] - (next_mu - mu) * solved[:, 1]
             return step, jnp.where(curved, damping, iterate.memory)
 
-        return LocalModel((stationary & ~saddle) | iterate.stalled, stationary, direction)
+        return LocalModel(
+            (stationary & ~saddle) | iterate.stalled, stationary, direction, units**2 / mu
+        )
 
     def finished(self, stationary: Array, stalled: Array, stalled_before: Array) -> Array:
         return stalled & (stationary | stalled_before)
 
 
-def solve_with_hessian(product: Callable[[Array], Array], side: Array) -> Array:
+def solve_with_hessian(
+    product: Callable[[Array], Array], side: Array, colouring: Colouring | None
+) -> Array:
     """Solve with the Hessian at a minimum, given as its product with a vector; linear in `side`."""
     if side.size > MOST_VARIABLES + 1:
         tolerance = float(jnp.finfo(side.dtype).eps) ** 0.75
         return jax.scipy.sparse.linalg.cg(product, side, tol=tolerance)[0]
-    hessian, units = _equilibrated(_matrix_of(product, side))
+    hessian, units = _equilibrated(_matrix_of(product, side, colouring))
     hessian, units = lax.stop_gradient((hessian, units))
     factor, _ = _damped_factor(hessian, jnp.zeros((), hessian.dtype))
 
@@ -77,12 +83,21 @@ def _derivative(function: Callable[[Array], Array], at: Array) -> Callable[[Arra
     return lambda along: jax.jvp(function, (at,), (along,))[1]
 
 
-def _matrix_of(product: Callable[[Array], Array], like: Array) -> Array:
-    # The zeros give the columns the type of `like`, which matters inside shard_map.
-    identity = jnp.eye(like.size, dtype=like.dtype) + jnp.zeros_like(like)[None]
-    if like.size <= _COLUMNS_AT_ONCE:
-        return jax.vmap(product)(identity)
-    return map_members(product, 8 * like.size, identity)
+def _matrix_of(
+    product: Callable[[Array], Array], like: Array, colouring: Colouring | None = None
+) -> Array:
+    seeds = (
+        jnp.eye(like.size, dtype=like.dtype)
+        if colouring is None
+        else colouring.seeds.astype(like.dtype)
+    )
+    # The zeros give the seeds the type of `like`, which matters inside shard_map.
+    seeds = seeds + jnp.zeros_like(like)[None]
+    if len(seeds) <= _COLUMNS_AT_ONCE:
+        products = jax.vmap(product)(seeds)
+    else:
+        products = map_members(product, 8 * like.size, seeds)
+    return products if colouring is None else colouring.hessian(products)
 
 
 def _equilibrated(hessian: Array) -> tuple[Array, Array]:
@@ -130,3 +145,8 @@ def _negative_curvature(hessian: Array, factor: Array, wanted: Array) -> Array:
     curvature = (vector[:, None] * hessian * vector[None]).sum()
     negative = wanted & (curvature < -8 * _least_damping(hessian) * (vector**2).sum())
     return jnp.where(negative, vector * lax.rsqrt(-curvature), 0)
+
+
+def footprint(variables: int) -> int:
+    """What a search tells `map_members` that it holds. Large ones run in small groups."""
+    return int(os.environ.get("FP", 4)) * variables**2

@@ -86,7 +86,8 @@ class FirstOrder:
         caught_up = slope[-1] ** 2 / curvature <= iterate.mu / 100
         residual = jnp.where(caught_up, residual, jnp.inf)
         scale = jnp.linalg.norm(gradients.cost) + 1e-3 / jnp.maximum(jnp.linalg.norm(variables), 1)
-        return LocalModel(residual <= 1e-2 * scale, residual <= 1e-3 * scale, direction)
+        unknown = jnp.full_like(point, jnp.inf)
+        return LocalModel(residual <= 1e-2 * scale, residual <= 1e-3 * scale, direction, unknown)
 
     def finished(self, stationary: Array, stalled: Array, stalled_before: Array) -> Array:
         return stationary

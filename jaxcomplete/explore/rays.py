@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from jaxcomplete.compiler import Rule, bounded_jit, with_rule
 from jaxcomplete.engine import GRAPHS_CACHED, factorize, holds, loops, map_members, plan_of
+from jaxcomplete.explore.family_ranges import closed_edge_ranges, family_ranges
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -102,7 +103,9 @@ def _boundary(dag: DAG, gamma: Entries | Array, direction: Entries | Array, spac
 
 @bounded_jit("space")
 def _edge_range(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, Array]:
-    positions = np.arange(len(dag.edges), dtype=np.int32)
+    plan, positions = plan_of(dag), np.arange(len(dag.edges), dtype=np.int32)
+    closed = family_ranges(plan, space).edges
+    others = np.setdiff1d(positions, closed)
 
     def ends(diagonal: Array, edges: Array) -> tuple[Array, Array]:
         def end(edge: Array, sign: Array) -> Array:
@@ -110,13 +113,18 @@ def _edge_range(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, 
             t = _crossing(dag, space, Entries(diagonal, edges), along)
             return jnp.where(t > 0, edges[edge[0]] + sign[0] * t, jnp.nan)
 
-        if not len(positions):
-            return edges, edges
-        signs = jnp.array([-1, 1], edges.dtype)[:, None, None]
-        low, high = map_members(end, _values_per_ray(dag), jnp.asarray(positions)[:, None], signs)
-        return low, high
+        found = jnp.stack([edges, edges])
+        if len(closed):
+            found = found.at[:, closed].set(
+                jnp.stack(closed_edge_ranges(plan, Entries(diagonal, edges)))
+            )
+        if len(others):
+            signs = jnp.array([-1, 1], edges.dtype)[:, None, None]
+            by_ray = map_members(end, _values_per_ray(dag), jnp.asarray(others)[:, None], signs)
+            found = found.at[:, others].set(by_ray)
+        return found[0], found[1]
 
-    return map_members(ends, 2 * len(positions) * _values_per_ray(dag), *as_entries(dag, gamma))
+    return map_members(ends, (2 * len(others) + 4) * _values_per_ray(dag), *as_entries(dag, gamma))
 
 
 def _values_per_ray(dag: DAG) -> int:

@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from jaxcomplete.compiler import ProgramTooLarge, bounded_jit, map_lanes, on_each_device
 from jaxcomplete.engine import factorize, holds, loops, plan_of
 from jaxcomplete.explore.retraction_program import retraction_program
-from jaxcomplete.explore.search_inputs import is_traced
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -25,6 +24,7 @@ from jaxcomplete.inputs import (
     check_dag,
     check_gamma,
     check_space,
+    is_traced,
     usable_or_identity,
 )
 
@@ -115,14 +115,21 @@ def _checked(dag: DAG, gamma: Gamma, slack: Any, space: Space) -> tuple[Entries 
     return check_gamma(dag, gamma), slack
 
 
+def scaled_back(dag: DAG, entries: Entries, slack: float, space: Space) -> Array:
+    """The retracted edges of valid input, for a caller that checks them itself."""
+    return entries.edges * _run(dag, entries, slack, space)[0]
+
+
 def _run(dag: DAG, entries: Entries, slack: Any, space: Space) -> list[Array]:
+    """Each edge's factor, the violation, and the slack that was used."""
     dtype = entries.edges.dtype
     slack = jnp.asarray(slack, dtype)
     # Below rounding, a slack cannot be told from none.
     eps = float(jnp.finfo(dtype).eps)
     usable = jnp.where((slack > 0) & (slack <= 1), jnp.clip(slack, 16 * eps, 1 - eps), jnp.nan)
     factors, total = map_lanes(retraction_program(plan_of(dag), space), *entries, usable[None])
-    return [factors, jnp.where(jnp.isnan(usable), jnp.nan, total[..., 0]), usable]
+    owners = dag.edge_index[:, 1 if space == "covariance" else 0]
+    return [factors[..., owners], jnp.where(jnp.isnan(usable), jnp.nan, total[..., 0]), usable]
 
 
 @bounded_jit("space")
@@ -136,8 +143,7 @@ def _retract(dag: DAG, gamma: Entries | Array, slack: Any, space: Space) -> Entr
         factors, total, slack = _run(dag, Entries(diagonal, edges), slack.reshape(()), space)
         diagonal, edges = broadcast_entries(Entries(diagonal, edges))
         valid = ~jnp.isnan(total)[..., None]
-        owners = dag.edge_index[:, 1 if space == "covariance" else 0]
-        scaled = jnp.where(valid, edges, 0) * jnp.where(valid, factors[..., owners], 0)
+        scaled = jnp.where(valid, edges, 0) * jnp.where(valid, factors, 0)
         # An input that was left alone need only pass the check.
         eps = float(jnp.finfo(slack.dtype).eps)
         share = slack * jnp.where(total > 0, 1 - eps**0.55, 0.5).astype(slack.dtype)

@@ -1,17 +1,14 @@
-"""Checks of the searches' arguments, and where the searches start."""
+"""Checks of the searches' arguments."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
 from jaxcomplete.graphs import DAG, align_last_axis
-from jaxcomplete.inputs import Entries, Status, per_edge
-
-_MOST_STARTS = 5
+from jaxcomplete.inputs import Entries, Status, as_count, is_traced
 
 
 def check_mask(dag: DAG, mask: Any, name: str) -> Array:
@@ -62,6 +59,14 @@ def default_floor(dag: DAG, dtype: np.dtype) -> float:
     return max(1e-10, max(widest, 8) * float(jnp.finfo(dtype).eps))
 
 
+def check_steps(max_steps: Any) -> Any:
+    if max_steps is None:
+        return None
+    if is_traced(max_steps):
+        return jnp.asarray(max_steps, jnp.int32)
+    return np.int32(as_count(max_steps, "max_steps", 2**31 - 1))
+
+
 def check_optimizer(optimizer: Any) -> None:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
@@ -77,24 +82,6 @@ def input_status(entries: Entries, settings_valid: Array | bool = True) -> Array
     status = jnp.where((diagonal == 0).any(), int(Status.SINGULAR), int(Status.OK))
     status = jnp.where((diagonal < 0).any(), int(Status.NOT_POSITIVE), status)
     return jnp.where(finite, status, int(Status.INVALID_INPUT)).astype(jnp.int32)
-
-
-def scattered_starts(dag: DAG, given: Entries, free: Array) -> Array:
-    """`(n, E)`: the given edges, cut to correlations of 1, and then scattered in opposite pairs.
-
-    On a perfect DAG the region is convex, and the first start is enough.
-    """
-    count = 1 if dag.is_perfect() else _MOST_STARTS
-    dtype, limits = given.edges.dtype, per_edge(dag, jnp.sqrt(given.diagonal))
-    noise = np.random.default_rng(0).uniform(-0.7, 0.7, (count, len(dag.edges))).astype(dtype)
-    noise[0], noise[2::2] = 0, -noise[1:-1:2]
-    kept = np.where(np.arange(count) == 0, 1, 0.3).astype(dtype)
-    starts = kept[:, None] * jnp.clip(given.edges, -limits, limits)[None] + noise * limits[None]
-    return jnp.where(free[None], starts, given.edges[None])
-
-
-def is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def _check_per_edge(dag: DAG, array: Array, name: str) -> None:

@@ -11,10 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.completion import complete_in_space
-from jaxcomplete.engine import factorize, holds, plan_of
+from jaxcomplete.engine import factorize, holds, linalg, plan_of
 from jaxcomplete.explore.two_phase import Outcome
 from jaxcomplete.graphs import DAG, list_names
-from jaxcomplete.inputs import Entries, Space, Status, member_index
+from jaxcomplete.inputs import Entries, Space, Status, member_index, near_unit, to_matrix
+
+#: On a wider complete DAG, the library's Cholesky gives the verdict in a fraction of the time.
+_WIDEST_BY_PIVOTS = 64
 
 
 @jax.tree_util.register_dataclass
@@ -74,8 +77,7 @@ def conclude(
     params: Any = None,
 ) -> Solution:
     """One member's solution. Whatever the search believes, the completion has the last word."""
-    pivots = factorize(plan_of(dag), space, *lax.stop_gradient(entries))[0]
-    feasible = outcome.inside & holds(pivots).all()
+    feasible = outcome.inside & _completes(dag, space, lax.stop_gradient(entries))
     refuted = ~outcome.inside & outcome.converged
     status = jnp.where(refuted, int(Status.NOT_POSITIVE), int(Status.UNDECIDED))
     status = jnp.where(feasible, int(Status.OK), status).astype(jnp.int32)
@@ -97,6 +99,13 @@ def conclude(
     )
 
 
+def _completes(dag: DAG, space: Space, entries: Entries) -> Array:
+    p = len(dag.nodes)
+    if p > _WIDEST_BY_PIVOTS and len(dag.edges) == p * (p - 1) // 2:
+        return linalg.cholesky(to_matrix(dag, near_unit(dag, entries)[0]))[-1, -1] > 0
+    return holds(factorize(plan_of(dag), space, *entries)[0]).all()
+
+
 def _explain(solution: Solution) -> str:
     status, steps = Status(int(solution.status)), int(solution.steps)
     if status is Status.OK and solution.converged:
@@ -104,12 +113,12 @@ def _explain(solution: Solution) -> str:
     if status is Status.OK:
         return (
             f"Completable, with value {solution.value:.6g}, but not shown to be optimal after "
-            f"{steps} steps. Search again from this result, or in float64."
+            f"{steps} steps. Raise max_steps, or search in float64."
         )
     if status is Status.UNDECIDED:
         return (
             f"Undecided: {steps} steps neither reached a completable matrix nor ruled one out. "
-            "Try another start, the default optimizer, or float64."
+            "Try a higher max_steps, another start, the default optimizer, or float64."
         )
     diagonal, edges = solution.entries
     finite = np.isfinite(diagonal).all() and np.isfinite(edges).all()

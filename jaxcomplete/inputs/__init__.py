@@ -7,6 +7,7 @@ from jaxcomplete.inputs.checks import (
     check_dag,
     check_gamma,
     check_space,
+    is_traced,
 )
 from jaxcomplete.inputs.entries import (
     Entries,
@@ -49,6 +50,7 @@ __all__ = [
     "check_gamma",
     "check_space",
     "entry_slots",
+    "is_traced",
     "join_triangles",
     "known_mask",
     "member_index",

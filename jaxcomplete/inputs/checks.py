@@ -113,3 +113,7 @@ def check_batches(**shapes: tuple[int, ...]) -> None:
     except ValueError:
         given = ", ".join(f"{shape} for {name}" for name, shape in shapes.items())
         raise ValueError(f"the batch shapes must broadcast, got {given}") from None
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))

@@ -4,6 +4,7 @@ from jaxcomplete.patterns.entry_bounds import TooManyPairs, bounds
 from jaxcomplete.patterns.maxdet import TooLargeForNewton, complete_maxdet
 from jaxcomplete.patterns.maxdet_result import MaxDetCompletion, diagnose_maxdet
 from jaxcomplete.patterns.orientation import Orientation, best_orientation
+from jaxcomplete.patterns.pattern_inputs import as_graph, perfect_dag
 from jaxcomplete.patterns.theorems import (
     complete_via_closure,
     counterexample,
@@ -17,6 +18,7 @@ __all__ = [
     "Orientation",
     "TooLargeForNewton",
     "TooManyPairs",
+    "as_graph",
     "best_orientation",
     "bounds",
     "complete_maxdet",
@@ -25,5 +27,6 @@ __all__ = [
     "diagnose_maxdet",
     "in_model",
     "is_partial_pd",
+    "perfect_dag",
     "variance_bounds",
 ]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomplete.compiler import Kernel, bounded_jit, map_lanes
+from jaxcomplete.compiler import Kernel, LibraryCall, bounded_jit, map_lanes
 from jaxcomplete.completion import complete_covariance
 from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import (
@@ -16,6 +18,7 @@ from jaxcomplete.inputs import (
     all_finite,
     as_entries,
     broadcast_entries,
+    is_traced,
     near_unit,
 )
 from jaxcomplete.patterns.dual_newton import PrimalDual, maximize_determinant
@@ -24,8 +27,9 @@ from jaxcomplete.patterns.known_blocks import check_blocks, screening_blocks
 from jaxcomplete.patterns.maxdet_result import MaxDetCompletion
 from jaxcomplete.patterns.newton_system import system_of
 from jaxcomplete.patterns.pattern_inputs import as_graph, as_stack, perfect_dag
+from jaxcomplete.patterns.regression_sweeps import sweep_to_maximum, sweeps_of
 
-MAX_STEPS = 200
+MAX_STEPS, _SWEEPS_PER_STEP = 200, 10
 #: The largest pattern that Newton's method takes: its nodes, and the size of its linear system.
 MAX_NODES, MAX_SYSTEM = 2_000, 6_000
 
@@ -48,7 +52,8 @@ def complete_maxdet(
             skeleton.
         gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
             DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
-        max_steps: the most Newton steps for each matrix.
+        max_steps: the most Newton steps for each matrix. A large sparse pattern first gets up to
+            ten times as many sweeps of regressions, which are far cheaper.
 
     Returns:
         A `MaxDetCompletion`, with `feasible`, `status`, `logdet` and `steps` `(...)`, `block`
@@ -66,15 +71,29 @@ def complete_maxdet(
         raise ValueError(f"max_steps must be at least 1, got {max_steps}")
     if graph.is_chordal():
         return _in_closed_form(graph, as_entries(graph, gamma))
-    check_newton_size(graph)
-    return _by_newton(graph, as_entries(graph, gamma), max_steps)
+    if sweeps_of(graph) is None:
+        check_newton_size(graph)
+        return _by_iteration(graph, as_entries(graph, gamma), max_steps, sweeps=False, newton=True)
+    iterate = partial(_by_iteration, graph, as_entries(graph, gamma), max_steps, sweeps=True)
+    # Where values show that the sweeps were enough, nothing else compiles.
+    if not is_traced(iterate.args):
+        result = iterate(newton=False)
+        if not is_traced(result) and result.feasible.all():
+            return result
+    return iterate(newton=True)
+
+
+def _suits_newton(graph: Graph) -> bool:
+    p = len(graph.nodes)
+    known, unknown = p + len(graph.edges), p * (p - 1) // 2 - len(graph.edges)
+    return p <= MAX_NODES and min(known, unknown) <= MAX_SYSTEM
 
 
 def check_newton_size(graph: Graph) -> None:
     """Refuse a pattern that is too large for Newton's method, before any work on it."""
     p = len(graph.nodes)
     known, unknown = p + len(graph.edges), p * (p - 1) // 2 - len(graph.edges)
-    if p > MAX_NODES or min(known, unknown) > MAX_SYSTEM:
+    if not _suits_newton(graph):
         raise TooLargeForNewton(
             f"this pattern needs Newton's method, whose limit is {MAX_NODES:,} nodes and "
             f"{MAX_SYSTEM:,} known or unknown entries, whichever are fewer; it has {p:,} nodes, "
@@ -93,16 +112,25 @@ def _in_closed_form(graph: Graph, entries: Entries) -> MaxDetCompletion:
     )
 
 
-@bounded_jit()
-def _by_newton(graph: Graph, entries: Entries, max_steps: int) -> MaxDetCompletion:
+@bounded_jit("sweeps", "newton")
+def _by_iteration(
+    graph: Graph, entries: Entries, max_steps: int, sweeps: bool, newton: bool
+) -> MaxDetCompletion:
+    """With `newton`, what the sweeps leave is screened, and solved if the pattern's size allows."""
     entries, p = broadcast_entries(entries), len(graph.nodes)
     scaled, units = near_unit(graph, entries)
-    rows = system_of(graph).footprint + screening_blocks(graph).footprint
-    verdict, *solution = map_lanes(
-        Kernel(_solve, (graph,), rows, (4, p * p, p * p)),
-        *lax.stop_gradient((*scaled, jnp.asarray(max_steps, scaled.edges.dtype)[None])),
-    )
-    batch = verdict.shape[:-1]
+    fixed, batch = lax.stop_gradient(scaled), entries.diagonal.shape[:-1]
+    steps_allowed = jnp.asarray(max_steps, scaled.edges.dtype)[None]
+    swept = jnp.zeros(1, scaled.edges.dtype)
+    if sweeps:
+        verdict, *solution = _sweep(graph, fixed, steps_allowed)
+        swept = (verdict[..., :1] == int(Status.OK)).astype(swept.dtype)
+    if newton:
+        rest = _newton(graph, fixed, steps_allowed, swept)
+        if sweeps:
+            pairs = zip([verdict, *solution], rest, strict=False)
+            rest = [*(jnp.where(swept > 0, a, b) for a, b in pairs), *solution[len(rest) - 1 :]]
+        verdict, *solution = rest
     point = PrimalDual(*(flat.reshape(*batch, p, p) for flat in solution))
     status, block, steps = (verdict[..., n].astype(jnp.int32) for n in range(3))
     status = jnp.where(all_finite(entries, batch), status, int(Status.INVALID_INPUT))
@@ -114,10 +142,41 @@ def _by_newton(graph: Graph, entries: Entries, max_steps: int) -> MaxDetCompleti
     return MaxDetCompletion(graph, entries, feasible, status, logdet, steps, block, point)
 
 
-def _solve(graph: Graph, diagonal: Array, edges: Array, max_steps: Array) -> list[Array]:
+def _sweep(graph: Graph, scaled: Entries, max_steps: Array) -> list[Array]:
+    """The verdict (status, failing block, Newton steps, log determinant) and the solution."""
+    plan, p = sweeps_of(graph), len(graph.nodes)
+    assert plan is not None
+    most = _SWEEPS_PER_STEP * max_steps
+    if _suits_newton(graph):
+        most = jnp.minimum(most, float(plan.worth))
+    call = LibraryCall(sweep_to_maximum, (graph,), (p, len(graph.edges), 1), (2, p * p, p * p))
+    found, *solution = map_lanes(call, *scaled, most)
+    solved, logdet = found[..., 0] > 0, found[..., 1]
+    status = jnp.where(solved, int(Status.OK), int(Status.UNDECIDED)).astype(logdet.dtype)
+    return [jnp.stack([status, 0 * status - 1, 0 * status, logdet], -1), *solution]
+
+
+def _newton(graph: Graph, scaled: Entries, max_steps: Array, swept: Array) -> list[Array]:
+    """The same. For a pattern too large to solve, only the verdict of its known blocks."""
+    rows, p = screening_blocks(graph).footprint, len(graph.nodes)
+    if not _suits_newton(graph):
+        return map_lanes(Kernel(_screen, (graph,), rows, (4,)), *scaled)
+    kernel = Kernel(_solve, (graph,), rows + system_of(graph).footprint, (4, p * p, p * p))
+    return map_lanes(kernel, *scaled, max_steps, swept)
+
+
+def _screen(graph: Graph, diagonal: Array, edges: Array) -> list[Array]:
+    screened, block = check_blocks(screening_blocks(graph), Entries(diagonal, edges))
+    status = jnp.where(block < 0, int(Status.UNDECIDED), screened)
+    return [jnp.stack([status, block, 0 * block, 0 * block])]
+
+
+def _solve(
+    graph: Graph, diagonal: Array, edges: Array, max_steps: Array, swept: Array
+) -> list[Array]:
     scaled = Entries(diagonal, edges)
     screened, block = check_blocks(screening_blocks(graph), scaled)
-    active = (block < 0) & jnp.all(jnp.isfinite(diagonal), axis=0)
+    active = (block < 0) & jnp.all(jnp.isfinite(diagonal), axis=0) & (swept[0] == 0)
     known = as_stack(graph, scaled, active)
     outcome = maximize_determinant(graph, known, active, max_steps[0])
     verdict = jnp.where(active, outcome.status, screened), block, outcome.steps, outcome.logdet

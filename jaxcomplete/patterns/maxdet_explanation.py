@@ -9,6 +9,7 @@ from jax import Array
 from jaxcomplete.engine import least_on_host
 from jaxcomplete.graphs import Graph, counted, list_names
 from jaxcomplete.inputs import Entries, Explanation, Status, entry_slots, per_edge, units_of
+from jaxcomplete.patterns.regression_sweeps import sweeps_of
 
 _ENTRIES_SHOWN, _LARGEST_BLOCK_SHRUNK = 4, 100
 
@@ -35,13 +36,20 @@ def explain_pattern(result: PatternVerdict) -> Explanation:
     if status is Status.OK:
         how = "in closed form, as the pattern is chordal"
         if not graph.is_chordal():
-            how = f"by Newton's method in {steps}, as the pattern is not chordal"
+            method = f"Newton's method in {steps}" if result.steps else "sweeps of regressions"
+            how = f"by {method}, as the pattern is not chordal"
         return Explanation(
             f"Completed {how}. This is the completion of greatest determinant, with log "
             f"determinant {float(result.logdet):.6g}."
         )
     if status is Status.UNDECIDED:
         wider = "" if result.logdet.dtype == np.float64 else ", or use float64"
+        if not result.steps and sweeps_of(graph) is not None:
+            return Explanation(
+                "Undecided: sweeps of regressions did not settle, and the pattern is too large for "
+                "Newton's method. There may be no completion, or only a nearly singular one.",
+                f"Raise max_steps or shrink the known correlations slightly{wider}.",
+            )
         return Explanation(
             f"Undecided: after {steps}, Newton's method has neither a completion nor a proof that "
             "none exists. Either the steps ran out, or the matrix is so near the boundary of the "

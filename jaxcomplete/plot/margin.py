@@ -92,7 +92,7 @@ def margin_map(
     if axes is None:
         from matplotlib import pyplot
 
-        axes = pyplot.subplots(figsize=(5.6, 4.6), layout="constrained")[1]
+        axes = pyplot.subplots(figsize=(5.9, 4.6), layout="compressed")[1]
     _draw_margins(axes, xs, ys, margins, space)
     _draw_slopes(axes, xs, ys, slopes)
     axes.plot(*values[places], "o", color="white", markeredgecolor=_INK, zorder=4)

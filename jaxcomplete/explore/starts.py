@@ -1,0 +1,30 @@
+"""Where the searches start."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.explore.retraction import can_retract, scaled_back
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import Entries, Space, per_edge
+
+_MOST_STARTS = 5
+_SLACK = 0.05
+
+
+def scattered_starts(dag: DAG, space: Space, given: Entries, free: Array) -> Array:
+    """`(n, E)`: the given edges, and then some scattered in opposite pairs, all retracted.
+
+    A retraction may not survive the return of the fixed edges, and phase I then goes on from it.
+    On a perfect DAG the region is convex, and the first start is enough.
+    """
+    count, given = 1 if dag.is_perfect() else _MOST_STARTS, lax.stop_gradient(given)
+    dtype, limits = given.edges.dtype, per_edge(dag, jnp.sqrt(given.diagonal))
+    noise = np.random.default_rng(0).uniform(-0.7, 0.7, (count, len(dag.edges))).astype(dtype)
+    noise[0], noise[2::2] = 0, -noise[1:-1:2]
+    kept = np.where(np.arange(count) == 0, 1, 0.3).astype(dtype)
+    starts = kept[:, None] * jnp.clip(given.edges, -limits, limits)[None] + noise * limits[None]
+    starts = jnp.where(free[None], starts, given.edges[None])
+    if count > 1 and can_retract(dag, space):
+        starts = scaled_back(dag, Entries(given.diagonal, starts), _SLACK, space)
+    return jnp.where(free[None], starts, given.edges[None])
