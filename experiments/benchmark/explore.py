@@ -1,6 +1,8 @@
 """Repair beside statsmodels, and the searches on published networks."""
 
 import warnings
+from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +11,10 @@ from statsmodels.stats.correlation_tools import corr_nearest
 from statsmodels.tools.sm_exceptions import IterationLimitWarning
 
 import jaxcomplete as jc
-from experiments.benchmark.timing import Row, once, seconds
+from experiments.benchmark import jobs, rivals
+from experiments.benchmark.timing import Row, geometric_mean, once, seconds
 from experiments.networks import band, network
+from jaxcomplete.explore import least_change
 
 
 def run(quick: bool) -> list[Row]:
@@ -18,7 +22,9 @@ def run(quick: bool) -> list[Row]:
     rows = _repair(rng, *((200, 10) if quick else (10_000, 300)))
     if quick:
         return rows
-    return [*rows, *(_rescue(rng, name, 1000) for name in ("ECOLI70", "MAGIC-NIAB")), _ranges()]
+    rows += [_rescue(rng, name, 1000) for name in ("ECOLI70", "MAGIC-NIAB")]
+    rows += [_ranges(), *_penalty(), *_in_pivots("ECOLI70", 3000, 20_000)]
+    return [*rows, *_in_pivots("ARTH150", 5000, 100_000), _full_matrices(), _splitting()]
 
 
 def _repair(rng: np.random.Generator, count: int, looped: int) -> list[Row]:
@@ -75,3 +81,79 @@ def _ranges() -> Row:
     gamma = jc.sample(jax.random.key(0), dag, 100)
     (elapsed,) = seconds(lambda: jc.edge_range(dag, gamma), repeats=2)
     return Row(f"edge_range on {label}", elapsed / 100 * 1e3, "ms per matrix")
+
+
+def _penalty() -> list[Row]:
+    ratios = {}
+    for label, dag in map(network, ["SACHS", "ECOLI70", "MAGIC-NIAB", "ARTH150", "MUNIN"]):
+        edges = jobs.correlations(dag, jobs.batch_for(len(dag.nodes) + len(dag.edges), False) // 2)
+
+        def penalty(edges, dag=dag):
+            return jc.violation(dag, jobs.unit(dag, edges))
+
+        calls = (jobs.pivots(dag), penalty, jobs.with_gradient(penalty))
+        pivots, *others = seconds(*(partial(jax.jit(call), edges) for call in calls))
+        ratios[label] = np.divide(others, pivots)
+    return [
+        Row(
+            f"{job}, time over pivots",
+            geometric_mean(each[n] for each in ratios.values()),
+            "times",
+            at_most=most,
+            detail=", ".join(f"{label} {each[n]:.3g}" for label, each in ratios.items()),
+        )
+        for n, (job, most) in enumerate([("`violation`", 2.5), ("the same with its gradient", 8)])
+    ]
+
+
+def _in_pivots(name: str, most_for_ranges: int, most_for_repair: int) -> list[Row]:
+    """The cost of one matrix, in units of the pivots of one matrix of a large batch."""
+    (label, dag), rng = network(name), np.random.default_rng(0)
+    many, wild = jobs.correlations(dag, 32_768), jobs.unit(dag, jobs.correlations(dag, 16, 1.0))
+    free = rng.permuted(np.tile(np.arange(len(dag.edges)) % 2 == 0, (16, 1)), axis=1)
+    inside = jc.sample(jax.random.key(0), dag, 32)
+    half_held = jobs.unit(dag, jnp.where(free, wild.edges, inside.edges[:16]))
+    calls = {
+        "edge_range": (partial(jc.edge_range, dag, inside), 32, most_for_ranges),
+        "maximize_margin": (partial(jc.maximize_margin, dag, half_held, free), 16, 40_000),
+        "nearest": (partial(jc.nearest, dag, wild), 16, most_for_repair),
+    }
+    unit = seconds(partial(jax.jit(jobs.pivots(dag)), many))[0] / len(many)
+    rows = []
+    for job, (call, count, most) in calls.items():
+        first, each = once(call), min(once(call), once(call)) / count
+        detail = f"{1e3 * each:.3g} ms each; first call {first:.0f} s"
+        rows.append(Row(f"`{job}` on {label}", each / unit, "pivots", at_most=most, detail=detail))
+    return rows
+
+
+def _full_matrices() -> Row:
+    """Five-factor correlations, with noise uniform on ±0.15."""
+    rng, ratios = np.random.default_rng(0), {}
+    for p in (100, 300, 1000):
+        loadings, noise = rng.normal(size=(p, 5)), np.triu(rng.uniform(-0.15, 0.15, (p, p)), 1)
+        loadings /= np.sqrt(1 + (loadings**2).sum(1, keepdims=True))
+        matrix = loadings @ loadings.T + noise + noise.T
+        np.fill_diagonal(matrix, 1)
+        ours, theirs = partial(jc.nearest, band(p, p), matrix), partial(rivals.dual_newton, matrix)
+        jobs.check_agreement("a repair", ours().value, np.linalg.norm(theirs() - matrix), 1e-6)
+        ratios[p] = np.divide(*seconds(ours, theirs, repeats=2))
+    detail = ", ".join(f"{p:,} variables {ratio:.3g}" for p, ratio in ratios.items())
+    job = "nearest correlation matrix, time over `dual_newton`"
+    return Row(job, geometric_mean(ratios.values()), "times", at_most=1.5, detail=detail)
+
+
+def _splitting() -> Row:
+    dag = band(20, 20)
+    gamma, weights = jobs.unit(dag, jobs.correlations(dag, 8, 0.6)), np.linspace(1, 3, 190)
+
+    def by(*methods):
+        with mock.patch.object(least_change, "_methods", return_value=methods):
+            return jc.nearest(dag, gamma, weights=weights).value
+
+    calls = partial(by, "splitting", "barrier"), partial(by, "barrier")
+    jobs.check_agreement("splitting", *(call() for call in calls), 1e-4)
+    fast, slow = seconds(*calls, repeats=2)
+    return Row(
+        "a weighted repair of 20 variables: splitting over the barrier", slow / fast, "times"
+    )

@@ -1,6 +1,7 @@
 """Undirected patterns: the greatest determinant and bounds beside cvxpy, and the searches."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,13 +11,14 @@ import networkx as nx
 import numpy as np
 
 import jaxcomplete as jc
-from experiments.benchmark.timing import Row, once, seconds
+from experiments.benchmark import jobs, rivals
+from experiments.benchmark.timing import Row, geometric_mean, once, seconds
 
 
 def run(quick: bool) -> list[Row]:
     rng = np.random.default_rng(0)
     rows = [*_four_cycles(rng, quick), _grid(rng), _orientations(rng)]
-    return rows if quick else [*rows, _bounds(rng)]
+    return rows if quick else [*rows, _bounds(rng), _sparse_patterns(), _five_thousand_nodes()]
 
 
 def _cycle(p: int) -> jc.Graph:
@@ -109,3 +111,37 @@ def _bounds(rng: np.random.Generator) -> Row:
     mine, theirs = mine / (2 * count), theirs / few
     detail = f"{mine * 1e6:.0f} µs against {theirs * 1e6:.0f} µs per end, batch of {count:,}"
     return Row("bounds on five-cycles, beside cvxpy", theirs / mine, "times as fast", detail=detail)
+
+
+def _numbered(graph: nx.Graph) -> jc.Graph:
+    return jc.Graph(nx.convert_node_labels_to_integers(graph).edges)
+
+
+def _sparse_patterns() -> Row:
+    patterns = {
+        "15 by 15 grid": (nx.grid_2d_graph(15, 15), 0.24),
+        "30 by 30 grid": (nx.grid_2d_graph(30, 30), 0.24),
+        "100 nodes with 30% known": (nx.gnp_random_graph(100, 0.3, 0), 0.1),
+    }
+    ratios = {}
+    for label, (shape, size) in patterns.items():
+        graph = _numbered(shape)
+        gamma = jobs.unit(graph, jobs.correlations(graph, 1, size)[0])
+
+        def ours(graph=graph, gamma=gamma):
+            return jc.complete_maxdet(graph, gamma).matrix()
+
+        theirs = partial(rivals.regression_sweep, jc.to_frame(gamma, graph).to_numpy())
+        jobs.check_agreement(label, ours(), theirs())
+        ratios[label] = np.divide(*seconds(ours, theirs, repeats=3))
+    detail = ", ".join(f"{label} {ratio:.3g}" for label, ratio in ratios.items())
+    job = "complete_maxdet, time over `regression_sweep`"
+    return Row(job, geometric_mean(ratios.values()), "times", at_most=5, detail=detail)
+
+
+def _five_thousand_nodes() -> Row:
+    graph = _numbered(nx.grid_2d_graph(50, 100))
+    gamma, found = jobs.unit(graph, jobs.correlations(graph, 1, 0.24)[0]), []
+    first = once(lambda: found.append(bool(jc.complete_maxdet(graph, gamma).feasible)))
+    np.testing.assert_equal(found, [True])
+    return Row("complete_maxdet, 50 by 100 grid", first, "s", detail="compilation included")

@@ -119,7 +119,9 @@ class _Queue(Dependencies):
             due = [c for c in waiting if len(ready[c]) >= height or ready[c][0][0] == urgent]
             opcode = min(due, key=lambda code: (_turn(code) < now, _turn(code)))
             # Shorter sums ride in the rows that a step would leave empty.
-            widths = [w for w in reversed(SUM_WIDTHS) if w < opcode.width and opcode.kind is SUM]
+            # Not in one kernel, where it saves little, and each width may round its own way.
+            rides = opcode.kind is SUM and not LOOPS_ARE_ONE_KERNEL
+            widths = [w for w in reversed(SUM_WIDTHS) if w < opcode.width and rides]
             slots: list[Slot] = []
             for heap in (ready[opcode], *(ready[Opcode(SUM, width)] for width in widths)):
                 slots += [

@@ -87,7 +87,10 @@ def run_step(
     arguments = [take_rows(workspace, rows[n]) for n in range(len(rows))]
     if constants is None:
         return evaluate(kind, zero_absorbs, arguments)
-    total = constants[0, :, None] * arguments[0]
+    # The `where` keeps this product from being the one that is fused with the first addition, as it
+    # would be in some programs and not in others. The same sum then rounds alike in all.
+    lead = constants[0, :, None]
+    total = jnp.where(lead == 1, arguments[0], lead * arguments[0])
     for n, (a, b) in enumerate(zip(arguments[1::2], arguments[2::2], strict=True), 1):
         total += multiply(constants[n, :, None] * a, b, zero_absorbs)
     return total

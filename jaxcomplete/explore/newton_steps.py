@@ -1,6 +1,5 @@
 """Newton's method with Levenberg-Marquardt damping: the default step along the central path."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -9,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.engine import finite_or, linalg, loops, map_members
+from jaxcomplete.engine import finite_or, linalg, loops, map_members, matmul
 from jaxcomplete.explore.central_path import Gradients, Iterate, LocalModel, Phase
 from jaxcomplete.explore.colouring import Colouring
 
 #: Beyond this, a dense Hessian costs more than it saves.
 MOST_VARIABLES = 1500
 _COLUMNS_AT_ONCE = 256
+_ALONE_FROM = 40
 _DAMPING_RATIO = 4
 _INVERSE_ITERATIONS = 16
 
@@ -105,8 +105,8 @@ def _equilibrated(hessian: Array) -> tuple[Array, Array]:
     hessian = finite_or(hessian, 0)
     sizes = jnp.abs(hessian)
     # For a definite matrix this is the diagonal. At a saddle, the diagonal may be far too small.
-    partners = jnp.maximum(jnp.diagonal(sizes)[None], sizes)
-    squares = (sizes * (sizes / jnp.where(partners > 0, partners, 1))).max(1)
+    partners = jnp.maximum(jnp.diagonal(sizes)[:, None], sizes)
+    squares = (sizes * (sizes / jnp.where(partners > 0, partners, 1))).max(0)
     units = jnp.sqrt(jnp.where(squares > 0, squares, 1))
     hessian = hessian * (1 / units)[:, None] * (1 / units)[None]
     return hessian + jnp.diag(jnp.where(squares > 0, 0, jnp.ones_like(units))), units
@@ -142,11 +142,11 @@ def _negative_curvature(hessian: Array, factor: Array, wanted: Array) -> Array:
     # Inverse iteration, whose shift is the damping. A CPU runs it only if some member needs it.
     guess = np.random.default_rng(0).uniform(-1, 1, len(hessian)).astype(hessian.dtype)
     vector = loops.at_most(_INVERSE_ITERATIONS, lambda _: wanted, refine, jnp.asarray(guess))
-    curvature = (vector[:, None] * hessian * vector[None]).sum()
+    curvature = (vector * matmul(hessian, vector)).sum()
     negative = wanted & (curvature < -8 * _least_damping(hessian) * (vector**2).sum())
     return jnp.where(negative, vector * lax.rsqrt(-curvature), 0)
 
 
 def footprint(variables: int) -> int:
-    """What a search tells `map_members` that it holds. Large ones run in small groups."""
-    return int(os.environ.get("FP", 4)) * variables**2
+    """What a search tells `map_members` that it holds. A large one waits for no other."""
+    return variables**2 * (4 if variables < _ALONE_FROM else 400)

@@ -11,7 +11,7 @@ from functools import lru_cache, reduce
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomplete.compiler import ONE, ZERO, Builder, Function, Program, Slot
+from jaxcomplete.compiler import ONE, Builder, Function, Program, Slot
 from jaxcomplete.engine import (
     GRAPHS_CACHED,
     CholeskyRow,
@@ -46,8 +46,24 @@ def _within_one(*entries: Array) -> Array:
     return 1 / reduce(jnp.maximum, map(jnp.abs, entries), jnp.ones_like(entries[0]))
 
 
-def _minus_log(factor: Array) -> Array:
-    return -jnp.log(jnp.maximum(factor, jnp.finfo(factor.dtype).tiny))
+def _minus_log(*factors: Array) -> Array:
+    """Of their product. In float64 that has the range to be formed, and a logarithm is slow."""
+    if factors[0].dtype == jnp.float64:
+        factors = (reduce(jnp.multiply, factors),)
+    return -reduce(jnp.add, (jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny)) for x in factors))
+
+
+def _minus_log_tangent(
+    builder: Builder, _: Slot, at: Sequence[Slot], along: Sequence[Slot]
+) -> Slot:
+    return builder.sum((-1, builder.divide(*pair), ONE) for pair in zip(along, at, strict=True))
+
+
+def _lone_factor_tangent(
+    builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]
+) -> Slot:
+    entry, reach = (builder.apply(_OVER_IF_BELOW_ONE, result, slot) for slot in at)
+    return builder.sum([(-1, entry, along[0]), (1, reach, along[1])])
 
 
 _INVERSE_ROOT = Function(
@@ -69,10 +85,20 @@ _FACTOR = Function(
 )
 # It needs no derivative: it is below 1 only where a later factor makes up for any change in it.
 _WITHIN_ONE = Function("within one", _within_one)
-_MINUS_LOG = Function(
-    "minus log",
-    _minus_log,
-    lambda builder, _, at, along: builder.sum([(-1, builder.divide(along[0], at[0]), ONE)]),
+_MINUS_LOG = Function("minus log", _minus_log, _minus_log_tangent)
+#: The factor of a node with one edge, from its correlation and √(1 − slack).
+_LONE_FACTOR = Function(
+    "lone factor", lambda entry, reach: jnp.minimum(reach / jnp.abs(entry), 1), _lone_factor_tangent
+)
+_OVER_IF_BELOW_ONE = Function(
+    "over if below one",
+    lambda t, x: jnp.where(t < 1, t / x, 0),
+    lambda builder, result, at, along: builder.sum(
+        [
+            (1, result, builder.divide(along[0], at[0])),
+            (-1, result, builder.divide(along[1], at[1])),
+        ]
+    ),
 )
 
 
@@ -83,14 +109,29 @@ class _Recorder:
         diagonal, self.edges, (self.slack,) = builder.inputs
         self.room = builder.subtract(ONE, [(self.slack, ONE)])
         self.scales = [builder.apply(_INVERSE_ROOT, slot) for slot in diagonal]
-        #: Each node's t, and the terms of the violation.
-        self.factors, self.logs = [ONE] * plan.size, list[Slot]()
+        #: Each node's t, and all the factors that they are the products of.
+        self.factors, self.steps = [ONE] * plan.size, list[Slot]()
 
     def own_row(self, node: int, rows: list[CholeskyRow]) -> tuple[CholeskyRow, list[Slot]]:
-        builder, multiply = self.builder, self.builder.multiply
+        builder = self.builder
         given = [self._correlation(node, row.node) for row in rows]
-        loadings: dict[int, Slot] = {}
-        used, total = ZERO, ONE
+        if len(rows) == 1 and rows[0].spread == ONE:
+            total = builder.apply(_LONE_FACTOR, given[0], builder.apply(_ROOT, self.room))
+            loadings = {rows[0].node: builder.multiply(total, given[0])}
+            self.steps.append(total)
+        else:
+            total, loadings = self._substitute(rows, given)
+        self.factors[node] = total
+        left = builder.subtract(ONE, ((slot, slot) for slot in loadings.values()))
+        spread = builder.apply(_ROOT, builder.apply(_GREATER, left, self.slack)) if rows else ONE
+        return CholeskyRow(node, loadings, spread), [builder.multiply(total, x) for x in given]
+
+    def _substitute(
+        self, rows: list[CholeskyRow], given: list[Slot]
+    ) -> tuple[Slot, dict[int, Slot]]:
+        """The node's t, and its row of the Cholesky factor once its edges are scaled by that."""
+        builder, multiply = self.builder, self.builder.multiply
+        total, loadings = ONE, dict[int, Slot]()
         for first in range(0, len(rows), _COLUMNS_PER_FACTOR):
             columns = slice(first, first + _COLUMNS_PER_FACTOR)
             # No correlation can stay above 1, and a huge one must not reach a square.
@@ -103,13 +144,9 @@ class _Recorder:
             used = builder.dot((slot, slot) for slot in loadings.values())
             factor = builder.apply(_FACTOR, used, self.room)
             loadings = {column: multiply(factor, slot) for column, slot in loadings.items()}
-            both = multiply(guard, factor)
-            self.logs.append(builder.apply(_MINUS_LOG, both))
-            total = multiply(total, both)
-        self.factors[node] = total
-        pivot = builder.apply(_GREATER, builder.subtract(ONE, [(used, ONE)]), self.slack)
-        row = CholeskyRow(node, loadings, builder.apply(_ROOT, pivot) if rows else ONE)
-        return row, [multiply(total, slot) for slot in given]
+            self.steps.append(multiply(guard, factor))
+            total = multiply(total, self.steps[-1])
+        return total, loadings
 
     def _correlation(self, a: int, b: int) -> Slot:
         edge = self.edges[self.plan.edge_of[pair(a, b)]]
@@ -128,5 +165,9 @@ def retraction_program(plan: Plan, space: str) -> Program:
             rows = [own[child] for child in reversed(plan.children[node])]
             own[node] = recorder.own_row(node, rows)[0]
     spoilers = [(0, slot, ONE) for slot in (*recorder.scales, *recorder.edges)]
-    violation = recorder.builder.sum([*((1, slot, ONE) for slot in recorder.logs), *spoilers])
+    groups = (
+        [*recorder.steps[n : n + 4], ONE, ONE, ONE][:4] for n in range(0, len(recorder.steps), 4)
+    )
+    logs = [(1, recorder.builder.apply(_MINUS_LOG, *group), ONE) for group in groups]
+    violation = recorder.builder.sum([*logs, *spoilers])
     return recorder.builder.program(recorder.factors, [violation])

@@ -9,7 +9,8 @@ from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Entries, Space, per_edge
 
 _MOST_STARTS = 5
-_SLACK = 0.05
+#: From nearer the boundary, the barrier method crawls along it and takes more than twice the steps.
+_SLACK = 0.6
 
 
 def scattered_starts(dag: DAG, space: Space, given: Entries, free: Array) -> Array:

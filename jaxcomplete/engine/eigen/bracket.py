@@ -86,4 +86,6 @@ def least_eigenvalue(
         _Search(low, high, trial, jnp.full_like(low, 0.5), state, 0),
     )
     middle = search.low + (search.high - search.low) / 2
+    # An upper bound that no step could lower is the eigenvalue itself, as in a diagonal block.
+    middle = jnp.where(search.high == high, high, middle)
     return jnp.where(jnp.abs(middle) < tiny / eps, 0, middle), search.state
