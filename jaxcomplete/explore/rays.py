@@ -124,7 +124,7 @@ def _edge_range(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, 
             found = found.at[:, others].set(by_ray)
         return found[0], found[1]
 
-    return map_members(ends, (8 * len(others) + 4) * _values_per_ray(dag), *as_entries(dag, gamma))
+    return map_members(ends, (2 * len(others) + 4) * _values_per_ray(dag), *as_entries(dag, gamma))
 
 
 def _values_per_ray(dag: DAG) -> int:

@@ -69,6 +69,13 @@ def _lone_factor_tangent(
 _INVERSE_ROOT = Function(
     "inverse root", lambda x: jnp.where(holds(x), 1 / jnp.sqrt(x), jnp.nan), _tangent_of_power(-0.5)
 )
+_PRODUCT = Function(
+    "product",
+    lambda a, b, c: a * b * c,
+    lambda builder, _, at, along: builder.dot(
+        (builder.multiply(at[n - 1], at[n - 2]), along[n]) for n in range(3) if along[n]
+    ),
+)
 _ROOT = Function("root", jnp.sqrt, _tangent_of_power(0.5))
 _GREATER = Function(
     "greater",
@@ -81,14 +88,16 @@ _EXCEEDS = Function("exceeds", lambda a, b: (a > b).astype(a.dtype))
 _AT_MOST = Function("at most", lambda a, b: (a <= b).astype(a.dtype))
 _BELOW_ONE = Function("below one", lambda x: (x < 1).astype(x.dtype))
 _FACTOR = Function(
-    "factor", lambda used, room: jnp.where(used > room, jnp.sqrt(room / used), 1), _factor_tangent
+    "factor", lambda used, room: jnp.minimum(jnp.sqrt(room / used), 1), _factor_tangent
 )
 # It needs no derivative: it is below 1 only where a later factor makes up for any change in it.
 _WITHIN_ONE = Function("within one", _within_one)
 _MINUS_LOG = Function("minus log", _minus_log, _minus_log_tangent)
-#: The factor of a node with one edge, from its correlation and √(1 − slack).
+#: The factor of a node with one edge, from its correlation and √(1 − slack); NaN unless finite.
 _LONE_FACTOR = Function(
-    "lone factor", lambda entry, reach: jnp.minimum(reach / jnp.abs(entry), 1), _lone_factor_tangent
+    "lone factor",
+    lambda entry, reach: jnp.minimum(reach / jnp.abs(entry), 1) + 0 * entry,
+    _lone_factor_tangent,
 )
 _OVER_IF_BELOW_ONE = Function(
     "over if below one",
@@ -150,7 +159,7 @@ class _Recorder:
 
     def _correlation(self, a: int, b: int) -> Slot:
         edge = self.edges[self.plan.edge_of[pair(a, b)]]
-        return self.builder.multiply(self.builder.multiply(edge, self.scales[a]), self.scales[b])
+        return self.builder.apply(_PRODUCT, edge, self.scales[a], self.scales[b])
 
 
 @lru_cache(GRAPHS_CACHED)
@@ -164,7 +173,9 @@ def retraction_program(plan: Plan, space: str) -> Program:
         for node in reversed(plan.order):
             rows = [own[child] for child in reversed(plan.children[node])]
             own[node] = recorder.own_row(node, rows)[0]
-    spoilers = [(0, slot, ONE) for slot in (*recorder.scales, *recorder.edges)]
+    # A bad entry spoils the factor of an edge. Only a node with no edge needs a term of its own.
+    isolated = [n for n in range(plan.size) if not plan.parents[n] and not plan.children[n]]
+    spoilers = [(0, recorder.scales[node], ONE) for node in isolated]
     groups = (
         [*recorder.steps[n : n + 4], ONE, ONE, ONE][:4] for n in range(0, len(recorder.steps), 4)
     )
