@@ -53,6 +53,9 @@ def completions():
     close(jc.family_margins(dag, gamma).min(-1), jc.covariance_margin(dag, gamma))
     assert (jc.precision_margin(dag, gamma, 0.01) <= margins).all()
     close(jc.complete_via_closure(dag, gamma).logdet, jc.complete_covariance(dag, gamma).logdet)
+    wild = gamma._replace(edges=5 * gamma.edges)
+    assert jc.complete_covariance(dag, jc.retract(dag, wild)).feasible.all()
+    assert (jc.violation(dag, wild) > 0).mean() > 0.99 and not jc.violation(dag, gamma).any()
     assert jc.is_partial_pd(dag, gamma).all()
     assert not jc.complete_covariance(dag, jc.counterexample(dag)).feasible
 
@@ -86,6 +89,9 @@ def patterns():
     low, high = jc.bounds(graph, gamma, [(a, b)])
     filled = result.matrix()[:, graph.index[a], graph.index[b], None]
     assert ((low < filled) & (filled < high)).all()
+    low, high = jc.variance_bounds(graph, gamma, jnp.ones(len(dag.nodes)))
+    total = result.matrix().sum((1, 2))
+    assert ((low < total) & (total < high)).all()
     assert jc.best_orientation(graph, gamma._replace(edges=gamma.edges[0])).margin > 0
 
 

@@ -11,6 +11,7 @@ from jaxcomplete.graphs import counted
 _METHODS = {
     "dag": "in the DAG's Gaussian model",
     "chordal": "with the greatest determinant, in closed form as the pattern is chordal",
+    "sweeps": "with the greatest determinant, by regressions as the pattern is not chordal",
     "newton": "with the greatest determinant, by Newton's method as the pattern is not chordal",
 }
 
@@ -25,6 +26,8 @@ def run(options: Namespace) -> Report:
 
 def _verdict(outcome: Outcome, options: Namespace) -> list[str]:
     problem, method = outcome.problem, _METHODS[outcome.method]
+    if outcome.method == "newton" and outcome.feasible.any() and not outcome.result.steps.any():
+        method = _METHODS["sweeps"]
     if problem.batch:
         lines = [f"{tally(outcome.feasible, 'Completed')} {method}."]
         return lines if outcome.feasible.all() else lines + outcome.failure(options)

@@ -53,14 +53,14 @@ class Backend:
             return count
         least = int(self.least_lanes * max(_TALL_STEP / max(step_rows, _SHORT_STEP), 1))
         if step_rows >= _TALL_STEP and least * row_bytes > 6 * self.chunk_bytes:
-            least = least * 3 // 5  # so far outside the cache, memory costs more than short vectors
+            least = least * 3 // 5  # memory now costs more than short vectors do
         most = min(max(self.chunk_bytes // row_bytes, least), max(self.most_bytes // row_bytes, 1))
         even = -(-count // -(-count // most))
         # With an odd multiple of 16, the rows of a lane do not crowd into a few sets of the cache.
         return min(even // 32 * 32 + 16, count) if 32 < even < count else even
 
 
-#: A larger chunk would not stay in any cache for having been copied.
+#: The most values of a chunk that are copied ahead; more would not stay in the cache.
 _MOST_STAGED = 1 << 18
 #: Between these numbers of rows, the least lanes grow so that a step keeps its amount of work.
 _SHORT_STEP, _TALL_STEP = 4.5, 12

@@ -58,7 +58,7 @@ def linearize(program: Program, moving: Mask) -> Program:
         values[slot] = builder.replay(operation, values)
         tangents[slot] = _tangent(builder, operation, values[slot], values, tangents)
     outputs = ([tangents[slot] for slot in output] for output in program.outputs)
-    return builder.program(*outputs, zero_absorbs=True)
+    return replace(builder.program(*outputs, zero_absorbs=True), weight=program.weight)
 
 
 @_kept_with_program
@@ -91,7 +91,7 @@ def transpose(program: Program, linear: Mask) -> Program:
             moving, other = (a, b) if a in active else (b, a)
             shares[moving].append((constant, cotangent, values[other]))
     outputs = [[builder.sum(_merged(shares[slot])) for slot in slots] for slots in linear_inputs]
-    return builder.program(*outputs, zero_absorbs=True)
+    return replace(builder.program(*outputs, zero_absorbs=True), weight=program.weight)
 
 
 def _slots(program: Program, one: Slot, given: Sequence[bool], inputs: list[range]) -> list[Slot]:

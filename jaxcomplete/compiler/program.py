@@ -63,6 +63,8 @@ class Program:
     #: The runners may round differently, so a program that must find another's very results runs
     #: as that one does.
     runs_as: "Program | None" = None
+    #: How many times its length counts, in it and in its derivatives: more if fusing gains little.
+    weight: int = 1
     #: Schedules and programs made from this one, which live as long as it does.
     derived: dict[Any, Any] = field(default_factory=dict)
 
@@ -73,7 +75,8 @@ class Program:
     @property
     def length(self) -> int:
         """What the choice of a runner goes by."""
-        return self.runs_as.length if self.runs_as else self.first_result + len(self.operations)
+        own = self.first_result + len(self.operations)
+        return self.runs_as.length if self.runs_as else self.weight * own
 
     @property
     def output_sizes(self) -> tuple[int, ...]:

@@ -24,6 +24,7 @@ from jaxcomplete.inputs import (
     broadcast_entries,
     check_dag,
     check_gamma,
+    is_traced,
     read_pattern,
 )
 
@@ -81,7 +82,9 @@ def complete_in_space(dag: DAG, gamma: Gamma, space: Space) -> Completion:
         return _complete(dag, checked, space)
     # The entries come back as copies, so the caller is free to overwrite or donate its own.
     entries, conflicts, pivots, feasible = _verdict(dag, checked, space)
-    rest = partial(_the_rest, dag, entries, pivots, space)
+    if is_traced(pivots):  # concrete input, but inside a caller's jit
+        return _complete(dag, checked, space)
+    rest = partial(_the_rest, dag, entries, space)
     known = {"pivots": pivots, "feasible": feasible, "_conflicts": conflicts}
     return partly_computed(rest, dag=dag, space=space, **known)
 
@@ -90,7 +93,7 @@ def _is_large_and_concrete(dag: DAG, gamma: Entries | Array) -> bool:
     """Whether members that go unread would cost more than a second compilation does."""
     leaves = jax.tree.leaves(gamma)
     return (
-        not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        not is_traced(gamma)
         and all(len(leaf.devices()) == 1 for leaf in leaves)
         and math.prod(batch_of(gamma)) * (len(dag.nodes) + len(dag.edges)) >= _LARGE_BATCH_VALUES
     )
@@ -118,8 +121,8 @@ def _read(dag: DAG, gamma: Entries | Array) -> tuple[Entries, Array | None]:
 
 
 @bounded_jit("space")
-def _the_rest(dag: DAG, entries: Entries, pivots: Array, space: Space) -> dict[str, Any]:
-    coefficients = factorize(plan_of(dag), space, *entries)[1]
+def _the_rest(dag: DAG, entries: Entries, space: Space) -> dict[str, Any]:
+    pivots, coefficients, *_ = factorize(plan_of(dag), space, *entries)
     return {"coefficients": coefficients, **_diagnosis(dag, entries, pivots, space)}
 
 

@@ -8,7 +8,6 @@ from jaxcomplete.engine.devices import check_mesh, device_mesh, sharded
 from jaxcomplete.engine.eigen.least import as_least_eigenvalue, least_eigenvalues
 from jaxcomplete.engine.eigen.on_host import least_on_host
 from jaxcomplete.engine.eigen.soft_minimum import soft_minimum
-from jaxcomplete.engine.eigen.spectrum import definite_inverse
 from jaxcomplete.engine.eigen.weakest import weakest_family
 from jaxcomplete.engine.elimination import Elimination
 from jaxcomplete.engine.failures import failed_node, holds
@@ -30,7 +29,6 @@ __all__ = [
     "block_table",
     "check_mesh",
     "clipped",
-    "definite_inverse",
     "device_mesh",
     "eliminate_families",
     "factorize",

@@ -1,11 +1,14 @@
 """The range of an edge in closed form, where no fill depends on it.
 
-Such an edge changes only the family blocks that hold it. With K the inverse of one, adding δ to
-entry (i, j) multiplies the determinant by (1 + δ Kᵢⱼ)² − δ² Kᵢᵢ Kⱼⱼ, whose roots end the range.
+Such an edge changes only the family blocks that hold it. In each, the correlation of its ends given
+the other members can be anything in (−1, 1).
 """
 
 import operator
+from collections import defaultdict
+from collections.abc import Sequence
 from functools import lru_cache, reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,43 +20,56 @@ from jaxcomplete.engine import (
     GRAPHS_CACHED,
     Plan,
     block_entries,
-    block_table,
-    definite_inverse,
     factorize,
-    finite_or,
     holds,
     outer_families,
+    padded,
+    pair,
     recursion,
 )
-from jaxcomplete.inputs import Entries, near_unit, per_edge, usable_or_identity
+from jaxcomplete.inputs import Entries, block_slots, near_unit, per_edge, usable_or_identity
+from jaxcomplete.patterns import Group, closed_ranges
+
+#: Each edge of a family takes a factorisation of its own, so in a wider one a ray is cheaper.
+_WIDEST = 16
 
 
 class FamilyRanges(NamedTuple):
     #: The edges that have the closed form.
     edges: np.ndarray
-    #: The slots of blocks, in groups of like size.
-    tables: list[np.ndarray]
-    #: For each group `(4, n)`: a block, a row and a column in it, and that edge's place in `edges`.
-    places: list[np.ndarray]
+    #: Each pair in a group is an edge in one of its families, and its position is in `edges`.
+    groups: list[Group]
 
 
 @lru_cache(GRAPHS_CACHED)
 def family_ranges(plan: Plan, space: str) -> FamilyRanges:
-    count = len(plan.edges)
-    closed = np.full(count, space == "covariance" and not plan.co_parents)
-    if space == "covariance" and plan.co_parents and (program := recursion(plan, space)):
-        bits = dependencies(program, 1)
-        closed = ~as_mask(reduce(operator.or_, (bits[slot] for slot in program.outputs[2])), count)
-    edges, tables, places = np.flatnonzero(closed), [], []
-    for nodes in plan.size_classes(outer_families(plan)) if closed.any() else ():
-        table = block_table(plan, nodes)
-        holds_one = np.triu(np.isin(table, plan.size + edges))
-        table, holds_one = (each[holds_one.any((1, 2))] for each in (table, holds_one))
-        if len(table):
-            tables.append(table)
-            own = np.searchsorted(edges, table[holds_one] - plan.size)
-            places.append(np.stack([*np.nonzero(holds_one), own]))
-    return FamilyRanges(edges, tables, places)
+    count, program = len(plan.edges), recursion(plan, space) if space == "covariance" else None
+    if program is None:
+        return FamilyRanges(np.zeros(0, int), [])
+    bits = dependencies(program, 1)
+    closed = ~as_mask(reduce(operator.or_, (bits[slot] for slot in program.outputs[2]), 0), count)
+    inside = defaultdict(list)
+    for family in map(plan.family, outer_families(plan)):
+        for a, b in combinations(family, 2):
+            if (edge := plan.edge_of.get(pair(a, b))) is not None:
+                closed[edge] &= len(family) <= _WIDEST
+                inside[edge].append((family, a, b))
+    edges, alike = np.flatnonzero(closed), defaultdict(list)
+    for position, edge in enumerate(edges.tolist()):
+        for family, a, b in inside[edge]:
+            others = [node for node in family if node not in (a, b)]
+            alike[len(family) > 5].append((position, [*others, a, b]))
+    return FamilyRanges(edges, [_group(plan, *zip(*some, strict=True)) for some in alike.values()])
+
+
+def _group(plan: Plan, positions: Sequence[int], members: Sequence[list[int]]) -> Group:
+    nodes = padded([[-1, *each] for each in members], -1)
+    slots = np.moveaxis(block_slots(plan.dag, nodes, plan.co_parents), 0, -1)
+    own = np.arange(len(nodes))
+    places = np.stack([0 * own, 0 * own + 1, own])
+    return Group(
+        slots[:-2, :-2], slots[:-2, -2:], slots[[-2, -1], [-2, -1]], places, np.array(positions)
+    )
 
 
 def closed_edge_ranges(plan: Plan, entries: Entries) -> tuple[Array, Array]:
@@ -61,15 +77,15 @@ def closed_edge_ranges(plan: Plan, entries: Entries) -> tuple[Array, Array]:
     ranges = family_ranges(plan, "covariance")
     feasible = holds(factorize(plan, "covariance", *lax.stop_gradient(entries))[0]).all()
     scaled, units = near_unit(plan.dag, usable_or_identity(entries, feasible))
-    values = block_entries(*scaled, factorize(plan, "covariance", *scaled)[2])
-    # The reciprocals of the room below and above; the tightest family has the greatest.
-    tightness = jnp.zeros((2, len(ranges.edges)), values.dtype)
-    for table, (block, i, j, edge) in zip(ranges.tables, ranges.places, strict=True):
-        inverse = definite_inverse(values[table])
-        # Within rounding of the boundary a block may not factor, and its edges have no room.
-        spread = jnp.sqrt(finite_or(inverse[block, i, i] * inverse[block, j, j], jnp.inf))
-        link = finite_or(inverse[block, i, j], 0)
-        tightness = tightness.at[:, edge].max(jnp.stack([spread + link, spread - link]))
+    values = block_entries(*scaled, factorize(plan, "covariance", *scaled)[2], padding=1)
+    present = scaled.edges[ranges.edges]
+    low, high = jnp.full_like(present, -jnp.inf), jnp.full_like(present, jnp.inf)
+    for group in ranges.groups:
+        below, above = (end[:, 0] for end in closed_ranges(group, values[:, None]))
+        low, high = low.at[group.positions].max(below), high.at[group.positions].min(above)
+    # Within rounding of the boundary, an end can fall on the wrong side of the present value.
+    low, high = (
+        jnp.where(sign * (end - present) > 0, end, present) for sign, end in ((-1, low), (1, high))
+    )
     unit = per_edge(plan.dag, units)[ranges.edges]
-    present = jnp.where(feasible, entries.edges[ranges.edges], jnp.nan)
-    return present - unit / tightness[0], present + unit / tightness[1]
+    return jnp.where(feasible, low * unit, jnp.nan), jnp.where(feasible, high * unit, jnp.nan)

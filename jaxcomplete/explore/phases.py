@@ -156,11 +156,15 @@ def run_phase(problem: Problem, method: Method, variables: Array, phase_one: Arr
 
 
 def _unresolved(problem: Problem, method: Method, end: Iterate) -> Array:
-    """Its own cost, or a constraint that binds, makes a variable about 1 / tolerance stiff."""
+    """Which variables have a cost that the last μ still outweighs.
+
+    A variable that its own cost holds, or a constraint that binds, has a curvature of at least
+    about μ / tolerance, in the units of the entries. One that only the barrier holds has about μ.
+    """
     variables = end.point[:-1]
     if problem.cost is None:
         return jnp.zeros(len(variables), bool)
-    # How far the entries move with each variable, from one pull with weights that do not cancel.
+    # How far the entries move with each variable, from a product with random positive cotangents.
     entries, pull = jax.vjp(problem.entries, variables)
     pulls = (np.random.default_rng(0).uniform(0.5, 1, x.shape).astype(x.dtype) for x in entries)
     (reach,) = pull(Entries(*(x + jnp.zeros_like(y) for x, y in zip(pulls, entries, strict=True))))

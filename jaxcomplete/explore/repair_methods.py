@@ -17,7 +17,7 @@ from jaxcomplete.explore.newton_steps import MOST_VARIABLES, Newton
 from jaxcomplete.explore.optax_steps import method_for
 from jaxcomplete.explore.phases import Problem
 from jaxcomplete.explore.search_inputs import input_status
-from jaxcomplete.explore.shrinking import shrunk
+from jaxcomplete.explore.shrinking import least_cut, on_the_boundary
 from jaxcomplete.explore.solution import Solution, conclude
 from jaxcomplete.explore.starts import scattered_starts
 from jaxcomplete.explore.two_phase import Outcome, search
@@ -63,9 +63,8 @@ def repair_member(
         outcome = outcome._replace(variables=outcome.variables * unit)
         settled = ~usable | outcome.converged
         if len(methods) > 1:
-            outcome = _either(
-                outcome, _unless(settled, partial(repair, ~settled, outcome.steps)), settled
-            )
+            other = _unless(settled, partial(repair, ~settled, outcome.steps))
+            outcome = _either(outcome, other, settled, safe.edges, 1 / unit)
     else:
         outcome, settled = repair(usable, 0)
 
@@ -97,7 +96,9 @@ def _in_units_near_one(
         outcome, settled = _by_splitting(dag, target, wanted, steps)
         if "barrier" in methods:
             left = None if steps is None else steps - outcome.steps
-            outcome = _either(outcome, barrier(~settled, left), settled, target)
+            outcome = _either(
+                outcome, barrier(~settled, left), settled, target.given, target.weights
+            )
     else:
         outcome, settled = barrier(wanted, steps), wanted
     found = outcome.variables * edge_units
@@ -130,7 +131,7 @@ def _is_even(target: Target, among: Array) -> Array:
 def _by_splitting(dag: DAG, target: Target, wanted: Array, steps: Any) -> tuple[Outcome, Array]:
     cliques, large = cliques_of(plan_of(dag)), len(dag.edges) > LARGE
     only_method = len(dag.edges) > MOST_VARIABLES
-    most = _LARGE_SPLITTING_STEPS if large else _SMALL_SPLITTING_STEPS
+    most: Any = _LARGE_SPLITTING_STEPS if large else _SMALL_SPLITTING_STEPS
     if steps is not None:
         most = steps if only_method else jnp.minimum(steps // 2, most)
     fixed = lax.stop_gradient(target)
@@ -138,26 +139,26 @@ def _by_splitting(dag: DAG, target: Target, wanted: Array, steps: Any) -> tuple[
     def is_above_floor(edges: Array) -> Array:
         return all_definite(cliques, cliques.gather(fixed.diagonal * (1 - fixed.floor), edges))
 
-    plain, is_final = _by_shrinking(is_above_floor, target, wanted)
+    plain, is_final = _by_shrinking(dag, "covariance", is_above_floor, target, wanted)
     outcome = solve_by_splitting(cliques, target, most, wanted & ~is_final)
     # Its proof bounds the whole cost, which says little of the lightest edges that moved.
     resolved = _is_even(target, outcome.variables != target.given)
     outcome = outcome._replace(converged=outcome.converged & (resolved | ~outcome.inside))
-    outcome = _either(plain, outcome, is_final, target)
-    # Newton's method is surer of the optimum, and where it is cheap, of the nodes to blame.
+    outcome = _either(plain, outcome, is_final, target.given, target.weights)
+    # The barrier goes on from an unproved repair. On a small DAG it also names the conflict better.
     solved = outcome.inside & (outcome.converged | only_method)
     refuted = ~outcome.inside & outcome.converged
     return outcome, ~wanted | solved | (refuted & large)
 
 
 def _by_shrinking(
-    is_inside: Callable[[Array], Array], target: Target, wanted: Array
+    dag: DAG, space: Space, is_inside: Callable[[Array], Array], target: Target, wanted: Array
 ) -> tuple[Outcome, Array]:
     """The plain repair, and whether it changes so little that no other need be sought."""
     given = lax.stop_gradient(target.given)
     intact = wanted & is_inside(given)
-    edges, cut, found = shrunk(is_inside, given, target.free, wanted & ~intact)
-    edges = _with_derivative_of(target.given, jnp.where(found, edges, given))
+    cut, found = least_cut(is_inside, given, target.free, wanted & ~intact)
+    edges = on_the_boundary(dag, space, target, cut, found)
     is_final = intact | (
         found & (cut <= Newton().tolerance(given.dtype)) & _is_even(target, given != 0)
     )
@@ -166,15 +167,11 @@ def _by_shrinking(
 
 
 def _either(
-    first: Outcome, second: Outcome, settled: Array, target: Target | None = None
+    first: Outcome, second: Outcome, settled: Array, given: Array, weights: Array
 ) -> Outcome:
     """The second, unless the first is settled, or is the only repair, or is clearly the nearer."""
-    keep = settled | (first.inside & ~second.inside)
-    if target is not None:
-        costs = [
-            (target.weights * (x.variables - target.given) ** 2).sum() for x in (first, second)
-        ]
-        keep |= first.inside & (costs[0] < costs[1] * (1 - 1e-4))
+    costs = [(weights * (each.variables - given) ** 2).sum() for each in (first, second)]
+    keep = settled | (first.inside & (~second.inside | (costs[0] < costs[1] * (1 - 1e-4))))
     chosen = jax.tree.map(partial(jnp.where, keep), first, second)
     return chosen._replace(steps=first.steps + second.steps)
 
@@ -202,7 +199,7 @@ def _by_barrier(dag: DAG, space: Space, target: Target, wanted: Array, steps: An
             problem.barrier.value(fixed.diagonal, edges, fixed.floor * fixed.diagonal)
         )
 
-    plain, is_final = _by_shrinking(is_above_floor, target, wanted)
+    plain, is_final = _by_shrinking(dag, space, is_above_floor, target, wanted)
     starts = scattered_starts(dag, space, Entries(diagonal, given), free) - origin[None]
     outcome = search(
         problem, method_for(None, len(given)), starts, wanted & ~is_final, _STARTS_COMPARED
@@ -214,7 +211,7 @@ def _by_barrier(dag: DAG, space: Space, target: Target, wanted: Array, steps: An
         outcome = outcome._replace(
             converged=outcome.converged & (_is_even(target, free) | ~outcome.inside)
         )
-    return _either(plain, outcome, is_final, target)
+    return _either(plain, outcome, is_final, target.given, target.weights)
 
 
 def _restore(

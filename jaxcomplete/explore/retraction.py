@@ -103,9 +103,12 @@ def _checked(dag: DAG, gamma: Gamma, slack: Any, space: Space) -> tuple[Entries 
     if np.ndim(slack):
         raise ValueError(f"slack must be one number, got shape {np.shape(slack)}")
     if not is_traced(slack):
+        if np.asarray(slack).dtype.kind not in "iuf":
+            raise TypeError(f"slack must be a real number, got {slack!r}")
         slack = float(slack)
         if not 0 < slack < 1:
             raise ValueError(f"slack must lie strictly between 0 and 1, got {slack}")
+        slack = max(slack, 1e-30)  # within the range of float32
     if not can_retract(dag, space):
         raise Refusal(
             f"this DAG's families are too wide to retract: the limit is {plan_of(dag).budget:,} "
@@ -144,7 +147,8 @@ def _retract(dag: DAG, gamma: Entries | Array, slack: Any, space: Space) -> Entr
         diagonal, edges = broadcast_entries(Entries(diagonal, edges))
         valid = ~jnp.isnan(total)[..., None]
         scaled = jnp.where(valid, edges, 0) * jnp.where(valid, factors, 0)
-        # An input that was left alone need only pass the check.
+        # A retracted matrix must show its slack to about half the digits. One that was left alone
+        # should stay so, and need show only half of it.
         eps = float(jnp.finfo(slack.dtype).eps)
         share = slack * jnp.where(total > 0, 1 - eps**0.55, 0.5).astype(slack.dtype)
         fixed = lax.stop_gradient((usable_or_identity(Entries(diagonal, scaled), valid), share))
@@ -155,7 +159,7 @@ def _retract(dag: DAG, gamma: Entries | Array, slack: Any, space: Space) -> Entr
 
 
 def _kept_share(dag: DAG, space: Space, entries: Entries, least: Array) -> Array:
-    """1, or as little less as lets the completion's own pivots show that much slack.
+    """The greatest factor on the edges, up to 1, at which the completion's pivots reach `least`.
 
     A block of k retracted nodes can have an eigenvalue near slackᵏ, which rounding hides.
     """

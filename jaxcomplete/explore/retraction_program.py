@@ -50,7 +50,7 @@ def _minus_log(*factors: Array) -> Array:
     """Of their product. In float64 that has the range to be formed, and a logarithm is slow."""
     if factors[0].dtype == jnp.float64:
         factors = (reduce(jnp.multiply, factors),)
-    return -reduce(jnp.add, (jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny)) for x in factors))
+    return reduce(jnp.add, (jnp.log(1 / jnp.maximum(x, jnp.finfo(x.dtype).tiny)) for x in factors))
 
 
 def _minus_log_tangent(
@@ -77,6 +77,8 @@ _PRODUCT = Function(
     ),
 )
 _ROOT = Function("root", jnp.sqrt, _tangent_of_power(0.5))
+_EXCEEDS = Function("exceeds", lambda a, b: (a > b).astype(a.dtype))
+_AT_MOST = Function("at most", lambda a, b: (a <= b).astype(a.dtype))
 _GREATER = Function(
     "greater",
     jnp.maximum,
@@ -84,8 +86,6 @@ _GREATER = Function(
         [(builder.apply(_EXCEEDS, *at), along[0]), (builder.apply(_AT_MOST, *at), along[1])]
     ),
 )
-_EXCEEDS = Function("exceeds", lambda a, b: (a > b).astype(a.dtype))
-_AT_MOST = Function("at most", lambda a, b: (a <= b).astype(a.dtype))
 _BELOW_ONE = Function("below one", lambda x: (x < 1).astype(x.dtype))
 _FACTOR = Function(
     "factor", lambda used, room: jnp.minimum(jnp.sqrt(room / used), 1), _factor_tangent

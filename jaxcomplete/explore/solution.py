@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxcomplete.completion import complete_in_space
 from jaxcomplete.engine import factorize, holds, linalg, plan_of
 from jaxcomplete.explore.two_phase import Outcome
-from jaxcomplete.graphs import DAG, list_names
+from jaxcomplete.graphs import DAG, counted, list_names
 from jaxcomplete.inputs import Entries, Space, Status, member_index, near_unit, to_matrix
 
 #: On a wider complete DAG, the library's Cholesky gives the verdict in a fraction of the time.
@@ -107,17 +107,17 @@ def _completes(dag: DAG, space: Space, entries: Entries) -> Array:
 
 
 def _explain(solution: Solution) -> str:
-    status, steps = Status(int(solution.status)), int(solution.steps)
+    status, steps = Status(int(solution.status)), counted(int(solution.steps), "step")
     if status is Status.OK and solution.converged:
-        return f"Completable, and converged after {steps} steps with value {solution.value:.6g}."
+        return f"Completable, and converged after {steps} with value {solution.value:.6g}."
     if status is Status.OK:
         return (
             f"Completable, with value {solution.value:.6g}, but not shown to be optimal after "
-            f"{steps} steps. Raise max_steps, or search in float64."
+            f"{steps}. Try float64, or a higher max_steps."
         )
     if status is Status.UNDECIDED:
         return (
-            f"Undecided: {steps} steps neither reached a completable matrix nor ruled one out. "
+            f"Undecided: {steps} neither reached a completable matrix nor ruled one out. "
             "Try a higher max_steps, another start, the default optimizer, or float64."
         )
     diagonal, edges = solution.entries

@@ -5,6 +5,7 @@ from jaxcomplete.patterns.maxdet import TooLargeForNewton, complete_maxdet
 from jaxcomplete.patterns.maxdet_result import MaxDetCompletion, diagnose_maxdet
 from jaxcomplete.patterns.orientation import Orientation, best_orientation
 from jaxcomplete.patterns.pattern_inputs import as_graph, perfect_dag
+from jaxcomplete.patterns.separators import Group, closed_ranges
 from jaxcomplete.patterns.theorems import (
     complete_via_closure,
     counterexample,
@@ -14,6 +15,7 @@ from jaxcomplete.patterns.theorems import (
 from jaxcomplete.patterns.variance_range import variance_bounds
 
 __all__ = [
+    "Group",
     "MaxDetCompletion",
     "Orientation",
     "TooLargeForNewton",
@@ -21,6 +23,7 @@ __all__ = [
     "as_graph",
     "best_orientation",
     "bounds",
+    "closed_ranges",
     "complete_maxdet",
     "complete_via_closure",
     "counterexample",

@@ -113,7 +113,7 @@ def _positions(graph: Graph, pair: Any) -> tuple[int, int]:
     return graph.index[names[0]], graph.index[names[1]]
 
 
-def warn_of_nan(result: MaxDetCompletion, missing: np.ndarray) -> None:
+def warn_of_nan(result: MaxDetCompletion, missing: np.ndarray | np.bool_) -> None:
     feasible = np.asarray(result.feasible)
     if not feasible.all():
         index = tuple(np.argwhere(~feasible)[0].tolist())
@@ -238,7 +238,7 @@ def _by_iteration(result: MaxDetCompletion, plan: _Plan, scaled: Entries) -> Arr
     def solve(matrix: Array, sign: Array, i: Array, j: Array) -> Array:
         entries, start, active = jax.tree.map(lambda table: table[..., matrix], tables)
         ends = jnp.stack([eye[:, i] * sign[None], eye[:, j]], axis=1)
-        return sign * maximize_off_pattern(core, entries, start, ends, active)
+        return sign * maximize_off_pattern(core, entries, start, ends, active)[0]
 
     shape = (count, 2, len(plan.iterated))
     if not count:

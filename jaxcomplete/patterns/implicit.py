@@ -6,15 +6,16 @@ optimal value is K.
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcomplete.compiler import on_each_device, with_rule
-from jaxcomplete.engine import map_stacks, stacks
+from jaxcomplete.engine import map_stacks, matmul, stacks
 from jaxcomplete.graphs import Graph
-from jaxcomplete.inputs import Entries
+from jaxcomplete.inputs import Entries, known_mask, to_matrix
 from jaxcomplete.patterns.dual_newton import PrimalDual
-from jaxcomplete.patterns.newton_system import split_by_pattern, system_of
+from jaxcomplete.patterns.newton_system import split_by_pattern, suits_newton, system_of
 from jaxcomplete.patterns.pattern_inputs import as_stack
 
 
@@ -26,7 +27,8 @@ def with_derivatives(
     Where a matrix is not `solved` the derivatives are zero, so that masking it is enough.
     """
     known = jnp.concatenate(entries, axis=-1)
-    both = with_rule(partial(_point_rule, graph), jnp.stack(point, axis=-3), known, solved)
+    rule = _point_rule if suits_newton(graph) else _point_rule_without_system
+    both = with_rule(partial(rule, graph), jnp.stack(point, axis=-3), known, solved)
     point = PrimalDual(both[..., 0, :, :], both[..., 1, :, :])
     # A rule of its own, since the gradient of the value needs no linear system.
     return point, with_rule(partial(_value_rule, graph), value, known, solved, point.precision)
@@ -57,3 +59,26 @@ def _point_rule(graph: Graph, change: Array, both: Array, known: Array, solved: 
 
     inputs = change, both, known, solved
     return map_stacks(move, system.footprint, *inputs, rank=solved.ndim, recompute=True)
+
+
+def _point_rule_without_system(graph: Graph, *arrays: Array) -> Array:
+    """By conjugate gradients on δX = −X δK X, for a pattern whose system is too large to form."""
+    p, is_known = len(graph.nodes), known_mask(graph)
+
+    @partial(jnp.vectorize, signature="(n),(t,p,p),(n),()->(t,p,p)")
+    def move(change: Array, both: Array, known: Array, solved: Array) -> Array:
+        completion, change = jnp.where(solved, both[0], 0), jnp.where(solved, change, 0)
+
+        def through(precision: Array) -> Array:
+            return matmul(matmul(completion, precision), completion)
+
+        shift = to_matrix(graph, Entries(change[:p], change[p:]))
+        precision, _ = jax.scipy.sparse.linalg.cg(
+            lambda each: jnp.where(is_known, through(jnp.where(is_known, each, 0)), 0),
+            -shift,
+            tol=stacks.epsilon(shift) ** 0.75,
+        )
+        precision = jnp.where(is_known, precision, 0)
+        return jnp.stack([jnp.where(is_known, shift, -through(precision)), precision])
+
+    return move(*arrays)

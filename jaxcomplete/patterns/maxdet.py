@@ -25,13 +25,12 @@ from jaxcomplete.patterns.dual_newton import PrimalDual, maximize_determinant
 from jaxcomplete.patterns.implicit import with_derivatives
 from jaxcomplete.patterns.known_blocks import check_blocks, screening_blocks
 from jaxcomplete.patterns.maxdet_result import MaxDetCompletion
-from jaxcomplete.patterns.newton_system import system_of
+from jaxcomplete.patterns.newton_system import MAX_SYSTEM, suits_newton, system_of
+from jaxcomplete.patterns.orientation import MAX_NODES
 from jaxcomplete.patterns.pattern_inputs import as_graph, as_stack, perfect_dag
 from jaxcomplete.patterns.regression_sweeps import sweep_to_maximum, sweeps_of
 
 MAX_STEPS, _SWEEPS_PER_STEP = 200, 10
-#: The largest pattern that Newton's method takes: its nodes, and the size of its linear system.
-MAX_NODES, MAX_SYSTEM = 2_000, 6_000
 
 
 class TooLargeForNewton(Refusal):
@@ -83,17 +82,11 @@ def complete_maxdet(
     return iterate(newton=True)
 
 
-def _suits_newton(graph: Graph) -> bool:
-    p = len(graph.nodes)
-    known, unknown = p + len(graph.edges), p * (p - 1) // 2 - len(graph.edges)
-    return p <= MAX_NODES and min(known, unknown) <= MAX_SYSTEM
-
-
 def check_newton_size(graph: Graph) -> None:
     """Refuse a pattern that is too large for Newton's method, before any work on it."""
     p = len(graph.nodes)
     known, unknown = p + len(graph.edges), p * (p - 1) // 2 - len(graph.edges)
-    if not _suits_newton(graph):
+    if not suits_newton(graph):
         raise TooLargeForNewton(
             f"this pattern needs Newton's method, whose limit is {MAX_NODES:,} nodes and "
             f"{MAX_SYSTEM:,} known or unknown entries, whichever are fewer; it has {p:,} nodes, "
@@ -147,7 +140,7 @@ def _sweep(graph: Graph, scaled: Entries, max_steps: Array) -> list[Array]:
     plan, p = sweeps_of(graph), len(graph.nodes)
     assert plan is not None
     most = _SWEEPS_PER_STEP * max_steps
-    if _suits_newton(graph):
+    if suits_newton(graph):
         most = jnp.minimum(most, float(plan.worth))
     call = LibraryCall(sweep_to_maximum, (graph,), (p, len(graph.edges), 1), (2, p * p, p * p))
     found, *solution = map_lanes(call, *scaled, most)
@@ -159,7 +152,7 @@ def _sweep(graph: Graph, scaled: Entries, max_steps: Array) -> list[Array]:
 def _newton(graph: Graph, scaled: Entries, max_steps: Array, swept: Array) -> list[Array]:
     """The same. For a pattern too large to solve, only the verdict of its known blocks."""
     rows, p = screening_blocks(graph).footprint, len(graph.nodes)
-    if not _suits_newton(graph):
+    if not suits_newton(graph):
         return map_lanes(Kernel(_screen, (graph,), rows, (4,)), *scaled)
     kernel = Kernel(_solve, (graph,), rows + system_of(graph).footprint, (4, p * p, p * p))
     return map_lanes(kernel, *scaled, max_steps, swept)

@@ -18,6 +18,8 @@ from jaxcomplete.engine import stacks
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import known_mask
 
+#: The largest pattern that Newton's method takes: its nodes, and the size of its linear system.
+MAX_NODES, MAX_SYSTEM = 2_000, 6_000
 # Entries of the basis, written out for QR: always used below the first, never above the second.
 _QR_ALWAYS, _QR_NEVER = 4_000, 60_000_000
 
@@ -222,3 +224,9 @@ def _by_normal_equations(
     least = jnp.sum(probe**2, axis=0) / jnp.sum(probe * solve(probe), axis=0) - ridge
     conditioning = lax.stop_gradient(jnp.where(positive & (least > 0), least / norm, 0))
     return tuple(map(refined if refine else project, targets)), conditioning
+
+
+def suits_newton(graph: Graph) -> bool:
+    p = len(graph.nodes)
+    known, unknown = p + len(graph.edges), p * (p - 1) // 2 - len(graph.edges)
+    return p <= MAX_NODES and min(known, unknown) <= MAX_SYSTEM

@@ -37,6 +37,12 @@ class _Estimate(NamedTuple):
     gap: Array  # the part of the value that was extrapolated
 
 
+class _Objective(NamedTuple):
+    #: C, which is zero on the pattern, and the same seen through the factor of the first K.
+    matrix: Array
+    scaled: Array
+
+
 class _Directions(NamedTuple):
     """At one point. `scaled` means seen through the Cholesky factor of K, as in `Split`."""
 
@@ -61,8 +67,11 @@ class _State(NamedTuple):
 
 def maximize_off_pattern(
     graph: Graph, entries: Entries, start: PrimalDual, ends: Array, active: Array
-) -> Array:
-    """The supremum of the unknowns' share of uᵀ X v, for `ends` (u, v); NaN if not reached."""
+) -> tuple[Array, Array]:
+    """The supremum of the unknowns' share of uᵀ X v, for `ends` (u, v); NaN if not reached.
+
+    With it comes the last X on the path, without derivatives.
+    """
     known = as_stack(graph, entries, active)
     found = _follow(graph, *lax.stop_gradient((known, start, ends, active)))
     eps = stacks.epsilon(known)
@@ -75,7 +84,7 @@ def maximize_off_pattern(
     # The tangent is that of K = −t C at the unknowns, so on the pattern it is the gradient.
     correction = stacks.choose(reached, found.gradient - found.point.precision / t[None, None], 0)
     change += stacks.inner(correction, known - lax.stop_gradient(known))
-    return jnp.where(reached, found.value + change, jnp.nan)
+    return jnp.where(reached, found.value + change, jnp.nan), found.point.completion
 
 
 def _follow(graph: Graph, known: Array, start: PrimalDual, ends: Array, active: Array) -> _Estimate:
@@ -83,14 +92,17 @@ def _follow(graph: Graph, known: Array, start: PrimalDual, ends: Array, active: 
     count = stacks.varying(0, known, jnp.int32)
     nothing = _Estimate(start, zero, jnp.zeros_like(known), zero, infinity)
     first = _State(start, zero, infinity, count, nothing, active, count)
-    step = partial(_step, system_of(graph), known, ends)
+    system, lower = system_of(graph), stacks.cholesky(start.precision)[0]
+    unknowns = jnp.where(system.known, 0, stacks.symmetric(ends[:, None, 0] * ends[None, :, 1]))
+    scaled = stacks.solve_lower(lower, stacks.transpose(stacks.solve_lower(lower, unknowns)))
+    step = partial(_step, system, known, _Objective(unknowns, stacks.symmetric(scaled)))
     return lax.while_loop(lambda state: jnp.any(state.active), step, first).best
 
 
-def _step(system: System, known: Array, ends: Array, state: _State) -> _State:
+def _step(system: System, known: Array, objective: _Objective, state: _State) -> _State:
     (completion, precision), t = state.point, state.t
     last_t = stacks.epsilon(known) ** -0.5
-    corrector, tangent, tangent_scaled, active = _directions(system, known, ends, state)
+    corrector, tangent, tangent_scaled, active = _directions(system, known, objective, state)
     decrement = jnp.sqrt(stacks.inner(corrector.scaled, corrector.scaled))
     slope = stacks.inner(tangent_scaled, tangent_scaled)  # of the value, with respect to t
     active &= jnp.isfinite(decrement + slope)
@@ -98,7 +110,7 @@ def _step(system: System, known: Array, ends: Array, state: _State) -> _State:
 
     # The value nears its limit as 1 / t, so what is left is t times its slope.
     completion, gap = completion + corrector.completion, t * slope
-    value = stacks.inner(jnp.where(system.known, 0, _objective(ends)), completion) + gap
+    value = stacks.inner(objective.matrix, completion) + gap
     corrected = PrimalDual(completion, precision + corrector.precision)
     best = stacks.choose(
         centred & (t > 0), _Estimate(corrected, t, tangent, value, gap), state.best
@@ -118,7 +130,7 @@ def _step(system: System, known: Array, ends: Array, state: _State) -> _State:
     return _State(point, next_t, decrement, corrections, best, active, state.steps + 1)
 
 
-def _directions(system: System, known: Array, ends: Array, state: _State) -> _Directions:
+def _directions(system: System, known: Array, objective: _Objective, state: _State) -> _Directions:
     """Newton's correction and the path's tangent, from one factorisation."""
     (completion, precision), t, eye = state.point, state.t, stacks.identity(known)
     lower, positive = stacks.cholesky(precision)
@@ -128,7 +140,7 @@ def _directions(system: System, known: Array, ends: Array, state: _State) -> _Di
     change, change_scaled = stacks.choose(
         t > 0,
         (precision / safe_t, eye / safe_t),
-        (-_objective(ends), -_objective(stacks.solve_lower(lower, ends))),
+        (-objective.matrix, -objective.scaled),
     )
     targets = eye - stacks.congruence(lower, completion), change_scaled
     active = state.active & positive
@@ -136,8 +148,3 @@ def _directions(system: System, known: Array, ends: Array, state: _State) -> _Di
     return _Directions(
         corrector, change - excess.precision, change_scaled - excess.scaled, active & accurate
     )
-
-
-def _objective(ends: Array) -> Array:
-    """C = (u vᵀ + v uᵀ) / 2, for the two columns u and v."""
-    return stacks.symmetric(ends[:, None, 0] * ends[None, :, 1])

@@ -93,7 +93,7 @@ def grouped(graph: Graph, pairs: dict[Separator, list[tuple[int, int, int]]]) ->
 def closed_ranges(group: Group, values: Array) -> tuple[Array, Array]:
     """The two ends, each `(pairs, lanes)`, from the `slot_values` of completable matrices."""
     width, members, count = group.links.shape
-    lower, _ = stacks.cholesky(values[group.blocks].reshape(width, width, -1))
+    lower, factored = stacks.cholesky(values[group.blocks].reshape(width, width, -1))
     links = stacks.solve_lower(lower, values[group.links].reshape(width, members, -1))
     links = links.reshape(width, members, count, -1)
     left = values[group.variances] - jnp.sum(links**2, axis=0)
@@ -101,4 +101,5 @@ def closed_ranges(group: Group, values: Array) -> tuple[Array, Array]:
     a, b, separator = group.places
     centre = jnp.sum(links[:, a, separator] * links[:, b, separator], axis=0)
     radius = spread[a, separator] * spread[b, separator]
+    centre = jnp.where(factored.reshape(count, -1)[separator], centre, jnp.nan)
     return centre - radius, centre + radius

@@ -114,24 +114,28 @@ def _ends(graph: Graph, *lanes: Array) -> Array:
     on_pattern += 2 * (per_edge(graph, weights) * scaled.edges).sum(-1)
 
     # To scale a weight is to scale its variable, so the entries carry the weights' derivatives.
+    # That divides by the weight, so one near zero takes its slope from the extreme completion.
     fixed = lax.stop_gradient(weights)
-    ratios = jnp.where(fixed == 0, 1, weights / jnp.where(fixed == 0, 1, fixed))
-    moving = Entries(scaled.diagonal * ratios**2, scaled.edges * per_edge(graph, ratios))
+    is_small = jnp.abs(fixed) < stacks.epsilon(fixed) ** 0.25
+    ratios = jnp.where(is_small, 1, weights / jnp.where(is_small, 1, fixed))
+    moving = Entries((scaled.diagonal * ratios**2).T, (scaled.edges * per_edge(graph, ratios)).T)
+    small_change = jnp.where(is_small, weights - fixed, 0).T
     p, known = len(graph.nodes), known_mask(graph)
     start = PrimalDual(*(each.T.reshape(p, p, -1) for each in (completion, precision)))
-    varies = usable[:, 0] & (jnp.where(known[None], 0, outer(fixed)) != 0).any((1, 2))
-    # Both terms are zero. The second is the slope in a weight of zero, at the central completion.
-    central = jnp.where(known[None] | ~usable[..., None], 0, stacks.lanes_first(start.completion))
-    from_zero = 2 * (jnp.where(fixed == 0, weights, 0) * (central * fixed[:, None]).sum(-1)).sum(-1)
+    # The path is followed for an objective of size 1 at the unknowns, however small their share.
+    reach = jnp.where(known[None], 0, jnp.abs(outer(fixed))).max((1, 2))
+    varies = usable[:, 0] & (reach > stacks.epsilon(fixed) ** 2)
+    reach = jnp.where(varies, reach, 1)
 
     def end(sign: Array) -> Array:
-        vectors = jnp.stack([sign * fixed.T, fixed.T], axis=1)
-        by_lane = Entries(moving.diagonal.T, moving.edges.T)
-        return sign * maximize_off_pattern(graph, by_lane, start, vectors, varies)
+        vectors = jnp.stack([sign * fixed.T / reach[None], fixed.T], axis=1)
+        value, extreme = maximize_off_pattern(graph, moving, start, vectors, varies)
+        unknowns = jnp.where(known[..., None] | ~usable.T[None], 0, extreme)
+        from_small = 2 * (small_change[:, None] * unknowns * fixed.T[None]).sum((0, 1))
+        return jnp.where(varies, sign * reach * value, 0) + from_small
 
-    ends = jnp.zeros((2, len(fixed)), fixed.dtype)
+    ends = jnp.stack([on_pattern, on_pattern])
     if not known.all():
-        ends = jnp.where(varies[None], lax.map(end, jnp.array([-1, 1], fixed.dtype)), 0)
-    ends += (on_pattern + from_zero)[None]
+        ends += lax.map(end, jnp.array([-1, 1], fixed.dtype))
     ends += lax.stop_gradient(jnp.maximum(ends, 0) - ends)  # rounding must not make it negative
     return jnp.where(usable.T, ends * size.T * size.T, jnp.nan)

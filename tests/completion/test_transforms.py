@@ -150,7 +150,14 @@ def test_a_large_batch_computes_its_members_when_they_are_read():
     expected = jax.jit(jc.complete_covariance)(dag, unit(dag, edges))
     lazy, other = (jc.complete_covariance(dag, unit(dag, edges)) for _ in range(2))
     assert "logdet" not in vars(lazy) and not hasattr(lazy, "typo")
+    dense = np.array(expected.matrix())
+    assert (
+        jax.jit(lambda: jc.complete_covariance(dag, dense).status.sum())() == expected.status.sum()
+    )
+    donor = jc.complete_covariance(dag, unit(dag, edges))
     edges.delete()  # as donation would
+    donor.pivots.delete()
+    np.testing.assert_array_equal(donor.status, expected.status)
     with jax.enable_x64(False):
         jax.jit(lambda: lazy.status + 1)()  # first read under a trace, and another setting
     for result in (lazy, pickle.loads(pickle.dumps(other))):

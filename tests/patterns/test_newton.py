@@ -213,6 +213,6 @@ def test_new_values_and_equal_graphs_do_not_trace_again(monkeypatch):
 
 
 def test_a_pattern_that_is_too_large_is_refused():
-    graph = cases.numbered(nx.cycle_graph(2001))
+    graph = cases.numbered(nx.cycle_graph(10_001))
     with pytest.raises(ValueError, match="limit is 2,000 nodes and 6,000"):
-        jc.complete_maxdet(graph, unit(graph, np.zeros(2001)))
+        jc.complete_maxdet(graph, unit(graph, np.zeros(10_001)))

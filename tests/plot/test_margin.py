@@ -52,3 +52,13 @@ def test_a_diagonal_entry_and_a_window_without_boundary(ylim, sign):
 def test_bad_arguments_raise(arguments, message):
     with pytest.raises(ValueError, match=message):
         draw(**arguments)
+
+
+def test_a_saved_picture_holds_its_labels(tmp_path):
+    dag = jc.DAG([("interest rates", "bonds"), ("credit", "bonds")])
+    figure = margin_map(dag, jc.Entries([1, 1, 1], [0.3, 0.4]), *dag.edges, resolution=11).figure
+    figure.savefig(tmp_path / "margin.png")
+    left, bottom, right, top = figure.get_tightbbox().extents
+    assert (
+        min(left, bottom) >= 0 and right <= figure.get_figwidth() and top <= figure.get_figheight()
+    )

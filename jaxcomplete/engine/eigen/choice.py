@@ -6,6 +6,7 @@ the whole batch would not.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,4 +45,5 @@ def choice_program(plan: Plan, recursion: Program, nodes: Sequence[int]) -> Prog
     }
     block = (lower[max(a, b), min(a, b)] for a in range(width) for b in range(width))
     size = builder.sum((len(family), chosen, ONE) for chosen, family in families.items())
-    return builder.program(block, [size], zero_absorbs=True)
+    # It is a small part of a margin's work, but fused it would take most of the compilation.
+    return replace(builder.program(block, [size], zero_absorbs=True), weight=4)

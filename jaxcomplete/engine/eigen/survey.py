@@ -74,9 +74,11 @@ class Survey(NamedTuple):
 def survey_program(
     plan: Plan, recursion: Program, small: Sequence[int], wide: Sequence[int]
 ) -> Program:
-    """The `pairs_of` the wide families and their sizes; a `Survey`; the small ones' eigenvalues.
+    """From the diagonal and the edges, three outputs.
 
-    A size is NaN if an earlier zero pivot has left the block undefined.
+    The first is the entries at `pairs_of` the wide families, and then each one's size, which is NaN
+    if an earlier zero pivot has left its block undefined. The second is the fields of a `Survey`.
+    The third is the least eigenvalue of each small family.
     """
     builder = Builder(*recursion.input_sizes)
     (diagonal, edges), (pivots, _, fill) = builder.inputs, builder.inline(recursion)

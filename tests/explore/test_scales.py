@@ -1,0 +1,159 @@
+"""Searches whose parts differ by many orders, singular input, and limits on the steps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcomplete as jc
+from experiments.benchmark import rivals
+from experiments.networks import band
+from jaxcomplete.explore.colouring import colour
+from tests.support import assert_close, both_dtypes, rescaled, unit
+
+TRIANGLE = band(3, 3)
+DIAMOND = jc.DAG([(0, 1), (0, 2), (1, 3), (2, 3)])
+FAULT, REPAIR = [0.9, 0.8, -0.7], [0.5808, 0.5000, -0.4145]
+
+
+def twice(dag):
+    p = len(dag.nodes)
+    return jc.DAG([*dag.edges, *((a + p, b + p) for a, b in dag.edges)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "large"), [(np.float64, 1e16), (np.float32, 1e8)])
+def test_large_variables_and_weights_apart_from_the_fault(dtype, large):
+    dag = jc.DAG([*TRIANGLE.edges, (3, 4), (2, 3)])
+    diagonals = [[1, 1, 1, large, large], [1, 1, 1, 1, 1], [1e-4] * 3 + [large * 1e-4] * 2]
+    edges = np.array([[*FAULT, 0.3, 0], [*FAULT, 0.3, 0], [*FAULT, 0.3, 0.1]])
+    scales, weights = np.sqrt(diagonals), np.ones((3, 5), dtype)
+    weights[1, 3] = 1e16
+    gamma = jc.Entries(*(x.astype(dtype) for x in rescaled(dag, (np.ones(5), edges), scales)))
+    found = jc.nearest(dag, gamma, weights=weights)
+    assert found.converged.all()
+    assert_close(rescaled(dag, found.entries, 1 / scales).edges[:, :3], [REPAIR] * 3, 3e-4)
+    assert_close(found.value / scales[:, 0] ** 2, [0.739392] * 3, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("part", "fault"), [(TRIANGLE, FAULT), (DIAMOND, [0.5, -0.6, 0.8, 0.7])])
+def test_two_faults_far_apart_in_scale_are_each_repaired_with_their_derivatives(part, fault):
+    rng, dag, p = np.random.default_rng(0), twice(part), len(part.nodes)
+    edges = np.tile(fault, 2) + rng.uniform(-0.05, 0.05, (8, 2 * len(fault)))
+    scales = np.repeat(10.0 ** rng.uniform(-6, 6, (8, 2)), p, axis=1)
+    weights = np.repeat(10.0 ** rng.uniform(-4, 4, (8, 2)), len(fault), axis=1)
+
+    @jax.jit
+    def repair(scales, weights):
+        def edges_found(edges):
+            products = scales[:, dag.edge_index].prod(-1)
+            found = jc.nearest(dag, jc.Entries(scales**2, edges * products), weights=weights)
+            return found.entries.edges / products, found.converged
+
+        return jax.jvp(edges_found, (edges,), (np.cos(edges * 9),), has_aux=True)
+
+    found, slopes, converged = repair(scales, weights)
+    expected, expected_slopes, _ = repair(scales**0, weights**0)
+    assert converged.all()
+    assert_close(found, expected, 2e-4)
+    assert_close(slopes, expected_slopes, 2e-3)
+
+
+@pytest.mark.slow
+def test_minimize_resolves_a_light_term_or_says_that_it_did_not():
+    dag, target = twice(TRIANGLE), np.array([*FAULT, 0.3, 0.2, 0.1])
+
+    def solve(heavy):
+        weights = jnp.where(np.arange(6) < 3, 1, heavy)
+        return jc.minimize(
+            lambda r: (weights * (r - target) ** 2).sum(), lambda r: unit(dag, r), np.zeros(6), dag
+        )
+
+    found = jax.vmap(solve)(10.0 ** np.arange(0, 41, 4))
+    is_right = np.abs(found.params[:, :3] - np.array([REPAIR])).max(1) < 1e-3
+    assert found.converged[:5].all() and is_right[found.converged].all()
+
+
+@pytest.mark.slow
+def test_the_greatest_margin_ignores_a_far_larger_part():
+    dag, edges = twice(TRIANGLE), np.array([0.6, 0.6, -0.9] * 2)
+    scales = np.array([[small] * 3 + [1e8] * 3 for small in (1e-8, 1.0)])
+    found = jc.maximize_margin(
+        dag, rescaled(dag, (np.ones(6), edges), scales), [False, False, True] * 2
+    )
+    assert found.converged.all()
+    assert_close(found.value / scales[:, 0] ** 2, [0.4, 0.4], 1e-6)
+
+
+@pytest.mark.parametrize("weights", [None, pytest.param(np.ones(780), marks=pytest.mark.slow)])
+def test_a_singular_matrix_is_changed_by_about_the_floor(weights):
+    generators = map(np.random.default_rng, range(6))
+    data = [g.normal(size=(25, 1)) + g.normal(size=(25, 40)) for g in generators]
+    found = jc.nearest(
+        band(40, 40), np.array([np.corrcoef(each.T) for each in data]), weights=weights
+    )
+    assert found.converged.all() and found.value.max() < 1e-8 and found.steps.max() < 10
+
+
+@pytest.mark.slow
+def test_a_repair_that_is_cut_short_is_no_worse_than_shrinking():
+    edges = np.random.default_rng(1).uniform(-1, 1, (16, 4)) * 1.3
+    shares = np.linspace(1, 0, 2001)[:, None, None]
+    completes = np.array(
+        jc.complete_covariance(DIAMOND, unit(DIAMOND, shares * edges[None])).feasible
+    )
+    stays = np.logical_and.accumulate(completes[::-1])[::-1]
+    plain = (1 - shares[stays.argmax(0), 0, 0]) * np.linalg.norm(edges, axis=1) * 2**0.5
+    short, long = (jc.nearest(DIAMOND, unit(DIAMOND, edges), max_steps=n) for n in (3, 1000))
+    assert short.feasible.all() and (short.value <= plain + 1e-9).all()
+    assert short.steps.max() <= 3 and not short.converged[short.value > 0].any()
+    assert long.converged.all() and (long.value <= short.value + 1e-9).all()
+
+
+@pytest.mark.slow
+def test_a_full_matrix_agrees_with_a_peer_and_with_finite_differences():
+    rng, dag = np.random.default_rng(2), band(70, 70)
+    edges, along = rng.uniform(-0.4, 0.4, (2, len(dag.edges)))
+
+    def repair(edges):
+        return jc.nearest(dag, unit(dag, edges)).entries.edges
+
+    expected = rivals.dual_newton(jc.to_frame(unit(dag, edges), dag).to_numpy())
+    assert_close(repair(edges), expected[tuple(dag.edge_index.T)], 1e-6)
+    assert jc.complete_covariance(dag, unit(dag, repair(edges))).feasible
+    difference = (repair(edges + 1e-4 * along) - repair(edges - 1e-4 * along)) / 2e-4
+    assert_close(jax.jvp(repair, (edges,), (along,))[1], difference, 1e-3)
+
+
+def test_a_graph_must_be_chordal_and_steps_must_be_a_count():
+    assert_close(jc.nearest(TRIANGLE.skeleton(), unit(TRIANGLE, FAULT)).entries.edges, REPAIR, 2e-4)
+    with pytest.raises(ValueError, match="chordless cycle"):
+        jc.nearest(DIAMOND.skeleton(), np.eye(4))
+    with pytest.raises(ValueError, match="max_steps must be a whole number"):
+        jc.maximize_margin(TRIANGLE, np.eye(3), [True] * 3, max_steps=0)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_sparse_hessian_is_recovered_from_few_products(seed):
+    rng = np.random.default_rng(seed)
+    half = rng.normal(size=(60, 60)) * (rng.random((60, 60)) < 0.02)
+    half[7] = rng.normal(size=60)
+    hessian = half + half.T + np.eye(60)
+    colouring = colour(hessian != 0)
+    assert len(colouring.seeds) < 20
+    assert_close(colouring.hessian(jnp.asarray(colouring.seeds @ hessian)), hessian)
+
+
+@pytest.mark.slow
+def test_a_repair_by_shrinking_has_its_own_derivatives():
+    collider, edges = jc.DAG([(0, 2), (1, 2)]), np.array([0.9, 0.8])
+    slope = jax.jacfwd(lambda r: jc.nearest(collider, unit(collider, r), max_steps=1).entries.edges)
+    assert_close(slope(edges), jax.jacfwd(lambda r: r / jnp.linalg.norm(r))(edges), 1e-4)
+
+
+@both_dtypes
+def test_the_far_end_of_an_edge_is_right_on_the_boundary(dtype):
+    edges = np.array([0.5, 0.5, -0.5 + 4 * np.finfo(dtype).eps], dtype)
+    ends = jc.edge_range(TRIANGLE, unit(TRIANGLE, edges))
+    assert_close(ends, [[-1, -1, -0.5], [0.5, 0.5, 1]], 20 * np.finfo(dtype).eps)
