@@ -87,7 +87,8 @@ def _programs(plan: Plan) -> _Programs | None:
 def _bounds_program(plan: Plan, nodes: list[int]) -> Program:
     """The bounds from below and above over all blocks, and those from above for each."""
     pairs = pairs_of(plan, nodes)
-    builder = Builder(len(pairs) + len(nodes), 2, budget=plan.budget)
+    # Beyond this, dense blocks are as fast, and the tables would swell an accelerator's executable.
+    builder = Builder(len(pairs) + len(nodes), 2, budget=plan.budget // 2)
     blocks, (shift, scale) = builder.inputs
     matrix = SymbolicMatrix(plan)
     for (a, b), slot in zip(pairs, blocks, strict=False):
