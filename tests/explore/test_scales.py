@@ -32,7 +32,8 @@ def test_large_variables_and_weights_apart_from_the_fault(dtype, large):
     gamma = jc.Entries(*(x.astype(dtype) for x in rescaled(dag, (np.ones(5), edges), scales)))
     found = jc.nearest(dag, gamma, weights=weights)
     assert found.converged.all()
-    assert_close(rescaled(dag, found.entries, 1 / scales).edges[:, :3], [REPAIR] * 3, 3e-4)
+    tolerance = 2e-3 if dtype == np.float32 else 2e-4  # about the root of that on the cost
+    assert_close(rescaled(dag, found.entries, 1 / scales).edges[:, :3], [REPAIR] * 3, tolerance)
     assert_close(found.value / scales[:, 0] ** 2, [0.739392] * 3, 1e-4)
 
 
