@@ -57,6 +57,17 @@ def solve_factored(lower: Array, b: Array) -> Array:
     return per_matrix(_solve_factored, lower, b.reshape(len(b), -1)).reshape(b.shape)
 
 
+def solve_by_products(product: Callable[[Array], Array], side: Array) -> Array:
+    """By conjugate gradients, for a definite map. It has derivatives, and is linear in `side`."""
+
+    def solve(product: Callable[[Array], Array], side: Array) -> Array:
+        tolerance, size = float(jnp.finfo(side.dtype).eps) ** 0.75, jnp.abs(side).max()
+        unit = side / jnp.where(size > 0, size, 1)
+        return size * jax.scipy.sparse.linalg.cg(product, unit, tol=tolerance)[0]
+
+    return lax.custom_linear_solve(product, side, solve, symmetric=True)
+
+
 def eigh(a: Array) -> tuple[Array, Array]:
     """The eigenvalues, in any order, and the eigenvectors as columns."""
     return per_matrix(_eigh, a)

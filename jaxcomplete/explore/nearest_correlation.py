@@ -4,7 +4,6 @@ The answer is the positive part of A + diag(y), for the y that gives it the diag
 minimises ½‖(A + diag y)₊‖² − bᵀy, whose generalised Hessian is applied without being formed.
 """
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -143,11 +142,5 @@ def _slope(dag: DAG, change: Array, both: Array, numbers: Array, solved: Array) 
     edges, excess = jax.jvp(lambda numbers: project(numbers, y), (numbers,), (change,))[1]
     linear = jax.linearize(partial(project, numbers), y)[1]
     side = jnp.where(solved, -excess, 0)
-    moved = lax.custom_linear_solve(lambda h: linear(h)[1], side, _solve, symmetric=True)
+    moved = linalg.solve_by_products(lambda h: linear(h)[1], side)
     return jnp.concatenate([edges + linear(moved)[0], moved])
-
-
-def _solve(product: Callable[[Array], Array], side: Array) -> Array:
-    tolerance, size = float(jnp.finfo(side.dtype).eps) ** 0.75, jnp.abs(side).max()
-    unit = side / jnp.where(size > 0, size, 1)
-    return size * jax.scipy.sparse.linalg.cg(product, unit, tol=tolerance)[0]

@@ -67,8 +67,7 @@ def solve_with_hessian(
 ) -> Array:
     """Solve with the Hessian at a minimum, given as its product with a vector; linear in `side`."""
     if side.size > MOST_VARIABLES + 1:
-        tolerance = float(jnp.finfo(side.dtype).eps) ** 0.75
-        return jax.scipy.sparse.linalg.cg(product, side, tol=tolerance)[0]
+        return linalg.solve_by_products(product, side)
     hessian, units = _equilibrated(_matrix_of(product, side, colouring))
     hessian, units = lax.stop_gradient((hessian, units))
     factor, _ = _damped_factor(hessian, jnp.zeros((), hessian.dtype))

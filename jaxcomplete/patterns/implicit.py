@@ -6,12 +6,11 @@ optimal value is K.
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcomplete.compiler import on_each_device, with_rule
-from jaxcomplete.engine import map_stacks, matmul, stacks
+from jaxcomplete.engine import linalg, map_stacks, matmul, stacks
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import Entries, known_mask, to_matrix
 from jaxcomplete.patterns.dual_newton import PrimalDual
@@ -73,10 +72,8 @@ def _point_rule_without_system(graph: Graph, *arrays: Array) -> Array:
             return matmul(matmul(completion, precision), completion)
 
         shift = to_matrix(graph, Entries(change[:p], change[p:]))
-        precision, _ = jax.scipy.sparse.linalg.cg(
-            lambda each: jnp.where(is_known, through(jnp.where(is_known, each, 0)), 0),
-            -shift,
-            tol=stacks.epsilon(shift) ** 0.75,
+        precision = linalg.solve_by_products(
+            lambda each: jnp.where(is_known, through(jnp.where(is_known, each, 0)), 0), -shift
         )
         precision = jnp.where(is_known, precision, 0)
         return jnp.stack([jnp.where(is_known, shift, -through(precision)), precision])
