@@ -5,7 +5,7 @@ A search that keeps it finite therefore never meets the poles that the margins h
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 
 import jax.numpy as jnp
@@ -97,8 +97,7 @@ def _recorded(plan: Plan, space: str, completion: Program) -> Barrier:
         rows = [row for node in plan.order for row in elimination.factor(plan.family(node))]
         owners = {row.pivot: row.node for row in rows}
     total = builder.sum((-1, builder.apply(_LOG, pivot), ONE) for pivot in owners)
-    # A search holds many copies of it and of its derivatives, and each would be fused anew.
-    program = replace(builder.program([total]), weight=4)
+    program = builder.program([total])
     bits = dependencies(program, 1)
     return Barrier(
         lambda *arrays: map_lanes(program, *arrays)[0][0],
