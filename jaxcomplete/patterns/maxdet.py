@@ -25,8 +25,7 @@ from jaxcomplete.patterns.dual_newton import PrimalDual, maximize_determinant
 from jaxcomplete.patterns.implicit import with_derivatives
 from jaxcomplete.patterns.known_blocks import check_blocks, screening_blocks
 from jaxcomplete.patterns.maxdet_result import MaxDetCompletion
-from jaxcomplete.patterns.newton_system import MAX_SYSTEM, suits_newton, system_of
-from jaxcomplete.patterns.orientation import MAX_NODES
+from jaxcomplete.patterns.newton_system import MAX_NODES, MAX_SYSTEM, suits_newton, system_of
 from jaxcomplete.patterns.pattern_inputs import as_graph, as_stack, perfect_dag
 from jaxcomplete.patterns.regression_sweeps import sweep_to_maximum, sweeps_of
 

@@ -31,7 +31,7 @@ from jaxcomplete.patterns.maxdet_explanation import invalid_entries
 from jaxcomplete.patterns.pattern_inputs import as_graph, perfect_dag
 
 #: The largest graph that is searched. A chordal one needs no search.
-MAX_NODES, MAX_EDGES = 500, 2_000
+_MOST_NODES, _MOST_EDGES = 500, 2_000
 _MOST_CANDIDATES, _FEWEST_CANDIDATES, _DEFAULT_WORK = 20_000, 64, 2_000_000
 _GENERATION = 32
 
@@ -110,11 +110,11 @@ def best_orientation(
         dag = perfect_dag(graph)
         return Orientation(dag, covariance_margin(dag, entries), True)
     p = len(graph.nodes)
-    if p > MAX_NODES or len(edges) > MAX_EDGES:
+    if p > _MOST_NODES or len(edges) > _MOST_EDGES:
         raise ValueError(
-            f"the limit for a search over orientations is {MAX_NODES:,} nodes and {MAX_EDGES:,} "
-            f"edges, but the graph has {p:,} and {len(edges):,}; complete_maxdet needs no "
-            "orientation"
+            f"the limit for a search over orientations is {_MOST_NODES:,} nodes and "
+            f"{_MOST_EDGES:,} edges, but the graph has {p:,} and {len(edges):,}; complete_maxdet "
+            "needs no orientation"
         )
     on_host: Any = diagonal, edges
     known = to_matrix(graph, Entries(*on_host), np.nan)
