@@ -91,7 +91,8 @@ def test_the_closure_gives_the_same_completion():
     rng, count = np.random.default_rng(0), len(DAG.edges)
     edges = rng.uniform(-1, 1, (40, count)) * rng.uniform(0.3, 0.9, (40, 1))
     edges[0], edges[1, 0] = 1, np.nan
-    scales = 10 ** rng.uniform(-6, 6, 9)
+    # Powers of two, so that the first matrix is singular exactly and not only to rounding.
+    scales = 2 ** rng.uniform(-20, 20, 9).round()
     entries = rescaled(DAG, unit(DAG, edges), scales)
     direct, other = jc.complete_covariance(DAG, entries), jc.complete_via_closure(DAG, entries)
     assert other.dag == DAG.perfect_closure() and len(other.dag.edges) > count + 2
