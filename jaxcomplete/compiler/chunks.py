@@ -114,7 +114,7 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
     if count != 0:
         start, rows, step_rows = _path(kernel, backend)
         lanes = backend.lanes(count, rows * dtype.itemsize, step_rows)
-        step, state = start(kernel, lanes, arrays)
+        step, state = start(lanes, arrays)
         results = _loop(step, state, lanes, arrays, results)
     return [result.reshape(*batch, result.shape[1]) for result in results]
 
@@ -123,10 +123,11 @@ def _path(kernel: Program | Kernel, backend: Backend) -> tuple[Callable[..., Any
     """How to run a chunk, the rows that this keeps for each lane, and those of a typical step."""
     if isinstance(kernel, Program):
         if backend.unrolls(kernel):
-            return _call_unrolled, kernel.first_result + sum(kernel.output_sizes), math.inf
+            rows = kernel.first_result + sum(kernel.output_sizes)
+            return partial(_call_unrolled, kernel), rows, math.inf
         kernel = Kernel(_run_once, (), 0, kernel.output_sizes, (kernel,))
     if not kernel.programs:
-        return _call_kernel, kernel.rows, math.inf
+        return partial(_call_kernel, kernel), kernel.rows, math.inf
     # The programs run one after another, so each has the cache to itself.
     runners = [backend.runner(program) for program in kernel.programs]
     start = partial(_call_looped, partial(kernel.function, *kernel.settings), runners)
@@ -180,7 +181,7 @@ def _is_shared(array: Array) -> bool:
     return math.prod(array.shape[:-1]) == 1
 
 
-def _call_kernel(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
+def _call_kernel(kernel: Kernel, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
     def step(state: None, read: Callable[[Array], Array]) -> tuple[None, list[Array]]:
         outputs = kernel.function(*kernel.settings, *(read(array).T for array in arrays))
         return state, [output.astype(arrays[0].dtype).T for output in outputs]
@@ -188,12 +189,12 @@ def _call_kernel(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step
     return step, None
 
 
-def _call_unrolled(kernel: Any, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
+def _call_unrolled(kernel: Program, lanes: int, arrays: Sequence[Array]) -> tuple[Step, Any]:
     return lambda state, read: (state, unroll(kernel, list(map(read, arrays)), axis=1)), None
 
 
 def _call_looped(
-    function: Callable[..., Any], runners: list[Runner], _: Any, lanes: int, arrays: Sequence[Array]
+    function: Callable[..., Any], runners: list[Runner], lanes: int, arrays: Sequence[Array]
 ) -> tuple[Step, Any]:
     dtype, load = arrays[0].dtype, runners[0].load
     workspaces = [runner.new_workspace(lanes, dtype) for runner in runners]

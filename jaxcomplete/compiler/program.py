@@ -82,6 +82,10 @@ class Program:
     def output_sizes(self) -> tuple[int, ...]:
         return tuple(map(len, self.outputs))
 
+    def input_slots(self, position: int) -> slice:
+        first = 2 + sum(self.input_sizes[:position])
+        return slice(first, first + self.input_sizes[position])
+
     def __repr__(self) -> str:
         return f"<program of {len(self.operations)} operations>"
 
@@ -177,10 +181,8 @@ def live_results(program: Program) -> list[Slot]:
 
 def dependencies(program: Program, position: int) -> list[int]:
     """For each slot, the entries of one input that it depends on, as the bits of an integer."""
-    first, bits = 2 + sum(program.input_sizes[:position]), [0] * program.first_result
-    bits[first : first + program.input_sizes[position]] = (
-        1 << n for n in range(program.input_sizes[position])
-    )
+    bits = [0] * program.first_result
+    bits[program.input_slots(position)] = (1 << n for n in range(program.input_sizes[position]))
     for operation in program.operations:
         bits.append(reduce(operator.or_, (bits[slot] for slot in operands(operation))))
     return bits

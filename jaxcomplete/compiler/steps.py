@@ -86,21 +86,21 @@ def run_step(
     """`(height, lanes)`, from rows `(operands, height)` and any constants `(terms, height)`."""
     arguments = [take_rows(workspace, rows[n]) for n in range(len(rows))]
     if constants is None:
-        return evaluate(kind, zero_absorbs, arguments)
+        return _evaluate(kind, zero_absorbs, arguments)
     # The `where` keeps this product from being the one that is fused with the first addition, as it
     # would be in some programs and not in others. The same sum then rounds alike in all.
     lead = constants[0, :, None]
     total = jnp.where(lead == 1, arguments[0], lead * arguments[0])
     for n, (a, b) in enumerate(zip(arguments[1::2], arguments[2::2], strict=True), 1):
-        total += multiply(constants[n, :, None] * a, b, zero_absorbs)
+        total += _multiply(constants[n, :, None] * a, b, zero_absorbs)
     return total
 
 
-def multiply(a: Array, b: Array, zero_absorbs: bool) -> Array:
+def _multiply(a: Array, b: Array, zero_absorbs: bool) -> Array:
     return jnp.where((a == 0) | (b == 0), 0, a * b) if zero_absorbs else a * b
 
 
-def evaluate(kind: Kind, zero_absorbs: bool, arguments: Sequence[Array]) -> Array:
+def _evaluate(kind: Kind, zero_absorbs: bool, arguments: Sequence[Array]) -> Array:
     """A function or a quotient."""
     if isinstance(kind, Function):
         return kind.apply(*arguments)
@@ -142,12 +142,11 @@ class Runner:
     def load(self, workspace: Array, position: int, values: Array) -> Array:
         """Set one of the program's inputs, from `(size, lanes)` or `(size, 1)`."""
         rows = jnp.broadcast_to(values, (len(values), workspace.shape[1]))
-        first = 2 + sum(self.program.input_sizes[:position])
+        first = self.program.input_slots(position).start
         return lax.dynamic_update_slice_in_dim(workspace, rows, first, 0)
 
     def input(self, workspace: Array, position: int) -> Array:
-        first = 2 + sum(self.program.input_sizes[:position])
-        return workspace[first : first + self.program.input_sizes[position]]
+        return workspace[self.program.input_slots(position)]
 
     def execute(self, workspace: Array) -> Array:
         raise NotImplementedError

@@ -57,8 +57,7 @@ def nearest(
             just above rounding.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
         max_steps: the most steps for each member, over all starts. By default each phase has up to
-            500 of
-            Newton's.
+            500 of Newton's.
 
     Returns:
         A `Solution`, with `entries`, then `feasible`, `status`, `converged`, `steps` and `value`

@@ -117,15 +117,11 @@ def _centred(weights: Array, edge_units: Array) -> Array:
     return jnp.where(counted, jnp.clip(weights * factors * factors, 1 / reach, reach), 0)
 
 
-def _weight_range(target: Target, among: Array) -> Array:
-    counted = among & (target.weights > 0)
-    weights = lax.stop_gradient(target.weights)
-    return weights.max(where=counted, initial=0) / weights.min(where=counted, initial=jnp.inf)
-
-
 def _is_even(target: Target, among: Array) -> Array:
     """Whether a tolerance on the whole cost still bounds the error of each of these edges."""
-    return _weight_range(target, among) <= float(jnp.finfo(target.given.dtype).eps) ** -0.3
+    counted, weights = among & (target.weights > 0), lax.stop_gradient(target.weights)
+    spread = weights.max(where=counted, initial=0) / weights.min(where=counted, initial=jnp.inf)
+    return spread <= float(jnp.finfo(target.given.dtype).eps) ** -0.3
 
 
 def _by_splitting(dag: DAG, target: Target, wanted: Array, steps: Any) -> tuple[Outcome, Array]:
