@@ -112,7 +112,7 @@ def _checked(dag: DAG, gamma: Gamma, slack: Any, space: Space) -> tuple[Entries 
     if not can_retract(dag, space):
         raise Refusal(
             f"this DAG's families are too wide to retract: the limit is {plan_of(dag).budget:,} "
-            "terms, which a complete DAG reaches at about 100 nodes",
+            "terms, which a complete DAG reaches at about 125 nodes",
             "use constrain for a layer, or nearest for a repair",
         )
     return check_gamma(dag, gamma), slack

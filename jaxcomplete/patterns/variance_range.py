@@ -69,7 +69,7 @@ def variance_bounds(graph: Graph | DAG, gamma: Gamma, weights: Numbers) -> tuple
     if 2 * step_work(p, len(graph.edges)) > MAX_WORK:
         raise Refusal(
             f"this needs an iteration over {p:,} nodes and {len(graph.edges):,} edges, and the "
-            f"limit is {MAX_WORK // 2:,} multiplications a step, as on a grid of about 300 nodes",
+            f"limit is {MAX_WORK // 2:,} multiplications a step, as on a grid of about 360 nodes",
             "choose a smaller part of the matrix",
         )
     result = complete_maxdet(graph, lax.stop_gradient(entries))
