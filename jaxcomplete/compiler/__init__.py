@@ -3,6 +3,7 @@
 from jaxcomplete.compiler.chunks import ACCELERATOR, CPU, Kernel, batch_shape
 from jaxcomplete.compiler.code_cache import bounded_jit
 from jaxcomplete.compiler.derivative_rules import Rule, with_rule
+from jaxcomplete.compiler.derivatives import linearize
 from jaxcomplete.compiler.library_calls import LibraryCall
 from jaxcomplete.compiler.mesh_axes import as_varying, on_each_device, varying_axes
 from jaxcomplete.compiler.primitive import map_lanes
@@ -38,6 +39,7 @@ __all__ = [
     "batch_shape",
     "bounded_jit",
     "dependencies",
+    "linearize",
     "map_lanes",
     "on_each_device",
     "take_rows",

@@ -45,12 +45,15 @@ _LOG = Function("log", jnp.log, lambda builder, _, at, along: builder.divide(alo
 
 @dataclass(frozen=True, eq=False)
 class Barrier:
-    #: From one matrix's diagonal, edges and shift, the barrier.
-    value: Callable[[Array, Array, Array], Array]
+    #: From one matrix's diagonal, edges and shift, the logarithms of the shifted pivots.
+    logs: Callable[[Array, Array, Array], Array]
     #: `(p,)`: how many of its pivots belong to each node.
     pivots_per_node: np.ndarray
     #: `(pivots, E)`: the edges that each pivot depends on, where that is known.
     supports: np.ndarray | None = None
+
+    def value(self, diagonal: Array, edges: Array, shift: Array) -> Array:
+        return -self.logs(diagonal, edges, shift).sum()
 
     @cached_property
     def colouring(self) -> Colouring | None:
@@ -96,25 +99,24 @@ def _recorded(plan: Plan, space: str, completion: Program) -> Barrier:
         elimination = Elimination(builder, sigma.with_diagonal(shifted(diagonal)).get)
         rows = [row for node in plan.order for row in elimination.factor(plan.family(node))]
         owners = {row.pivot: row.node for row in rows}
-    total = builder.sum((-1, builder.apply(_LOG, pivot), ONE) for pivot in owners)
-    program = builder.program([total])
+    program = builder.program([builder.apply(_LOG, pivot) for pivot in owners])
     bits = dependencies(program, 1)
     return Barrier(
-        lambda *arrays: map_lanes(program, *arrays)[0][0],
+        lambda *arrays: map_lanes(program, *arrays)[0],
         np.bincount(list(owners.values())),
         np.array([as_mask(bits[pivot], len(edges)) for pivot in owners]),
     )
 
 
 def _from_pivots(plan: Plan, diagonal: Array, edges: Array, shift: Array) -> Array:
-    return -jnp.log(factorize(plan, "precision", diagonal, edges)[0] - shift).sum()
+    return jnp.log(factorize(plan, "precision", diagonal, edges)[0] - shift)
 
 
 def _from_blocks(plan: Plan, diagonal: Array, edges: Array, shift: Array) -> Array:
     fill = factorize(plan, "covariance", diagonal, edges)[2] if plan.co_parents else edges[:0]
     values = block_entries(diagonal - shift, edges, fill, padding=1)
-    total = jnp.zeros((), values.dtype)
+    logs = []
     for nodes in plan.size_classes(outer_families(plan)):
         factors = linalg.cholesky(values[block_table(plan, nodes)])
-        total -= 2 * jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum()
-    return total
+        logs.append(2 * jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).ravel())
+    return jnp.concatenate(logs)

@@ -23,14 +23,19 @@ _RETREAT = 2.0**-8
 _MU_RATIO = 0.1
 #: Of the least inflation only the sign matters, and which nodes need it.
 _INFLATION_TOLERANCE = 1e-4
+#: A later start is followed to its end only if it may gain this share of the cost.
+_CLEAR_GAIN = 1e-3
 
 
 class Phase(NamedTuple):
     """Phase I or phase II of a search, with costs scaled to about 1."""
 
     cost: Callable[[Array], Array]
-    #: Of a point, and of a relative change of each diagonal entry, which is 0 but has a derivative.
-    barrier: Callable[[Array, Array], Array]
+    #: Minus the logarithm of each constraint. Of a point, and of a relative change of each diagonal
+    #: entry, which is 0 but has a derivative.
+    terms: Callable[[Array, Array], Array]
+    #: The rest of the barrier, which is smooth.
+    offset: Callable[[Array], Array]
     degree: int
     nodes: int
     #: Whether the auxiliary variable is the inflation, so that the phase ends when it reaches 0.
@@ -41,8 +46,13 @@ class Phase(NamedTuple):
     least_mu: Array
     #: The most steps allowed, if the caller has said.
     most_steps: Array | None
+    #: A path that cannot end clearly below this cost is given up.
+    to_beat: Array
     #: None where the Hessian may be dense.
     colouring: Colouring | None
+
+    def barrier(self, point: Array, change: Array) -> Array:
+        return self.terms(point, change).sum() + self.offset(point)
 
     def merit(self, point: Array, mu: Array) -> Array:
         return self.cost(point) + mu * self.barrier(point, jnp.zeros(self.nodes, point.dtype))
@@ -79,7 +89,7 @@ class Method(Protocol):
     def tolerance(self, dtype: np.dtype) -> float:
         """The barrier's share of the cost at which to stop."""
 
-    def start(self, point: Array) -> Any:
+    def start(self, phase: Phase, point: Array) -> Any:
         """The method's first memory."""
 
     def model(self, phase: Phase, iterate: "Iterate", gradients: Gradients) -> LocalModel: ...
@@ -113,7 +123,7 @@ def follow(phase: Phase, method: Method, point: Array, mu: Array, wanted: Array)
     start = Iterate(
         point=point,
         mu=mu,
-        memory=method.start(point),
+        memory=method.start(phase, point),
         multipliers=jnp.zeros(phase.nodes, point.dtype),
         stiffness=jnp.full_like(point, jnp.inf),
         first_cost=cost,
@@ -146,6 +156,9 @@ def _step(phase: Phase, method: Method, iterate: Iterate) -> Iterate:
     is_last, out_of_steps = mu <= 2 * last_mu, iterate.steps_at_mu >= method.steps_per_mu
 
     model = method.model(phase, iterate._replace(mu=mu), Gradients(cost_gradient, barrier_gradient))
+    beaten = (model.centred | out_of_steps) & (
+        cost - phase.degree * mu > phase.to_beat - _CLEAR_GAIN * jnp.abs(cost)
+    )
     falls = ~is_last & (model.centred | out_of_steps)
     mu = jnp.where(falls, jnp.maximum(_reduced(mu, iterate), last_mu), mu)
     direction, memory = model.direction(mu)
@@ -172,7 +185,7 @@ def _step(phase: Phase, method: Method, iterate: Iterate) -> Iterate:
         steps=iterate.steps + 1,
         steps_at_mu=jnp.where(falls, 0, iterate.steps_at_mu + 1),
         stalled=stalled & ~falls,
-        running=~(finished | got_inside | exhausted) & jnp.isfinite(noise),
+        running=~(finished | got_inside | exhausted | beaten) & jnp.isfinite(noise),
         converged=got_inside | (finished & model.stationary),
     )
 

@@ -17,9 +17,22 @@ class Colouring(NamedTuple):
     seeds: np.ndarray
     #: `(n, n)`: where each entry stands in the products laid end to end; past them for a zero.
     places: np.ndarray
+    #: Which variables meet none but the last.
+    lone: np.ndarray
 
-    def hessian(self, products: Array) -> Array:
-        return appended(products.ravel(), 0).at[self.places].get(mode="promise_in_bounds")
+    @property
+    def order(self) -> np.ndarray:
+        return np.argsort(~self.lone, kind="stable")
+
+    def parts(self, products: Array) -> list[Array]:
+        """The block of the others, and each lone variable's entry with itself and with the last."""
+        values, lone = appended(products.ravel(), 0), np.flatnonzero(self.lone)
+        tables = (
+            self.places[~self.lone][:, ~self.lone],
+            self.places[lone, lone],
+            self.places[lone, -1],
+        )
+        return [values.at[table].get(mode="promise_in_bounds") for table in tables]
 
 
 def colour(pattern: np.ndarray) -> Colouring:
@@ -34,7 +47,8 @@ def colour(pattern: np.ndarray) -> Colouring:
     places = colours[None] * n + rows
     places = np.where(is_hub[:, None], places.T, places)
     seeds = colours[None] == np.arange(colours.max() + 1)[:, None]
-    return Colouring(seeds, np.where(pattern, places, seeds.size).astype(np.int32))
+    lone = np.append(pattern[:-1, :-1].sum(0) == 1, False)
+    return Colouring(seeds, np.where(pattern, places, seeds.size).astype(np.int32), lone)
 
 
 def _greedy(pattern: np.ndarray, order: np.ndarray, hubs: int) -> np.ndarray:

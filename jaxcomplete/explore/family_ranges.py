@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcomplete.compiler import as_mask, dependencies
 from jaxcomplete.engine import (
@@ -21,13 +21,12 @@ from jaxcomplete.engine import (
     Plan,
     block_entries,
     factorize,
-    holds,
     outer_families,
     padded,
     pair,
     recursion,
 )
-from jaxcomplete.inputs import Entries, block_slots, near_unit, per_edge, usable_or_identity
+from jaxcomplete.inputs import Entries, block_slots
 from jaxcomplete.patterns import Group, closed_ranges
 
 #: Each edge of a family takes a factorisation of its own, so in a wider one a ray is cheaper.
@@ -72,20 +71,15 @@ def _group(plan: Plan, positions: Sequence[int], members: Sequence[list[int]]) -
     )
 
 
-def closed_edge_ranges(plan: Plan, entries: Entries) -> tuple[Array, Array]:
-    """For one matrix, the ends of those edges; NaN if it is not feasible."""
+def closed_edge_ranges(plan: Plan, entries: Entries) -> Array:
+    """`(2, edges)`: the ends of those edges, for a feasible matrix of size about 1."""
     ranges = family_ranges(plan, "covariance")
-    feasible = holds(factorize(plan, "covariance", *lax.stop_gradient(entries))[0]).all()
-    scaled, units = near_unit(plan.dag, usable_or_identity(entries, feasible))
-    values = block_entries(*scaled, factorize(plan, "covariance", *scaled)[2], padding=1)
-    present = scaled.edges[ranges.edges]
+    values = block_entries(*entries, factorize(plan, "covariance", *entries)[2], padding=1)
+    present = entries.edges[ranges.edges]
     low, high = jnp.full_like(present, -jnp.inf), jnp.full_like(present, jnp.inf)
     for group in ranges.groups:
         below, above = (end[:, 0] for end in closed_ranges(group, values[:, None]))
         low, high = low.at[group.positions].max(below), high.at[group.positions].min(above)
     # Within rounding of the boundary, an end can fall on the wrong side of the present value.
-    low, high = (
-        jnp.where(sign * (end - present) > 0, end, present) for sign, end in ((-1, low), (1, high))
-    )
-    unit = per_edge(plan.dag, units)[ranges.edges]
-    return jnp.where(feasible, low * unit, jnp.nan), jnp.where(feasible, high * unit, jnp.nan)
+    low, high = jnp.where(low < present, low, present), jnp.where(high > present, high, present)
+    return jnp.stack([low, high])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.compiler import Rule, with_rule
@@ -111,13 +112,23 @@ def _minimise_dual(matrix: Array, wanted: Array, most_steps: Any) -> _Iterate:
 def _newton_step(values: Array, vectors: Array, gradient: Array) -> Array:
     """By conjugate gradients, to an accuracy that grows as the gradient falls."""
     dtype = jnp.float32 if len(values) >= _WIDE else values.dtype
-    shares, vectors = (1 - negative_shares(values)).astype(dtype), vectors.astype(dtype)
+    # The map is the identity less its like for the negative part. Whichever sign is the rarer, the
+    # shares of that part vanish between two eigenvalues outside the half that holds it.
+    half = (len(values) + 1) // 2
+    sign = jnp.where((values > 0).sum() <= half, -1, 1).astype(values.dtype)
+    order = jnp.argsort(sign * values)
+    shares = (
+        negative_shares((sign * values)[order])[:half]
+        * np.where(np.arange(len(values)) < half, 1, 2).astype(values.dtype)[None]
+    )
+    shares, rows = shares.astype(dtype), vectors.T[order].astype(dtype)
     size = jnp.linalg.norm(gradient)
     accuracy = jnp.clip(size, 1e-4, 1e-2).astype(dtype)
 
     def product(h: Array) -> Array:
-        rotated = matmul(vectors.T * h[None], vectors)
-        return (matmul(vectors, shares * rotated) * vectors).sum(1) + 1e-6 * h
+        rotated = matmul(rows[:half] * h[None], rows.T)
+        part = (matmul(shares * rotated, rows) * rows[:half]).sum(0)
+        return jnp.where(sign < 0, part, h - part) + 1e-6 * h
 
     side = (-gradient / jnp.where(size > 0, size, 1)).astype(dtype)
     step = jax.scipy.sparse.linalg.cg(product, side, tol=accuracy, maxiter=_MOST_PRODUCTS)[0]

@@ -13,7 +13,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxcomplete.explore.central_path import Gradients, Iterate, LocalModel, Method, Phase
-from jaxcomplete.explore.newton_steps import MOST_VARIABLES, Newton
+from jaxcomplete.explore.hessians import MOST_VARIABLES
+from jaxcomplete.explore.newton_steps import Newton
 
 _LBFGS = optax.chain(optax.scale_by_lbfgs(memory_size=20), optax.scale(-1.0))
 
@@ -43,7 +44,7 @@ class FirstOrder:
     def tolerance(self, dtype: np.dtype) -> float:
         return 1e-4
 
-    def start(self, point: Array) -> Any:
+    def start(self, phase: Phase, point: Array) -> Any:
         return self.optimizer.init(self.unravel(point[:-1]))
 
     def model(self, phase: Phase, iterate: Iterate, gradients: Gradients) -> LocalModel:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.engine import finite_or
+from jaxcomplete.engine import finite_or, loops
 from jaxcomplete.explore.barrier import Barrier
 from jaxcomplete.explore.central_path import Iterate, Method, Phase, follow
 from jaxcomplete.explore.colouring import Colouring
@@ -16,8 +16,10 @@ from jaxcomplete.inputs import Entries
 
 #: The greatest margin lies deep inside, where a heavy barrier leads in fewer steps.
 _MARGIN_MU = 0.3
+#: A distance falls by most of itself, and the path would soon raise μ to this anyway.
+_DISTANCE_MU = 0.1
 #: A phase starts from the best of these values of the auxiliary variable.
-_AUXILIARY_STARTS = np.array([0, *2.0 ** np.arange(-60, 41)])
+_AUXILIARY_STARTS = 2.0 ** np.arange(-60, 41)
 
 
 class Problem(NamedTuple):
@@ -38,6 +40,8 @@ class Problem(NamedTuple):
     margin_unit: Array | None = None
     #: Whether each variable moves its own edge and nothing else, so that the Hessian is sparse.
     by_edge: bool = False
+    #: The cost that another start has reached.
+    to_beat: Array | float = np.inf
 
 
 class PhaseEnd(NamedTuple):
@@ -77,26 +81,30 @@ def phase_of(problem: Problem, phase_one: Array, unit: Array, least_mu: Any) -> 
         variables = jnp.where(phase_one, lax.stop_gradient(point[:-1]), point[:-1])
         return jnp.where(phase_one, point[-1], _cost(problem, variables) / unit)
 
-    def barrier(point: Array, change: Array) -> Array:
+    def terms(point: Array, change: Array) -> Array:
         (diagonal, edges), auxiliary = problem.entries(point[:-1]), point[-1]
-        # Measured against the diagonal, the barrier gives no reward for inflating it.
-        total = (counts.astype(point.dtype) * jnp.log(diagonal)).sum()
-        shift = problem.floor * diagonal
+        shift, of_margin = problem.floor * diagonal, point[:0]
         if problem.margin_unit is not None:
             shift = jnp.where(phase_one, shift, auxiliary * problem.margin_unit)
-            total -= jnp.log(jnp.where(phase_one, 1, auxiliary))
+            of_margin = jnp.log(jnp.where(phase_one, 1, point[-1:]))
         inflated = diagonal + (jnp.where(phase_one, auxiliary, 0) + change) * diagonal
-        return total + problem.barrier.value(inflated, edges, shift)
+        return -jnp.append(problem.barrier.logs(inflated, edges, shift), of_margin)
+
+    def offset(point: Array) -> Array:
+        """Measured against the diagonal, the barrier gives no reward for inflating it."""
+        return (counts.astype(point.dtype) * jnp.log(problem.entries(point[:-1]).diagonal)).sum()
 
     return Phase(
         cost=cost,
-        barrier=barrier,
+        terms=terms,
+        offset=offset,
         degree=problem.barrier.degree + 1,
         nodes=len(counts),
         phase_one=phase_one,
         is_distance=~phase_one & (problem.least_weight is not None),
         least_mu=least_mu,
         most_steps=problem.most_steps,
+        to_beat=jnp.where(phase_one, jnp.inf, problem.to_beat / unit),
         colouring=colouring_of(problem),
     )
 
@@ -134,13 +142,10 @@ def run_phase(problem: Problem, method: Method, variables: Array, phase_one: Arr
         least_mu = jnp.maximum(least_mu * lightest, float(jnp.finfo(dtype).tiny) ** 0.6)
     phase = phase_of(problem, phase_one, unit, least_mu)
     first_mu = max(method.first_mu, _MARGIN_MU if problem.cost is None else 0)
+    first_mu = max(first_mu, 0 if problem.least_weight is None else _DISTANCE_MU)
     mu = jnp.asarray(first_mu / phase.degree, dtype)
-    candidates = jnp.asarray(_AUXILIARY_STARTS, dtype)
-    merits = jax.vmap(lambda each: phase.merit(jnp.append(variables, each), mu))(candidates)
-    merits = finite_or(merits, jnp.inf)
-    choice = jnp.where(merits[0] < jnp.inf, 0, jnp.argmin(merits))
-    usable = merits[choice] < jnp.inf
-    end = follow(phase, method, jnp.append(variables, candidates[choice]), mu, usable)
+    auxiliary, usable = _first_auxiliary(phase, variables, mu)
+    end = follow(phase, method, jnp.append(variables, auxiliary), mu, usable)
     return PhaseEnd(
         point=end.point,
         phase_one=phase_one,
@@ -153,6 +158,22 @@ def run_phase(problem: Problem, method: Method, variables: Array, phase_one: Arr
         multipliers=end.multipliers,
         steps=end.steps,
     )
+
+
+def _first_auxiliary(phase: Phase, variables: Array, mu: Array) -> tuple[Array, Array]:
+    """0 if that is inside, and otherwise the best of many values; and whether it is inside."""
+
+    def merit(auxiliary: Array) -> Array:
+        return finite_or(phase.merit(jnp.append(variables, auxiliary), mu), jnp.inf)
+
+    def best(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        candidates = jnp.asarray(_AUXILIARY_STARTS, mu.dtype)
+        merits = jax.vmap(merit)(candidates)
+        found = jnp.where(state[1], state[0], candidates[jnp.argmin(merits)])
+        return found, state[1] | (merits.min() < jnp.inf)
+
+    zero = jnp.zeros_like(mu)
+    return loops.at_most(1, lambda state: ~state[1], best, (zero, merit(zero) < jnp.inf))
 
 
 def _unresolved(problem: Problem, method: Method, end: Iterate) -> Array:

@@ -1,15 +1,8 @@
-"""Where a ray first leaves the feasible region.
-
-The region is not convex, so a ray may leave and come back. It is walked from the inside, where the
-pivots are smooth, and no step is longer than any pivot's own slope takes to bring it to zero. The
-steps therefore shrink into every dip, and either find a crossing there or climb out again. Once a
-point has failed, regula falsi with bisection as its safeguard closes the bracket.
-"""
+"""Where a ray first leaves the feasible region, and how far each edge can move."""
 
 from __future__ import annotations
 
 from functools import lru_cache, partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +11,9 @@ from jax import Array, lax
 
 from jaxcomplete.compiler import Rule, bounded_jit, with_rule
 from jaxcomplete.engine import GRAPHS_CACHED, factorize, holds, loops, map_members, plan_of
+from jaxcomplete.explore.edge_rays import edge_ray_ends, edge_rays
 from jaxcomplete.explore.family_ranges import closed_edge_ranges, family_ranges
+from jaxcomplete.explore.ray_walk import LONGEST_STEP, MOST_STEPS, Bracket, narrowed
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -34,10 +29,6 @@ from jaxcomplete.inputs import (
     per_edge,
     usable_or_identity,
 )
-
-#: No step changes a correlation by more than this, or grows a diagonal entry by more than a half.
-_LONGEST_STEP = 1 / 16
-_MOST_STEPS = 10_000
 
 
 def boundary(dag: DAG, gamma: Gamma, direction: Gamma, space: Space = "covariance") -> Array:
@@ -103,28 +94,40 @@ def _boundary(dag: DAG, gamma: Entries | Array, direction: Entries | Array, spac
 
 @bounded_jit("space")
 def _edge_range(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, Array]:
-    plan, positions = plan_of(dag), np.arange(len(dag.edges), dtype=np.int32)
+    plan = plan_of(dag)
     closed = family_ranges(plan, space).edges
-    others = np.setdiff1d(positions, closed)
+    others = np.setdiff1d(np.arange(len(dag.edges), dtype=np.int32), closed)
 
     def ends(diagonal: Array, edges: Array) -> tuple[Array, Array]:
-        def end(edge: Array, sign: Array) -> Array:
-            along = Entries(jnp.zeros_like(diagonal), jnp.where(positions == edge[0], sign[0], 0))
-            t = _crossing(dag, space, Entries(diagonal, edges), along)
-            return jnp.where(t > 0, edges[edge[0]] + sign[0] * t, jnp.nan)
-
-        found = jnp.stack([edges, edges])
+        feasible = holds(_pivots(dag, space, lax.stop_gradient(Entries(diagonal, edges)))).all()
+        scaled, units = near_unit(dag, usable_or_identity(Entries(diagonal, edges), feasible))
+        parts = [jnp.zeros((2, 0), edges.dtype)]
         if len(closed):
-            found = found.at[:, closed].set(
-                jnp.stack(closed_edge_ranges(plan, Entries(diagonal, edges)))
-            )
+            parts.append(closed_edge_ranges(plan, scaled))
         if len(others):
-            signs = jnp.array([-1, 1], edges.dtype)[:, None, None]
-            by_ray = map_members(end, _values_per_ray(dag), jnp.asarray(others)[:, None], signs)
-            found = found.at[:, others].set(by_ray)
-        return found[0], found[1]
+            parts.append(scaled.edges[None, others] + _changes_by_ray(dag, space, scaled, others))
+        found = jnp.concatenate(parts, 1)[:, np.argsort(np.append(closed, others))]
+        low, high = jnp.where(feasible, found * per_edge(dag, units)[None], jnp.nan)
+        return low, high
 
-    return map_members(ends, (2 * len(others) + 4) * _values_per_ray(dag), *as_entries(dag, gamma))
+    together = not len(others) or edge_rays(plan, space, tuple(others.tolist())) is not None
+    values_each = (4 if together else 2 * len(others) + 4) * _values_per_ray(dag)
+    return map_members(ends, values_each, *as_entries(dag, gamma))
+
+
+def _changes_by_ray(dag: DAG, space: Space, entries: Entries, edges: np.ndarray) -> Array:
+    """`(2, edges)`: how far down and up each can move."""
+    rays = edge_rays(plan_of(dag), space, tuple(edges.tolist()))
+    if rays is not None:
+        return edge_ray_ends(rays, entries)
+
+    def change(edge: Array, sign: Array) -> Array:
+        along = jnp.where(np.arange(len(dag.edges), dtype=np.int32) == edge[0], sign[0], 0)
+        direction = Entries(jnp.zeros_like(entries.diagonal), along)
+        return sign[0] * _crossing(dag, space, entries, direction)
+
+    signs = jnp.array([-1, 1], entries.edges.dtype)[:, None, None]
+    return map_members(change, _values_per_ray(dag), jnp.asarray(edges)[:, None], signs)
 
 
 def _values_per_ray(dag: DAG) -> int:
@@ -160,10 +163,8 @@ def _locate(dag: DAG, space: Space, start: Entries, direction: Entries) -> tuple
     )
 
     valid = jnp.isfinite(jnp.concatenate([*start, *direction])).all()
-    t = jnp.where(valid & (bracket.steps < _MOST_STEPS), bracket.outside / fastest, jnp.nan)
-    node = jnp.argmax(-bracket.slopes / bracket.pivots)
-    crosses = (jnp.arange(len(units)) == node) & (t > 0) & (t < jnp.inf) & (bracket.slopes < 0)
-    return t, crosses
+    t = jnp.where(valid & (bracket.steps < MOST_STEPS), bracket.outside / fastest, jnp.nan)
+    return t, bracket.crossing() & (t > 0) & (t < jnp.inf)
 
 
 @lru_cache(GRAPHS_CACHED)
@@ -186,63 +187,19 @@ def _slope_rule(dag: DAG, space: Space) -> Rule:
     return jnp.vectorize(slope, signature="(n),(),(n),(p)->()")
 
 
-class _Bracket(NamedTuple):
-    #: The furthest t known to be inside, with the pivots and their slopes there.
-    inside: Array
-    pivots: Array
-    slopes: Array
-    #: The nearest t known to fail.
-    outside: Array
-    trial: Array
-    missed: Array
-    steps: Array
-    running: Array
-
-
 def _first_crossing(
     dag: DAG, space: Space, start: Entries, direction: Entries, horizon: Array
-) -> _Bracket:
-    eps = float(jnp.finfo(horizon.dtype).eps)
-
+) -> Bracket:
     def longest_step(t: Array) -> Array:
+        """Nor does a step grow a diagonal entry by more than a half."""
         diagonal = _at(start, direction, t).diagonal
         edge_speeds = jnp.abs(direction.edges) / per_edge(dag, jnp.sqrt(diagonal))
         growth = (direction.diagonal / diagonal).max(initial=0)
-        return 1 / jnp.maximum(edge_speeds.max(initial=0) / _LONGEST_STEP, 2 * growth)
+        return 1 / jnp.maximum(edge_speeds.max(initial=0) / LONGEST_STEP, 2 * growth)
 
-    def step(bracket: _Bracket) -> _Bracket:
+    def step(bracket: Bracket) -> Bracket:
         here = _at(start, direction, bracket.trial)
         pivots, slopes = jax.jvp(partial(_pivots, dag, space), (here,), (direction,))
-        passed = holds(pivots).all()
-        inside = jnp.where(passed, bracket.trial, bracket.inside)
-        outside = jnp.where(passed, bracket.outside, bracket.trial)
-        # Entries are about 1, so a shorter step would be lost in their rounding.
-        least = eps * jnp.maximum(inside, 1 / 4)
+        return narrowed(bracket, pivots, slopes, longest_step, horizon)
 
-        # At the very bottom of a dip the slope says nothing, so steps also grow only by doubling.
-        longest = longest_step(inside)
-        first = longest * jnp.sqrt((pivots / here.diagonal).min())
-        allowed = jnp.where(bracket.steps == 0, first, 2 * (bracket.trial - bracket.inside))
-        onward = jnp.minimum(jnp.minimum(longest, allowed), 1 / jnp.abs(slopes / pivots).max())
-        onward = jnp.where(inside + onward < outside, onward, 0.75 * (outside - inside))
-
-        chord = jnp.where(pivots <= 0, bracket.pivots / (bracket.pivots - pivots), 1).min()
-        back = (outside - inside) * jnp.where(bracket.missed | ~(chord > 0.5), 0.5, chord)
-        length = jnp.minimum(jnp.where(passed, onward, back), outside - inside - least)
-        running = (
-            (outside - inside > 2 * least) & (inside < horizon) & (bracket.steps < _MOST_STEPS)
-        )
-        return _Bracket(
-            inside=inside,
-            pivots=jnp.where(passed, pivots, bracket.pivots),
-            slopes=jnp.where(passed, slopes, bracket.slopes),
-            outside=outside,
-            trial=inside + jnp.maximum(length, least),
-            missed=~passed,
-            steps=bracket.steps + 1,
-            running=running & (length < jnp.inf),
-        )
-
-    zero, ones, no = jnp.zeros_like(horizon), jnp.ones_like(start.diagonal), jnp.zeros((), bool)
-    first = _Bracket(zero, ones, ones, zero + jnp.inf, zero, no, jnp.zeros((), jnp.int32), ~no)
-    return loops.while_loop(lambda bracket: bracket.running, step, first)
+    return loops.while_loop(lambda bracket: bracket.running, step, Bracket.at_start(start.diagonal))

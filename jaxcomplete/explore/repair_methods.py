@@ -12,8 +12,9 @@ from jaxcomplete.engine import loops, plan_of
 from jaxcomplete.explore.barrier import barrier_of
 from jaxcomplete.explore.cliques import all_definite, cliques_of
 from jaxcomplete.explore.douglas_rachford import Target, solve_by_splitting
+from jaxcomplete.explore.hessians import MOST_VARIABLES
 from jaxcomplete.explore.nearest_correlation import nearest_with_diagonal
-from jaxcomplete.explore.newton_steps import MOST_VARIABLES, Newton
+from jaxcomplete.explore.newton_steps import Newton
 from jaxcomplete.explore.optax_steps import method_for
 from jaxcomplete.explore.phases import Problem
 from jaxcomplete.explore.search_inputs import input_status
@@ -213,16 +214,26 @@ def _by_barrier(dag: DAG, space: Space, target: Target, wanted: Array, steps: An
 def _restore(
     is_inside: Callable[[Array], Array], edges: Array, given: Array, wanted: Array
 ) -> Array:
-    """Give each edge its own value back if the region allows: the barrier nudges them all."""
+    """Give each edge its own value back if the region allows: the barrier nudges them all.
+
+    Those that barely moved are tried together, and then each that still differs, in turn.
+    """
     positions = jnp.arange(len(edges), dtype=jnp.int32)
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        edge, edges = state
-        trial = jnp.where(positions == edge, given, edges)
-        return edge + 1, jnp.where(wanted & is_inside(trial), trial, edges)
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        chosen, untried, edges = state
+        trial = jnp.where(chosen, given, edges)
+        edges = jnp.where(wanted & is_inside(trial), trial, edges)
+        untried &= edges != given
+        following = untried & (positions == jnp.argmax(untried).astype(jnp.int32))
+        return following, untried & ~following, edges
 
-    restored = loops.at_most(len(edges), lambda _: wanted, attempt, (jnp.int32(0), edges))[1]
-    return lax.stop_gradient(restored)
+    nudged = jnp.abs(edges - given) <= Newton().tolerance(edges.dtype)
+    start = nudged, jnp.ones_like(nudged), edges
+    end = loops.at_most(
+        len(edges) + 1, lambda state: wanted & (state[0] | state[1]).any(), attempt, start
+    )
+    return lax.stop_gradient(end[2])
 
 
 def _with_derivative_of(smooth: Array, value: Array) -> Array:

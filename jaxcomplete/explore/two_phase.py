@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxcomplete.compiler import with_rule
 from jaxcomplete.engine import finite_or, loops
 from jaxcomplete.explore.central_path import Method
-from jaxcomplete.explore.newton_steps import solve_with_hessian
+from jaxcomplete.explore.hessians import solve_with_hessian
 from jaxcomplete.explore.phases import (
     PhaseEnd,
     Problem,
@@ -123,7 +123,8 @@ def _best_of(
         variables = jnp.where(phase_one, starts[attempt], variables)
         variables = jnp.where(refining, best.point[:-1], variables)
         part = restricted(problem, variables, ~refining | best.unresolved, best.steps)
-        last = run_phase(part, method, variables, phase_one & ~refining)
+        to_beat = jnp.where(refining | best.phase_one, jnp.inf, best.cost)
+        last = run_phase(part._replace(to_beat=to_beat), method, variables, phase_one & ~refining)
 
         got_inside = phase_one & ~refining & (last.cost <= 0)
         better = jnp.where(phase_one == best.phase_one, _rank(last) < _rank(best), ~phase_one)

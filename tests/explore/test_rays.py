@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcomplete as jc
+from jaxcomplete.explore import rays
 from tests.explore.graphs import COLLIDER, DIAMOND, TANGLED, central_difference, literal
 from tests.support import both_dtypes, both_spaces, complete, rescaled, unit
 
@@ -101,6 +102,24 @@ def test_two_orders_of_derivatives_match_finite_differences(space):
     np.testing.assert_allclose((gradient * along).sum(1), slopes, rtol=1e-4, atol=1e-6)
     curvatures = central_difference(lambda x: orders(x)[1], at, along, 1e-7)
     np.testing.assert_allclose(second, curvatures, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_edges_walked_together_match_single_rays_and_finite_differences(monkeypatch):
+    at, along = np.array([[0.5, -0.3, 0.4, 0.2], [0.3, 0.8, -0.5, 0.1]])
+
+    def ends(edges, dag=DIAMOND):
+        return jnp.stack(jc.edge_range(dag, unit(dag, edges)))
+
+    jacobian = jax.jit(jax.jacrev(ends))
+    np.testing.assert_allclose(
+        jacobian(at) @ along, central_difference(ends, at, along, 1e-6), 1e-5
+    )
+    second = jax.jvp(jacobian, (at,), (along,))[1]
+    np.testing.assert_allclose(second, central_difference(jacobian, at, along, 1e-6), 1e-4, 1e-6)
+    monkeypatch.setattr(rays, "edge_rays", lambda *_: None)
+    renamed = jc.DAG([(f"ray {a}", f"ray {b}") for a, b in DIAMOND.edges])
+    np.testing.assert_allclose(ends(at, renamed), ends(at), 1e-12)
 
 
 def test_a_direction_of_the_wrong_shape_raises():

@@ -139,11 +139,16 @@ def test_a_graph_must_be_chordal_and_steps_must_be_a_count():
 def test_a_sparse_hessian_is_recovered_from_few_products(seed):
     rng = np.random.default_rng(seed)
     half = rng.normal(size=(60, 60)) * (rng.random((60, 60)) < 0.02)
-    half[7] = rng.normal(size=60)
+    half[-1] = rng.normal(size=60)
     hessian = half + half.T + np.eye(60)
     colouring = colour(hessian != 0)
     assert len(colouring.seeds) < 20
-    assert_close(colouring.hessian(jnp.asarray(colouring.seeds @ hessian)), hessian)
+    dense, own, border = colouring.parts(jnp.asarray(colouring.seeds @ hessian))
+    lone = colouring.lone
+    assert lone.any()
+    assert_close(dense, hessian[~lone][:, ~lone])
+    assert_close(own, np.diag(hessian)[lone])
+    assert_close(border, hessian[lone, -1])
 
 
 @pytest.mark.slow
