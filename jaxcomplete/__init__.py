@@ -22,6 +22,7 @@ _PACKAGES = (
     "explore",
     "sampling",
     "montecarlo",
+    "numpyro",
     "io",
     "plot",
     "cli",

@@ -22,7 +22,12 @@ from jaxcomplete.explore import (
 from jaxcomplete.graphs import DAG, Frame, Graph, LabelledMatrix
 from jaxcomplete.inputs import Entries, Gamma, Space, Status
 from jaxcomplete.io import HasEntries, PathOrFile, read_dag, read_matrix, to_frame
-from jaxcomplete.montecarlo import MonteCarloResult, monte_carlo
+from jaxcomplete.montecarlo import (
+    FailureProbability,
+    MonteCarloResult,
+    failure_probability,
+    monte_carlo,
+)
 from jaxcomplete.patterns import (
     MaxDetCompletion,
     Orientation,
@@ -35,14 +40,25 @@ from jaxcomplete.patterns import (
     is_partial_pd,
     variance_bounds,
 )
-from jaxcomplete.sampling import Volume, constrain, sample, sample_weighted, unconstrain, volume
+from jaxcomplete.sampling import (
+    Given,
+    Volume,
+    constrain,
+    sample,
+    sample_completions,
+    sample_weighted,
+    unconstrain,
+    volume,
+)
 
 __all__ = [
     "DAG",
     "Completion",
     "Entries",
+    "FailureProbability",
     "Frame",
     "Gamma",
+    "Given",
     "Graph",
     "HasEntries",
     "LabelledMatrix",
@@ -65,6 +81,7 @@ __all__ = [
     "counterexample",
     "covariance_margin",
     "edge_range",
+    "failure_probability",
     "family_margins",
     "in_model",
     "is_partial_pd",
@@ -77,6 +94,7 @@ __all__ = [
     "read_matrix",
     "retract",
     "sample",
+    "sample_completions",
     "sample_weighted",
     "sharded",
     "to_frame",

@@ -73,6 +73,11 @@ def draws():
     close(jc.constrain(dag, jc.unconstrain(dag, gamma))[0].edges, gamma.edges)
     assert jc.complete_covariance(dag, jc.sample(KEY, dag, COUNT)).feasible.all()
     assert jc.complete_covariance(dag, jc.sample_weighted(KEY, dag, COUNT)[0]).feasible.all()
+    first = gamma._replace(edges=gamma.edges[0])
+    assert 0 < jc.failure_probability(KEY, dag, first, 0.1, COUNT * 8).probability < 1e-3
+    path = jc.Graph([(n, n + 1) for n in range(9)])
+    completions = jc.sample_completions(KEY, path, jc.Entries(jnp.ones(10), jnp.zeros(9)), COUNT)
+    assert (np.linalg.eigvalsh(np.asarray(completions, float)) > 0).all()
     dag = network("SACHS")[1]
     share = np.exp(jc.volume(KEY, dag, COUNT).log_volume) / 2 ** len(dag.edges)
     assert abs(jc.monte_carlo(KEY, dag, 10**6).probability / share - 1) < 0.15

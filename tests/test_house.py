@@ -87,7 +87,9 @@ def test_there_is_no_import_circle():
 
 def test_every_library_that_is_imported_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    extras = [project["optional-dependencies"][name] for name in ("files", "plot", "progress")]
+    extras = [
+        project["optional-dependencies"][name] for name in ("files", "numpyro", "plot", "progress")
+    ]
     core, optional = (
         {re.match(r"\w+", line)[0] for line in lines}
         for lines in (project["dependencies"], itertools.chain(*extras))

@@ -5,13 +5,16 @@ import math
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from scipy import stats
 
 import jaxcomplete as jc
+from experiments.benchmark import jobs
 from experiments.benchmark.timing import Row, once, seconds
 from experiments.networks import network
 from jaxcomplete.sampling import stream
@@ -22,7 +25,11 @@ FOUR_CYCLE_SHARE = 0.735993
 
 
 def run(quick: bool) -> list[Row]:
-    return [*_streaming(10**7 if quick else 10**9), *_sampling(quick)]
+    return [
+        *_streaming(10**7 if quick else 10**9),
+        *_sampling(quick),
+        *([] if quick else _on_networks()),
+    ]
 
 
 def _streaming(n: int) -> list[Row]:
@@ -108,6 +115,34 @@ def _sampling(quick: bool) -> list[Row]:
     )
     job = f"exact {label} draws: speed over rejection from the cube"
     return [Row(job, by_rejection / each, "times", at_least=1000, detail=detail)]
+
+
+def _on_networks() -> list[Row]:
+    return [*_on_network("ECOLI70", 25), *_on_network("ARTH150", 40)]
+
+
+def _on_network(name: str, most_for_a_draw: int) -> list[Row]:
+    key, (label, dag) = jax.random.key(0), network(name)
+    many = jobs.correlations(dag, 32_768)
+    pivots, draws = seconds(
+        partial(jax.jit(jobs.pivots(dag)), many), lambda: jc.sample(key, dag, len(many))
+    )
+    # The noise that makes a failure about as rare as 1e-9.
+    gamma, noise = jc.constrain(dag, jobs.correlations(dag, 1, 0.6)[0])[0], 0.02
+    for _ in range(5):
+        chance = jc.failure_probability(key, dag, gamma, noise, 3e4).probability
+        noise *= stats.norm.isf(max(chance, 1e-300)) / stats.norm.isf(1e-9)
+    found = []
+    elapsed = once(
+        lambda: found.append(jc.failure_probability(key, jobs.unseen(dag), gamma, noise))
+    )
+    job, detail = f"`failure_probability` on {label}", f"at {found[0].probability:.1e}"
+    error = 100 * found[0].stderr / found[0].probability
+    return [
+        Row(f"an exact draw on {label}", draws / pivots, "pivots", at_most=most_for_a_draw),
+        Row(f"{job}: relative error", error, "%", at_most=10, detail=detail),
+        Row(f"{job}: first call", elapsed, "s", at_most=60, detail="compilation included"),
+    ]
 
 
 def _check_close(estimate: float, truth: float, stderr: float) -> None:

@@ -33,7 +33,7 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     )
     parser.add_argument("--version", action="version", version=f"jaxcomplete {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for add in (_complete, _repair, _bounds, _sample, _simulate, _graph):
+    for add in (_complete, _repair, _bounds, _stress, _sample, _simulate, _graph):
         add(commands)
     options = parser.parse_args(arguments)
     _check(options, commands.choices[options.command])
@@ -41,14 +41,23 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
 
 
 def _check(options: Namespace, parser: ArgumentParser) -> None:
-    if "matrix" not in options:
-        if (options.graph is None) == (options.dag is None):
-            parser.error("expected one graph file")
+    if "graph" in options:
+        count = (options.graph is not None) + (options.dag is not None)
         options.dag = options.graph or options.dag
-        return
+        if count > 1 or not (count or getattr(options, "matrix", None)):
+            parser.error(
+                "expected one graph file" + (", or --given" if "matrix" in options else "")
+            )
+        if getattr(options, "matrix", None) is None:
+            return
+        if options.space == "precision":
+            parser.error("--given holds covariances or correlations, so it takes no --space")
+        if options.dag is None:
+            options.sheet, options.dag_sheet = options.dag_sheet, None
     needs_dag = {
         "--space precision": options.space == "precision",
         "--edges": getattr(options, "edges", False),
+        "--weighted": getattr(options, "weighted", False),
         "--transpose": options.transpose,
         "--dag-sheet": options.dag_sheet,
     }
@@ -84,7 +93,7 @@ def _complete(commands: Any) -> None:
         metavar="N",
         help="the most Newton steps, for a pattern that is not chordal",
     )
-    _add_output(parser, "the completed matrix", plot=True)
+    _add_output(parser, "the completed matrix", plot="the matrix and the graph")
     _add_reading(parser, matrix=True)
 
 
@@ -109,7 +118,7 @@ def _repair(commands: Any) -> None:
         metavar="X",
         help="the least margin allowed, at a unit diagonal (default: just above rounding)",
     )
-    _add_output(parser, "the repaired matrix", plot=True)
+    _add_output(parser, "the repaired matrix", plot="the matrix and the graph")
     _add_reading(parser, matrix=True)
 
 
@@ -133,6 +142,37 @@ def _bounds(commands: Any) -> None:
     _add_reading(parser, matrix=True)
 
 
+def _stress(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "stress",
+        "find how noise on the known entries could make the matrix fail",
+        "Add independent normal noise to each known entry off the diagonal. Find the chance that "
+        "the matrix then has no completion, however small, the pairs that drive it, and the 5, 50 "
+        "and 95 per cent points of each filled entry. Without --dag, the pattern must be full or "
+        "chordal.",
+        "stress risks.csv --dag edges.csv --noise 0.05 --plot stress.png",
+    )
+    _add_matrix(parser)
+    parser.add_argument(
+        "--noise",
+        type=_real(0, math.inf, closed=True),
+        required=True,
+        metavar="SD",
+        help="the noise's standard deviation, on the scale of correlations",
+    )
+    parser.add_argument(
+        "--pair",
+        nargs=2,
+        action="append",
+        metavar=("A", "B"),
+        help="only this filled entry; may repeat",
+    )
+    _add_draws(parser, 10**6)
+    _add_output(parser, "the drivers and the filled entries", plot="both")
+    _add_reading(parser, matrix=True)
+
+
 def _sample(commands: Any) -> None:
     parser = _command(
         commands,
@@ -140,11 +180,16 @@ def _sample(commands: Any) -> None:
         "draw random correlations that a DAG can complete",
         "Draw exact, independent sets of edge correlations that the DAG can complete, with density "
         "proportional to det^(eta - 1). Each draw is a row and each edge a column; an npz file "
-        "holds the completed matrices too.",
+        "holds the completed matrices too. With --given, draw completions of a partial matrix "
+        "instead; with a graph as well, hold the edges that the matrix knows.",
         "sample edges.csv -n 1000 --seed 7 -o draws.npz",
+        "sample --given risks.csv -n 1000 -o draws.npz",
     )
     _add_graph(parser)
+    parser.add_argument("--given", dest="matrix", metavar="MATRIX", help="the entries to hold")
+    parser.set_defaults(sheet=None)
     _add_draws(parser, 10)
+    _add_space(parser)
     parser.add_argument(
         "--eta",
         type=_real(0, math.inf),
@@ -156,7 +201,7 @@ def _sample(commands: Any) -> None:
         "--weighted", action="store_true", help="keep every proposal, with its log weight"
     )
     _add_output(parser, "the draws")
-    _add_reading(parser, matrix=False)
+    _add_matrix_reading(_add_reading(parser, matrix=False))
 
 
 def _simulate(commands: Any) -> None:
@@ -171,6 +216,7 @@ def _simulate(commands: Any) -> None:
     )
     _add_graph(parser)
     _add_draws(parser, 10**6)
+    _add_space(parser)
     parser.add_argument(
         "--volume-draws",
         type=_count(0, 2**62),
@@ -264,22 +310,19 @@ def _add_draws(parser: ArgumentParser, default: int) -> None:
         metavar="N",
         help="the same seed gives the same draws (default: 0)",
     )
-    _add_space(parser)
 
 
-def _add_output(parser: ArgumentParser, what: str, plot: bool = False) -> None:
+def _add_output(parser: ArgumentParser, what: str, plot: str = "") -> None:
     group = parser.add_argument_group("output")
     group.add_argument(
         "-o", "--output", metavar="FILE", help=f"write {what} as .csv, .tsv, .xlsx or .npz"
     )
     group.add_argument("--json", action="store_true", help="print the result as one JSON object")
     if plot:
-        group.add_argument(
-            "--plot", metavar="FILE", help="draw the matrix and the graph as .png, .svg or .pdf"
-        )
+        group.add_argument("--plot", metavar="FILE", help=f"draw {plot} as .png, .svg or .pdf")
 
 
-def _add_reading(parser: ArgumentParser, matrix: bool) -> None:
+def _add_reading(parser: ArgumentParser, matrix: bool) -> Any:
     group = parser.add_argument_group("reading")
     group.add_argument(
         "--transpose",
@@ -288,15 +331,7 @@ def _add_reading(parser: ArgumentParser, matrix: bool) -> None:
         "(default: from row to column)",
     )
     if matrix:
-        group.add_argument(
-            "--unit-diagonal", action="store_true", help="read a blank on the diagonal as 1"
-        )
-        group.add_argument(
-            "--decimal",
-            choices=(".", ","),
-            metavar="MARK",
-            help="the decimal mark, . or , where a number such as 1,234 leaves it open",
-        )
+        _add_matrix_reading(group)
         group.add_argument(
             "--sheet", metavar="NAME", help="the workbook's sheet that holds the matrix"
         )
@@ -308,6 +343,19 @@ def _add_reading(parser: ArgumentParser, matrix: bool) -> None:
     )
     group.add_argument(
         "--encoding", metavar="NAME", help="the code page of text that is not Unicode, as in cp1251"
+    )
+    return group
+
+
+def _add_matrix_reading(group: Any) -> None:
+    group.add_argument(
+        "--unit-diagonal", action="store_true", help="read a blank on the diagonal as 1"
+    )
+    group.add_argument(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, . or , where a number such as 1,234 leaves it open",
     )
 
 
@@ -326,14 +374,15 @@ def _count(least: int, most: int) -> Callable[[str], int]:
     return convert
 
 
-def _real(above: float, below: float) -> Callable[[str], float]:
+def _real(above: float, below: float, closed: bool = False) -> Callable[[str], float]:
     def convert(text: str) -> float:
         try:
-            if above < float(text) < below:
+            if above < float(text) < below or (closed and float(text) == above):
                 return float(text)
         except ValueError:
             pass
         limit = f" and below {below}" if math.isfinite(below) else ""
-        raise argparse.ArgumentTypeError(f"expected a number above {above}{limit}, got {text!r}")
+        least = f"of at least {above}" if closed else f"above {above}"
+        raise argparse.ArgumentTypeError(f"expected a number {least}{limit}, got {text!r}")
 
     return convert

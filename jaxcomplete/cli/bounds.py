@@ -8,7 +8,7 @@ import numpy as np
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.outcome import Outcome, tally
-from jaxcomplete.cli.problem import Problem, find_nodes, load_problem
+from jaxcomplete.cli.problem import Problem, load_problem, named_pairs
 from jaxcomplete.cli.report import Report, exit_for, status_names
 from jaxcomplete.cli.terminal import sheet_lines
 from jaxcomplete.graphs import DAG, counted
@@ -52,8 +52,7 @@ def _pairs(problem: Problem, options: Namespace) -> NamedPairs:
     """Those that were asked for, or else every edge or every unknown entry."""
     graph, nodes = problem.graph, problem.graph.nodes
     if options.pair:
-        asked = [find_nodes(pair, nodes, "--pair") for pair in options.pair]
-        pairs = [(nodes[i], nodes[j]) for i, j in asked]
+        pairs = named_pairs(options, nodes)
         if not options.edges:
             return pairs
         edges = {frozenset(edge): edge for edge in graph.edges}
@@ -64,7 +63,7 @@ def _pairs(problem: Problem, options: Namespace) -> NamedPairs:
     if options.edges:
         return list(graph.edges)
     limits.check(problem.unknown_count, limits.GRAPH_EDGES, "unknown entries", "choose with --pair")
-    return [(nodes[i], nodes[j]) for i, j in np.argwhere(np.triu(~problem.known)).tolist()]
+    return problem.unknown_pairs
 
 
 def _ranges(outcome: Outcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:

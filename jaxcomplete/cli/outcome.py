@@ -3,13 +3,11 @@
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxcomplete as jc
-from jaxcomplete.atomic import atomic_write
 from jaxcomplete.cli.problem import Problem, command_line
 from jaxcomplete.cli.report import Report, exit_for, status_names
 from jaxcomplete.cli.terminal import FAILING, Screen, matrix_lines, sheet_lines
@@ -225,5 +223,4 @@ def _draw(outcome: Outcome, marks: np.ndarray, status: Status, path: str) -> Non
         status=status,
         space=outcome.space,
     )
-    with atomic_write(path) as file:
-        save(figure, file, Path(path).suffix[1:].lower())
+    save(figure, path)

@@ -31,23 +31,43 @@ class Problem(NamedTuple):
         p = len(self.graph.nodes)
         return p * (p - 1) // 2 - len(self.graph.edges)
 
+    @property
+    def unknown_pairs(self) -> list[tuple[Hashable, Hashable]]:
+        nodes = self.graph.nodes
+        return [(nodes[i], nodes[j]) for i, j in np.argwhere(np.triu(~self.known)).tolist()]
 
-def load_problem(options: Namespace) -> Problem:
+
+def load_matrix(options: Namespace) -> tuple[tuple[Hashable, ...], np.ndarray]:
     names, values = read_matrix(
         options.matrix, sheet=options.sheet, encoding=options.encoding, decimal=options.decimal
     )
     if not values.size:
         raise ValueError(f"{options.matrix}: the batch holds no matrix")
-    values, p = values.astype(float, copy=False), len(names)
+    values, p = np.asarray(values, float), len(names)
     if options.unit_diagonal:
         values = np.where(np.eye(p, dtype=bool) & np.isnan(values), 1, values)
-    graph = pattern_of(names, values) if options.dag is None else _load_dag(options, names)
+    return names, values
+
+
+def load_problem(options: Namespace) -> Problem:
+    names, values = load_matrix(options)
+    p = len(names)
+    graph = pattern_of(names, values) if options.dag is None else dag_for_matrix(options, names)
     # In a batch, triangles that disagree make only their own matrix invalid.
     entries, _ = read_pattern(graph, values)
     _check_entries(graph, entries)
     known = known_mask(graph)
     ignored = ~(np.isnan(values).reshape(-1, p, p).all(0) | known)
-    return Problem(graph, entries, known, _note_ignored(graph.nodes, ignored))
+    return Problem(graph, entries, known, note_ignored(graph.nodes, ignored))
+
+
+def load_one_problem(options: Namespace) -> Problem:
+    problem = load_problem(options)
+    if problem.batch:
+        raise ValueError(
+            f"{options.command} takes one matrix, but the file holds a batch {problem.batch}"
+        )
+    return problem
 
 
 def pattern_of(names: Sequence[Hashable], values: ArrayLike) -> Graph:
@@ -82,7 +102,7 @@ def load_dag(options: Namespace) -> DAG:
     return build_dag(read_graph_file(options), None)
 
 
-def _load_dag(options: Namespace, names: Sequence[Hashable]) -> DAG:
+def dag_for_matrix(options: Namespace, names: Sequence[Hashable]) -> DAG:
     bare = names == tuple(range(len(names)))
     file = read_graph_file(options, range(len(names) + 1) if bare else names)
     if bare:
@@ -138,7 +158,7 @@ def _check_entries(graph: DAG | Graph, entries: Entries) -> None:
             )
 
 
-def _note_ignored(names: Sequence[Hashable], ignored: np.ndarray) -> int:
+def note_ignored(names: Sequence[Hashable], ignored: np.ndarray) -> int:
     count = int(np.count_nonzero(ignored)) // 2
     if count:
         i, j = divmod(int(ignored.argmax()), len(names))
@@ -171,3 +191,8 @@ def command_line(command: str, options: Namespace, with_dag: bool = True) -> str
             if value is not True:
                 words.append(value)
     return shlex.join(words)
+
+
+def named_pairs(options: Namespace, nodes: Sequence[Hashable]) -> list[tuple[Hashable, Hashable]]:
+    asked = [find_nodes(pair, nodes, "--pair") for pair in options.pair]
+    return [(nodes[i], nodes[j]) for i, j in asked]

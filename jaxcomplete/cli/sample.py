@@ -1,6 +1,7 @@
 """`jaxcomplete sample`."""
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,18 +9,27 @@ import numpy as np
 
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.problem import load_dag
-from jaxcomplete.cli.report import Report
+from jaxcomplete.cli.outcome import Outcome
+from jaxcomplete.cli.problem import (
+    dag_for_matrix,
+    load_matrix,
+    load_one_problem,
+    note_ignored,
+    read_graph_file,
+)
+from jaxcomplete.cli.report import Report, exit_for
 from jaxcomplete.cli.terminal import sheet_lines
 from jaxcomplete.completion import complete_in_space
-from jaxcomplete.graphs import counted
-from jaxcomplete.inputs import Refusal
-from jaxcomplete.io import Sheet, check_size, limits, output_format
-from jaxcomplete.sampling import RareAcceptance
+from jaxcomplete.graphs import DAG, counted
+from jaxcomplete.inputs import Refusal, known_mask, warn
+from jaxcomplete.io import Sheet, build_dag, check_size, limits, output_format
+from jaxcomplete.sampling import NoRoom, RareAcceptance
 
 
 def run(options: Namespace) -> Report:
-    dag, n = load_dag(options), options.draws
+    if options.dag is None:
+        return _completions(options)
+    (dag, given), n = _dag_and_given(options), options.draws
     if not dag.edges:
         raise ValueError("the DAG has no edges, so there is nothing to draw")
     with_matrices = options.output is not None and output_format(options.output) == "npz"
@@ -33,16 +43,21 @@ def run(options: Namespace) -> Report:
     arguments = (jax.random.key(options.seed), dag, n, options.eta, options.space)
     header = [f"{parent}->{child}" for parent, child in dag.edges]
     found: dict[str, Any] = {}
-    verdict = f"Drew {counted(n, 'set')} of {counted(len(dag.edges), 'edge')}, all completable"
+    verdict = f"Drew {counted(n, 'set')} of {counted(len(dag.edges), 'edge')}"
+    verdict += f", of which {len(given):,} held" if given else ", all completable"
     if options.weighted:
-        gamma, log_weights = jc.sample_weighted(*arguments)
+        gamma, log_weights = jc.sample_weighted(*arguments, given=given)
+        if not np.isfinite(log_weights).any():
+            return _no_completion("No draw left room for the given entries.")
         found["log_weights"] = np.asarray(log_weights)
         numbers, header = np.column_stack([gamma.edges, log_weights]), [*header, "log_weight"]
         effective = 1 / float((jax.nn.softmax(log_weights) ** 2).sum())
         verdict += f". Weigh each by exp(log_weight); they are worth {effective:,.1f} exact draws."
     else:
         try:
-            gamma = jc.sample(*arguments)
+            gamma = jc.sample(*arguments, given=given)
+        except NoRoom as refusal:
+            return _no_completion(f"Nothing to draw: {refusal}.")
         except RareAcceptance as refusal:
             raise Refusal(refusal.cause, "use --weighted, which rejects none") from None
         numbers = np.asarray(gamma.edges)
@@ -59,3 +74,54 @@ def run(options: Namespace) -> Report:
     elif options.output is None and not options.json:
         report.verdict.append("For the completed matrices, add -o FILE.npz.")
     return report
+
+
+def _dag_and_given(options: Namespace) -> tuple[DAG, dict[Any, float]]:
+    """The DAG, and the correlations on those of its edges that the matrix knows."""
+    if options.matrix is None:
+        file = read_graph_file(options)
+        if file.valued:
+            warn(f"the values in {file.name} were ignored; to hold entries, give them with --given")
+        return build_dag(file, None), {}
+    names, values = load_matrix(options)
+    if values.ndim > 2 or not np.allclose(values.diagonal(), 1):
+        raise ValueError(
+            "with a graph, --given takes one matrix with a diagonal of ones, or --unit-diagonal"
+        )
+    dag = dag_for_matrix(options, names)
+    note_ignored(dag.nodes, ~np.isnan(values) & ~known_mask(dag))
+    on_edges = zip(dag.edges, values[tuple(dag.edge_index.T)].tolist(), strict=True)
+    return dag, {edge: value for edge, value in on_edges if not np.isnan(value)}
+
+
+def _no_completion(*lines: str) -> Report:
+    return Report(Exit.NOT_COMPLETABLE, list(lines), {"feasible": False})
+
+
+def _completions(options: Namespace) -> Report:
+    problem, n = load_one_problem(options), options.draws
+    graph, p = problem.graph, len(problem.graph.nodes)
+    limits.check(n * p * p, limits.DENSE_ENTRIES, "entries in the completed matrices", "draw fewer")
+    check_size(options.output, n, problem.unknown_count)
+    outcome = Outcome(problem, "covariance")
+    if not outcome.feasible:
+        return Report(exit_for(outcome.status), outcome.failure(options), {"feasible": False})
+    if not problem.unknown_count:
+        raise ValueError("no entry is unknown, so there is nothing to draw")
+    try:
+        key = jax.random.key(options.seed)
+        matrices = np.asarray(jc.sample_completions(key, graph, problem.entries, n, options.eta))
+    except RareAcceptance as refusal:
+        raise Refusal(refusal.cause, "a chordal pattern needs no rejection") from None
+    pairs, draws = problem.unknown_pairs, matrices[:, np.triu(~problem.known)]
+    found = {"pairs": pairs, "draws": draws}
+    facts = {"n": n, "seed": options.seed, "eta": options.eta, "space": options.space}
+    sheet = Sheet([f"{a}--{b}" for a, b in pairs], [()] * n, draws)
+    verdict = [
+        f"Drew {counted(n, 'completion')} of {counted(len(pairs), 'blank')}, exact and independent."
+    ]
+    if options.output is None and not options.json:
+        verdict.append("For the whole matrices, add -o FILE.npz.")
+    arrays = {"values": matrices, "names": graph.nodes, "known": problem.known, **found}
+    show = partial(sheet_lines, sheet=sheet, digits=".4g")
+    return Report(Exit.DONE, verdict, {**facts, "nodes": graph.nodes, **found}, show, sheet, arrays)

@@ -1,9 +1,14 @@
 """The plan of a DAG, the paper's recursions on it, and the means to run them over a batch."""
 
 from jaxcomplete.engine import linalg, loops, stacks
-from jaxcomplete.engine.arrays import appended, finite_or, matmul, padded, quotient
+from jaxcomplete.engine.arrays import appended, finite_or, matmul, padded, quotient, weighted_sum
 from jaxcomplete.engine.batches import map_members, map_stacks
-from jaxcomplete.engine.cholesky_rows import CholeskyRow, record_correlations, unexplained
+from jaxcomplete.engine.cholesky_rows import (
+    CholeskyRow,
+    CorrelationRecorder,
+    loading_of,
+    unexplained,
+)
 from jaxcomplete.engine.devices import check_mesh, device_mesh, sharded
 from jaxcomplete.engine.eigen.least import as_least_eigenvalue, least_eigenvalues
 from jaxcomplete.engine.eigen.on_host import least_on_host
@@ -13,13 +18,15 @@ from jaxcomplete.engine.elimination import Elimination
 from jaxcomplete.engine.failures import failed_node, holds
 from jaxcomplete.engine.family_blocks import block_entries, block_table, outer_families
 from jaxcomplete.engine.full_matrices import full_matrix
-from jaxcomplete.engine.guarded_cholesky import clipped, loading, log_spread, spread_of
+from jaxcomplete.engine.guarded_cholesky import SPREAD, clipped, loading, log_spread, spread_of
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix, pair, plan_of
 from jaxcomplete.engine.recursions import eliminate_families, factorize, recursion
 
 __all__ = [
     "GRAPHS_CACHED",
+    "SPREAD",
     "CholeskyRow",
+    "CorrelationRecorder",
     "Elimination",
     "Plan",
     "SymbolicMatrix",
@@ -40,6 +47,7 @@ __all__ = [
     "least_on_host",
     "linalg",
     "loading",
+    "loading_of",
     "log_spread",
     "loops",
     "map_members",
@@ -50,7 +58,6 @@ __all__ = [
     "pair",
     "plan_of",
     "quotient",
-    "record_correlations",
     "recursion",
     "sharded",
     "soft_minimum",
@@ -58,4 +65,5 @@ __all__ = [
     "stacks",
     "unexplained",
     "weakest_family",
+    "weighted_sum",
 ]

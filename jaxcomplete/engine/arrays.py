@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -25,7 +26,7 @@ def appended(values: Array, last: float) -> Array:
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)], constant_values=last)
 
 
-def finite_or(values: Array, substitute: float) -> Array:
+def finite_or(values: Array, substitute: ArrayLike) -> Array:
     return jnp.where(jnp.isfinite(values), values, substitute)
 
 
@@ -59,3 +60,8 @@ def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def quotient(a: Array, b: Array, undefined: float) -> Array:
     return jnp.where(b == 0, undefined, a / jnp.where(b == 0, 1, b))
+
+
+def weighted_sum(values: Array, weights: Any) -> Array:
+    """Over the last axis, with weights that are known on the host."""
+    return (values * jnp.broadcast_to(np.asarray(weights, values.dtype), values.shape)).sum(-1)

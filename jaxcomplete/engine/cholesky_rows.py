@@ -7,7 +7,7 @@ keeps the recursion finite where a block of parents is singular to rounding.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from jaxcomplete.compiler import ONE, Builder, Function, Slot
+from jaxcomplete.compiler import ONE, ZERO, Builder, Function, Slot
 from jaxcomplete.engine.guarded_cholesky import CLIPPED, COEFFICIENT, LOADING, SPREAD
 from jaxcomplete.engine.plan import Plan, SymbolicMatrix
 from jaxcomplete.engine.recursions import record_covariance
@@ -27,46 +27,63 @@ class CholeskyRow:
 OwnRow = Callable[[int, list[CholeskyRow]], tuple[CholeskyRow, Sequence[Slot]]]
 
 
-def record_correlations(
-    builder: Builder, plan: Plan, parents: Sequence[Sequence[int]], own_row: OwnRow
-) -> SymbolicMatrix:
-    """`parents` lists those of each node in one topological order."""
-    sigma, own, first_rows = (
-        SymbolicMatrix(plan),
-        dict[int, CholeskyRow](),
-        dict[int, CholeskyRow](),
-    )
+class CorrelationRecorder:
+    """`parents` lists those of each node, in any order; `rank` is a topological order's."""
 
-    def next_row(rows: list[CholeskyRow], member: int, covered: bool) -> CholeskyRow:
-        known = own[member]
+    def __init__(
+        self, builder: Builder, plan: Plan, parents: Sequence[Sequence[int]], rank: Sequence[int]
+    ) -> None:
+        self._builder, self._plan, self._parents, self._rank = builder, plan, parents, rank
+        self.sigma = SymbolicMatrix(plan)
+        self._own: dict[int, CholeskyRow] = {}
+        self._first_rows: dict[int, CholeskyRow] = {}
+
+    def record(self, own_row: OwnRow) -> None:
+        builder, plan = self._builder, self._plan
+        needs_fill = {node for node, others in enumerate(plan.needed_fill(builder.spend)) if others}
+
+        def regress(node: int) -> dict[int, Slot]:
+            parents = self._parents[node]
+            rows = self.rows(parents)
+            self._own[node], correlations = own_row(node, rows)
+            for member, slot in zip([*parents, node], [*correlations, ONE], strict=True):
+                self.sigma.set(member, node, slot)
+            return _coefficients(builder, rows, self._own[node]) if node in needs_fill else {}
+
+        record_covariance(builder, plan, self.sigma, regress, guard=CLIPPED)
+
+    def rows(self, members: Sequence[int]) -> list[CholeskyRow]:
+        """Of the factor of a block within the parents of a node that has been reached."""
+        rows: list[CholeskyRow] = []
+        known_rows, latest = self._first_rows, -1
+        for member in members:
+            if member not in known_rows:
+                known_rows[member] = self._next_row(rows, member, self._rank[member] > latest)
+            rows.append(known_rows[member])
+            known_rows, latest = rows[-1].following, max(latest, self._rank[member])
+        return rows
+
+    def _next_row(self, rows: list[CholeskyRow], member: int, is_latest: bool) -> CholeskyRow:
+        """Given earlier nodes, a pivot is at least the node's own, and equal if they cover it."""
+        builder, known, parents = self._builder, self._own[member], list(self._parents[member])
+        before = [row.node for row in rows]
         # Where the block starts with the member's own parents, nothing need cancel.
-        if covered and all(row.node in parents[member] for row in rows[: len(parents[member])]):
+        if is_latest and before[: len(parents)] == parents:
             return CholeskyRow(member, known.loadings, known.spread)
         loadings: dict[int, Slot] = {}
         for row in rows:
-            if residual := unexplained(builder, sigma.get(row.node, member), row, loadings):
-                loadings[row.node] = _divided(builder, LOADING, residual, row.spread)
+            if residual := unexplained(builder, self.sigma.get(row.node, member), row, loadings):
+                loadings[row.node] = loading_of(builder, residual, row)
+        covered = is_latest and set(before).issuperset(parents)
         if covered or not loadings:
             return CholeskyRow(member, loadings, known.spread if covered else ONE)
         pivot = builder.subtract(ONE, ((slot, slot) for slot in loadings.values()))
-        return CholeskyRow(member, loadings, builder.apply(SPREAD, pivot, known.spread))
+        least = known.spread if is_latest else ZERO
+        return CholeskyRow(member, loadings, builder.apply(SPREAD, pivot, least))
 
-    def regress(node: int) -> dict[int, Slot]:
-        rows: list[CholeskyRow] = []
-        known_rows, members = first_rows, set(parents[node])
-        for member in parents[node]:
-            if member not in known_rows:
-                known_rows[member] = next_row(rows, member, members.issuperset(parents[member]))
-            rows.append(known_rows[member])
-            known_rows = rows[-1].following
-        own[node], correlations = own_row(node, rows)
-        for member, slot in zip([*parents[node], node], [*correlations, ONE], strict=True):
-            sigma.set(member, node, slot)
-        return _coefficients(builder, rows, own[node]) if node in needs_fill else {}
 
-    needs_fill = {node for node, others in enumerate(plan.needed_fill(builder.spend)) if others}
-    record_covariance(builder, plan, sigma, regress, guard=CLIPPED)
-    return sigma
+def loading_of(builder: Builder, residual: Slot, row: CholeskyRow) -> Slot:
+    return _divided(builder, LOADING, residual, row.spread)
 
 
 def unexplained(builder: Builder, entry: Slot, row: CholeskyRow, loadings: dict[int, Slot]) -> Slot:

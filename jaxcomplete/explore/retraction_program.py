@@ -15,10 +15,10 @@ from jaxcomplete.compiler import ONE, Builder, Function, Program, Slot
 from jaxcomplete.engine import (
     GRAPHS_CACHED,
     CholeskyRow,
+    CorrelationRecorder,
     Plan,
     holds,
     pair,
-    record_correlations,
     unexplained,
 )
 
@@ -167,7 +167,9 @@ def retraction_program(plan: Plan, space: str) -> Program:
     """From the diagonal, edges and slack: each node's t, and the violation, NaN for bad input."""
     recorder = _Recorder(plan)
     if space == "covariance":
-        record_correlations(recorder.builder, plan, plan.parents, recorder.own_row)
+        CorrelationRecorder(recorder.builder, plan, plan.parents, plan.rank).record(
+            recorder.own_row
+        )
     else:
         own: dict[int, CholeskyRow] = {}
         for node in reversed(plan.order):

@@ -47,6 +47,8 @@ class GraphFile(NamedTuple):
     edges: list[tuple[str, str]]
     #: False where the nodes are only the row numbers of a bare adjacency table.
     named: bool
+    #: Whether the edges carry numbers, which were not kept.
+    valued: bool
 
 
 def read_dag(
@@ -103,7 +105,7 @@ def read_graph(
     if kind == "an edge list" and not wanted:
         warn_of_twins(name.values())
     edges = [(name[a], name[b]) for a, b in drawing.edges]
-    return GraphFile(source.name, kind, list(name.values()), edges, drawing.named)
+    return GraphFile(source.name, kind, list(name.values()), edges, drawing.named, drawing.valued)
 
 
 def build_dag(

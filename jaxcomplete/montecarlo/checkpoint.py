@@ -13,9 +13,10 @@ from jax.sharding import Mesh
 from jaxcomplete.atomic import atomic_write
 from jaxcomplete.montecarlo import hosts
 from jaxcomplete.montecarlo.identity import decode, difference, encode
+from jaxcomplete.montecarlo.kept import Kept
 from jaxcomplete.montecarlo.tally import Tally
 
-_FORMAT, _VERSION = "jaxcomplete-checkpoint", 1
+_FORMAT, _VERSION = "jaxcomplete-checkpoint", 2
 #: Saves are at least this many seconds apart...
 _INTERVAL = 1.0
 #: ...and further, where the disk is so slow that they would take more than this share of the run.
@@ -25,8 +26,11 @@ _TIME_SHARE = 0.02
 class Checkpoint:
     """Only the leading process touches the file, so hosts need not share a disk."""
 
-    def __init__(self, path: str | os.PathLike[str], run: dict[str, Any], mesh: Mesh) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], run: dict[str, Any], kept: Kept, mesh: Mesh
+    ) -> None:
         self._path, self._run, self._mesh = Path(path), run, mesh
+        self._kept = kept
         self._due, self._saved_draws = 0.0, -1
 
     def resume(self, empty: Tally, n: int) -> Tally:
@@ -55,15 +59,18 @@ class Checkpoint:
         start = time.monotonic()
         content = {
             "format": _FORMAT,
-            "version": _VERSION,
+            # Version 2 adds sweeps and kept values. A run with neither is written as version 1.
+            "version": _VERSION if "keep" in self._run else 1,
             "run": self._run,
             "draws": int(tally.draws),
-            "feasible": int(tally.feasible),
-            "invalid": int(tally.invalid),
+            "feasible": tally.feasible.tolist(),
+            "invalid": tally.invalid.tolist(),
             "failures": tally.failures.tolist(),
             "mean": encode(tally.mean),
             "spread": encode(tally.spread),
         }
+        if self._kept.keep:
+            content["kept"] = self._kept.encoded(tally.feasible)
         with atomic_write(self._path) as file:
             file.write(json.dumps({**content, "sha256": _checksum(content)}).encode())
         end = time.monotonic()
@@ -100,13 +107,19 @@ class Checkpoint:
         try:
             other = difference(content["run"], self._run)
             counts = (np.int64(content[name]) for name in Tally._fields[:4])
-            tally = Tally._make([*counts, decode(content["mean"]), decode(content["spread"])])
+            moments = [decode(content[name]) for name in ("mean", "spread")]
+            tally = Tally._make([*counts, *moments])
+            if not other:
+                mean, spread = (each.reshape(empty.mean.shape) for each in moments)
+                tally = tally._replace(mean=mean, spread=spread)
+            if self._kept.keep and not other:
+                self._kept.load(tally.feasible, content["kept"])
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
             raise self._refusal(f"is damaged: a field is missing or wrong ({error})") from None
         if other:
             raise self._refusal(f"belongs to a run with {other}")
         fits = all(np.shape(a) == np.shape(b) for a, b in zip(tally, empty, strict=True))
-        if not fits or tally.feasible + tally.failures.sum() != tally.draws:
+        if not fits or np.any(tally.feasible + tally.failures.sum(-1) != tally.draws):
             raise self._refusal("is damaged: its counts do not add up")
         return tally
 

@@ -26,7 +26,7 @@ from jaxcomplete.montecarlo import traces
 from jaxcomplete.montecarlo.tally import Tally, empty_tally
 from jaxcomplete.sampling import Words, as_jax_keys, uniform
 
-Draw = Callable[[Array], Gamma]
+Draw = Callable[[Array], Gamma] | Callable[[Array, Any], Gamma]
 #: It gives any pytree of real numbers.
 Statistic = Callable[[Completion], object]
 
@@ -35,7 +35,13 @@ class Experiment:
     """Checks `draw` and `statistic` by tracing them. Equal experiments share compiled code."""
 
     def __init__(
-        self, dag: DAG, space: Space, dtype: Any, draw: Draw | None, statistic: Statistic | None
+        self,
+        dag: DAG,
+        space: Space,
+        dtype: Any,
+        draw: Draw | None,
+        statistic: Statistic | None,
+        params: Any = None,
     ) -> None:
         check_dag(dag)
         check_space(space)
@@ -44,6 +50,10 @@ class Experiment:
                 raise TypeError(f"{name} must be a function, got {type(function).__name__}")
         self.dag, self.space, self.draw, self.statistic = dag, space, draw, statistic
         self.dtype = as_dtype(dtype)
+        if params is not None and draw is None:
+            raise ValueError("params needs a draw(key, param) to take them")
+        #: The first axis of the results: none, or the length of a sweep.
+        self.batch: tuple[int, ...] = () if params is None else jax.tree.leaves(params)[0].shape[:1]
         #: The shapes of one matrix's statistic, as a pytree.
         self.shapes: Any = None
         #: Of each function that is given.
@@ -53,32 +63,32 @@ class Experiment:
         like: Any = partial(jax.ShapeDtypeStruct, dtype=self.dtype)
         gamma = Entries(like((len(dag.nodes),)), like((len(dag.edges),)))
         if draw is not None:
-            gamma = self._trace("draw", self._one_gamma, as_jax_keys(Words(*np.zeros(2, "u4"))))
+            key, first = (
+                as_jax_keys(Words(*np.zeros(2, "u4"))),
+                jax.tree.map(lambda leaf: leaf[0], params),
+            )
+            gamma = self._trace("draw", self._one_gamma, key, first)
             self.dtype = self.dtype if dtype is not None else jax.tree.leaves(gamma)[0].dtype
         if statistic is not None:
             completion = jax.eval_shape(self._complete, gamma)
             self.shapes = self._trace("statistic", self._one_statistic, completion)
         self.statistic_size = sum(math.prod(each.shape) for each in jax.tree.leaves(self.shapes))
 
-    def gammas(self, keys: Words) -> Entries | Array:
+    def gammas(self, keys: Words, param: Any) -> Entries | Array:
         """One partial matrix for each key."""
         if self.draw is None:
             edges = uniform(keys, len(self.dag.edges), self.dtype)
             return Entries(jnp.ones(len(self.dag.nodes), self.dtype), edges)
-        return jax.vmap(self._one_gamma)(as_jax_keys(keys))
+        return jax.vmap(self._one_gamma, (0, None))(as_jax_keys(keys), param)
 
-    def values(self, gammas: Entries | Array) -> tuple[Completion, Array]:
-        """Their completions, and the statistic flattened to `(lanes, size)`."""
+    def values(self, gammas: Entries | Array) -> tuple[Completion, list[Array]]:
+        """Their completions, and the leaves of the statistic."""
         completions = self._complete(gammas)
-        lanes, real = len(completions.feasible), jnp.result_type(float)
-        leaves = jax.tree.leaves(jax.vmap(self._one_statistic)(completions))
-        columns = [leaf.astype(real).reshape(lanes, leaf.size // lanes) for leaf in leaves]
-        return completions, jnp.concatenate([jnp.zeros((lanes, 0), real), *columns], 1)
+        return completions, jax.tree.leaves(jax.vmap(self._one_statistic)(completions))
 
-    def tally(self, keys: Words, counted: Array) -> Tally:
-        """The summary of the draws at those keys for which `counted` holds."""
-        completions, values = self.values(self.gammas(keys))
-        p = len(self.dag.nodes)
+    def tally(self, completions: Completion, leaves: list[Array], counted: Array) -> Tally:
+        """The summary of those draws for which `counted` holds."""
+        p, values = len(self.dag.nodes), flattened(leaves, len(counted))
         outcomes = jnp.where(completions.failed_node < 0, p, completions.failed_node)
         counts = _histogram(jnp.where(counted, outcomes, p + 1), p + 2)
         failures, feasible, draws = counts[:p], counts[p], len(counted) - counts[p + 1]
@@ -93,22 +103,27 @@ class Experiment:
         spread = unit * jnp.sqrt(((deviations / unit[None]) ** 2).sum(0))
         return Tally(draws, feasible, invalid, failures, mean, spread)
 
-    def empty_tally(self, *dtypes: Any) -> Tally:
-        return empty_tally(len(self.dag.nodes), self.statistic_size, *dtypes)
+    def empty_tally(self, batch: tuple[int, ...], *dtypes: Any) -> Tally:
+        return empty_tally(batch, len(self.dag.nodes), self.statistic_size, *dtypes)
 
     def unflatten(self, values: np.ndarray) -> Any:
         """Flat values in the form of the statistic."""
         shapes, tree = jax.tree.flatten(self.shapes)
-        parts = np.split(values, np.cumsum([math.prod(each.shape) for each in shapes], dtype=int))
+        parts = np.split(
+            values, np.cumsum([math.prod(each.shape) for each in shapes], dtype=int), -1
+        )
         pairs = zip(parts, shapes, strict=False)
-        return jax.tree.unflatten(tree, [part.reshape(each.shape)[()] for part, each in pairs])
+        return jax.tree.unflatten(
+            tree, [part.reshape(self.batch + each.shape)[()] for part, each in pairs]
+        )
 
     def _complete(self, gamma: Entries | Array) -> Completion:
         cast = jax.tree.map(lambda array: array.astype(self.dtype), gamma)
         return complete_in_space(self.dag, cast, self.space)
 
-    def _one_gamma(self, key: Array) -> Entries | Array:
-        gamma = check_gamma(self.dag, self.draw(key), "draw(key)")  # type: ignore[misc]
+    def _one_gamma(self, key: Array, param: Any) -> Entries | Array:
+        draw: Any = self.draw
+        gamma = check_gamma(self.dag, draw(key, param) if self.batch else draw(key), "draw(key)")
         shapes = [array.shape for array in jax.tree.leaves(gamma)]
         if any(len(shape) > (1 if isinstance(gamma, Entries) else 2) for shape in shapes):
             raise ValueError(
@@ -128,22 +143,31 @@ class Experiment:
                 )
         return jax.tree.map(jnp.asarray, value)
 
-    def _trace(self, name: str, function: Callable[[Any], Any], argument: Any) -> Any:
+    def _trace(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         # Anew on every run, since a function may read variables that have changed since the last.
-        traced, shapes = jax.make_jaxpr(lambda each: function(each), return_shape=True)(argument)
+        traced, shapes = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(
+            *arguments
+        )
         self.digests[name] = traces.digest(traced)
         self.values_each += traces.largest_array(traced.jaxpr)
         return shapes
 
     def _identity(self) -> tuple[Any, ...]:
         functions = id(self.draw), id(self.statistic), *self.digests.values()
-        return self.dag, self.space, self.dtype, *functions
+        return self.dag, self.space, self.dtype, self.batch, *functions
 
     def __hash__(self) -> int:
         return hash(self._identity())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Experiment) and self._identity() == other._identity()
+
+
+def flattened(leaves: list[Array], lanes: int) -> Array:
+    """The statistic as floats `(lanes, size)`."""
+    real = jnp.result_type(float)
+    columns = [leaf.astype(real).reshape(lanes, leaf.size // lanes) for leaf in leaves]
+    return jnp.concatenate([jnp.zeros((lanes, 0), real), *columns], 1)
 
 
 def _histogram(values: Array, bins: int) -> Array:

@@ -18,13 +18,13 @@ from jax import Array
 from jaxcomplete import __version__
 from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.inputs import Entries, as_entries, broadcast_entries
-from jaxcomplete.montecarlo.experiment import Experiment
+from jaxcomplete.montecarlo.experiment import Experiment, flattened
 from jaxcomplete.sampling import Words, keys_from, uniform, words
 
 _PROBES = 32
 
 
-def describe(experiment: Experiment, seed: Words) -> dict[str, Any]:
+def describe(experiment: Experiment, seed: Words, params: Any, keep: int) -> dict[str, Any]:
     """The run, as JSON."""
     dag = experiment.dag
     graph = json.dumps([[_name(node) for node in dag.nodes], dag.edge_index.tolist()])
@@ -42,14 +42,17 @@ def describe(experiment: Experiment, seed: Words) -> dict[str, Any]:
         "draw": None,
         "statistic": None,
     }
+    if params is not None or keep:
+        run |= {"params": summary_of(params), "keep": keep}
+    last = jax.tree.map(lambda leaf: leaf[-1], params)
     for name, digest in experiment.digests.items():
-        values = np.asarray(_probe(experiment, name), float)
+        values = np.asarray(_probe(experiment, name, last), float)
         values = np.where(np.isfinite(values), values, 0)
         summary = np.stack([values.mean(0), np.abs(values).mean(0)])
         run[name] = {"trace": digest, "probe": encode(summary)}
     if run["statistic"]:
         leaves = jax.tree.leaves_with_path(experiment.shapes)
-        run["statistic"]["leaves"] = [[_path(path), list(leaf.shape)] for path, leaf in leaves]
+        run["statistic"]["leaves"] = [[path_of(path), list(leaf.shape)] for path, leaf in leaves]
     return run
 
 
@@ -60,6 +63,10 @@ def difference(stored: dict[str, Any], run: dict[str, Any]) -> str | None:
     for name in ("key", "space", "dtype"):
         if stored[name] != run[name]:
             return f"another {name} ({stored[name]}, not {run[name]})"
+    if stored.get("params") != run.get("params"):
+        return "other params"
+    if stored.get("keep", 0) != run.get("keep", 0):
+        return f"another keep ({stored.get('keep', 0):,}, not {run.get('keep', 0):,})"
     for name in ("draw", "statistic"):
         old, new = stored[name], run[name]
         if (old is None) != (new is None):
@@ -75,25 +82,27 @@ def difference(stored: dict[str, Any], run: dict[str, Any]) -> str | None:
     return None
 
 
-def encode(values: np.ndarray) -> str:
-    """Floats as text, exactly, with NaN and infinity too."""
-    return base64.b64encode(values.astype("<f8").tobytes()).decode()
+def encode(values: np.ndarray, dtype: Any = np.float64) -> str:
+    """Numbers as text, exactly, with NaN and infinity too."""
+    return base64.b64encode(values.astype(np.dtype(dtype).newbyteorder("<")).tobytes()).decode()
 
 
-def decode(text: str) -> np.ndarray:
-    return np.frombuffer(base64.b64decode(text, validate=True), "<f8").astype(float)
+def decode(text: str, dtype: Any = np.float64) -> np.ndarray:
+    stored = np.dtype(dtype).newbyteorder("<")
+    return np.frombuffer(base64.b64decode(text, validate=True), stored).astype(dtype)
 
 
 @bounded_jit("name")
-def _probe(experiment: Experiment, name: str) -> Array:
+def _probe(experiment: Experiment, name: str, param: Any) -> Array:
     """`(probes, size)`: the draws at fixed keys, or the statistic at fixed feasible matrices."""
     dag, dtype = experiment.dag, experiment.dtype
     keys = keys_from(words(0), words(0), _PROBES)
     if name == "draw":
-        return jnp.hstack(broadcast_entries(as_entries(dag, experiment.gammas(keys))))
+        return jnp.hstack(broadcast_entries(as_entries(dag, experiment.gammas(keys, param))))
     degree = int(np.bincount(dag.edge_index.ravel(), minlength=1).max())
     edges = uniform(keys, len(dag.edges), dtype) / (degree + 1)
-    return experiment.values(Entries(jnp.ones(len(dag.nodes), dtype), edges))[1]
+    leaves = experiment.values(Entries(jnp.ones(len(dag.nodes), dtype), edges))[1]
+    return flattened(leaves, _PROBES)
 
 
 def _agree(old: np.ndarray, new: np.ndarray, dtype: str) -> bool:
@@ -111,5 +120,15 @@ def _name(node: Any) -> Any:
     return node if isinstance(node, str | int | float) else None
 
 
-def _path(path: Any) -> list[str]:
+def path_of(path: Any) -> list[str]:
     return [jax.tree_util.keystr((step,), simple=True) for step in path]
+
+
+def summary_of(params: Any) -> list[Any] | None:
+    """Each leaf's path, shape and a digest of its values, as JSON."""
+    if params is None:
+        return None
+    return [
+        [path_of(path), list(leaf.shape), hashlib.sha256(encode(leaf).encode()).hexdigest()]
+        for path, leaf in jax.tree.leaves_with_path(params)
+    ]

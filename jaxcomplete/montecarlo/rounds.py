@@ -6,6 +6,7 @@ stream's order. So the result is the same, to the last bit, on any number of dev
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxcomplete.montecarlo.experiment import Experiment
 from jaxcomplete.montecarlo.hosts import fetch
+from jaxcomplete.montecarlo.kept import Kept
 from jaxcomplete.montecarlo.tally import Tally
 from jaxcomplete.sampling import Words, advanced, keys_from, words
 
@@ -27,30 +29,48 @@ LARGEST_CHUNK = (2**31 - 1) // CHUNKS_PER_BLOCK
 
 
 def tallies(
-    experiment: Experiment, mesh: Mesh, lanes: int, seed: Words, tally: Tally, n: int
+    experiment: Experiment,
+    mesh: Mesh,
+    lanes: int,
+    seed: Words,
+    params: Any,
+    kept: Kept,
+    tally: Tally,
+    n: int,
 ) -> Iterator[Tally]:
     """Continue a tally up to draw n, and yield it after each round of blocks."""
-    run, block = (
-        _compile(experiment, mesh, lanes),
-        lanes * (_fixed_chunks(mesh) or CHUNKS_PER_BLOCK),
-    )
+    block = lanes * (_fixed_chunks(mesh) or CHUNKS_PER_BLOCK)
+    run = _compile(experiment, mesh, lanes, min(kept.keep, block))
 
-    def launch(first: int) -> tuple[Array, Array]:
+    def is_keeping() -> bool:
+        return bool((kept.counts(tally.feasible) < kept.keep).any())
+
+    def launch(first: int) -> tuple[Array, Array, list[Array]]:
         starts = range(first, first + mesh.size * block, block)
-        sizes = [min(max(n - start, 0), block) for start in starts]
-        orders = np.broadcast_arrays(*seed, *words(starts), np.array(sizes, np.uint32))
-        return run(np.stack(orders, 1))
+        sizes = np.array([min(max(n - start, 0), block) for start in starts], np.uint32)
+        orders = np.broadcast_arrays(*seed, *words(starts), sizes, np.uint32(is_keeping()))
+        return run(np.stack(orders, 1), params)
 
     rounds = map(launch, range(int(tally.draws), n, mesh.size * block))
     running = next(rounds, None)
     while running is not None:
         # The devices start the next round while the host reads this one.
         finished, running = running, next(rounds, None)
-        with np.errstate(all="ignore"):  # a statistic may be infinite
-            for counts, moments in zip(*fetch(mesh, finished), strict=True):
-                if counts[0]:
-                    fields = [*counts[:3], counts[3:], *moments.astype(float)]
-                    tally = tally.merged(Tally(*fields))
+        counts, moments, values = fetch(mesh, finished if is_keeping() else (*finished[:2], []))
+        for device in np.flatnonzero(counts[:, 0, 0]):
+            own, means = (
+                x[device] if experiment.batch else x[device, 0] for x in (counts, moments)
+            )
+            fields = (
+                own[..., 1],
+                own[..., 2],
+                own[..., 3:],
+                *np.moveaxis(means.astype(float), -2, 0),
+            )
+            with np.errstate(all="ignore"):  # a statistic may be infinite
+                before, tally = tally, tally.merged(Tally(counts[device, 0, 0], *fields))
+            if values:
+                kept.add(before.feasible, tally.feasible, [leaf[device] for leaf in values])
         yield tally
 
 
@@ -59,26 +79,51 @@ def _fixed_chunks(mesh: Mesh) -> int | None:
 
 
 @lru_cache(32)
-def _compile(experiment: Experiment, mesh: Mesh, lanes: int) -> Callable[..., tuple[Array, Array]]:
+def _compile(experiment: Experiment, mesh: Mesh, lanes: int, keep: int) -> Callable[..., Any]:
+    """Its results have a first axis of devices, and then one of the slices of a sweep, or of 1."""
+
+    def on_device(orders: Array, params: Any) -> Any:
+        block = partial(
+            _block,
+            experiment,
+            lanes,
+            keep,
+            _fixed_chunks(mesh),
+            orders[lax.axis_index(mesh.axis_names)],
+        )
+        if experiment.batch:
+            return jax.tree.map(lambda leaf: leaf[None], lax.map(block, params))
+        return jax.tree.map(lambda leaf: leaf[None, None], block(None))
+
     whole, divided = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    on_device = partial(_block, experiment, mesh, lanes)
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=divided, check_vma=False)
     return jax.jit(mapped)
 
 
-def _block(experiment: Experiment, mesh: Mesh, lanes: int, orders: Array) -> tuple[Array, Array]:
-    order = orders[lax.axis_index(mesh.axis_names)]
+def _block(
+    experiment: Experiment,
+    lanes: int,
+    keep: int,
+    fixed_chunks: int | None,
+    order: Array,
+    param: Any,
+) -> tuple[Array, Array, list[Array]]:
     seed, start, size = Words(*order[:2]), Words(*order[2:4]), order[4].astype(jnp.int32)
 
-    def add_chunk(number: Array, tally: Tally) -> Tally:
-        first = number * lanes
+    def add_chunk(number: Array, state: tuple[Tally, list[Array]]) -> tuple[Tally, list[Array]]:
+        (tally, kept), first = state, number * lanes
         counted = first + jnp.arange(lanes, dtype=jnp.int32) < size
         keys = keys_from(seed, advanced(start, first), lanes)
-        return tally.merged(experiment.tally(keys, counted))
+        completions, leaves = experiment.values(experiment.gammas(keys, param))
+        if keep:
+            wanted = counted & completions.feasible & (order[5] > 0)
+            rows = jnp.where(wanted, tally.feasible + jnp.cumsum(wanted, dtype=jnp.int32) - 1, keep)
+            kept = [a.at[rows].set(b, mode="drop") for a, b in zip(kept, leaves, strict=True)]
+        return tally.merged(experiment.tally(completions, leaves, counted)), kept
 
-    empty = experiment.empty_tally(np.int32, jnp.result_type(float))
-    fixed = _fixed_chunks(mesh)
-    tally = lax.fori_loop(
-        np.int32(0), np.int32(fixed) if fixed else -(-size // lanes), add_chunk, empty
-    )
-    return jnp.hstack(tally[:4])[None], jnp.stack(tally[4:])[None]
+    shapes = jax.tree.leaves(experiment.shapes) if keep else []
+    blank = [jnp.zeros((keep, *each.shape), each.dtype) for each in shapes]
+    empty = experiment.empty_tally((), np.int32, jnp.result_type(float))
+    chunks = np.int32(fixed_chunks) if fixed_chunks else -(-size // lanes)
+    tally, kept = lax.fori_loop(np.int32(0), chunks, add_chunk, (empty, blank))
+    return jnp.hstack(tally[:4]), jnp.stack(tally[4:]), kept

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +22,9 @@ from jaxcomplete.inputs import Space, as_count, warn
 from jaxcomplete.montecarlo import hosts, rounds
 from jaxcomplete.montecarlo.checkpoint import Checkpoint
 from jaxcomplete.montecarlo.experiment import Draw, Experiment, Statistic
-from jaxcomplete.montecarlo.identity import describe
+from jaxcomplete.montecarlo.identity import describe, summary_of
+from jaxcomplete.montecarlo.kept import Kept
+from jaxcomplete.montecarlo.sweep import as_params
 from jaxcomplete.montecarlo.tally import Tally
 from jaxcomplete.sampling import draws_at_once, seed_of
 
@@ -33,6 +36,8 @@ _TAIL = 0.025
 class MonteCarloResult:
     """What `monte_carlo` counted, as Python numbers and NumPy arrays of 64 bits.
 
+    In a sweep, every field but `n` has a first axis of K, and `interval` is a pair of arrays.
+
     Attributes:
         n: the number of draws.
         feasible: how many draws have a positive definite completion.
@@ -42,16 +47,20 @@ class MonteCarloResult:
         invalid: how many of the failures are invalid input.
         mean: of the statistic over the feasible draws, in its own form; None without a statistic.
         stderr: the standard error of `mean`, in the same form.
+        kept: with `keep`, the statistic at the first feasible draws, along a first axis; in a
+            sweep, a list of K of those.
     """
 
     n: int
-    feasible: int
-    probability: float
-    interval: tuple[float, float]
+    # Numbers, or in a sweep arrays. A union would make every typed caller check which.
+    feasible: Any
+    probability: Any
+    interval: tuple[Any, Any]
     failures: np.ndarray
-    invalid: int
+    invalid: Any
     mean: Any
     stderr: Any
+    kept: Any = None
 
 
 def monte_carlo(
@@ -67,6 +76,8 @@ def monte_carlo(
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     chunk_size: int | None = None,
+    params: object = None,
+    keep: int = 0,
 ) -> MonteCarloResult:
     """Complete n random partial matrices, count the feasible ones, and average a statistic.
 
@@ -87,10 +98,14 @@ def monte_carlo(
         dtype: float32 or float64; by default that of `draw`, or the wider that JAX allows.
         mesh: the devices; by default, all on all hosts.
         chunk_size: how many matrices a device holds at a time; by default, what suits it.
+        params: a sweep, as a pytree whose leaves share a first axis of length K. `draw(key, param)`
+            then gets one slice, and every slice sees the same keys.
+        keep: how many values of the statistic to keep, from the first feasible draws.
 
     Returns:
         A `MonteCarloResult`, with `n`, `feasible`, `probability`, `interval`, `failures` `(p,)`,
-        `invalid`, and the statistic's `mean` and `stderr`.
+        `invalid`, and the statistic's `mean`, `stderr` and `kept`. In a sweep, all but `n` gain a
+        first axis of K.
 
     >>> collider = jc.DAG([("a", "c"), ("b", "c")])
     >>> result = jc.monte_carlo(jax.random.key(0), collider, 10**6, statistic=lambda c: c.logdet)
@@ -103,10 +118,15 @@ def monte_carlo(
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, got {type(checkpoint).__name__}")
     check_mesh(mesh)
+    params = None if params is None else as_params(params)
+    keep = 0 if keep is not False and np.isscalar(keep) and keep == 0 else as_count(keep, "keep")
+    if keep and statistic is None:
+        raise ValueError("keep needs a statistic, such as lambda completion: completion.logdet")
     mesh = device_mesh(tuple(jax.devices() if mesh is None else mesh.devices.flat))
     seed = jax.device_get(seed)
     with jax.set_mesh(None):
-        experiment = Experiment(dag, space, dtype, draw, statistic)
+        experiment = Experiment(dag, space, dtype, draw, statistic, params)
+        kept = Kept(experiment.shapes, math.prod(experiment.batch), keep)
         if chunk_size is None:
             platform = mesh.devices.flat[0].platform
             chunk_size = draws_at_once(experiment.values_each, experiment.dtype, platform)
@@ -123,24 +143,28 @@ def monte_carlo(
                 "checkpoint": checkpoint is None,
                 "dtype": experiment.dtype.name,
                 "chunk_size": lanes,
+                "params": summary_of(params),
+                "keep": keep,
             },
         )
         store = (
-            None if checkpoint is None else Checkpoint(checkpoint, describe(experiment, seed), mesh)
+            None
+            if checkpoint is None
+            else Checkpoint(checkpoint, describe(experiment, seed, params, keep), kept, mesh)
         )
-        start = tally = experiment.empty_tally()
+        start = tally = experiment.empty_tally(experiment.batch)
         if store:
             start = tally = store.resume(tally, n)
         try:
             with _progress_bar(progress and hosts.leads(mesh), int(start.draws), n) as show:
-                for tally in rounds.tallies(experiment, mesh, lanes, seed, start, n):
+                for tally in rounds.tallies(experiment, mesh, lanes, seed, params, kept, start, n):
                     show(int(tally.draws))
                     if store:
                         store.save_if_due(tally)
         finally:
             if store:
                 store.save(tally)
-    return _result(experiment, tally)
+    return _result(experiment, tally, kept)
 
 
 @contextmanager
@@ -159,37 +183,46 @@ def _progress_bar(wanted: bool, done: int, n: int) -> Iterator[Callable[[int], o
         yield lambda draws: bar.update(draws - bar.n)
 
 
-def _result(experiment: Experiment, tally: Tally) -> MonteCarloResult:
-    n, feasible, invalid = map(int, tally[:3])
-    if invalid:
+def _result(experiment: Experiment, tally: Tally, kept: Kept) -> MonteCarloResult:
+    n, feasible, invalid = int(tally.draws), np.asarray(tally.feasible), np.asarray(tally.invalid)
+
+    def place(counts: np.ndarray) -> str:
+        return f" at params[{counts.argmax()}]" if experiment.batch else ""
+
+    if invalid.any():
         warn(
-            f"{invalid:,} of {n:,} draws have an entry that is not finite, or triangles that "
-            "disagree; they count as failures"
+            f"{invalid.max():,} of {n:,} draws{place(invalid)} have an entry that is not finite, "
+            "or triangles that disagree; they count as failures"
         )
-    if experiment.statistic is not None and feasible < 2:
+    if experiment.statistic is not None and feasible.min() < 2:
         warn(
-            f"{feasible} of {n:,} draws are feasible, so the statistic's "
-            f"{'stderr is' if feasible else 'mean and stderr are'} NaN; for rare events, average "
-            "over sample or sample_weighted instead"
+            f"{feasible.min()} of {n:,} draws{place(-feasible)} are feasible, so the statistic's "
+            f"{'stderr is' if feasible.min() else 'mean and stderr are'} NaN; for rare events, "
+            "average over sample or sample_weighted instead"
         )
     elif not np.isfinite(tally.spread).all():
         warn("the statistic is not finite, or overflows, on some feasible draws")
-    undefined = np.full_like(tally.mean, np.nan)
-    stderr = tally.spread / (feasible * (feasible - 1)) ** 0.5 if feasible > 1 else undefined
+    count = feasible.astype(float)[..., None]
+    stderr = tally.spread / np.sqrt(np.where(count > 1, count * (count - 1), np.nan))
+
+    def plain(values: np.ndarray) -> Any:
+        return values if experiment.batch else values.item()
+
+    values = kept.values(feasible) if kept.keep else None
     return MonteCarloResult(
         n=n,
-        feasible=feasible,
-        probability=feasible / n,
-        interval=_clopper_pearson(feasible, n),
+        feasible=plain(feasible),
+        probability=feasible / n if experiment.batch else int(feasible) / n,
+        interval=tuple(map(plain, _clopper_pearson(feasible, n))),
         failures=tally.failures,
-        invalid=invalid,
-        mean=experiment.unflatten(tally.mean if feasible else undefined),
+        invalid=plain(invalid),
+        mean=experiment.unflatten(np.where(count > 0, tally.mean, np.nan)),
         stderr=experiment.unflatten(stderr),
+        kept=values if experiment.batch or values is None else values[0],
     )
 
 
-def _clopper_pearson(successes: int, n: int) -> tuple[float, float]:
-    hits, misses = float(successes), float(n - successes)
-    low = betaincinv(hits, misses + 1, _TAIL) if hits else 0
-    high = betaincinv(hits + 1, misses, 1 - _TAIL) if misses else 1
-    return float(low), float(high)
+def _clopper_pearson(successes: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    hits, misses = np.asarray(successes, float), np.asarray(n - successes, float)
+    low = np.where(hits > 0, betaincinv(hits, misses + 1, _TAIL), 0)
+    return low, np.where(misses > 0, betaincinv(hits + 1, misses, 1 - _TAIL), 1)

@@ -6,7 +6,10 @@ import numpy as np
 
 
 class Tally(NamedTuple):
-    """The counts are integers. On the host they have 64 bits, and so do the floats."""
+    """The counts are integers. On the host they have 64 bits, and so do the floats.
+
+    In a sweep, every field but `draws` has a first axis, of the parameters.
+    """
 
     draws: Any
     feasible: Any
@@ -23,8 +26,9 @@ class Tally(NamedTuple):
         """By Chan's formula, which loses nothing to a large mean. For NumPy and for JAX."""
         feasible, dtype = self.feasible + other.feasible, self.mean.dtype
         share = other.feasible.astype(dtype) / feasible.clip(1).astype(dtype)
+        share, before = share[..., None], self.feasible.astype(dtype)[..., None]
         step, xp = other.mean - self.mean, self.mean.__array_namespace__()
-        between = step * xp.sqrt(share * self.feasible.astype(dtype))
+        between = step * xp.sqrt(share * before)
         return Tally(
             self.draws + other.draws,
             feasible,
@@ -35,6 +39,8 @@ class Tally(NamedTuple):
         )
 
 
-def empty_tally(nodes: int, values: int, integer: Any = np.int64, real: Any = np.float64) -> Tally:
-    zero, zeros = integer(0), np.zeros(values, real)
-    return Tally(zero, zero, zero, np.zeros(nodes, integer), zeros, zeros)
+def empty_tally(
+    batch: tuple[int, ...], nodes: int, values: int, integer: Any = np.int64, real: Any = np.float64
+) -> Tally:
+    none, zeros = np.zeros(batch, integer)[()], np.zeros((*batch, values), real)
+    return Tally(integer(0), none, none, np.zeros((*batch, nodes), integer), zeros, zeros)

@@ -3,7 +3,8 @@
 import math
 import warnings
 from collections.abc import Hashable, Sequence
-from typing import IO, Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -17,6 +18,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Rectangle
 
+from jaxcomplete.atomic import atomic_write
 from jaxcomplete.graphs import Pattern
 from jaxcomplete.inputs import Status, warn
 from jaxcomplete.io import printable
@@ -57,7 +59,7 @@ def draw_completion(
     title = "No one block is at fault" if status is not Status.UNDECIDED else "The known entries"
     if family:
         group = "family" if graph.directed else "neighbourhood" if status is Status.OK else "block"
-        subject = f": {_short(graph.nodes[family[0]])}" if group != "block" else ""
+        subject = f": {short_name(graph.nodes[family[0]])}" if group != "block" else ""
         title = f"{'Weakest' if status is Status.OK else 'Failing'} {group}{subject}"
     if shown < len(graph.nodes):
         title += f" ({shown} of {len(graph.nodes):,} nodes)"
@@ -65,16 +67,18 @@ def draw_completion(
     return figure
 
 
-def save(figure: Figure, file: IO[bytes], format: str) -> None:
+def save(figure: Figure, path: str) -> None:
+    format = Path(path).suffix[1:].lower()
     # Text stays text in an SVG, where the viewer's fonts cover every script.
     with warnings.catch_warnings(record=True) as caught, rc_context({"svg.fonttype": "none"}):
         warnings.simplefilter("always")
-        figure.savefig(file, format=format, dpi=110)
+        with atomic_write(path) as file:
+            figure.savefig(file, format=format, dpi=110)
     if format != "svg" and any("missing from" in str(warning.message) for warning in caught):
         warn("the picture's font lacks letters of some names; an .svg picture shows them")
 
 
-def _short(name: Hashable) -> str:
+def short_name(name: Hashable) -> str:
     text = printable(name)
     return text if len(text) <= _NAME_LENGTH else f"{text[: _NAME_LENGTH - 6]}…{text[-5:]}"
 
@@ -100,7 +104,7 @@ def _draw_matrix(
     if p <= _WITH_NAMES:
         style: Any = {"fontsize": min(9, 0.8 * _PANEL / p), "parse_math": False}
         slant: Any = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-        labels = list(map(_short, names))
+        labels = list(map(short_name, names))
         axes.set_xticks(range(p), labels, **style, **(slant if p <= 20 else {"rotation": 90}))
         axes.set_yticks(range(p), labels, **style)
     if p <= _WITH_NUMBERS:
@@ -168,7 +172,7 @@ def _draw_graph(axes: Axes, graph: Pattern, family: Sequence[int], accent: str) 
     whole.add_edges_from(graph.edge_index.tolist())
     layers = nx.bfs_layers(whole.to_undirected(as_view=True), list(family) or [0])
     nearest = list(dict.fromkeys([*family, *(n for layer in layers for n in layer), *whole]))
-    names = {node: _short(graph.nodes[node]) for node in nearest[:_MOST_NODES]}
+    names = {node: short_name(graph.nodes[node]) for node in nearest[:_MOST_NODES]}
     for count in range(len(names), 0, -1):
         part = whole.subgraph(nearest[:count])
         length = max(len(names[node]) for node in part)

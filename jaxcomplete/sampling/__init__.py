@@ -1,7 +1,13 @@
 """Coordinates of the feasible set, exact draws from it, and its volume."""
 
+from jaxcomplete.sampling.balls import balls_for_draws
+from jaxcomplete.sampling.completions import sample_completions
 from jaxcomplete.sampling.coordinates import constrain, unconstrain
-from jaxcomplete.sampling.draws import RareAcceptance, sample, sample_weighted
+from jaxcomplete.sampling.density import coordinate_scales, log_density, with_given_edges
+from jaxcomplete.sampling.draws import sample, sample_weighted
+from jaxcomplete.sampling.given import Given, NoRoom, check_given, stacked
+from jaxcomplete.sampling.proposals import check_room
+from jaxcomplete.sampling.rejection import RareAcceptance
 from jaxcomplete.sampling.stream import (
     Words,
     advanced,
@@ -15,19 +21,29 @@ from jaxcomplete.sampling.stream import (
 from jaxcomplete.sampling.volumes import Volume, volume
 
 __all__ = [
+    "Given",
+    "NoRoom",
     "RareAcceptance",
     "Volume",
     "Words",
     "advanced",
     "as_jax_keys",
+    "balls_for_draws",
+    "check_given",
+    "check_room",
     "constrain",
+    "coordinate_scales",
     "draws_at_once",
     "keys_from",
+    "log_density",
     "sample",
+    "sample_completions",
     "sample_weighted",
     "seed_of",
+    "stacked",
     "unconstrain",
     "uniform",
     "volume",
+    "with_given_edges",
     "words",
 ]

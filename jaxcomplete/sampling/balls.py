@@ -2,37 +2,69 @@
 
 In covariance space a ball has a coordinate for each parent, and Γ[pa, j] = chol(Σ[pa, pa]) u.
 In precision space it has one for each child, and (u, √Λ) is the node's row of L Λ^½. An edge's real
-coordinate z is a partial correlation tanh z: u_i = tanh z_i · Π_{l < i} sech z_l.
+coordinate z is a partial correlation tanh z: u_i = ρ · tanh z_i · Π_{l < i} sech z_l.
+
+The radius ρ is 1 unless some edges into the node are given. Those come first in the ball, fix their
+part of u, and leave the others a ball of radius ρ.
+
+The Jacobian holds each parent's deviation given the earlier parents. Where those include the first
+n members of the parent's own ball, that is at most ρ Π_{i ≤ n} sech z_i. Such bounds go into
+`powers`, and what they leave is the weight, which is at most 1.
 """
 
-import math
 from functools import cached_property, lru_cache
+from itertools import combinations, takewhile
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcomplete.engine import GRAPHS_CACHED, pair, plan_of
 from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import Space
+
+
+class Bound(NamedTuple):
+    """On the deviation of one parent of a node, given the earlier parents."""
+
+    #: How many members of the parent's ball are among those; None if a given one is not.
+    length: int | None
+    #: Whether it is always met.
+    exact: bool
 
 
 class Balls:
-    """What the coordinates need to know of a DAG. It depends on `nodes` and `edges` alone."""
+    """What the coordinates need to know of a DAG. It depends on `nodes` and `edges` alone.
 
-    def __init__(self, dag: DAG, space: str) -> None:
-        self.plan = plan_of(dag)
-        self.covariance = space == "covariance"
+    `given` holds positions in `edges`. With `for_draws`, each ball's order is chosen to raise the
+    weights. Otherwise it is the topological order, which `constrain` promises.
+    """
+
+    def __init__(self, dag: DAG, space: Space, given: tuple[int, ...], for_draws: bool) -> None:
+        self.plan, self.given, self.for_draws = plan_of(dag), given, for_draws
+        self.covariance, self.space = space == "covariance", space
         step = 1 if self.covariance else -1
         #: Each node comes after the members of its ball.
         self.order = dag.topological_order[::step]
         self.rank = sorted(range(self.plan.size), key=self.order.__getitem__)
-        #: The parents, or in precision space the children, in that order.
-        self.members: list[list[int]] = [[] for _ in dag.nodes]
         #: `(E,)` each: the member that an edge stands for, and the node whose ball it is in.
         self.member, self.owner = dag.edge_index.T[::step]
+        #: The positions of the edges that have coordinates.
+        self.free = np.setdiff1d(np.arange(len(self.owner)), given)
+        #: The parents, or in precision space the children, in that order.
+        self.in_order: list[list[int]] = [[] for _ in dag.nodes]
         for member, owner in zip(self.member.tolist(), self.owner.tolist(), strict=True):
-            self.members[owner].append(member)
-        for members in self.members:
+            self.in_order[owner].append(member)
+        for members in self.in_order:
             members.sort(key=self.rank.__getitem__)
-        self._sets = [sum(1 << member for member in members) for members in self.members]
+        self._sets = [set(members) for members in self.in_order]
+        self._given_pairs = {pair(*self.plan.edges[edge]) for edge in given}
+        #: Those of them whose edges to the node are given.
+        self.held = [
+            [a for a in members if pair(a, node) in self._given_pairs] if given else []
+            for node, members in enumerate(self.in_order)
+        ]
+        #: The members in the order of the ball's coordinates.
+        self.members = self._ordered() if given or for_draws else self.in_order
 
     def edges(self, node: int) -> list[int]:
         """The edges of a node's ball, in order."""
@@ -40,52 +72,120 @@ class Balls:
 
     def covers(self, node: int, member: int) -> bool:
         """Whether the member's pivot in the block of the node's parents is its own pivot."""
-        return self._sets[node] | self._sets[member] == self._sets[node]
+        return self._sets[member] <= self._sets[node]
+
+    def _ordered(self) -> list[list[int]]:
+        """For draws, the members that most children of the node share go first, then the latest."""
+        ordered = []
+        for node, (members, held) in enumerate(zip(self.in_order, self.held, strict=True)):
+            rest = [member for member in members if member not in held]
+            if self.for_draws:
+                children = self.plan.children[node]
+                shared = {a: sum(a in self._sets[child] for child in children) for a in rest}
+                rest = sorted(rest, key=shared.__getitem__)[::-1]
+            ordered.append(held + rest)
+        return ordered
+
+    def has_fixed_radius(self, node: int) -> bool:
+        """Whether the given entries alone decide the block of the held parents, and so ρ."""
+        return all(
+            pair(a, b) in self._given_pairs or not self.plan.related(a, b)
+            for a, b in combinations(self.held[node], 2)
+        )
+
+    @cached_property
+    def with_radius(self) -> list[int]:
+        """The nodes that have given edges, parents first."""
+        return [node for node in self.order if self.held[node]]
+
+    @cached_property
+    def bounds(self) -> list[dict[int, Bound]]:
+        """For each node, by parent in topological order. A node with no free edge needs none."""
+        return [self._bounds_at(node) for node in range(self.plan.size)]
+
+    def _bounds_at(self, node: int) -> dict[int, Bound]:
+        members, held = self.in_order[node], self.held[node]
+        if len(held) == len(members):
+            return {}
+        bounds = {a: self._bound(node, a, members[:n]) for n, a in enumerate(members)}
+        # The Jacobian is divided by the held block's factor, which their own deviations bound.
+        is_tight = len(held) < 2 or all(bound.exact for bound in bounds.values())
+        if self.for_draws and not (self.has_fixed_radius(node) and is_tight):
+            bounds |= dict.fromkeys(held, Bound(None, False))
+        return bounds
+
+    def _bound(self, node: int, member: int, earlier: list[int]) -> Bound:
+        own = self.members[member]
+        if not self.covariance or self.covers(node, member):
+            return Bound(len(own), True)
+        first = list(takewhile(self._sets[node].__contains__, own)) if self.for_draws else []
+        if len(first) < len(self.held[member]):
+            return Bound(None, not any(self.plan.related(member, a) for a in earlier))
+        others = set(earlier).difference(first)
+        exact = not any(self.plan.related(a, b) for a in others for b in (member, *first))
+        return Bound(len(first), exact)
+
+    def divides_by_constant(self, node: int) -> bool:
+        """Whether the held block's factor is kept out of the weight."""
+        bounds = self.bounds[node]
+        counted = any(bounds[a] != Bound(None, False) for a in self.held[node])
+        return counted and self.has_fixed_radius(node)
+
+    @cached_property
+    def uses(self) -> list[np.ndarray]:
+        """For each node and each n, how many bounds hold the first n members of its ball."""
+        counts = [np.zeros(len(members) + 1) for members in self.members]
+        for bounds in self.bounds:
+            for member, (length, _) in bounds.items():
+                if length is not None:
+                    counts[member][length] += 1
+        return [np.cumsum(each[::-1])[::-1] for each in counts]
 
     @cached_property
     def powers(self) -> np.ndarray:
-        """`(E,)`: the Jacobian is the weight times the product of sech z to these powers."""
-        uses = [0] * self.plan.size
-        for node, members in enumerate(self.members):
-            for member in members:
-                uses[member] += not self.covariance or self.covers(node, member)
+        """For each free edge: the Jacobian holds its sech z to this power."""
         powers = np.zeros(len(self.owner))
         for node, members in enumerate(self.members):
-            powers[self.edges(node)] = uses[node] + 1 + np.arange(len(members), 0, -1)
-        return powers
+            powers[self.edges(node)] = self.uses[node][1:] + 1 + np.arange(len(members), 0, -1)
+        return powers[self.free]
+
+    @cached_property
+    def radius_powers(self) -> np.ndarray:
+        """The same for the ρ of each node `with_radius`."""
+        sizes = ((node, len(self.held[node])) for node in self.with_radius)
+        return np.array([len(self.members[j]) - held + self.uses[j][held] for j, held in sizes])
+
+    @cached_property
+    def fixed_radii(self) -> np.ndarray:
+        return np.array([self.has_fixed_radius(node) for node in self.with_radius], bool)
 
     @cached_property
     def weighted(self) -> bool:
         """Whether the weight is ever below 1; if not, the coordinates are independent."""
-        return self.covariance and any(
-            not self.covers(node, member)
-            and any(self.plan.related(member, earlier) for earlier in members[:position])
-            for node, members in enumerate(self.members)
-            for position, member in enumerate(members)
-        )
-
-    @cached_property
-    def log_envelope(self) -> float:
-        """The log of the volume that the feasible set would have if every weight were 1."""
-        return math.fsum(
-            math.lgamma(0.5) + math.lgamma(power / 2) - math.lgamma(power / 2 + 0.5)
-            for power in self.powers
-        )
+        exact = all(bound.exact for bounds in self.bounds for bound in bounds.values())
+        return not (exact and self.fixed_radii.all())
 
     @cached_property
     def chains(self) -> list[list[int]]:
-        """Runs of nodes in which each has the whole family of the one before as its parents."""
+        """Runs of nodes in which each has the whole ball of the one before, and it, as its own."""
         chains: list[list[int]] = []
-        ending_at: dict[int, list[int]] = {}
+        ending_at: dict[tuple[int, ...], list[int]] = {}
         for node in self.order:
-            chain = ending_at.pop(self._sets[node], None)
+            chain = ending_at.pop(tuple(self.members[node]), None)
             if chain is None:
                 chains.append(chain := [])
             chain.append(node)
-            ending_at[self._sets[node] | 1 << node] = chain
+            ending_at[(*self.members[node], node)] = chain
         return chains
 
 
 @lru_cache(GRAPHS_CACHED)
-def balls_of(dag: DAG, space: str) -> Balls:
-    return Balls(dag, space)
+def balls_of(dag: DAG, space: Space, given: tuple[int, ...] = ()) -> Balls:
+    return Balls(dag, space, given, for_draws=False)
+
+
+@lru_cache(GRAPHS_CACHED)
+def balls_for_draws(dag: DAG, space: Space, given: tuple[int, ...] = ()) -> Balls:
+    """The topological order is kept where it rejects nothing, and seeded draws with it."""
+    plain = balls_of(dag, space, given)
+    return Balls(dag, space, given, for_draws=True) if plain.weighted else plain

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcomplete.compiler import bounded_jit, map_lanes
 from jaxcomplete.completion import complete_in_space
-from jaxcomplete.engine import appended, clipped, holds, log_spread
+from jaxcomplete.engine import appended, clipped, holds, log_spread, weighted_sum
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -21,17 +21,23 @@ from jaxcomplete.inputs import (
     Space,
     as_entries,
     as_floats,
+    broadcast_entries,
+    check_batches,
     check_dag,
     check_gamma,
     check_space,
+    per_edge,
     warn,
 )
 from jaxcomplete.sampling import ball_programs
 from jaxcomplete.sampling.balls import Balls, balls_of
 from jaxcomplete.sampling.dense_balls import dense_forward, dense_loadings
+from jaxcomplete.sampling.given import Given, check_given, stacked, with_given
 
 
-def constrain(dag: DAG, free: Numbers, space: Space = "covariance") -> tuple[Entries, Array]:
+def constrain(
+    dag: DAG, free: Numbers, space: Space = "covariance", *, given: Given | None = None
+) -> tuple[Entries, Array]:
     """Map the reals smoothly, and one to one, onto the feasible correlations.
 
     In covariance space, tanh of an edge's coordinate is the partial correlation of its ends given
@@ -41,12 +47,14 @@ def constrain(dag: DAG, free: Numbers, space: Space = "covariance") -> tuple[Ent
     Args:
         dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
             edges.
-        free: `(..., E)`: any real number for each edge.
+        free: `(..., E)`: any real number for each edge that is not given, in the order of `edges`.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+        given: correlations to hold, as a mapping from an edge `(a, b)`, in either direction, to its
+            value. It needs covariance space.
 
     Returns:
         `Entries` with a unit diagonal, of shapes `(..., p)` and `(..., E)`, and the log of the
-        Jacobian's determinant `(...)`.
+        Jacobian's determinant `(...)`. That is −inf where the given entries are left no room.
 
     >>> collider = jc.DAG([("a", "c"), ("b", "c")])
     >>> gamma, log_jacobian = jc.constrain(collider, jnp.array([1.0, 2.0]))
@@ -56,15 +64,21 @@ def constrain(dag: DAG, free: Numbers, space: Space = "covariance") -> tuple[Ent
     check_dag(dag)
     check_space(space)
     (free,) = as_floats(free, what="free")
-    if free.shape[-1:] != (len(dag.edges),):
+    held, values = check_given(dag, given, space)
+    count = len(dag.edges) - len(held)
+    if free.shape[-1:] != (count,):
         raise ValueError(
-            f"free must have shape (..., {len(dag.edges)}), one value per edge, "
-            f"got shape {free.shape}"
+            f"free must have shape (..., {count}), one value per edge"
+            f"{' that is not given' if held else ''}, got shape {free.shape}"
         )
-    return _constrain(dag, free, space)
+    known = stacked(values, free.dtype)
+    check_batches(free=free.shape[:-1], given=known.shape[:-1])
+    return _constrain(balls_of(dag, space, held), free, known)
 
 
-def unconstrain(dag: DAG, gamma: Gamma, space: Space = "covariance") -> Array:
+def unconstrain(
+    dag: DAG, gamma: Gamma, space: Space = "covariance", *, given: Given | None = None
+) -> Array:
     """The coordinates that `constrain` maps to gamma, scaled to a unit diagonal.
 
     Args:
@@ -73,9 +87,12 @@ def unconstrain(dag: DAG, gamma: Gamma, space: Space = "covariance") -> Array:
         gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
             DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+        given: correlations to hold, as a mapping from an edge `(a, b)`, in either direction, to its
+            value. It needs covariance space.
 
     Returns:
-        `(..., E)`; NaN for a matrix that is not feasible, which has none.
+        `(..., E)`, less the given edges;
+        NaN for a matrix that has none, as it is not feasible or differs from `given`.
 
     >>> collider = jc.DAG([("a", "c"), ("b", "c")])
     >>> print(jc.unconstrain(collider, jc.constrain(collider, jnp.array([1.0, 2.0]))[0]).round(3))
@@ -83,36 +100,65 @@ def unconstrain(dag: DAG, gamma: Gamma, space: Space = "covariance") -> Array:
     """
     check_dag(dag)
     check_space(space)
-    free, feasible = _unconstrain(dag, check_gamma(dag, gamma), space)
+    (held, values), gamma = check_given(dag, given, space), check_gamma(dag, gamma)
+    known = stacked(values, jax.tree.leaves(gamma)[0].dtype)
+    free, feasible = _unconstrain(balls_of(dag, space, held), gamma, known)
     if not isinstance(feasible, jax.core.Tracer) and not feasible.all():
         warn(
-            f"{int((~feasible).sum())} of {feasible.size} matrices are not feasible, so their "
-            f"coordinates are NaN; complete_{space}(dag, gamma).explain(index) says why"
+            f"{int((~feasible).sum())} of {feasible.size} matrices are not feasible"
+            f"{' or differ from given' if held else ''}, so their coordinates are NaN; "
+            f"complete_{space}(dag, gamma).explain(index) says why"
         )
     return free
 
 
-def correlations(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, Array]:
-    """The edges, and the log of the part of the Jacobian that `balls.powers` leaves out."""
+class Mapped(NamedTuple):
+    """A point of the feasible set, with the factors of the Jacobian that `powers` leaves out."""
+
+    edges: Array
+    #: Of those that vary, and of those that do not. Both are finite.
+    log_weight: Array
+    log_constant: Array
+    #: Of the nodes `with_radius`; 0 where no room is left.
+    radii: Array
+
+    @property
+    def has_room(self) -> Array:
+        return (self.radii > 0).all(-1)
+
+
+def correlations(balls: Balls, tanh: Array, sech: Array, given: Array, eta: Any = 1) -> Mapped:
+    """The factors include those of det^(η − 1) that the radii give."""
+    tanh, sech = with_given(balls, tanh, given), with_given(balls, sech, jnp.ones_like(given))
     recorded = ball_programs.forward(balls)
     if recorded is None:
-        edges, log_weight = dense_forward(balls, tanh, sech)
+        edges, log_weight, log_constant, radii = dense_forward(balls, tanh, sech)
     else:
-        edges, spreads = map_lanes(recorded.program, tanh, sech)
-        log_weight = _weighted_sum(log_spread(spreads), recorded.powers)
-    return clipped(edges), log_weight
+        edges, spreads, radii = map_lanes(recorded.program, tanh, sech)
+        log_weight = weighted_sum(log_spread(spreads), recorded.powers)
+        log_constant = weighted_sum(log_spread(spreads), recorded.constant_powers)
+    if not balls.given:
+        return Mapped(clipped(edges), log_weight, log_constant, radii)
+    logs, fixed = log_spread(radii), balls.fixed_radii
+    varying, constant = (
+        weighted_sum(logs, balls.radius_powers * among) + 2 * (eta - 1) * weighted_sum(logs, among)
+        for among in (~fixed, fixed)
+    )
+    edges = with_given(balls, clipped(edges[..., balls.free]), given)
+    return Mapped(edges, log_weight + varying, log_constant + constant, radii)
 
 
 def with_unit_diagonal(dag: DAG, edges: Array) -> Entries:
     return Entries(jnp.ones_like(edges, shape=(*edges.shape[:-1], len(dag.nodes))), edges)
 
 
-@bounded_jit("space")
-def _constrain(dag: DAG, free: Array, space: Space) -> tuple[Entries, Array]:
-    balls = balls_of(dag, space)
+@bounded_jit()
+def _constrain(balls: Balls, free: Array, given: Array) -> tuple[Entries, Array]:
     log_sech = _log_sech(free)
-    edges, log_weight = correlations(balls, jnp.tanh(free), jnp.exp(log_sech))
-    return with_unit_diagonal(dag, edges), log_weight + _weighted_sum(log_sech, balls.powers)
+    point = correlations(balls, jnp.tanh(free), jnp.exp(log_sech), given)
+    log_jacobian = point.log_weight + point.log_constant + weighted_sum(log_sech, balls.powers)
+    entries = with_unit_diagonal(balls.plan.dag, point.edges)
+    return entries, jnp.where(point.has_room, log_jacobian, -jnp.inf)
 
 
 def _log_sech(z: Array) -> Array:
@@ -121,21 +167,24 @@ def _log_sech(z: Array) -> Array:
     return math.log(2) - size - jnp.log1p(jnp.exp(-2 * size))
 
 
-def _weighted_sum(values: Array, weights: Any) -> Array:
-    return (values * jnp.broadcast_to(np.asarray(weights, values.dtype), values.shape)).sum(-1)
-
-
-@bounded_jit("space")
-def _unconstrain(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, Array]:
-    balls = balls_of(dag, space)
-    pivots, points, feasible = _points(dag, balls, as_entries(dag, gamma), space)
+@bounded_jit()
+def _unconstrain(balls: Balls, gamma: Entries | Array, given: Array) -> tuple[Array, Array]:
+    dag = balls.plan.dag
+    entries = as_entries(dag, gamma)
+    pivots, points, feasible = _points(balls, entries)
     # What is left of the pivot after each coordinate, as a sum so that nothing cancels.
     remaining = pivots[..., balls.owner] + _sum_of_later(balls, points**2)
     free = jnp.arcsinh(points / jnp.sqrt(remaining))
+    if balls.given:
+        diagonal, edges = broadcast_entries(entries)
+        own = (edges / per_edge(dag, jnp.sqrt(diagonal)))[..., np.array(balls.given)]
+        own, given = jnp.broadcast_arrays(own, given)
+        agrees = (jnp.abs(own - given) <= float(jnp.finfo(own.dtype).eps) ** 0.5).all(-1)
+        free, feasible = free[..., balls.free], jnp.broadcast_to(feasible, agrees.shape) & agrees
     return jnp.where(feasible[..., None], free, jnp.nan), feasible
 
 
-def _points(dag: DAG, balls: Balls, entries: Entries, space: Space) -> tuple[Array, Array, Array]:
+def _points(balls: Balls, entries: Entries) -> tuple[Array, Array, Array]:
     """The pivots, the points in the balls times the root of the diagonal, and the verdict.
 
     Harmless values stand in where a matrix is not feasible, so that gradients stay finite.
@@ -146,12 +195,12 @@ def _points(dag: DAG, balls: Balls, entries: Entries, space: Space) -> tuple[Arr
         keep = holds(pivots).all(-1, keepdims=True) & holds(variances).all(-1, keepdims=True)
         points = jnp.where(keep, covariances, 0) / jnp.sqrt(jnp.where(keep, variances, 1))
         return jnp.where(keep, pivots, 1), points, keep[..., 0]
-    result = complete_in_space(dag, entries, space)
+    result = complete_in_space(balls.plan.dag, entries, balls.space)
     keep = result.feasible[..., None]
     pivots = jnp.where(keep, result.pivots, 1)
     if balls.covariance:
         sigma = result.matrix()
-        identity = jnp.broadcast_to(jnp.eye(len(dag.nodes), dtype=sigma.dtype), sigma.shape)
+        identity = jnp.broadcast_to(jnp.eye(balls.plan.size, dtype=sigma.dtype), sigma.shape)
         points = dense_loadings(balls, jnp.where(keep[..., None], sigma, identity))
     else:
         points = jnp.where(keep, result.coefficients, 0) * jnp.sqrt(pivots)[..., balls.member]

@@ -11,13 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.engine import linalg, loading, log_spread, map_members, matmul, padded, spread_of
+from jaxcomplete.engine import (
+    appended,
+    linalg,
+    loading,
+    log_spread,
+    map_members,
+    matmul,
+    padded,
+    spread_of,
+    weighted_sum,
+)
 from jaxcomplete.sampling.balls import Balls
 
 
-def dense_forward(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, Array]:
-    """The edges and the log weight."""
-    return map_members(partial(_forward, balls), 4 * balls.plan.size**2, tanh, sech, recompute=True)
+def dense_forward(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, ...]:
+    """The edges, the logs of the weight and of the constant factor but for the radii, and those."""
+    one = _forward_by_nodes if balls.given or balls.for_draws else _forward_by_chains
+    return map_members(partial(one, balls), 4 * balls.plan.size**2, tanh, sech, recompute=True)
 
 
 def dense_loadings(balls: Balls, sigma: Array) -> Array:
@@ -31,7 +42,8 @@ def _ranked(balls: Balls, rows: list[list[int]]) -> np.ndarray:
     return padded([[balls.rank[node] for node in row] for row in rows], balls.plan.size)
 
 
-def _forward(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, Array]:
+def _forward_by_chains(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, ...]:
+    """In topological order one factor serves a whole chain, which in a clique is every node."""
     p, rank = balls.plan.size, np.array(balls.rank)
     places = rank[balls.owner], rank[balls.member]
     zeros = jnp.zeros_like(tanh, shape=(p + 1, p + 1))
@@ -39,7 +51,7 @@ def _forward(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, Array]:
     spreads = remaining[:, -1]
     own = zeros.at[places].set(tanh) * remaining + jnp.diag(spreads.at[p].set(0))
     if not balls.covariance or len(balls.chains) == 1:
-        return matmul(own, own.T)[places], zeros[0, 0]
+        return matmul(own, own.T)[places], zeros[0, 0], zeros[0, 0], tanh[:0]
 
     firsts = [chain[0] for chain in balls.chains]
     bases = _ranked(balls, [balls.members[node] for node in firsts])
@@ -55,7 +67,41 @@ def _forward(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, Array]:
         return sigma.at[nodes].set(rows).at[:, nodes].set(rows.T), log_weight
 
     sigma, log_weights = lax.scan(add_chain, zeros, (_ranked(balls, balls.chains), bases, covered))
-    return sigma[places], log_weights.sum()
+    return sigma[places], log_weights.sum(), zeros[0, 0], tanh[:0]
+
+
+def _forward_by_nodes(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, ...]:
+    p, rank, nodes = balls.plan.size, np.array(balls.rank), balls.order
+    bases = _ranked(balls, [balls.members[node] for node in nodes])
+    edges = padded([balls.edges(node) for node in nodes], len(balls.owner))
+    held = np.isin(edges, balls.given)
+    values, shrinks = appended(tanh, 0)[edges], jnp.where(held, 1, appended(sech, 1)[edges])
+    points = values * jnp.cumprod(shrinks.at[:, 1:].set(shrinks[:, :-1]).at[:, 0].set(1), axis=1)
+
+    @jax.checkpoint
+    def add_node(sigma: Array, family: tuple[Array, ...]) -> tuple[Array, Any]:
+        node, base, is_held, given, point = family
+        # With the given entries in the node's column, whitening finds their part of its point.
+        known = sigma.at[base, node].set(jnp.where(is_held, given, 0))
+        factor, logs = _whiten(known, base, jnp.zeros_like(point), base == p)
+        decided = jnp.where(is_held, factor[:, node], 0)
+        radius = spread_of(1 - (decided**2).sum(), jnp.zeros((), sigma.dtype))
+        row = matmul(jnp.where(is_held, decided, radius * point), factor)
+        row = row.at[base].set(jnp.where(is_held, given, row[base])).at[node].set(1)
+        return sigma.at[node].set(row).at[:, node].set(row), (jnp.where(base == p, 0, logs), radius)
+
+    zeros = jnp.zeros_like(tanh, shape=(p + 1, p + 1))
+    sigma, (logs, radii) = lax.scan(add_node, zeros, (np.arange(p), bases, held, values, points))
+    radii, uses = radii[rank[balls.with_radius]], np.zeros(len(balls.owner))
+    for node in nodes:
+        uses[balls.edges(node)] = balls.uses[node][1:]
+    of_radii = [balls.uses[node][len(balls.held[node])] for node in balls.with_radius]
+    log_bounds = weighted_sum(log_spread(sech[balls.free]), uses[balls.free])
+    log_bounds += weighted_sum(log_spread(radii), of_radii)
+    apart = np.array([bool(balls.bounds[j]) and balls.divides_by_constant(j) for j in nodes])
+    log_constant = -jnp.where(held & apart[:, None], logs, 0).sum()
+    log_weight = jnp.where(held, 0, logs).sum() - log_bounds - log_constant
+    return sigma[rank[balls.owner], rank[balls.member]], log_weight, log_constant, radii
 
 
 def _whiten(sigma: Array, base: Array, least: Array, covered: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,38 +16,39 @@ from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
-    Refusal,
     Space,
     as_count,
     as_dtype,
     as_eta,
     check_dag,
     check_space,
+    is_traced,
+    warn,
 )
-from jaxcomplete.sampling.balls import Balls, balls_of
+from jaxcomplete.sampling.balls import Balls, balls_for_draws
 from jaxcomplete.sampling.coordinates import with_unit_diagonal
-from jaxcomplete.sampling.proposals import evaluate, keep_feasible, proposals_at_once, propose
-from jaxcomplete.sampling.stream import (
-    PLATFORMS,
-    Words,
-    advanced,
-    keys_at,
-    keys_from,
-    seed_of,
-    words,
+from jaxcomplete.sampling.given import Given, NoRoom, check_given, stacked
+from jaxcomplete.sampling.proposals import (
+    check_room,
+    evaluate,
+    keep_feasible,
+    proposals_at_once,
+    propose,
 )
+from jaxcomplete.sampling.rejection import (
+    PROPOSALS_EACH,
+    Accepted,
+    check_finished,
+    first_accepted,
+    lanes_for,
+    unbounded_weight,
+    without_derivatives,
+)
+from jaxcomplete.sampling.stream import PLATFORMS, Words, advanced, keys_from, seed_of, words
 
-#: By default `sample` may propose this many edges, which takes a CPU core a few minutes...
+#: By default `sample` may propose this many edges, which takes a CPU core a few minutes.
 _EDGE_BUDGET = 5 * 10**9
-#: ...and, however large n is, this many matrices for each draw.
-_PROPOSALS_EACH = 100
-#: Until this many proposals are weighed, their mean weight may be too low by this factor.
-_PILOT, _PILOT_DOUBT = 2048, 10**9
-_MOST_KEPT = 2**31 - 1
-
-
-class RareAcceptance(Refusal):
-    """Exact draws would need more proposals than the limit allows."""
+MOST_KEPT = 2**31 - 2
 
 
 def sample(
@@ -59,10 +60,12 @@ def sample(
     *,
     dtype: DTypeLike | None = None,
     max_proposals: int | None = None,
+    given: Given | None = None,
 ) -> Entries:
     """Exact, independent draws of feasible correlations, with density ∝ det^(eta - 1).
 
-    On a complete DAG the law is LKJ(eta). Where proposals must be rejected, this needs the host.
+    On a complete DAG the law is LKJ(eta). Where it must reject proposals it has no derivative,
+    and under a trace a draw that it would refuse to make is NaN.
 
     Args:
         key: one JAX key, such as `jax.random.key(0)`.
@@ -74,6 +77,8 @@ def sample(
         dtype: float32 or float64; by default, the wider that JAX allows.
         max_proposals: as soon as it expects to need more, it raises `ValueError`. The default
             allows a few minutes of one CPU core.
+        given: correlations to hold, as a mapping from an edge `(a, b)`, in either direction, to its
+            value. It needs covariance space.
 
     Returns:
         `Entries` with a unit diagonal `(n, p)` and edges `(n, E)`.
@@ -83,12 +88,22 @@ def sample(
     >>> print(gamma.edges.shape, f"{(gamma.edges**2).mean():.2f}")
     (10000, 2) 0.25
     """
-    seed, balls, n, concentration = _checked(key, dag, n, eta, space, dtype)
+    seed, balls, n, concentration, known = _checked(key, dag, n, eta, space, dtype, given)
     if max_proposals is None:
-        max_proposals = max(_EDGE_BUDGET // max(len(dag.edges), 1), _PROPOSALS_EACH * n)
+        max_proposals = max(_EDGE_BUDGET // max(len(dag.edges), 1), PROPOSALS_EACH * n)
     limit = as_count(max_proposals, "max_proposals")
-    positions = _accepted(balls, seed, concentration, n, limit) if balls.weighted else None
-    return _draws(dag, space, n, seed, concentration, positions)[0]
+    check_room(balls, seed, known)
+    if not balls.weighted:
+        gamma, log_weights = _proposals(balls, n, seed, concentration, known)
+        if balls.given:
+            return gamma._replace(edges=jnp.where(log_weights[:, None] == 0, gamma.edges, jnp.nan))
+        return gamma
+    bounded = _has_bounded_weights(balls, concentration, known)
+    found = _accepted(balls, n, seed, concentration, known, known.dtype.type(limit))
+    check_finished(found, limit, "raise max_proposals, or use sample_weighted, which rejects none")
+    return with_unit_diagonal(
+        dag, found.draws if bounded is True else jnp.where(bounded, found.draws, jnp.nan)
+    )
 
 
 def sample_weighted(
@@ -99,6 +114,7 @@ def sample_weighted(
     space: Space = "covariance",
     *,
     dtype: DTypeLike | None = None,
+    given: Given | None = None,
 ) -> tuple[Entries, Array]:
     """Independent feasible draws, and log weights that give them the law of `sample`.
 
@@ -113,107 +129,101 @@ def sample_weighted(
         eta: one positive number; at 1 the law is uniform, and more favours weak correlations.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
         dtype: float32 or float64; by default, the wider that JAX allows.
+        given: correlations to hold, as a mapping from an edge `(a, b)`, in either direction, to its
+            value. It needs covariance space.
 
     Returns:
         `Entries` with a unit diagonal `(n, p)` and edges `(n, E)`, and the log weights `(n,)`.
+        A log weight is −inf where the given entries are left no room.
 
     >>> diamond = jc.DAG([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
     >>> gamma, log_weights = jc.sample_weighted(jax.random.key(0), diamond, 10_000)
     >>> print(gamma.edges.shape, f"{jnp.exp(log_weights).mean():.2f}")
     (10000, 4) 0.94
     """
-    seed, _, n, concentration = _checked(key, dag, n, eta, space, dtype)
-    return _draws(dag, space, n, seed, concentration, None)
+    seed, balls, n, concentration, known = _checked(key, dag, n, eta, space, dtype, given)
+    gamma, log_weights = _proposals(balls, n, seed, concentration, known)
+    if balls.given and not is_traced(log_weights) and (log_weights == -jnp.inf).all():
+        try:
+            check_room(balls, seed, known)
+        except NoRoom as refusal:
+            warn(f"every weight is zero: {refusal}")
+    return gamma, log_weights
 
 
 def _checked(
-    key: Any, dag: DAG, n: Any, eta: Any, space: Space, dtype: Any
-) -> tuple[Words, Balls, int, Array]:
+    key: Any, dag: DAG, n: Any, eta: Any, space: Space, dtype: Any, given: Given | None
+) -> tuple[Words, Balls, int, Array, Array]:
     check_dag(dag)
     check_space(space)
-    count, concentration = as_count(n, most=_MOST_KEPT), as_eta(eta, as_dtype(dtype))
-    return seed_of(key), balls_of(dag, space), count, concentration
+    count, concentration = as_count(n, most=MOST_KEPT), as_eta(eta, as_dtype(dtype))
+    held, values = check_given(dag, given, space)
+    known = stacked(values, concentration.dtype, scalars=True)
+    return seed_of(key), balls_for_draws(dag, space, held), count, concentration, known
 
 
-@bounded_jit("space", "n")
-def _draws(
-    dag: DAG, space: Space, n: int, seed: Words, eta: Array, positions: Words | None
-) -> tuple[Entries, Array]:
-    """The proposals at these positions in the stream, or else its first n."""
-    balls = balls_of(dag, space)
-    if positions is None:
-        positions = advanced(words(0), jnp.arange(n, dtype=jnp.uint32))
-    on_cpu, elsewhere = (min(n, proposals_at_once(balls, eta.dtype, name)) for name in PLATFORMS)
-    draw = partial(_in_chunks, balls, seed, eta, positions)
+def _has_bounded_weights(balls: Balls, eta: Any, given: Any) -> Any:
+    """A radius that varies must have a power of at least 0. Zeros leave it at 1."""
+    place, bounded = {edge: n for n, edge in enumerate(balls.given)}, True
+    for node, power, fixed in zip(
+        balls.with_radius, balls.radius_powers, balls.fixed_radii, strict=True
+    ):
+        if not fixed and power < 2:
+            own = np.array([place[edge] for edge in balls.edges(node)[: len(balls.held[node])]])
+            passes = (eta >= 1 - power / 2) | (given[own] == 0).all()
+            if is_traced(passes):
+                bounded &= passes
+            elif not passes:
+                raise unbounded_weight(balls.plan.dag.nodes[node], 1 - power / 2)
+    return bounded
+
+
+def _judged(
+    balls: Balls, eta: Array, given: Array, keep_all: bool, keys: Words
+) -> tuple[Array, Array, Array]:
+    sinh, thresholds = propose(balls, keys, eta)
+    point = evaluate(balls, sinh, given, eta)
+    accepted = point.has_room if keep_all else thresholds < point.log_weight
+    return keep_feasible(balls, sinh, given, point.edges, accepted), point.log_weight, accepted
+
+
+def _with_lanes(balls: Balls, dtype: np.dtype, most: int, run: Callable[[int], Any]) -> Any:
+    """Run with the number of lanes that suits the backend."""
+    on_cpu, elsewhere = (min(most, proposals_at_once(balls, dtype, name)) for name in PLATFORMS)
     if on_cpu == elsewhere:
-        edges, log_weights = draw(on_cpu)
-    else:
-        edges, log_weights = lax.platform_dependent(
-            cpu=partial(draw, on_cpu), default=partial(draw, elsewhere)
-        )
-    return with_unit_diagonal(dag, edges), log_weights
+        return run(on_cpu)
+    return lax.platform_dependent(cpu=partial(run, on_cpu), default=partial(run, elsewhere))
 
 
-def _in_chunks(balls: Balls, seed: Words, eta: Array, positions: Words, lanes: int) -> Any:
-    n = len(positions.low)
+@bounded_jit("n")
+def _proposals(
+    balls: Balls, n: int, seed: Words, eta: Array, given: Array
+) -> tuple[Entries, Array]:
+    """The stream's first n."""
 
-    def add_chunk(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        first = jnp.minimum(number * lanes, n - lanes)
-        chosen = Words(*(lax.dynamic_slice_in_dim(half, first, lanes) for half in positions))
-        sinh, _ = propose(balls, keys_at(seed, chosen), eta)
-        edges, log_weights = evaluate(balls, sinh)
-        return tuple(
-            lax.dynamic_update_slice_in_dim(result, chunk, first, 0)
-            for result, chunk in zip(
-                results, (keep_feasible(balls, sinh, edges), log_weights), strict=True
-            )
-        )
+    def in_chunks(lanes: int) -> tuple[Array, ...]:
+        def add_chunk(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
+            first = jnp.minimum(number * lanes, n - lanes)
+            keys = keys_from(seed, advanced(words(0), first), lanes)
+            pairs = zip(results, _judged(balls, eta, given, True, keys), strict=False)
+            return tuple(lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in pairs)
 
-    empty = jnp.zeros((n, len(balls.owner)), eta.dtype), jnp.zeros(n, eta.dtype)
-    return lax.fori_loop(0, -(-n // lanes), add_chunk, empty)
+        empty = jnp.zeros((n, len(balls.owner)), eta.dtype), jnp.zeros(n, eta.dtype)
+        return lax.fori_loop(0, -(-n // lanes), add_chunk, empty)
 
-
-def _accepted(balls: Balls, seed: Words, eta: Array, n: int, limit: int) -> Words:
-    """The positions of the first n proposals that are accepted."""
-    found: list[np.ndarray] = []
-    # The host drives this loop, on the device that holds the key.
-    placed = isinstance(seed.low, Array) and not isinstance(seed.low, jax.core.Tracer)
-    platform = next(iter(seed.low.devices())).platform if placed else "cpu"
-    lanes = proposals_at_once(balls, eta.dtype, platform)
-    proposed, missing, log_total = 0, n, -math.inf
-    while missing:
-        accepted, log_sum = _judge(balls, lanes, seed, words(proposed), eta)
-        if isinstance(accepted, jax.core.Tracer):
-            raise TypeError(
-                "on this DAG sample rejects proposals, which needs the host; under jit, vmap or "
-                "grad, use sample_weighted"
-            )
-        found.append(proposed + np.flatnonzero(accepted)[:missing])
-        proposed, missing = proposed + accepted.size, missing - len(found[-1])
-        log_total = np.logaddexp(log_total, float(log_sum))
-        # The mean weight is the acceptance rate, and is known long before any draw is accepted.
-        log_rate = log_total - math.log(proposed)
-        allowed = max(limit - proposed, 1) * (_PILOT_DOUBT if proposed < min(_PILOT, limit) else 1)
-        if missing and math.log(missing) - log_rate > math.log(allowed):
-            raise RareAcceptance(
-                f"acceptance is too low to finish: about {_scientific(log_rate)} of the proposals "
-                f"are accepted, so {n:,} exact draws need about "
-                f"{_scientific(math.log(n) - log_rate)} of them, and the limit is {limit:,}",
-                "raise max_proposals, or use sample_weighted, which rejects none",
-            )
-    return words(np.concatenate(found))
+    edges, log_weights = _with_lanes(balls, eta.dtype, n, in_chunks)
+    return with_unit_diagonal(balls.plan.dag, edges), log_weights
 
 
-@bounded_jit("lanes")
-def _judge(balls: Balls, lanes: int, seed: Words, start: Words, eta: Array) -> tuple[Array, Array]:
-    """Which of the next proposals are accepted, and the log of the sum of their weights."""
-    sinh, thresholds = propose(balls, keys_from(seed, start, lanes), eta)
-    log_weights = evaluate(balls, sinh)[1]
-    return thresholds < log_weights, jax.nn.logsumexp(log_weights)
-
-
-def _scientific(log_value: float) -> str:
-    """A number given by its log, which may be beyond the range of a float."""
-    if abs(log_value) < 700:
-        return f"{math.exp(log_value):.2g}"
-    return f"1e{round(log_value / math.log(10)):+}"
+@bounded_jit("n")
+def _accepted(
+    balls: Balls, n: int, seed: Words, eta: Array, given: Array, limit: Array
+) -> Accepted:
+    judge = partial(_judged, balls, without_derivatives(eta), without_derivatives(given), False)
+    like = jax.ShapeDtypeStruct((n, len(balls.owner)), eta.dtype)
+    return _with_lanes(
+        balls,
+        eta.dtype,
+        lanes_for(n),
+        lambda lanes: first_accepted(judge, seed, lanes, like, limit),
+    )

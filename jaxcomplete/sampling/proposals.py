@@ -5,19 +5,25 @@ factor alone sinh z is a scaled Student's t, which Bailey's polar method draws w
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import gammaln
 
-from jaxcomplete.engine import factorize, holds
+from jaxcomplete.compiler import bounded_jit
+from jaxcomplete.engine import factorize, holds, loops
+from jaxcomplete.inputs import is_traced
 from jaxcomplete.sampling.balls import Balls
-from jaxcomplete.sampling.coordinates import correlations
-from jaxcomplete.sampling.stream import Words, draws_at_once, uniform
+from jaxcomplete.sampling.coordinates import Mapped, correlations
+from jaxcomplete.sampling.given import refuse_without_room
+from jaxcomplete.sampling.stream import Words, draws_at_once, keys_from, uniform, words
 
 #: A draw must stay feasible with this many eps off its diagonal, so that the order of the
 #: arithmetic that later judges it does not matter.
 _SLACK = 8
+_ROOM_TRIALS = 1 << 16
 
 
 def proposals_at_once(balls: Balls, dtype: np.dtype, platform: str) -> int:
@@ -26,7 +32,7 @@ def proposals_at_once(balls: Balls, dtype: np.dtype, platform: str) -> int:
 
 def propose(balls: Balls, keys: Words, eta: Array) -> tuple[Array, Array]:
     """For each key, sinh of the coordinates, and the log of a uniform number to accept them by."""
-    count = len(balls.owner)
+    count = len(balls.free)
     numbers = uniform(keys, 2 * count + 1, eta.dtype)
     angles, logs = numbers[:, :count] * (math.pi / 2), jnp.log((numbers[:, count:] + 1) / 2)
     halves = eta + np.asarray(balls.powers / 2 - 1, eta.dtype)
@@ -35,50 +41,88 @@ def propose(balls: Balls, keys: Words, eta: Array) -> tuple[Array, Array]:
     return jnp.sin(angles) * jnp.sqrt(jnp.expm1(exponents)), logs[:, count]
 
 
-def evaluate(balls: Balls, sinh: Array) -> tuple[Array, Array]:
-    """The edges and the log weights."""
+def evaluate(balls: Balls, sinh: Array, given: Array, eta: Any = 1) -> Mapped:
     sech = lax.rsqrt(1 + sinh**2)
-    return correlations(balls, sinh * sech, sech)
+    point = correlations(balls, sinh * sech, sech, given, eta)
+    log_weight = point.log_weight if balls.weighted else jnp.zeros_like(point.log_weight)
+    return point._replace(log_weight=jnp.where(point.has_room, log_weight, -jnp.inf))
 
 
-def keep_feasible(balls: Balls, sinh: Array, edges: Array) -> Array:
-    """The edges, with each draw that rounding put on the boundary moved just inside.
+@bounded_jit()
+def log_envelope(balls: Balls, given: Array, eta: Array) -> Array:
+    """The log of the integral of det^(η − 1), if every weight were 1."""
+    halves = eta + np.asarray(balls.powers / 2 - 1, eta.dtype)
+    total = (gammaln(halves) - gammaln(halves + 0.5) + math.lgamma(0.5)).sum()
+    if not balls.given:
+        return total
+    centre = evaluate(balls, jnp.zeros_like(halves), given, eta)
+    return jnp.where(
+        (centre.radii > 0)[balls.fixed_radii].all(), total + centre.log_constant, -jnp.inf
+    )
+
+
+def check_room(balls: Balls, seed: Words, given: Array) -> None:
+    """Refuse given entries for which no room is found. Under a trace, nothing can be told."""
+    if not balls.given:
+        return
+    lanes = proposals_at_once(balls, given.dtype, "cpu")
+    for first in range(0, min(_ROOM_TRIALS, 64 * lanes), lanes):
+        radii = _radii(balls, lanes, seed, words(first), given)
+        if is_traced(radii):
+            return
+        found = np.asarray(radii) > 0
+        if found.all(1).any() or not found[:, balls.fixed_radii].all():
+            break
+    refuse_without_room(balls, radii)
+
+
+@bounded_jit("lanes")
+def _radii(balls: Balls, lanes: int, seed: Words, start: Words, given: Array) -> Array:
+    sinh, _ = propose(balls, keys_from(seed, start, lanes), jnp.ones((), given.dtype))
+    return evaluate(balls, sinh, given).radii
+
+
+def keep_feasible(balls: Balls, sinh: Array, given: Array, edges: Array, wanted: Array) -> Array:
+    """The edges, with each wanted draw that rounding put on the boundary moved just inside.
 
     Rejecting those would change the law: at η = 0.1, a fifth of all pivots are below float32's eps.
     """
-    space = "covariance" if balls.covariance else "precision"
     eps = float(jnp.finfo(edges.dtype).eps)
     diagonals = np.ones((2, 1, balls.plan.size), edges.dtype)
     diagonals[1] -= _SLACK * eps
-    scales, caps = jnp.asarray(_retreats(eps), edges.dtype).T
-    fixed_sinh, fixed_edges = lax.stop_gradient((sinh, edges))
+    scales, caps = jnp.asarray(_retreats(eps, may_scale=not balls.given), edges.dtype).T
+    fixed_sinh, fixed_edges, given = lax.stop_gradient((sinh, edges, given))
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, best, done = state
         capped = lax.cond(
             caps[step] < jnp.inf,
-            lambda: evaluate(balls, jnp.clip(fixed_sinh, -caps[step], caps[step]))[0],
+            lambda: evaluate(balls, jnp.clip(fixed_sinh, -caps[step], caps[step]), given).edges,
             lambda: fixed_edges,
         )
-        best = jnp.where(done[:, None], best, capped * scales[step])
-        pivots = factorize(balls.plan, space, jnp.asarray(diagonals), best)[0]
-        return step + 1, best, holds(pivots).all((0, 2))
+        trial = capped * scales[step]
+        pivots = factorize(balls.plan, balls.space, jnp.asarray(diagonals), trial)[0]
+        passes = holds(pivots).all((0, 2))
+        return step + 1, jnp.where((passes & ~done)[:, None], trial, best), done | passes
 
-    _, best, _ = lax.while_loop(
+    _, best, _ = loops.while_loop(
         lambda state: (state[0] < len(caps)) & ~state[2].all(),
         attempt,
-        (jnp.int32(0), fixed_edges, jnp.zeros(len(edges), bool)),
+        (jnp.int32(0), fixed_edges, ~wanted),
     )
     return best + (edges - fixed_edges)
 
 
-def _retreats(eps: float) -> list[tuple[float, float]]:
+def _retreats(eps: float, may_scale: bool) -> list[tuple[float, float]]:
     """Ever larger steps inward, as a factor on the edges and a cap on sinh z; the last reaches 0.
 
-    The factor is enough where the feasible set is convex, and moves the entries least.
+    The factor is enough where the feasible set is convex, and moves the entries least. It would
+    move given entries too.
     """
     steps, distance = [(1.0, math.inf)], 2 * _SLACK * eps
     while distance < 1:
         steps += [(1 - distance, math.inf), (1.0, math.sqrt(1 / distance - 1))]
         distance *= 4
-    return [*steps, (0.0, math.inf)]
+    if may_scale:
+        return [*steps, (0.0, math.inf)]
+    return [step for step in steps if step[0] == 1]

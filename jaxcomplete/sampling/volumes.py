@@ -13,8 +13,15 @@ from jax.typing import DTypeLike
 from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Space, as_count, as_dtype, check_dag, check_space, warn
-from jaxcomplete.sampling.balls import Balls, balls_of
-from jaxcomplete.sampling.proposals import evaluate, proposals_at_once, propose
+from jaxcomplete.sampling.balls import Balls, balls_for_draws
+from jaxcomplete.sampling.given import Given, check_given, stacked
+from jaxcomplete.sampling.proposals import (
+    check_room,
+    evaluate,
+    log_envelope,
+    proposals_at_once,
+    propose,
+)
 from jaxcomplete.sampling.stream import PLATFORMS, Words, advanced, keys_from, seed_of, words
 
 #: Below this effective size, the weights that matter most have usually not been seen yet.
@@ -36,7 +43,13 @@ class Volume(NamedTuple):
 
 
 def volume(
-    key: Array, dag: DAG, n: int, space: Space = "covariance", *, dtype: DTypeLike | None = None
+    key: Array,
+    dag: DAG,
+    n: int,
+    space: Space = "covariance",
+    *,
+    dtype: DTypeLike | None = None,
+    given: Given | None = None,
 ) -> Volume:
     """The log volume of the feasible correlations, from n draws, in constant memory.
 
@@ -50,6 +63,9 @@ def volume(
         n: the number of draws.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
         dtype: float32 or float64; by default, the wider that JAX allows.
+        given: correlations to hold, as a mapping from an edge `(a, b)`, in either direction, to its
+            value. The volume is then that of the other edges.
+            It needs covariance space.
 
     Returns:
         A `Volume`, with the numbers `log_volume`, `stderr` and `ess`.
@@ -61,13 +77,15 @@ def volume(
     check_dag(dag)
     check_space(space)
     seed, dtype = seed_of(key), as_dtype(dtype)
-    balls = balls_of(dag, space)
+    held, values = check_given(dag, given, space)
+    balls, known = balls_for_draws(dag, space, held), stacked(values, dtype, scalars=True)
     sizes = tuple(proposals_at_once(balls, dtype, platform) for platform in PLATFORMS)
     n = as_count(n, most=min(sizes) * (2**31 - 1))
+    check_room(balls, seed, known)
     if not balls.weighted:
-        return Volume(*jnp.array([balls.log_envelope, 0.0, float(n)], dtype))
+        return Volume(log_envelope(balls, known, dtype.type(1)), *jnp.array([0.0, float(n)], dtype))
     cuts = [(-(-n // lanes), (n - 1) % lanes + 1) for lanes in sizes]
-    result = _on_any_backend(balls, sizes, seed, cuts, dtype.type(n))
+    result = _on_any_backend(balls, sizes, seed, known, cuts, dtype.type(n))
     if not isinstance(result.ess, jax.core.Tracer) and result.ess < _LEAST_ESS:
         cause = "the weights are too uneven" if result.ess < n / 2 else "the draws are too few"
         warn(
@@ -88,18 +106,18 @@ class _Sums(NamedTuple):
 
 @bounded_jit("sizes")
 def _on_any_backend(
-    balls: Balls, sizes: tuple[int, ...], seed: Words, cuts: Any, n: Array
+    balls: Balls, sizes: tuple[int, ...], seed: Words, given: Array, cuts: Any, n: Array
 ) -> Volume:
     """For each platform, `cuts` has the number of chunks and the draws in the last."""
     cases = zip(PLATFORMS, sizes, cuts, strict=True)
     branches: Any = {
-        name: partial(_estimate, balls, size, seed, n, *cut) for name, size, cut in cases
+        name: partial(_estimate, balls, size, seed, given, n, *cut) for name, size, cut in cases
     }
     return lax.platform_dependent(**branches)
 
 
 def _estimate(
-    balls: Balls, lanes: int, seed: Words, n: Array, chunks: Array, in_last: Array
+    balls: Balls, lanes: int, seed: Words, given: Array, n: Array, chunks: Array, in_last: Array
 ) -> Volume:
     """Each lane keeps its own moments, so that float32 stays accurate over long runs."""
     dtype = n.dtype
@@ -110,7 +128,7 @@ def _estimate(
 
     def add_chunk(number: Array, sums: _Sums) -> _Sums:
         sinh, _ = propose(balls, keys_from(seed, sums.position, lanes), jnp.ones((), dtype))
-        log_weights, counts = evaluate(balls, sinh)[1], counts_after(number)
+        log_weights, counts = evaluate(balls, sinh, given).log_weight, counts_after(number)
         active = counts > number
         peak = jnp.maximum(sums.peak, jnp.where(active, log_weights, -jnp.inf).max())
         weights, rescale = jnp.exp(jnp.minimum(log_weights - peak, 0)), jnp.exp(sums.peak - peak)
@@ -120,13 +138,14 @@ def _estimate(
         return _Sums(advanced(sums.position, lanes), peak, mean, squares)
 
     zeros = jnp.zeros(lanes, dtype)
-    start = _Sums(words(0), jnp.array(-jnp.inf, dtype), zeros, zeros)
+    start = _Sums(words(0), jnp.array(jnp.finfo(dtype).min), zeros, zeros)
     sums = lax.fori_loop(0, chunks, add_chunk, start)
     shares = counts_after(chunks - 1).astype(dtype) / n
     mean = (shares * sums.mean).sum()
     dispersion = (sums.squares / n + shares * (sums.mean - mean) ** 2).sum() / mean**2
+    dispersion = jnp.where(mean > 0, dispersion, jnp.inf)
     return Volume(
-        log_volume=balls.log_envelope + sums.peak + jnp.log(mean),
+        log_volume=log_envelope(balls, given, jnp.ones((), dtype)) + sums.peak + jnp.log(mean),
         stderr=jnp.where(n > 1, jnp.sqrt(dispersion / (n - 1)), jnp.inf),
         ess=n / (1 + dispersion),
     )

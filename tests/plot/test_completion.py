@@ -1,4 +1,4 @@
-import io
+import tempfile
 
 import numpy as np
 import pytest
@@ -22,7 +22,8 @@ def draw(graph, values, family, status=jc.Status.OK):
         status=status,
         space="covariance",
     )
-    save(figure, io.BytesIO(), "png")
+    with tempfile.TemporaryDirectory() as folder:
+        save(figure, f"{folder}/picture.png")
     return figure.axes[:2]
 
 

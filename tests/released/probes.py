@@ -205,12 +205,6 @@ def draws_without_weights():
     return [jc.sample(key, dag, 5, 1.5, space).edges for dag, space in cases]
 
 
-def draws_with_weights():
-    key = jax.random.key(1)
-    gamma, log_weights = jc.sample_weighted(key, KNOT, 5)
-    return [jc.sample(key, KNOT, 5).edges, gamma.edges, log_weights, *jc.volume(key, KNOT, 1000)]
-
-
 def rays():
     gamma = matrices(DIAMOND, 0.5)
     direction = jc.Entries(-gamma.diagonal / 8, gamma.edges[::-1])
@@ -236,7 +230,6 @@ RESULTS = {
     patterns: 1e-7,
     coordinates: 1e-11,
     draws_without_weights: 1e-13,
-    draws_with_weights: 1e-13,
     rays: 1e-11,
     searches: 1e-5,
 }

@@ -60,6 +60,15 @@ def test_weights_correct_the_proposals():
 
 
 @pytest.mark.slow
+def test_a_band_needs_no_rejection_and_keeps_its_law():
+    dag = band(5, 2)
+    gamma, log_weights = jc.sample_weighted(KEY, dag, N, 2.0)
+    assert not log_weights.any()
+    for drawn, expected in zip(gamma.edges.T, by_rejection(dag, "covariance", 2)[0].T, strict=True):
+        assert stats.ks_2samp(drawn, expected).pvalue > 1e-3
+
+
+@pytest.mark.slow
 @both_spaces
 @pytest.mark.parametrize("eta", [0.1, 1.0, 4.0])
 def test_a_complete_dag_gives_lkj(space, eta):
@@ -118,8 +127,10 @@ def test_transformations():
     both = jax.jit(jax.vmap(jax.value_and_grad(moment, 1), (0, None)))
     values, slopes = both(jax.random.split(KEY, 8), 1.0)
     assert_allclose([values.mean(), slopes.mean()], [1 / 3, -2 / 9], atol=0.006)  # 1 / (2η + 1)
+    traced = jax.jit(lambda key: jc.sample(key, KITE, 5).edges)(KEY)
+    assert_allclose(traced, jc.sample(KEY, KITE, N).edges[:5], atol=1e-13)
     with pytest.raises(TypeError, match="use sample_weighted"):
-        jax.jit(lambda key: jc.sample(key, KITE, 5))(KEY)
+        jax.grad(lambda eta: jc.sample(KEY, KITE, 5, eta).edges.sum())(1.0)
 
 
 def test_a_graph_without_edges():

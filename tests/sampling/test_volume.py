@@ -41,19 +41,25 @@ def test_closed_forms(dag, space, expected):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "expected", "error"),
+    ("name", "expected", "error", "acceptance"),
     [
-        ("SACHS", 8.1235, 0.0004),
-        ("ALARM", 25.7345, 0.0005),
-        ("ECOLI70", 37.006, 0.001),
-        ("MAGIC-NIAB", 19.550, 0.001),
-        ("ARTH150", 79.730, 0.004),
+        ("SACHS", 8.1235, 0.0004, 1),
+        ("ALARM", 25.7345, 0.0005, 0.93),
+        ("ECOLI70", 37.006, 0.001, 0.83),
+        ("MAGIC-NIAB", 19.550, 0.001, 0.86),
+        ("ARTH150", 79.730, 0.004, 0.64),
     ],
 )
-def test_published_networks(name, expected, error):
+def test_published_networks(name, expected, error, acceptance):
     result = jc.volume(KEY, network(name)[0], 100_000)
     assert abs(result.log_volume - expected) < 4 * math.hypot(result.stderr, error)
     assert result.stderr < 5 * error
+    assert np.exp(jc.sample_weighted(KEY, network(name)[0], 5000)[1]).mean() > 0.9 * acceptance
+
+
+@pytest.mark.parametrize(("p", "expected"), [(30, 21.2261), (100, 73.6114)])
+def test_a_band_has_an_exact_volume(p, expected):
+    assert_allclose(jc.volume(KEY, band(p, 5), 1)[:2], (expected, 0), atol=1e-4)
 
 
 def test_the_estimate_is_that_of_the_weighted_sample():
@@ -76,7 +82,9 @@ def test_intervals_cover_the_truth_over_200_keys():
 
 
 def test_uneven_weights_are_reported():
-    crowded = band(120, 4)
+    crowded = jc.DAG(
+        [(a + 4 * n, b + 4 * n + 4) for n in range(40) for a in range(4) for b in range(4)]
+    )
     with pytest.warns(UserWarning, match="too uneven to trust"):
         result = jc.volume(KEY, crowded, 5000)
     assert np.isfinite(result.log_volume)

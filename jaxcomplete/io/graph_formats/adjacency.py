@@ -100,6 +100,7 @@ def read_adjacency(
     end_marks = (
         np.isin(forth, (-1, 1, 2)).all() and present[columns, rows].all() and (forth == -1).any()
     )
+    drawing.valued = not end_marks and bool((forth != 1).any())
     for i, j, here, there in zip(rows.tolist(), columns.tolist(), forth, back, strict=True):
         if present[j, i] and i > j:
             continue

@@ -31,6 +31,8 @@ class Drawing:
         self.labels: dict[str, str] = {}
         #: False where the nodes are only the row numbers of a bare table.
         self.named = True
+        #: Whether the edges carry numbers, which a graph does not keep.
+        self.valued = False
         #: The first edge that lacks one direction: its place, its ends and its mark.
         self._unoriented: tuple[str, str, str, str] | None = None
 

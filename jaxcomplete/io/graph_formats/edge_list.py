@@ -120,6 +120,8 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: Collection[str]) 
         if "NA" not in wanted and (wanted or mark == "na"):
             tail, head = ("" if end == "NA" else end for end in (tail, head))
         if tail and head:
+            beyond = row.cells[max(columns.tail, columns.head) + 1 :]
+            drawing.valued = drawing.valued or Kind.NUMBER in map(kind, beyond)
             drawing.add_edge(tail, mark if mark in MARKS else "->", head, place)
         elif (lone := tail or head) and not _is_remark(lone, row.line > previous + 1, wanted):
             drawing.add_node(lone)

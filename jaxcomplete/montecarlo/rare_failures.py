@@ -1,0 +1,269 @@
+"""The probability that noise on the edges makes a matrix fail, by importance sampling.
+
+A common failure is simply counted. For a rare one, the noise is drawn from a mixture over the ways
+to fail, whose shares pilot runs set. The estimate then comes from fresh draws, and is unbiased.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from scipy.special import softmax
+
+from jaxcomplete.compiler import bounded_jit
+from jaxcomplete.completion import complete_covariance
+from jaxcomplete.engine import matmul
+from jaxcomplete.graphs import DAG, align_last_axis
+from jaxcomplete.inputs import (
+    Gamma,
+    Numbers,
+    Space,
+    all_finite,
+    as_count,
+    as_entries,
+    batch_of,
+    check_dag,
+    check_space,
+    is_traced,
+    near_unit,
+    per_edge,
+    warn,
+)
+from jaxcomplete.montecarlo.failure_modes import HORIZON, Modes, failure_modes
+from jaxcomplete.montecarlo.noise import Noise, fails_at, normals
+from jaxcomplete.sampling import Words, draws_at_once, keys_from, seed_of, words
+
+_PILOT_DRAWS, _PILOTS = 1 << 14, 2
+#: From this probability on, counting is as precise as a mixture.
+_COMMON = 0.03
+#: Below this effective size, the weights that matter most have usually not been seen yet.
+_LEAST_ESS = 200
+
+
+class FailureProbability(NamedTuple):
+    """What `failure_probability` estimated, as Python numbers and a NumPy array.
+
+    Attributes:
+        probability: that the matrix has no completion.
+        stderr: its standard error.
+        ess: the effective number of failures, (Σw)² / Σw². Below 200, trust none of the others.
+        drivers: `(E,)`: the mean of each edge's noise over the failures, in standard deviations.
+    """
+
+    probability: float
+    stderr: float
+    ess: float
+    drivers: np.ndarray
+
+
+class _Mixture(NamedTuple):
+    means: Array
+    variances: Array
+    log_shares: Array
+
+
+class _Sums(NamedTuple):
+    """Over the failures, with weights in units of exp(peak)."""
+
+    peak: Any
+    weights: Any
+    squares: Any
+    #: Of the weights times the noise, and times each component's part in the draw.
+    noise: Any
+    parts: Any
+
+    def merged(self, other: _Sums) -> _Sums:
+        peak = max(self.peak, other.peak)
+        a, b = math.exp(self.peak - peak), math.exp(other.peak - peak)
+        return _Sums(
+            peak,
+            a * self.weights + b * other.weights,
+            a * a * self.squares + b * b * other.squares,
+            a * self.noise + b * other.noise,
+            a * self.parts + b * other.parts,
+        )
+
+
+def failure_probability(
+    key: Array,
+    dag: DAG,
+    gamma: Gamma,
+    scale: Numbers,
+    n: int | float = 1e6,
+    space: Space = "covariance",
+) -> FailureProbability:
+    """The chance that normal noise on the edges leaves no completion, however small it is.
+
+    It finds the ways to fail and draws the noise toward them. It runs from the host, and warns
+    where its standard error cannot be trusted.
+
+    Args:
+        key: one JAX key, such as `jax.random.key(0)`.
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: one partial matrix, as `Entries` or of shape `(p, p)`.
+        scale: the standard deviation of each edge's independent noise, in the entries' own units.
+            It broadcasts to `(E,)`, and may hold zeros.
+        n: the number of draws, besides those of a few short pilot runs.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+
+    Returns:
+        A `FailureProbability`, with the numbers `probability`, `stderr` and `ess`, and `drivers`
+        `(E,)`.
+
+    >>> collider = jc.DAG([("a", "c"), ("b", "c")])
+    >>> gamma = jc.Entries(jnp.ones(3), jnp.array([0.3, 0.4]))
+    >>> found = jc.failure_probability(jax.random.key(0), collider, gamma, 0.08, n=1e5)
+    >>> print(f"{found.probability:.1e}", found.drivers.round(1))
+    2.9e-10 [3.8 5.1]
+    """
+    check_dag(dag)
+    check_space(space)
+    n, seed = as_count(n), seed_of(key)
+    if is_traced((seed, gamma, scale)):
+        raise TypeError(
+            "failure_probability runs from the host; call it outside jit, vmap and grad"
+        )
+    noise = _checked_noise(dag, gamma, scale)
+    moves, run = np.asarray(noise.scale) > 0, partial(_run, dag, space, noise, seed)
+    if not moves.any():
+        fails = fails_at(dag, space, noise, noise.scale[None])[0]
+        return FailureProbability(float(fails), 0.0, float(n), np.zeros(len(moves)))
+
+    plain = Modes(np.zeros((1, len(moves))), np.ones((1, len(moves))), np.zeros(1))
+    modes, shares = plain, np.ones(1)
+    if _estimate(run(plain, shares, 1, _PILOT_DRAWS), _PILOT_DRAWS)[0] < _COMMON:
+        found = failure_modes(dag, space, noise, seed)
+        if found is None:
+            warn(f"no failure was found within {HORIZON:g} standard deviations, so drivers are NaN")
+            return FailureProbability(0.0, 0.0, 0.0, np.where(moves, np.nan, 0))
+        modes, shares = _with_shares(found, plain, run)
+    sums = run(modes, shares, 0, n)
+    probability, stderr, ess = _estimate(sums, n)
+    if ess < _LEAST_ESS:
+        warn(
+            f"the failures are worth only {ess:.1f} independent draws, below {_LEAST_ESS}, so the "
+            "probability may be off by far more than stderr; raise n"
+        )
+    drivers = sums.noise / sums.weights if sums.weights else np.nan
+    return FailureProbability(min(probability, 1.0), stderr, ess, np.where(moves, drivers, 0))
+
+
+def _checked_noise(dag: DAG, gamma: Gamma, scale: Numbers) -> Noise:
+    entries = as_entries(dag, gamma)
+    if batch_of(entries):
+        raise ValueError(f"failure_probability takes one matrix, got a batch {batch_of(entries)}")
+    given = np.asarray(align_last_axis(scale, dag.edges, "scale"))
+    if given.dtype.kind not in "iuf":
+        raise TypeError(f"scale must be real numbers, got {scale!r}")
+    if given.shape not in ((), (1,), (len(dag.edges),)):
+        raise ValueError(
+            f"scale must be one number or have shape ({len(dag.edges)},), one value per edge, "
+            f"got shape {given.shape}"
+        )
+    for edge in np.flatnonzero(~(np.isfinite(given) & (given >= 0)))[:1]:
+        place = f" for the edge {dag.edges[edge]!r}" if given.size > 1 else ""
+        raise ValueError(f"scale must be finite and not negative, got {given.flat[edge]}{place}")
+    if not all_finite(entries, ()):
+        raise ValueError(complete_covariance(dag, gamma).explain())
+    scaled, units = near_unit(dag, entries)
+    return Noise(scaled, jnp.asarray(given / per_edge(dag, np.asarray(units, float)), units.dtype))
+
+
+def _with_shares(found: Modes, plain: Modes, run: Callable[..., _Sums]) -> tuple[Modes, np.ndarray]:
+    """The noise's own law joins the modes, which bounds every weight."""
+    guess = np.append(softmax(found.log_masses), 0)
+    modes = Modes(*map(np.concatenate, zip(found, plain, strict=True)))
+    # No mode is starved, since a pilot may have missed the failures that only it covers.
+    floor = (guess + 1 / len(guess)) / 2
+    shares, draws = floor, max(_PILOT_DRAWS, 32 * len(guess))
+    for pilot in range(_PILOTS):
+        parts = run(modes, shares, 2 + pilot, draws).parts[: len(guess)]
+        if parts.any():
+            shares = 0.7 * parts / parts.sum() + 0.3 * floor
+    return modes, shares
+
+
+def _estimate(sums: _Sums, n: int) -> tuple[float, float, float]:
+    """The probability, its standard error and the effective size."""
+    if not sums.weights:
+        return 0.0, math.inf, 0.0
+    probability, ess = math.exp(sums.peak) * sums.weights / n, sums.weights**2 / sums.squares
+    # If every draw fails, the share that do not is still known only to about 1 / n.
+    return (
+        float(probability),
+        float(probability * math.sqrt(max(1 / ess - 1 / n, n**-2))),
+        float(ess),
+    )
+
+
+def _run(
+    dag: DAG,
+    space: Space,
+    noise: Noise,
+    seed: Words,
+    modes: Modes,
+    shares: np.ndarray,
+    stage: int,
+    n: int,
+) -> _Sums:
+    """Each stage has a stretch of the stream to itself."""
+    # Few sizes of mixture are ever compiled.
+    size = 1 if len(shares) == 1 else max(1 << (len(shares) - 1).bit_length(), 16)
+    dtype, rows = noise.scale.dtype, np.minimum(np.arange(size), len(shares) - 1)
+    log_shares = np.pad(np.log(shares), (0, size - len(shares)), constant_values=-np.inf)
+    mixture = _Mixture(
+        *(jnp.asarray(x, dtype) for x in (modes.means[rows], modes.variances[rows], log_shares))
+    )
+    lanes = draws_at_once(len(dag.edges) + size, dtype, jax.default_backend())
+    chunks = (
+        _weigh(
+            dag,
+            space,
+            lanes,
+            noise,
+            mixture,
+            seed,
+            words((stage << 60) + first),
+            np.int32(min(n - first, lanes)),
+        )
+        for first in range(0, n, lanes)
+    )
+    return reduce(_Sums.merged, (_Sums(*(np.asarray(x, float) for x in sums)) for sums in chunks))
+
+
+@bounded_jit("space", "lanes")
+def _weigh(
+    dag: DAG,
+    space: Space,
+    lanes: int,
+    noise: Noise,
+    mixture: _Mixture,
+    seed: Words,
+    start: Words,
+    count: Array,
+) -> _Sums:
+    (means, variances, log_shares), dtype = mixture, noise.scale.dtype
+    numbers = normals(keys_from(seed, start, lanes), len(dag.edges) + 1, dtype)
+    ends = jnp.cumsum(jnp.exp(log_shares))
+    chosen = jnp.searchsorted(ends / ends[-1], ndtr(numbers[:, 0]), method="compare_all")
+    points = means[chosen] + jnp.sqrt(variances)[chosen] * numbers[:, 1:]
+
+    # Each component's density over that of the noise, times its share.
+    offsets = log_shares - (jnp.log(variances) + means**2 / variances).sum(1) / 2
+    logs = matmul(points**2, ((1 - 1 / variances) / 2).T) + matmul(points, (means / variances).T)
+    logs += offsets[None]
+    log_weights = -jax.nn.logsumexp(logs, 1)
+    counted = fails_at(dag, space, noise, points) & (jnp.arange(lanes, dtype=jnp.int32) < count)
+    peak = log_weights.max(where=counted, initial=jnp.finfo(dtype).min / 2)
+    weights = jnp.where(counted, jnp.exp(log_weights - peak), 0)
+    parts = matmul(weights, jnp.exp(logs + log_weights[:, None]))
+    return _Sums(peak, weights.sum(), (weights**2).sum(), matmul(weights, points), parts)

@@ -1,0 +1,39 @@
+"""The density of `sample`'s law, and the scale of its coordinates."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomplete.completion import complete_covariance
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import Entries
+from jaxcomplete.sampling.balls import balls_for_draws, balls_of
+from jaxcomplete.sampling.coordinates import with_unit_diagonal
+from jaxcomplete.sampling.given import Given, check_given, stacked, with_given
+from jaxcomplete.sampling.proposals import log_envelope
+
+
+def log_density(dag: DAG, edges: Array, eta: Any, given: Given | None) -> Array:
+    """At the free edges `(..., F)`. It is normalised where `sample` rejects nothing."""
+    held, values = check_given(dag, given, "covariance")
+    balls, known = balls_for_draws(dag, "covariance", held), stacked(values, edges.dtype)
+    completion = complete_covariance(dag, with_given_edges(dag, edges, given))
+    eta = jnp.asarray(eta, edges.dtype)
+    found = (eta - 1) * jnp.where(completion.feasible, completion.logdet, 0)
+    if not balls.weighted:
+        found -= log_envelope(balls, known, eta)
+    return jnp.where(completion.feasible, found, -jnp.inf)
+
+
+def with_given_edges(dag: DAG, edges: Array, given: Given | None) -> Entries:
+    """The whole partial matrices, from their free edges."""
+    held, values = check_given(dag, given, "covariance")
+    whole = with_given(balls_of(dag, "covariance", held), edges, stacked(values, edges.dtype))
+    return with_unit_diagonal(dag, whole)
+
+
+def coordinate_scales(dag: DAG, given: Given | None) -> np.ndarray:
+    """About the standard deviation of each coordinate of `constrain`, under the uniform law."""
+    return balls_of(dag, "covariance", check_given(dag, given, "covariance")[0]).powers ** -0.5

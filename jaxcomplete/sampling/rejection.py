@@ -1,0 +1,118 @@
+"""Rejection sampling from the numbered stream, which gives up as soon as it cannot finish."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomplete.compiler import with_rule
+from jaxcomplete.engine import loops
+from jaxcomplete.inputs import Refusal, is_traced
+from jaxcomplete.sampling.stream import Words, advanced, keys_from, words
+
+#: Until this many proposals are weighed, their mean weight may be too low by this factor.
+_PILOT, _PILOT_DOUBT = 2048, 10**9
+#: However large n is, the default limit allows this many proposals for each draw.
+PROPOSALS_EACH = 100
+
+#: From keys: the draws `(lanes, size)`, their log weights, and which of them are accepted.
+Judge = Callable[[Words], tuple[Array, Array, Array]]
+
+
+class RareAcceptance(Refusal):
+    """Exact draws would need more proposals than the limit allows."""
+
+
+class Accepted(NamedTuple):
+    #: `(n, size)`, of which the rows that were not reached are NaN.
+    draws: Array
+    found: Array
+    #: The stream's next position, the same as a float, and the log of the sum of the weights.
+    position: Words
+    proposed: Array
+    log_total: Array
+
+    @property
+    def log_rate(self) -> Array:
+        """The mean weight is the acceptance rate, and is known long before any draw is accepted."""
+        return self.log_total - jnp.log(self.proposed)
+
+
+def first_accepted(
+    judge: Judge, seed: Words, lanes: int, like: jax.ShapeDtypeStruct, limit: Array
+) -> Accepted:
+    """The first accepted proposals, in the shape and dtype of `like`."""
+    n = like.shape[0]
+
+    def goes_on(state: Accepted) -> Array:
+        missing = (n - state.found).astype(like.dtype)
+        is_pilot = state.proposed < jnp.minimum(_PILOT, limit)
+        allowed = jnp.log(jnp.maximum(limit - state.proposed, 1))
+        allowed += jnp.where(is_pilot, math.log(_PILOT_DOUBT), 0).astype(like.dtype)
+        # Where given entries seldom have room, every weight so far may be zero.
+        is_blind = (state.log_total == -jnp.inf) & (state.proposed < limit / 1000 + 1)
+        return (missing > 0) & (is_blind | (jnp.log(missing) - state.log_rate <= allowed))
+
+    def add_chunk(state: Accepted) -> Accepted:
+        draws, log_weights, accepted = judge(keys_from(seed, state.position, lanes))
+        ends = jnp.minimum(jnp.cumsum(accepted, dtype=jnp.int32), n - state.found + 1) + state.found
+        position = advanced(state.position, lanes)
+        return Accepted(
+            draws=state.draws.at[jnp.where(accepted, ends - 1, n)].set(draws, mode="drop"),
+            found=jnp.minimum(ends[-1], n),
+            position=position,
+            proposed=position.high.astype(like.dtype) * 2.0**32 + position.low.astype(like.dtype),
+            log_total=jnp.logaddexp(state.log_total, jax.nn.logsumexp(log_weights)),
+        )
+
+    zero = jnp.zeros((), like.dtype)
+    blank = jnp.full(like.shape, jnp.nan, like.dtype)
+    start = Accepted(blank, jnp.int32(0), words(0), zero, zero - jnp.inf)
+    return loops.while_loop(goes_on, add_chunk, start)
+
+
+def lanes_for(n: int) -> int:
+    """The most that are worth proposing at once. A few draws need few, as under `vmap`."""
+    return 1 << (4 * n).bit_length()
+
+
+def without_derivatives(value: Any) -> Array:
+    """A derivative through accepted draws would miss the change in what is accepted."""
+    return with_rule(_refuse, jnp.asarray(value), jnp.asarray(value))
+
+
+def _refuse(*_: Array) -> Array:
+    raise TypeError("exact draws that reject proposals have no derivative; use sample_weighted")
+
+
+def check_finished(result: Accepted, limit: int, advice: str) -> None:
+    n = len(result.draws)
+    if is_traced(result.found) or result.found == n:
+        return
+    log_rate = float(result.log_rate)
+    if log_rate == -math.inf:
+        cause = f"none of {float(result.proposed):,.0f} proposals left room for the given entries"
+    else:
+        cause = (
+            f"about {_scientific(log_rate)} of the proposals are accepted, so {n:,} exact draws "
+            f"need about {_scientific(math.log(n) - log_rate)} of them, and the limit is {limit:,}"
+        )
+    raise RareAcceptance(f"acceptance is too low to finish: {cause}", advice)
+
+
+def unbounded_weight(name: Hashable, least_eta: float) -> RareAcceptance:
+    return RareAcceptance(
+        f"exact draws need an eta of at least {least_eta:g}: the entries given at {name!r} leave "
+        "it a room that varies, and below that eta the weights have no bound",
+        "raise eta, or use sample_weighted with given",
+    )
+
+
+def _scientific(log_value: float) -> str:
+    """A number given by its log, which may be beyond the range of a float."""
+    if abs(log_value) < 700:
+        return f"{math.exp(log_value):.2g}"
+    return f"1e{round(log_value / math.log(10)):+}"

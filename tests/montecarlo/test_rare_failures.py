@@ -1,0 +1,118 @@
+"""`failure_probability`, against the noncentral χ² of a node with independent parents."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxcomplete as jc
+from experiments.networks import band
+from tests.support import data_file, network, rescaled, unit
+
+KEY, COLLIDER = jax.random.key(0), jc.DAG([("a", "c"), ("b", "c")])
+STAR = jc.DAG([(n, 10) for n in range(10)])
+
+
+def of_star(edges, noise):
+    return stats.ncx2.sf(noise**-2, len(edges), np.sum(np.square(edges)) / noise**2 + 1e-300)
+
+
+def scores(dag, edges, noise, truth, keys, space="covariance"):
+    runs = [
+        jc.failure_probability(jax.random.key(n), dag, unit(dag, edges), noise, 3e4, space)
+        for n in range(keys)
+    ]
+    return np.array([(run.probability - truth) / run.stderr for run in runs])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("edges", "noise", "truth", "drivers"),
+    [
+        ((0.3, 0.4), 0.08, 2.92461e-10, (3.79, 5.06)),
+        ((0.3, 0.4), 0.2, 9.14652e-3, None),
+        ((0.0, 0.0), 0.15, np.exp(-1 / 0.045), (0, 0)),
+        ((0.6, 0.79), 0.05, of_star((0.6, 0.79), 0.05), None),
+        ((0.3, 0.4), 0.07, of_star((0.3, 0.4), 0.07), None),
+    ],
+)
+def test_a_collider_in_mixed_units(edges, noise, truth, drivers):
+    gamma = rescaled(COLLIDER, unit(COLLIDER, edges), np.array([1e-6, 3.0, 1e5]))
+    found = jc.failure_probability(KEY, COLLIDER, gamma, noise * np.array([1e-6 * 3.0, 3.0 * 1e5]))
+    assert abs(found.probability - truth) < 4 * found.stderr < 0.04 * truth
+    if drivers:
+        assert_allclose(found.drivers, drivers, atol=0.08)
+
+
+@pytest.mark.slow
+def test_the_truth_is_within_two_standard_errors_with_many_ways_to_fail():
+    chain, tilted = band(51, 1), np.linspace(0, 0.02, 10)
+    both_sides = 50 * (stats.norm.sf(0.99 * 6.5) + stats.norm.sf(1.01 * 6.5))
+    found = [
+        scores(chain, np.full(50, 0.9), 1 / 60, 4.93294e-8, 20),
+        scores(chain, np.full(50, 0.01), 1 / 6.5, both_sides, 20),
+        scores(STAR, tilted, 0.125, of_star(tilted, 0.125), 30),
+        scores(COLLIDER, (0.02, 0.0), 0.15, of_star((0.02, 0), 0.15), 30),
+    ]
+    assert all(abs(each.mean()) < 4 / np.sqrt(len(each)) for each in found)
+    assert 0.88 <= (abs(np.concatenate(found)) < 2).mean() < 1
+
+
+@pytest.mark.slow
+def test_precision_space_zero_scales_and_float32():
+    fork = jc.DAG([("c", "a"), ("c", "b")])
+    gamma = unit(fork, np.array([0.6, 0.3], np.float32))
+    found = jc.failure_probability(KEY, fork, gamma, [0, 0.08], 1e5, "precision")
+    assert abs(found.probability - stats.norm.sf(0.5 / 0.08)) < 4 * found.stderr
+    assert found.drivers[0] == 0 and 6.25 < found.drivers[1] < 6.5
+    assert jc.failure_probability(KEY, fork, gamma, 0, space="precision")[:2] == (0, 0)
+    with pytest.warns(UserWarning, match="no failure was found within 40"):
+        assert jc.failure_probability(KEY, fork, gamma, 1e-3, space="precision").probability == 0
+    with pytest.warns(UserWarning, match="may be off by far more"):
+        jc.failure_probability(KEY, fork, gamma, 0.08, 50, "precision")
+
+
+@pytest.mark.slow
+def test_a_network_agrees_with_counting():
+    dag = network("ECOLI70")[0]
+    gamma = jc.constrain(dag, 0.4 * np.random.default_rng(0).normal(size=70))[0]
+
+    def draw(key):
+        return gamma._replace(edges=gamma.edges + 0.025 * jax.random.normal(key, (70,)))
+
+    found, counted = (
+        jc.failure_probability(KEY, dag, gamma, 0.025, 1e5),
+        jc.monte_carlo(KEY, dag, 2e6, draw),
+    )
+    failures = counted.n - counted.feasible
+    assert 100 < failures < 40_000
+    assert abs(found.probability * counted.n - failures) < 4 * np.hypot(
+        failures**0.5, found.stderr * counted.n
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [1, -1])
+def test_drivers_do_not_depend_on_the_order_of_the_nodes(step):
+    matrix = jc.read_matrix(data_file("matrices/solvency2_nonlife_premium_reserve.csv"))
+    dag = jc.Graph.from_matrix(jc.LabelledMatrix(matrix.names[::step], np.eye(12))).perfect_dag()
+    found = jc.failure_probability(KEY, dag, matrix, 0.05, 2e5)
+    strongest = np.argmax(abs(found.drivers))
+    assert set(dag.edges[strongest]) == {"S3", "S8"}
+    assert_allclose([found.probability, abs(found.drivers[strongest])], [0.162, 0.43], rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("edges", "scale", "message"),
+    [
+        ([0.3, 0.4], [0.1, -0.1], r"not negative, got -0.1 for the edge \('b', 'c'\)"),
+        ([0.3, 0.4], np.nan, "finite"),
+        ([0.3, 0.4], [0.1] * 3, r"shape \(2,\)"),
+        ([[0.3, 0.4]], 0.1, "one matrix"),
+        ([0.3, np.nan], 0.1, "'b' -> 'c' is missing"),
+    ],
+)
+def test_bad_input(edges, scale, message):
+    with pytest.raises(ValueError, match=message):
+        jc.failure_probability(KEY, COLLIDER, unit(COLLIDER, edges), scale)
