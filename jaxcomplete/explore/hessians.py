@@ -60,7 +60,8 @@ def hessian_of(
         dense = _products(product, jnp.eye(like.size, dtype=like.dtype), like)
         return _equilibrated(dense, dense[0, :0], dense[0, :0], np.arange(like.size))
     products = _products(product, colouring.seeds.astype(like.dtype), like)
-    return _equilibrated(*colouring.parts(products), colouring.order)
+    dense, own, border = colouring.parts(products)
+    return _equilibrated(dense, own, border, colouring.order)
 
 
 def _products(product: Callable[[Array], Array], seeds: Any, like: Array) -> Array:

@@ -84,8 +84,10 @@ class Newton:
             hint = jnp.where(curved, damping, memory.damping)
             return step, _Memory(hint, jnp.log(following) + present)
 
+        # Away from the path, only a convex model of a distance is a safe guide to the next μ.
+        centred = stationary | ((decrement <= _CENTRED * mu) & phase.is_distance & ~curved)
         return LocalModel(
-            ((decrement <= _CENTRED * mu) & ~saddle) | iterate.stalled,
+            (centred & ~saddle) | iterate.stalled,
             stationary,
             direction,
             units**2 / mu,

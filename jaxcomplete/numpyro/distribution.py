@@ -6,7 +6,6 @@ import math
 from collections.abc import Hashable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +16,7 @@ from numpyro.distributions.util import validate_sample
 
 from jaxcomplete.completion import complete_covariance
 from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Entries, as_dtype, as_eta, as_floats, check_dag, is_traced
+from jaxcomplete.inputs import Entries, as_dtype, as_eta, as_floats, check_dag
 from jaxcomplete.sampling import (
     Given,
     balls_for_draws,
@@ -30,7 +29,6 @@ from jaxcomplete.sampling import (
     stacked,
     unconstrain,
     with_given_edges,
-    words,
 )
 
 
@@ -150,9 +148,7 @@ class DAGCorrelation(Distribution):
         held, self._values = check_given(dag, given, "covariance")
         self.dag, self.eta, self._held = dag, as_eta(eta, as_dtype(None)), held
         known = stacked(self._values, as_dtype(None), scalars=True)
-        if not is_traced(known):
-            with jax.core.eval_context():
-                check_room(balls_for_draws(dag, "covariance", held), words(0), known)
+        check_room(balls_for_draws(dag, "covariance", held), known)
         super().__init__((), (len(dag.edges) - len(held),), validate_args=validate_args)
 
     @property

@@ -92,7 +92,7 @@ def sample(
     if max_proposals is None:
         max_proposals = max(_EDGE_BUDGET // max(len(dag.edges), 1), PROPOSALS_EACH * n)
     limit = as_count(max_proposals, "max_proposals")
-    check_room(balls, seed, known)
+    check_room(balls, known)
     if not balls.weighted:
         gamma, log_weights = _proposals(balls, n, seed, concentration, known)
         if balls.given:
@@ -145,7 +145,7 @@ def sample_weighted(
     gamma, log_weights = _proposals(balls, n, seed, concentration, known)
     if balls.given and not is_traced(log_weights) and (log_weights == -jnp.inf).all():
         try:
-            check_room(balls, seed, known)
+            check_room(balls, known)
         except NoRoom as refusal:
             warn(f"every weight is zero: {refusal}")
     return gamma, log_weights

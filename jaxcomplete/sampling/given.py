@@ -82,9 +82,9 @@ def with_given(balls: Balls, free: Array, given: Any) -> Array:
     return jnp.concatenate(parts, -1)[..., np.argsort(np.append(balls.free, balls.given))]
 
 
-def refuse_without_room(balls: Balls, radii: Array) -> None:
+def refuse_without_room(balls: Balls, radii: np.ndarray) -> None:
     """From the radii of some proposals, name the given entries if none of them has room."""
-    blocked = ~np.logical_and.accumulate(np.asarray(radii) > 0, 1).any(0)
+    blocked = ~np.logical_and.accumulate(radii > 0, 1).any(0)
     if not blocked.any():
         return
     first, dag = int(blocked.argmax()), balls.plan.dag

@@ -7,6 +7,7 @@ factor alone sinh z is a scaled Student's t, which Bailey's polar method draws w
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -61,17 +62,15 @@ def log_envelope(balls: Balls, given: Array, eta: Array) -> Array:
     )
 
 
-def check_room(balls: Balls, seed: Words, given: Array) -> None:
-    """Refuse given entries for which no room is found. Under a trace, nothing can be told."""
-    if not balls.given:
+def check_room(balls: Balls, given: Array) -> None:
+    """Refuse given entries for which no room is found. Of traced ones, nothing can be told."""
+    if not balls.given or is_traced(given):
         return
     lanes = proposals_at_once(balls, given.dtype, "cpu")
     for first in range(0, min(_ROOM_TRIALS, 64 * lanes), lanes):
-        radii = _radii(balls, lanes, seed, words(first), given)
-        if is_traced(radii):
-            return
-        found = np.asarray(radii) > 0
-        if found.all(1).any() or not found[:, balls.fixed_radii].all():
+        with jax.core.eval_context():
+            radii = np.asarray(_radii(balls, lanes, words(0), words(first), given))
+        if (radii > 0).all(1).any() or not (radii > 0)[:, balls.fixed_radii].all():
             break
     refuse_without_room(balls, radii)
 

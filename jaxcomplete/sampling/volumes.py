@@ -81,7 +81,7 @@ def volume(
     balls, known = balls_for_draws(dag, space, held), stacked(values, dtype, scalars=True)
     sizes = tuple(proposals_at_once(balls, dtype, platform) for platform in PLATFORMS)
     n = as_count(n, most=min(sizes) * (2**31 - 1))
-    check_room(balls, seed, known)
+    check_room(balls, known)
     if not balls.weighted:
         return Volume(log_envelope(balls, known, dtype.type(1)), *jnp.array([0.0, float(n)], dtype))
     cuts = [(-(-n // lanes), (n - 1) % lanes + 1) for lanes in sizes]

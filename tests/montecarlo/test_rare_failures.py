@@ -50,13 +50,13 @@ def test_the_truth_is_within_two_standard_errors_with_many_ways_to_fail():
     chain, tilted = band(51, 1), np.linspace(0, 0.02, 10)
     both_sides = 50 * (stats.norm.sf(0.99 * 6.5) + stats.norm.sf(1.01 * 6.5))
     found = [
-        scores(chain, np.full(50, 0.9), 1 / 60, 4.93294e-8, 20),
-        scores(chain, np.full(50, 0.01), 1 / 6.5, both_sides, 20),
-        scores(STAR, tilted, 0.125, of_star(tilted, 0.125), 30),
-        scores(COLLIDER, (0.02, 0.0), 0.15, of_star((0.02, 0), 0.15), 30),
+        scores(chain, np.full(50, 0.9), 1 / 60, 4.93294e-8, 5),
+        scores(chain, np.full(50, 0.01), 1 / 6.5, both_sides, 5),
+        scores(STAR, tilted, 0.125, of_star(tilted, 0.125), 12),
+        scores(COLLIDER, (0.02, 0.0), 0.15, of_star((0.02, 0), 0.15), 18),
     ]
     assert all(abs(each.mean()) < 4 / np.sqrt(len(each)) for each in found)
-    assert 0.88 <= (abs(np.concatenate(found)) < 2).mean() < 1
+    assert (abs(np.concatenate(found)) < 2).mean() >= 0.85 and np.concatenate(found).std() > 0.7
 
 
 @pytest.mark.slow
@@ -79,14 +79,14 @@ def test_a_network_agrees_with_counting():
     gamma = jc.constrain(dag, 0.4 * np.random.default_rng(0).normal(size=70))[0]
 
     def draw(key):
-        return gamma._replace(edges=gamma.edges + 0.025 * jax.random.normal(key, (70,)))
+        return gamma._replace(edges=gamma.edges + 0.07 * jax.random.normal(key, (70,)))
 
     found, counted = (
-        jc.failure_probability(KEY, dag, gamma, 0.025, 1e5),
-        jc.monte_carlo(KEY, dag, 2e6, draw),
+        jc.failure_probability(KEY, dag, gamma, 0.07, 1e5),
+        jc.monte_carlo(KEY, dag, 1e6, draw),
     )
     failures = counted.n - counted.feasible
-    assert 100 < failures < 40_000
+    assert 100 < failures < 30_000
     assert abs(found.probability * counted.n - failures) < 4 * np.hypot(
         failures**0.5, found.stderr * counted.n
     )

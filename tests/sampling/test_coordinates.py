@@ -129,7 +129,7 @@ def test_the_dense_path_agrees_with_the_program(space, monkeypatch, must_run):
     expected = results(TANGLE)
     monkeypatch.setattr(ball_programs, "forward", lambda balls: None)
     monkeypatch.setattr(ball_programs, "backward", lambda balls: None)
-    must_run(dense_balls, "_forward")
+    must_run(dense_balls, "_forward_by_chains")
     if space == "covariance":
         must_run(dense_balls, "_loadings")
     renamed = jc.DAG([(str(a), str(b)) for a, b in TANGLE.edges], map(str, TANGLE.nodes))
@@ -138,7 +138,7 @@ def test_the_dense_path_agrees_with_the_program(space, monkeypatch, must_run):
 
 
 def test_a_wide_clique_goes_by_dense_algebra(must_run):
-    must_run(dense_balls, "_forward")
+    must_run(dense_balls, "_forward_by_chains")
     dag = band(40, 40)
     free = coordinates(dag, scale=0.1)
     gamma, _ = jc.constrain(dag, free)

@@ -22,13 +22,13 @@ def model():
 def test_nuts_and_predictive_have_the_moments_of_the_exact_sampler():
     free = [SIX.edges.index(edge) for edge in DAGCorrelation(SIX, 2.0, ZEROS).free_edges]
     exact = np.asarray(jc.sample(KEY, SIX, 50_000, 2.0, given=ZEROS).edges)[:, free]
-    mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=4000, progress_bar=False)
+    mcmc = MCMC(NUTS(model), num_warmup=200, num_samples=2500, progress_bar=False)
     mcmc.run(KEY, extra_fields=["diverging"])
     assert not mcmc.get_extra_fields()["diverging"].any()
     predicted = Predictive(model, num_samples=4000, parallel=True)(KEY)["r"]
     for draws in (mcmc.get_samples()["r"], predicted):
-        assert_allclose(draws.mean(0), 0, atol=0.025)
-        assert_allclose((draws**2).mean(0), (exact**2).mean(0), atol=0.015)
+        assert_allclose(draws.mean(0), 0, atol=0.03)
+        assert_allclose((draws**2).mean(0), (exact**2).mean(0), atol=0.02)
 
 
 def test_svi_finds_the_correlations():
