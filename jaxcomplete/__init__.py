@@ -1,8 +1,9 @@
 """Positive definite completion of partial matrices over DAGs, batched and differentiable.
 
-Describe what is known with a `DAG` and `Entries`, and call `complete_covariance`. Without a DAG,
-call `complete_maxdet`. `covariance_margin` says how far a matrix is from failing, `nearest` repairs
-one that fails, and `sample` and `monte_carlo` draw random ones.
+`complete` and `repair` take a matrix with blanks and return a full one. For batches and gradients,
+describe what is known with a `DAG` and `Entries`, and call `complete_covariance`, or without a DAG
+`complete_maxdet`. `covariance_margin` says how far a matrix is from failing, `nearest` repairs one
+that fails, and `sample` and `monte_carlo` draw random ones.
 """
 
 from importlib import import_module
@@ -24,6 +25,7 @@ _PACKAGES = (
     "montecarlo",
     "numpyro",
     "io",
+    "plain",
     "plot",
     "cli",
 )

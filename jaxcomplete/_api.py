@@ -6,6 +6,7 @@ from jaxcomplete.completion import (
     complete_precision,
     covariance_margin,
     family_margins,
+    from_coefficients,
     precision_margin,
 )
 from jaxcomplete.engine import sharded
@@ -21,7 +22,7 @@ from jaxcomplete.explore import (
 )
 from jaxcomplete.graphs import DAG, Frame, Graph, LabelledMatrix
 from jaxcomplete.inputs import Entries, Gamma, Space, Status
-from jaxcomplete.io import HasEntries, PathOrFile, read_dag, read_matrix, to_frame
+from jaxcomplete.io import HasEntries, PathOrFile, read_dag, read_matrix, to_frame, to_series
 from jaxcomplete.montecarlo import (
     FailureProbability,
     MonteCarloResult,
@@ -40,6 +41,7 @@ from jaxcomplete.patterns import (
     is_partial_pd,
     variance_bounds,
 )
+from jaxcomplete.plain import Edges, NotCompletable, complete, repair
 from jaxcomplete.sampling import (
     Given,
     Volume,
@@ -54,6 +56,7 @@ from jaxcomplete.sampling import (
 __all__ = [
     "DAG",
     "Completion",
+    "Edges",
     "Entries",
     "FailureProbability",
     "Frame",
@@ -64,6 +67,7 @@ __all__ = [
     "LabelledMatrix",
     "MaxDetCompletion",
     "MonteCarloResult",
+    "NotCompletable",
     "Orientation",
     "PathOrFile",
     "Solution",
@@ -73,6 +77,7 @@ __all__ = [
     "best_orientation",
     "boundary",
     "bounds",
+    "complete",
     "complete_covariance",
     "complete_maxdet",
     "complete_precision",
@@ -83,6 +88,7 @@ __all__ = [
     "edge_range",
     "failure_probability",
     "family_margins",
+    "from_coefficients",
     "in_model",
     "is_partial_pd",
     "maximize_margin",
@@ -92,12 +98,14 @@ __all__ = [
     "precision_margin",
     "read_dag",
     "read_matrix",
+    "repair",
     "retract",
     "sample",
     "sample_completions",
     "sample_weighted",
     "sharded",
     "to_frame",
+    "to_series",
     "unconstrain",
     "variance_bounds",
     "violation",

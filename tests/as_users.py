@@ -8,6 +8,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.stats import multivariate_normal
 
 import jaxcomplete as jc
 from experiments.networks import network
@@ -68,6 +69,22 @@ def smooth_margin():
         close(margins[member], -0.01 * np.logaddexp.reduce(-spectrum / 0.01))
 
 
+def model():
+    dag, gamma = batch("ECOLI70", 0.2)
+    result = jc.complete_covariance(dag, gamma)
+    close(jc.from_coefficients(dag, result.coefficients).edges, gamma.edges)
+    x, factors = result.draw(KEY, 1)[0], result.cholesky()
+    densities = result.log_prob(x)
+    for member in SEEN:
+        expected = literal(dag, gamma, member).matrix
+        close(factors[member], np.linalg.cholesky(expected))
+        close(densities[member], multivariate_normal(cov=expected).logpdf(x[member]), 1e-3)
+    blanks = np.array([[1, 0.6, np.nan], [0.6, 1, 0.5], [np.nan, 0.5, 1]])
+    assert (abs(jc.complete(np.tile(blanks, (COUNT, 1, 1)))[:, 0, 2] - 0.3) < 1e-15).all()
+    repaired = jc.repair(np.tile(np.nan_to_num(blanks, nan=-0.9), (COUNT, 1, 1)))
+    assert np.linalg.cholesky(repaired).dtype == np.float64 and not jax.enable_x64.value
+
+
 def draws():
     dag, gamma = batch("ECOLI70", 0.2)
     close(jc.constrain(dag, jc.unconstrain(dag, gamma))[0].edges, gamma.edges)
@@ -125,7 +142,7 @@ def searches():
     assert jax.vmap(closest)(gamma.edges).feasible.mean() > 0.99
 
 
-JOBS = {job.__name__: job for job in (completions, smooth_margin, draws, patterns, searches)}
+JOBS = {job.__name__: job for job in (completions, smooth_margin, model, draws, patterns, searches)}
 
 if __name__ == "__main__":
     assert jax.device_count() == 1 and not jax.enable_x64.value

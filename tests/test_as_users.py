@@ -26,4 +26,4 @@ def test_no_numerical_function_is_left_out():
     functions = {name for name in jc.__all__ if inspect.isfunction(getattr(jc, name))}
     source = inspect.getsource(as_users)
     left_out = {name for name in functions if not re.search(rf"jc\.{name}\b", source)}
-    assert left_out == {"read_dag", "read_matrix", "to_frame"}
+    assert left_out == {"read_dag", "read_matrix", "to_frame", "to_series"}

@@ -19,7 +19,10 @@ def test_a_quick_run_writes_a_table_and_a_plot(tmp_path):
     command = [sys.executable, "-m", "experiments.benchmark", "--quick", "--output", tmp_path]
     absent = {**os.environ, "JAXCOMPLETE_DATA": str(tmp_path / "absent")}
     subprocess.run(
-        [*command, "--only", "networks", "cliques", "device"], cwd=ROOT, env=absent, check=True
+        [*command, "--only", "networks", "cliques", "device", "model"],
+        cwd=ROOT,
+        env=absent,
+        check=True,
     )
     table = (tmp_path / "benchmark.md").read_text(encoding="utf-8")
     assert all(

@@ -96,7 +96,7 @@ def test_sampling_volume_and_a_block_of_monte_carlo():
     with jax.enable_x64(False):
         experiment = Experiment(DIAMOND, "covariance", None, None, lambda result: result.logdet)
     mesh = jax.sharding.Mesh(jax.devices()[:1], ("batch",))
-    lower(rounds._compile(experiment, mesh, 1024), np.zeros((1, 5), np.uint32))
+    lower(rounds._compile(experiment, mesh, 1024, 10), np.zeros((1, 6), np.uint32), None)
 
 
 @pytest.mark.slow

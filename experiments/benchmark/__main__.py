@@ -21,6 +21,7 @@ TOPICS = [
     "patterns",
     "montecarlo",
     "explore",
+    "model",
     "files",
 ]
 

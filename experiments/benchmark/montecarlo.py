@@ -1,12 +1,9 @@
 """Streaming Monte Carlo against its random numbers, and exact draws against rejection."""
 
-import json
 import math
-import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +12,7 @@ from scipy import stats
 
 import jaxcomplete as jc
 from experiments.benchmark import jobs
+from experiments.benchmark.memory import peak_gigabytes
 from experiments.benchmark.timing import Row, once, seconds
 from experiments.networks import network
 from jaxcomplete.sampling import stream
@@ -45,7 +43,8 @@ def _streaming(n: int) -> list[Row]:
         Row(f"{name}: time over their own generator's", whole / by_stream, "times", None, 2),
     ]
     if sys.platform != "win32":
-        rows.append(Row(f"{name}: peak memory of the process", _peak_bytes(n) / 1e9, "GB", None, 1))
+        peak = peak_gigabytes(_count_draws, n)
+        rows.append(Row(f"{name}: peak memory of the process", peak, "GB", at_most=1))
     return rows
 
 
@@ -78,24 +77,8 @@ def _numbers_alone(generate: Callable[[Array, int], Array], n: int) -> float:
     return once(lambda: candidates[trials.index(min(trials))](n))
 
 
-def _peak_bytes(n: int) -> int:
-    """Of a new process that makes the draws and nothing else."""
-    settings = json.dumps([n, jax.config.jax_num_cpu_devices, bool(jax.enable_x64.value)])
-    command = [sys.executable, "-m", "experiments.benchmark.montecarlo", settings]
-    return int(subprocess.check_output(command, cwd=Path(__file__).resolve().parents[2]))
-
-
-def _report_own_peak(n: int, cpu_devices: int, x64: bool) -> None:
-    import resource
-
-    jax.config.update("jax_platforms", "cpu")  # the parent holds any accelerator
-    jax.config.update("jax_num_cpu_devices", cpu_devices)
-    jax.config.update("jax_enable_x64", x64)
-    jc.monte_carlo(jax.random.key(0), FOUR_CYCLE, n)
-    if sys.platform == "linux":  # where ru_maxrss starts from the parent's
-        print(1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]))
-    else:
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+def _count_draws(n: int) -> int:
+    return jc.monte_carlo(jax.random.key(0), FOUR_CYCLE, n).feasible
 
 
 def _sampling(quick: bool) -> list[Row]:
@@ -148,7 +131,3 @@ def _on_network(name: str, most_for_a_draw: int) -> list[Row]:
 def _check_close(estimate: float, truth: float, stderr: float) -> None:
     if abs(estimate - truth) > 5 * stderr:
         raise AssertionError(f"Monte Carlo gave {estimate}, where {truth} ± {stderr} is right")
-
-
-if __name__ == "__main__":
-    _report_own_peak(*json.loads(sys.argv[1]))

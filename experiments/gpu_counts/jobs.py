@@ -66,8 +66,8 @@ def compile_job(name: str, dag: jc.DAG, dtype: Any) -> tuple[int, Counts]:
     if name == "monte-carlo":
         experiment = Experiment(dag, "covariance", dtype, None, lambda result: result.logdet)
         lanes = draws_at_once(experiment.values_each, experiment.dtype, "gpu")
-        block = rounds._compile(experiment, jax.sharding.Mesh([h100()], ("batch",)), lanes)
-        return lanes, count(block, (1, 5), np.uint32)
+        block = rounds._compile(experiment, jax.sharding.Mesh([h100()], ("batch",)), lanes, 0)
+        return lanes, count(lambda orders: block(orders, None), (1, 6), np.uint32)
     if name in SEARCHES:
         return 256, count(SEARCHES[name][0](dag), (256, len(dag.edges)), dtype)
     job = JOBS[name]

@@ -56,7 +56,9 @@ def _run(options: Namespace) -> int:
         with suppress(RuntimeError):  # A program that calls main() may have started JAX already.
             jax.config.update("jax_num_cpu_devices", cores or 1)
 
-    from jaxcomplete.cli.report import check_outputs, deliver
+    from jaxcomplete.cli.report import check_outputs, deliver, no_completion
+    from jaxcomplete.patterns import TooLargeForNewton
+    from jaxcomplete.plain import NotCompletable
 
     check_outputs(options)
     # Notes wait for the answer, so that a refusal is one line.
@@ -65,7 +67,13 @@ def _run(options: Namespace) -> int:
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", RuntimeWarning)
         warnings.filterwarnings("ignore", ".* encountered in ", RuntimeWarning)  # NumPy, on NaN
-        report = import_module(f"jaxcomplete.cli.{options.command}").run(options)
+        try:
+            report = import_module(f"jaxcomplete.cli.{options.command}").run(options)
+        except NotCompletable as refusal:
+            report = no_completion(str(refusal))
+        except TooLargeForNewton as refusal:
+            advice = "a chordal pattern, or a DAG with --dag, has no such limit"
+            raise ValueError(f"{refusal.cause}; {advice}") from None
     deliver(report, list(dict.fromkeys(str(note.message) for note in notes)), options)
     return report.status
 

@@ -33,7 +33,7 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     )
     parser.add_argument("--version", action="version", version=f"jaxcomplete {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for add in (_complete, _repair, _bounds, _stress, _sample, _simulate, _graph):
+    for add in (_complete, _repair, _bounds, _stress, _scenarios, _sample, _simulate, _graph):
         add(commands)
     options = parser.parse_args(arguments)
     _check(options, commands.choices[options.command])
@@ -93,6 +93,7 @@ def _complete(commands: Any) -> None:
         metavar="N",
         help="the most Newton steps, for a pattern that is not chordal",
     )
+    _add_semidefinite(parser)
     _add_output(parser, "the completed matrix", plot="the matrix and the graph")
     _add_reading(parser, matrix=True)
 
@@ -114,9 +115,16 @@ def _repair(commands: Any) -> None:
     )
     parser.add_argument(
         "--floor",
-        type=_real(0, 1),
+        type=_real(0, 1, closed=True),
         metavar="X",
-        help="the least margin allowed, at a unit diagonal (default: just above rounding)",
+        help="the least margin allowed, at a unit diagonal; 0 allows a singular result (default: "
+        "just enough for NumPy and SciPy to accept it)",
+    )
+    parser.add_argument(
+        "--digits",
+        type=_count(0, 15),
+        metavar="N",
+        help="give every entry N decimals, and keep the matrix valid",
     )
     _add_output(parser, "the repaired matrix", plot="the matrix and the graph")
     _add_reading(parser, matrix=True)
@@ -170,6 +178,23 @@ def _stress(commands: Any) -> None:
     )
     _add_draws(parser, 10**6)
     _add_output(parser, "the drivers and the filled entries", plot="both")
+    _add_reading(parser, matrix=True)
+
+
+def _scenarios(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "scenarios",
+        "draw correlated normal data",
+        "Complete the matrix, and draw normal data with mean zero and that covariance or "
+        "precision. Each scenario is a row and each variable a column. They are written as they "
+        "are drawn.",
+        "scenarios risks.csv -n 1e5 --seed 7 -o scenarios.csv",
+    )
+    _add_matrix(parser)
+    _add_draws(parser, 10)
+    _add_semidefinite(parser)
+    _add_output(parser, "the scenarios")
     _add_reading(parser, matrix=True)
 
 
@@ -291,6 +316,12 @@ def _add_space(parser: ArgumentParser) -> None:
         choices=("covariance", "precision"),
         default="covariance",
         help="what the entries are (default: covariance)",
+    )
+
+
+def _add_semidefinite(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--semidefinite", action="store_true", help="accept a matrix that is valid but singular"
     )
 
 

@@ -7,14 +7,15 @@ import numpy as np
 
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.outcome import Outcome, tally
-from jaxcomplete.cli.problem import Problem, load_problem, named_pairs
+from jaxcomplete.cli.outcome import failure_lines, tally
+from jaxcomplete.cli.problem import load_problem, named_pairs
 from jaxcomplete.cli.report import Report, exit_for, status_names
 from jaxcomplete.cli.terminal import sheet_lines
 from jaxcomplete.graphs import DAG, counted
 from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import Sheet, check_size, limits
 from jaxcomplete.patterns import TooManyPairs
+from jaxcomplete.plain import Outcome, Problem
 
 NamedPairs = list[tuple[Hashable, Hashable]]
 
@@ -89,9 +90,9 @@ def _edge_ranges(outcome: Outcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:
 def _verdict(outcome: Outcome, pairs: NamedPairs, options: Namespace) -> list[str]:
     if outcome.problem.batch:
         lines = [f"{tally(outcome.feasible, 'Found the ranges of')}."]
-        return lines if outcome.feasible.all() else lines + outcome.failure(options)
+        return lines if outcome.feasible.all() else lines + failure_lines(outcome, options)
     if not outcome.feasible:
-        return outcome.failure(options)
+        return failure_lines(outcome, options)
     if not pairs:
         absent = "the DAG has no edge" if options.edges else "no entry is unknown"
         return [f"Completable, and there is no range to find: {absent}."]

@@ -3,10 +3,20 @@
 import sys
 from argparse import Namespace
 
-from jaxcomplete.cli.outcome import Outcome, check_matrix_output, matrix_report, tally
+import numpy as np
+
+from jaxcomplete.cli.outcome import (
+    check_matrix_output,
+    failure_lines,
+    figures_line,
+    filled_marks,
+    matrix_report,
+    tally,
+)
 from jaxcomplete.cli.problem import command_line, load_problem
 from jaxcomplete.cli.report import Report
 from jaxcomplete.graphs import counted
+from jaxcomplete.plain import Outcome
 
 _METHODS = {
     "dag": "in the DAG's Gaussian model",
@@ -20,27 +30,41 @@ def run(options: Namespace) -> Report:
     problem = load_problem(options)
     check_matrix_output(problem, options)
     outcome = Outcome(problem, options.space, options.max_steps)
+    if options.semidefinite:
+        outcome.accept_singular()
     verdict = _verdict(outcome, options)
-    return matrix_report(outcome, outcome.marks(), verdict, options, outcome.status, {})
+    return matrix_report(outcome, filled_marks(outcome), verdict, options, outcome.status, {})
 
 
 def _verdict(outcome: Outcome, options: Namespace) -> list[str]:
     problem, method = outcome.problem, _METHODS[outcome.method]
-    if outcome.method == "newton" and outcome.feasible.any() and not outcome.result.steps.any():
+    if (
+        outcome.method == "newton"
+        and outcome.result.feasible.any()
+        and not outcome.result.steps.any()
+    ):
         method = _METHODS["sweeps"]
     if problem.batch:
         lines = [f"{tally(outcome.feasible, 'Completed')} {method}."]
-        return lines if outcome.feasible.all() else lines + outcome.failure(options)
+        if singular := np.count_nonzero(outcome.singular & outcome.feasible):
+            lines.append(f"Singular, exactly or to rounding: {singular:,} of those.")
+        return lines if outcome.feasible.all() else lines + failure_lines(outcome, options)
     if not outcome.feasible:
         tried = [] if outcome.method == "dag" else [f"Sought the completion {method}."]
-        return tried + outcome.failure(options)
+        return tried + failure_lines(outcome, options)
+    kind = "singular to rounding" if outcome.singular else "positive definite"
+    if outcome.semidefinite:
+        kind = "positive semidefinite and singular"
     if not problem.unknown_count:
-        whole = "Completable: no entry is unknown, and the matrix is positive definite."
-        return [whole, outcome.figures()]
+        return [
+            f"Completable: no entry is unknown, and the matrix is {kind}.",
+            figures_line(outcome),
+        ]
     filled = counted(problem.unknown_count, "entry", "entries")
     lines = [f"Completable: filled {filled} of the {options.space} matrix {method}."]
-    lines.append(outcome.figures())
-    if options.output is None and not options.json and sys.stdout.isatty():
+    lines += [f"It is {kind}."] if outcome.singular else []
+    lines.append(figures_line(outcome))
+    if options.output is None and not (options.json or outcome.singular) and sys.stdout.isatty():
         lines.append("Save it with -o FILE. To see how far the entries could move, run")
         lines.append(f"  {command_line('bounds', options)}{' --edges' if options.dag else ''}")
     return lines

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.problem import load_dag, pattern_of, read_graph_file
+from jaxcomplete.cli.problem import load_dag, read_graph_file
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen
 from jaxcomplete.graphs import DAG, Graph, counted
@@ -22,6 +22,7 @@ from jaxcomplete.io import (
     printable,
     read_matrix,
 )
+from jaxcomplete.plain import pattern_of
 
 _ITEMS_SHOWN = 20
 

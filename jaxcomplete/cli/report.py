@@ -16,7 +16,7 @@ from jaxcomplete.cli.arguments import input_files
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.terminal import Screen, wrap
 from jaxcomplete.inputs import Status
-from jaxcomplete.io import Sheet, csv_lines, output_format, printable, require, write_file
+from jaxcomplete.io import Sheet, Stream, csv_lines, output_format, printable, require, write_file
 
 JSON_VERSION = 1
 _PICTURES = (".png", ".svg", ".pdf")
@@ -37,6 +37,10 @@ class Report:
     arrays: Mapping[str, Any] = field(default_factory=dict)
     #: Whether a pipe gets the lines of `show`, and not the sheet.
     prose: bool = False
+
+
+def no_completion(*lines: str) -> Report:
+    return Report(Exit.NOT_COMPLETABLE, list(lines), {"feasible": False})
 
 
 def exit_for(statuses: Any) -> Exit:
@@ -117,7 +121,7 @@ def _json(value: Any) -> Iterator[str]:
             yield f"{', ' if n else ''}{json.dumps(key)}: "
             yield from _json(item)
         yield "}"
-    elif isinstance(value, np.ndarray) and value.ndim > 1:
+    elif isinstance(value, np.ndarray | Stream) and len(value.shape) > 1:
         yield "["
         for n, row in enumerate(value):
             yield ", " if n else ""

@@ -9,21 +9,16 @@ import numpy as np
 
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.outcome import Outcome
-from jaxcomplete.cli.problem import (
-    dag_for_matrix,
-    load_matrix,
-    load_one_problem,
-    note_ignored,
-    read_graph_file,
-)
-from jaxcomplete.cli.report import Report, exit_for
+from jaxcomplete.cli.outcome import failure_lines
+from jaxcomplete.cli.problem import dag_for_matrix, load_matrix, load_one_problem, read_graph_file
+from jaxcomplete.cli.report import Report, exit_for, no_completion
 from jaxcomplete.cli.terminal import sheet_lines
 from jaxcomplete.completion import complete_in_space
 from jaxcomplete.graphs import DAG, counted
 from jaxcomplete.inputs import Refusal, known_mask, warn
 from jaxcomplete.io import Sheet, build_dag, check_size, limits, output_format
-from jaxcomplete.sampling import NoRoom, RareAcceptance
+from jaxcomplete.plain import Outcome, note_ignored
+from jaxcomplete.sampling import NoRoom, NoRoomFound, RareAcceptance
 
 
 def run(options: Namespace) -> Report:
@@ -48,7 +43,7 @@ def run(options: Namespace) -> Report:
     if options.weighted:
         gamma, log_weights = jc.sample_weighted(*arguments, given=given)
         if not np.isfinite(log_weights).any():
-            return _no_completion("No draw left room for the given entries.")
+            return no_completion("No draw left room for the given entries.")
         found["log_weights"] = np.asarray(log_weights)
         numbers, header = np.column_stack([gamma.edges, log_weights]), [*header, "log_weight"]
         effective = 1 / float((jax.nn.softmax(log_weights) ** 2).sum())
@@ -56,8 +51,10 @@ def run(options: Namespace) -> Report:
     else:
         try:
             gamma = jc.sample(*arguments, given=given)
+        except NoRoomFound as refusal:
+            return Report(Exit.UNDECIDED, [f"Undecided: {refusal}."], {"feasible": False})
         except NoRoom as refusal:
-            return _no_completion(f"Nothing to draw: {refusal}.")
+            return no_completion(f"Nothing to draw: {refusal}.")
         except RareAcceptance as refusal:
             raise Refusal(refusal.cause, "use --weighted, which rejects none") from None
         numbers = np.asarray(gamma.edges)
@@ -65,7 +62,7 @@ def run(options: Namespace) -> Report:
     found |= {"edges": dag.edges, "draws": np.asarray(gamma.edges)}
 
     facts = {"n": n, "seed": options.seed, "eta": options.eta, "space": options.space}
-    sheet = Sheet(header, [()] * n, numbers)
+    sheet = Sheet(header, (), numbers)
     report = Report(Exit.DONE, [verdict], {**facts, "nodes": dag.nodes, **found}, sheet=sheet)
     report.show = lambda screen: sheet_lines(screen, sheet, digits=".4f")
     if with_matrices:
@@ -94,10 +91,6 @@ def _dag_and_given(options: Namespace) -> tuple[DAG, dict[Any, float]]:
     return dag, {edge: value for edge, value in on_edges if not np.isnan(value)}
 
 
-def _no_completion(*lines: str) -> Report:
-    return Report(Exit.NOT_COMPLETABLE, list(lines), {"feasible": False})
-
-
 def _completions(options: Namespace) -> Report:
     problem, n = load_one_problem(options), options.draws
     graph, p = problem.graph, len(problem.graph.nodes)
@@ -105,7 +98,9 @@ def _completions(options: Namespace) -> Report:
     check_size(options.output, n, problem.unknown_count)
     outcome = Outcome(problem, "covariance")
     if not outcome.feasible:
-        return Report(exit_for(outcome.status), outcome.failure(options), {"feasible": False})
+        return Report(
+            exit_for(outcome.status), failure_lines(outcome, options), {"feasible": False}
+        )
     if not problem.unknown_count:
         raise ValueError("no entry is unknown, so there is nothing to draw")
     try:
@@ -116,7 +111,7 @@ def _completions(options: Namespace) -> Report:
     pairs, draws = problem.unknown_pairs, matrices[:, np.triu(~problem.known)]
     found = {"pairs": pairs, "draws": draws}
     facts = {"n": n, "seed": options.seed, "eta": options.eta, "space": options.space}
-    sheet = Sheet([f"{a}--{b}" for a, b in pairs], [()] * n, draws)
+    sheet = Sheet([f"{a}--{b}" for a, b in pairs], (), draws)
     verdict = [
         f"Drew {counted(n, 'completion')} of {counted(len(pairs), 'blank')}, exact and independent."
     ]

@@ -11,7 +11,7 @@ from jax import Array
 
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.problem import Problem, command_line, load_one_problem, named_pairs
+from jaxcomplete.cli.problem import command_line, load_one_problem, named_pairs
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen, sheet_lines
 from jaxcomplete.completion import complete_in_space
@@ -19,6 +19,7 @@ from jaxcomplete.graphs import DAG, Graph, counted, list_names
 from jaxcomplete.inputs import Entries, Refusal, per_edge, warn
 from jaxcomplete.io import Sheet
 from jaxcomplete.montecarlo import FailureProbability
+from jaxcomplete.plain import Problem
 
 _LEVELS = (0.05, 0.5, 0.95)
 #: The draws behind the points of the filled entries, and the most values that they may hold.
@@ -55,9 +56,12 @@ def run(options: Namespace) -> Report:
 
     def show(screen: Screen) -> Iterator[str]:
         yield f"Chance of failure  {chance}"
+        widest = np.argsort(points[:, 0] - points[:, 2], kind="stable")
         tables = (
             Sheet(["driver", "with", "shift"], drivers, shifts[:, None]),
-            Sheet(["filled", "with", "5%", "50%", "95%"], pairs, points),
+            Sheet(
+                ["filled", "with", "5%", "50%", "95%"], [pairs[n] for n in widest], points[widest]
+            ),
         )
         for table in (table for table in tables if table.labels):
             yield ""
@@ -148,4 +152,8 @@ def _verdict(
             f"{'rises' if shifts[0] > 0 else 'falls'} by {abs(shifts[0]):.2g} standard deviations "
             "on average."
         )
+    elif found.probability:
+        lines.append("No pair stands out as a driver: the shifts cancel, or are sampling error.")
+    if problem.unknown_count and (problem.entries.diagonal != 1).any():
+        lines.append("The filled entries are in the matrix's own units.")
     return lines

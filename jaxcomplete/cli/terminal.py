@@ -6,6 +6,7 @@ import shutil
 import textwrap
 import unicodedata
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple, TextIO
 
 import numpy as np
@@ -90,14 +91,14 @@ def sheet_lines(
     screen: Screen, sheet: Sheet, most: int = _ROWS, rest: str = _THE_REST, digits: str = ".6g"
 ) -> Iterator[str]:
     """The first rows of a sheet, and the columns that fit; `rest` says how to get the others."""
-    count, label_count = len(sheet.labels), len(sheet.header) - sheet.numbers.shape[1]
+    count, label_count = len(sheet.numbers), len(sheet.header) - sheet.numbers.shape[1]
 
     def text(number: float) -> str:
         is_count = 1e5 <= number < 2**53 and number.is_integer()
         return "?" if math.isnan(number) else format(number, ".0f" if is_count else digits)
 
     rows = [[_label(title, 2 * _NAME_WIDTH) for title in sheet.header]]
-    for labels, numbers in zip(sheet.labels[:most], sheet.numbers, strict=False):
+    for labels, numbers in islice(sheet.rows(), most):
         rows.append([*map(_label, labels), *map(text, numbers.tolist())])
     widths = [max(map(_width, column)) + 2 for column in zip(*rows, strict=True)]
     columns = _blocks(widths, screen.width or sum(widths))[0]

@@ -5,7 +5,12 @@ from jaxcomplete.compiler.code_cache import bounded_jit
 from jaxcomplete.compiler.derivative_rules import Rule, with_rule
 from jaxcomplete.compiler.derivatives import linearize
 from jaxcomplete.compiler.library_calls import LibraryCall
-from jaxcomplete.compiler.mesh_axes import as_varying, on_each_device, varying_axes
+from jaxcomplete.compiler.mesh_axes import (
+    as_varying,
+    on_each_device,
+    varying_axes,
+    with_equal_ranks,
+)
 from jaxcomplete.compiler.primitive import map_lanes
 from jaxcomplete.compiler.program import (
     ONE,
@@ -44,5 +49,6 @@ __all__ = [
     "on_each_device",
     "take_rows",
     "varying_axes",
+    "with_equal_ranks",
     "with_rule",
 ]

@@ -1,5 +1,12 @@
 """Completion over a DAG: both spaces, the margins, and the result."""
 
+from jaxcomplete.completion.explanation import VALID_BUT_SINGULAR, singular_advice
+from jaxcomplete.completion.gaussian import (
+    from_coefficients,
+    normal_log_density,
+    observations,
+    standard_normal,
+)
 from jaxcomplete.completion.margins import (
     covariance_margin,
     family_margins,
@@ -12,8 +19,20 @@ from jaxcomplete.completion.over_dag import (
     complete_precision,
 )
 from jaxcomplete.completion.result import Completion, diagnose_completion
+from jaxcomplete.completion.singularity import (
+    SEMIDEFINITE_SLACK,
+    indefinite_block,
+    inflated,
+    least_of_blocks,
+    nudged,
+    probe,
+    rounding_above,
+    rounding_below,
+)
 
 __all__ = [
+    "SEMIDEFINITE_SLACK",
+    "VALID_BUT_SINGULAR",
     "Completion",
     "complete_covariance",
     "complete_in_space",
@@ -21,6 +40,18 @@ __all__ = [
     "covariance_margin",
     "diagnose_completion",
     "family_margins",
+    "from_coefficients",
+    "indefinite_block",
+    "inflated",
+    "least_of_blocks",
     "margin_in_space",
+    "normal_log_density",
+    "nudged",
+    "observations",
     "precision_margin",
+    "probe",
+    "rounding_above",
+    "rounding_below",
+    "singular_advice",
+    "standard_normal",
 ]

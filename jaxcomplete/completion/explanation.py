@@ -6,12 +6,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcomplete.engine import factorize, pair, plan_of
+from jaxcomplete.completion.singularity import indefinite_block, probe
+from jaxcomplete.engine import factorize, failed_node, least_on_host, pair, plan_of
 from jaxcomplete.graphs import DAG, list_names
-from jaxcomplete.inputs import Entries, Explanation, Space, Status, block_slots, slot_values
+from jaxcomplete.inputs import (
+    Entries,
+    Explanation,
+    Space,
+    Status,
+    block_slots,
+    outer,
+    slot_values,
+    units_of,
+)
 
 _LARGEST_BLOCK_SHOWN = 6
-_ROUNDING = 8 * np.finfo(np.float32).eps
+VALID_BUT_SINGULAR = "The matrix is valid, but singular, exactly or to rounding."
 
 
 class Verdict(NamedTuple):
@@ -29,27 +39,60 @@ class Verdict(NamedTuple):
 
 def explain_verdict(result: Verdict) -> Explanation:
     nodes, status = result.dag.nodes, Status(int(result.status))
-    if status is Status.OK:
-        weakest = int(np.argmin(result.pivots / result.entries.diagonal))
-        return Explanation(
-            f"Completable: the {result.space} matrix is positive definite, with log determinant "
-            f"{result.logdet:.6g}. Nearest to failing is {nodes[weakest]!r}, with pivot "
-            f"{result.pivots[weakest]:.6g} on a diagonal entry of "
-            f"{result.entries.diagonal[weakest]:.6g}."
-        )
     if status is Status.INVALID_INPUT:
         return Explanation(f"Invalid input: {_invalid_entry(result)}")
-    node = int(result.failed_node)
-    own = result.entries.diagonal[node]
-    if own <= 0:
+    singular, moved, pivots = probe(result.dag, result.space, result.entries, status is Status.OK)
+    if status is Status.OK:
+        weakest = int(np.argmin(result.pivots / result.entries.diagonal))
+        kind = "singular to rounding" if singular else "positive definite"
         return Explanation(
-            f"Not completable at {nodes[node]!r}: its diagonal entry is {own:.6g}, and must be "
-            "positive. Correct it, or leave the variable out."
+            f"Completable: the {result.space} matrix is {kind}, with log determinant "
+            f"{result.logdet:.6g}. Nearest to failing is {nodes[weakest]!r}, with pivot "
+            f"{result.pivots[weakest]:.6g} on a diagonal entry of "
+            f"{result.entries.diagonal[weakest]:.6g}.",
+            singular_advice(result.pivots.dtype) if singular else "",
         )
-    cause, advice = (_family if result.space == "covariance" else _children)(result, node)
-    if result.pivots.dtype == np.float32 and not abs(result.pivots[node]) > _ROUNDING * own:
-        advice += " This is within float32's rounding of the boundary, so try float64 first."
-    return Explanation(f"Not completable at {nodes[node]!r}: {cause}", advice)
+    node = int(result.failed_node)
+    own, start = result.entries.diagonal[node], f"Not completable at {nodes[node]!r}"
+    if own <= 0:
+        cause = f"its diagonal entry is {own:.6g}, and must be positive."
+        advice = ""
+        if not singular:
+            cause += " Correct it, or leave the variable out."
+    else:
+        cause, advice = (_family if result.space == "covariance" else _children)(result, node)
+    if singular:
+        return Explanation(f"{start}: {cause} {VALID_BUT_SINGULAR}", singular_advice(own.dtype))
+    if own > 0:
+        cause += _indefinite(result._replace(entries=moved, pivots=pivots), result)
+    return Explanation(f"{start}: {cause}", advice)
+
+
+def singular_advice(dtype: Any) -> str:
+    advice = "jaxcomplete.complete(..., semidefinite=True) accepts a singular matrix."
+    if dtype == np.float32:
+        return f"This is within float32's rounding of the boundary, so try float64 first. {advice}"
+    return advice
+
+
+def _indefinite(moved: Verdict, result: Verdict) -> str:
+    """The block at fault. With its diagonal moved, a block that is only singular is passed over."""
+    plan = plan_of(result.dag)
+    node = int(failed_node(plan, result.space, moved.pivots))
+    family, skeleton = sorted(plan.family(node)), result.dag.skeleton()
+    if known := indefinite_block(skeleton, result.entries, family):
+        return f" It is not just singular: {known}."
+    block = _block(moved, family) if result.space == "covariance" else None
+    if block is None or not (block.diagonal() > 0).all():
+        return " The completion is indefinite, and not just singular."
+    np.fill_diagonal(block, np.asarray(result.entries.diagonal)[family])
+    units = units_of(block.diagonal())
+    least = least_on_host((block / outer(units))[None], units[None])[0]
+    names = list_names(result.dag.nodes[member] for member in family)
+    return (
+        f" With the entries that the DAG implies, the block on {names} is indefinite, with least "
+        f"eigenvalue {least:.6g}."
+    )
 
 
 def _invalid_entry(result: Verdict) -> str:
@@ -81,10 +124,9 @@ def _family(result: Verdict, node: int) -> Explanation:
     plan, nodes = plan_of(result.dag), result.dag.nodes
     family = [*sorted(plan.parents[node]), node]
     names = [nodes[member] for member in family]
-    kind = "is singular" if result.status == Status.SINGULAR else "is not positive definite"
     cause = (
         f"its variance given {list_names(names[:-1])} is {_pivot(result, node)}, and must be "
-        f"positive. The block on {list_names(names)} {kind}."
+        "positive."
     )
     unmarried = [
         (a, b) for n, b in enumerate(family) for a in family[:n] if pair(a, b) not in plan.edge_of
@@ -106,7 +148,7 @@ def _block(result: Verdict, family: list[int]) -> np.ndarray:
     plan, entries = plan_of(result.dag), jax.device_put(result.entries)
     fill = factorize(plan, "covariance", *entries)[2] if plan.co_parents else entries.edges[:0]
     slots = block_slots(result.dag, np.array([family]), plan.co_parents)
-    return np.asarray(slot_values(*entries, fill))[slots[0]]
+    return np.asarray(slot_values(*entries, fill), float)[slots[0]]
 
 
 def _table(names: list[str], rows: np.ndarray) -> list[str]:

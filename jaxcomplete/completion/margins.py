@@ -27,9 +27,19 @@ from jaxcomplete.engine import (
     weakest_family,
 )
 from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Entries, Gamma, Space, all_finite, as_entries, check_dag, check_gamma
+from jaxcomplete.inputs import (
+    Entries,
+    Gamma,
+    Space,
+    all_finite,
+    as_entries,
+    check_dag,
+    check_gamma,
+    needs_graph,
+)
 
 
+@needs_graph
 def family_margins(dag: DAG, gamma: Gamma) -> Array:
     """The least eigenvalue of each node's block with its parents.
 
@@ -50,6 +60,7 @@ def family_margins(dag: DAG, gamma: Gamma) -> Array:
     return _family_margins(dag, check_gamma(dag, gamma))
 
 
+@needs_graph
 def covariance_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
     """The least of the family margins, which is positive exactly where gamma is completable.
 
@@ -72,6 +83,7 @@ def covariance_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
     return margin_in_space(dag, gamma, "covariance", smooth)
 
 
+@needs_graph
 def precision_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
     """The least pivot of the precision completion, positive exactly where gamma is completable.
 

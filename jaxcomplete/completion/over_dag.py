@@ -25,12 +25,14 @@ from jaxcomplete.inputs import (
     check_dag,
     check_gamma,
     is_traced,
+    needs_graph,
     read_pattern,
 )
 
 _LARGE_BATCH_VALUES = 1 << 18
 
 
+@needs_graph
 def complete_covariance(dag: DAG, gamma: Gamma) -> Completion:
     """Complete partial covariance matrices in the DAG's Gaussian model.
 
@@ -53,6 +55,7 @@ def complete_covariance(dag: DAG, gamma: Gamma) -> Completion:
     return complete_in_space(dag, gamma, "covariance")
 
 
+@needs_graph
 def complete_precision(dag: DAG, gamma: Gamma) -> Completion:
     """Complete partial precision matrices in the DAG's Gaussian model.
 

@@ -10,13 +10,23 @@ from jax import Array
 
 from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion.explanation import Verdict, explain_verdict
+from jaxcomplete.completion.gaussian import cholesky_factor, draw_normal, log_density, observations
 from jaxcomplete.engine import finite_or, full_matrix, plan_of, quotient
-from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Entries, Explanation, Space, member_index
+from jaxcomplete.graphs import DAG, Frame
+from jaxcomplete.inputs import (
+    Entries,
+    Explanation,
+    Numbers,
+    Space,
+    as_count,
+    html_table,
+    member_index,
+    summary,
+)
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Completion:
     """The completions over a DAG of a batch of partial matrices.
 
@@ -39,7 +49,7 @@ class Completion:
 
     dag: DAG = field(metadata={"static": True})
     space: Space = field(metadata={"static": True})
-    entries: Entries = field(repr=False)
+    entries: Entries
     feasible: Array
     status: Array
     failed_node: Array
@@ -47,7 +57,7 @@ class Completion:
     coefficients: Array
     logdet: Array
     #: `(..., E)`: where the two triangles of a dense input disagree.
-    _conflicts: Array | None = field(default=None, repr=False)
+    _conflicts: Array | None = None
 
     def matrix(self) -> Array:
         """`(..., p, p)`: the completed matrix, which is indefinite where a pivot is negative."""
@@ -57,6 +67,29 @@ class Completion:
         """`(..., p, p)`: the inverse of `matrix()`, from the families alone."""
         return _inverse(self.dag, self.space, self.coefficients, self.pivots)
 
+    def log_prob(self, x: Numbers | Frame) -> Array:
+        """`(...)`: the log density of the Gaussian with mean zero; NaN where not feasible.
+
+        Args:
+            x: `(..., p)`, whose batch shape broadcasts with the completion's. A DataFrame, with a
+                column for each node, is aligned by name.
+        """
+        data = observations(self.dag, x, self.feasible)
+        return log_density(self.dag, self.space, self.coefficients, self.pivots, data)
+
+    def draw(self, key: Array, n: int) -> Array:
+        """`(n, ..., p)`: draws from the Gaussian with mean zero; NaN where not feasible.
+
+        Args:
+            key: a JAX random key.
+            n: the number of draws for each member of the batch.
+        """
+        return draw_normal(self.dag, self.space, self.coefficients, self.pivots, key, as_count(n))
+
+    def cholesky(self) -> Array:
+        """`(..., p, p)`: the lower factor of `matrix()`; NaN where not feasible."""
+        return cholesky_factor(self.dag, self.space, self.coefficients, self.pivots)
+
     def explain(self, index: int | Sequence[int] = ()) -> str:
         """The verdict on one member of the batch in words, with what to try if it failed.
 
@@ -64,6 +97,18 @@ class Completion:
             index: the member of the batch, one integer for each batch axis; nothing for one matrix.
         """
         return str(diagnose_completion(self, index))
+
+    def __repr__(self) -> str:
+        def detail(index: Any) -> str:
+            node = int(self.failed_node[index])
+            if node < 0:
+                return f", with log determinant {self.logdet[index]:.6g}"
+            return f" at {self.dag.nodes[node]!r}"
+
+        return summary(f"Completion in {self.space} space", self.dag, self.status, detail)
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self), self.dag, self.status, self.matrix)
 
     if not TYPE_CHECKING:  # which would take any name for a member
 

@@ -21,6 +21,13 @@ from jaxcomplete.engine.full_matrices import full_matrix
 from jaxcomplete.engine.guarded_cholesky import SPREAD, clipped, loading, log_spread, spread_of
 from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix, pair, plan_of
 from jaxcomplete.engine.recursions import eliminate_families, factorize, recursion
+from jaxcomplete.engine.regressions import (
+    implied_entries,
+    propagate,
+    residual_map,
+    residual_squares,
+    total_effects,
+)
 
 __all__ = [
     "GRAPHS_CACHED",
@@ -43,6 +50,7 @@ __all__ = [
     "finite_or",
     "full_matrix",
     "holds",
+    "implied_entries",
     "least_eigenvalues",
     "least_on_host",
     "linalg",
@@ -57,12 +65,16 @@ __all__ = [
     "padded",
     "pair",
     "plan_of",
+    "propagate",
     "quotient",
     "recursion",
+    "residual_map",
+    "residual_squares",
     "sharded",
     "soft_minimum",
     "spread_of",
     "stacks",
+    "total_effects",
     "unexplained",
     "weakest_family",
     "weighted_sum",

@@ -5,6 +5,7 @@ A covariance matrix is (I − B)⁻¹ diag(weights) (I − B)⁻ᵀ, and a preci
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from itertools import combinations_with_replacement
 from typing import Any
@@ -49,7 +50,7 @@ def full_matrix(plan: Plan, space: str, beta: Array, weights: Array, *known: Arr
     arrays = (beta, *known) if known and space == "covariance" else (beta, weights, *known)
     program = _program(plan, space, bool(known))
     if program is None:
-        one = partial(_covariance if space == "covariance" else _precision, plan)
+        one = partial(covariance_by_rows if space == "covariance" else _precision, plan)
         return map_members(with_finite_derivatives(one), p * p, *arrays, recompute=True)
     (flat,) = map_lanes(program, *arrays)
     return flat.reshape(*flat.shape[:-1], p, p)
@@ -64,10 +65,7 @@ def _program(plan: Plan, space: str, has_known: bool) -> Program | None:
     known_sizes = [p, edge_count] if has_known else []
     builder = Builder(*sizes, *known_sizes, budget=_MOST_PROGRAM_TERMS)
     matrix = SymbolicMatrix(plan, *builder.inputs[len(sizes) :])
-    beta = [
-        {parent: builder.inputs[0][plan.edge_of[pair(parent, node)]] for parent in parents}
-        for node, parents in enumerate(plan.parents)
-    ]
+    beta = by_parent(plan, builder.inputs[0])
     try:
         (_record_covariance if space == "covariance" else _record_precision)(
             plan, builder, matrix, beta
@@ -75,6 +73,14 @@ def _program(plan: Plan, space: str, has_known: bool) -> Program | None:
     except ProgramTooLarge:
         return None
     return builder.program(matrix.get(a, b) for a in range(p) for b in range(p))
+
+
+def by_parent(plan: Plan, edges: Sequence[Slot]) -> list[dict[int, Slot]]:
+    """For each node, the slot of the edge from each of its parents."""
+    return [
+        {parent: edges[plan.edge_of[pair(parent, node)]] for parent in parents}
+        for node, parents in enumerate(plan.parents)
+    ]
 
 
 def _record_covariance(
@@ -103,15 +109,17 @@ def _record_precision(
         omega.set(a, b, builder.sum(entry))
 
 
-def _parent_tables(plan: Plan, nodes: list[int], beta: Array) -> tuple[np.ndarray, Array]:
+def parent_tables(plan: Plan, nodes: list[int], beta: Array) -> tuple[np.ndarray, Array]:
     """The padded parents of the nodes, and their coefficients."""
     edges = [[plan.edge_of[pair(a, node)] for a in plan.parents[node]] for node in nodes]
     parents = padded([plan.parents[node] for node in nodes], plan.size)
-    return parents, appended(beta, 0)[padded(edges, len(plan.edges))]
+    return parents, appended(beta, 0)[..., padded(edges, len(plan.edges))]
 
 
-def _covariance(plan: Plan, _: float, beta: Array, diagonal: Array, *edges: Array) -> Array:
-    """Row by row. Without `edges`, `diagonal` holds the conditional variances."""
+def covariance_by_rows(
+    plan: Plan, _: float, beta: Array, diagonal: Array, *edges: Array, marginal: bool = False
+) -> Array:
+    """One matrix. Without `edges`, `diagonal` holds conditional variances unless `marginal`."""
     p = plan.size
     rank = np.array([*plan.rank, p])
 
@@ -121,7 +129,7 @@ def _covariance(plan: Plan, _: float, beta: Array, diagonal: Array, *edges: Arra
         if edges:
             unknown = unknown.at[parents].set(False)
         row = jnp.where(unknown, row, sigma[node])
-        if not edges:
+        if not (edges or marginal):
             row = row.at[node].add((coefficients * row[parents]).sum())
         return GrowingMatrix(sigma, node, row), None
 
@@ -129,7 +137,7 @@ def _covariance(plan: Plan, _: float, beta: Array, diagonal: Array, *edges: Arra
     families = (
         np.arange(p),
         np.array(plan.order, np.int32),
-        *_parent_tables(plan, plan.order, beta),
+        *parent_tables(plan, plan.order, beta),
     )
     end = lax.scan(step, GrowingMatrix(start, np.int32(p), start[p]), families)[0]
     return end.written()[:p, :p]
@@ -140,7 +148,7 @@ def _precision(plan: Plan, _: float, beta: Array, weights: Array, *known: Array)
     p = plan.size
     omega = jnp.zeros((p + 1, p + 1), weights.dtype)
     for nodes in plan.size_classes(range(p)):
-        parents, coefficients = _parent_tables(plan, nodes, beta)
+        parents, coefficients = parent_tables(plan, nodes, beta)
         families, rows = np.column_stack([parents, nodes]), appended(-coefficients, 1)
         scaled = rows * weights[np.array(nodes), None]
         if families.size * families.shape[1] <= 4 * p * p:

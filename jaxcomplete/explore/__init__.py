@@ -5,11 +5,13 @@ from jaxcomplete.explore.least_change import nearest
 from jaxcomplete.explore.least_objective import minimize
 from jaxcomplete.explore.rays import boundary, edge_range
 from jaxcomplete.explore.retraction import retract, violation
+from jaxcomplete.explore.search_inputs import default_floor
 from jaxcomplete.explore.solution import Solution
 
 __all__ = [
     "Solution",
     "boundary",
+    "default_floor",
     "edge_range",
     "maximize_margin",
     "minimize",

@@ -28,10 +28,12 @@ from jaxcomplete.inputs import (
     check_gamma,
     check_space,
     is_traced,
+    needs_graph,
 )
 from jaxcomplete.patterns import as_graph, perfect_dag
 
 
+@needs_graph
 def nearest(
     dag: DAG | Graph,
     gamma: Gamma,
@@ -83,10 +85,12 @@ def nearest(
         gamma=batch_of(gamma), fixed=fixed.shape[:-1], weights=weights.shape[:-1], floor=least.shape
     )
     arguments = (dag, gamma, fixed, weights, least, check_steps(max_steps), space)
-    # The first method seldom leaves a member unsettled. Where values show that, no other compiles.
-    if len(methods) > 1 and not is_traced(arguments):
-        solution, settled = _nearest(*arguments, methods[:1])
-        if not is_traced(settled) and np.all(settled):
+    # A method seldom leaves a member unsettled. Where values show that, no later one compiles.
+    for count in range(1, 1 if is_traced(arguments) else len(methods)):
+        solution, settled = _nearest(*arguments, methods[:count])
+        if is_traced(settled):
+            break
+        if np.all(settled):
             return solution
     return _nearest(*arguments, methods)[0]
 

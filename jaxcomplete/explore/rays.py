@@ -26,6 +26,7 @@ from jaxcomplete.inputs import (
     check_gamma,
     check_space,
     near_unit,
+    needs_graph,
     per_edge,
     usable_or_identity,
 )
@@ -59,6 +60,7 @@ def boundary(dag: DAG, gamma: Gamma, direction: Gamma, space: Space = "covarianc
     return _boundary(dag, gamma, direction, space)
 
 
+@needs_graph
 def edge_range(dag: DAG, gamma: Gamma, space: Space = "covariance") -> tuple[Array, Array]:
     """The open interval around its present value that each edge can move in, with all else held.
 

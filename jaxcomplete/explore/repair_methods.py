@@ -156,9 +156,11 @@ def _by_shrinking(
     intact = wanted & is_inside(given)
     cut, found = least_cut(is_inside, given, target.free, wanted & ~intact)
     edges = on_the_boundary(dag, space, target, cut, found)
-    is_final = intact | (
-        found & (cut <= Newton().tolerance(given.dtype)) & _is_even(target, given != 0)
-    )
+    tolerance = Newton().tolerance(given.dtype)
+    is_small = (cut <= tolerance) & _is_even(target, given != 0)
+    if len(given) > LARGE:  # A valid matrix that only lacks the floor is not worth a long search.
+        is_small |= cut <= jnp.minimum(2 * lax.stop_gradient(target.floor), max(tolerance, 1e-6))
+    is_final = intact | (found & is_small)
     no_steps, no_blame = jnp.zeros((), jnp.int32), jnp.zeros_like(target.diagonal)
     return Outcome(edges, intact | found, is_final, no_steps, no_blame), is_final
 

@@ -25,6 +25,7 @@ from jaxcomplete.inputs import (
     check_gamma,
     check_space,
     is_traced,
+    needs_graph,
     usable_or_identity,
 )
 
@@ -32,6 +33,7 @@ from jaxcomplete.inputs import (
 _SHRINK_RATIO = 8
 
 
+@needs_graph
 def violation(
     dag: DAG, gamma: Gamma, slack: ArrayLike = 0.05, space: Space = "covariance"
 ) -> Array:
@@ -61,6 +63,7 @@ def violation(
     return _violation(dag, *_checked(dag, gamma, slack, space), space)
 
 
+@needs_graph
 def retract(
     dag: DAG, gamma: Gamma, slack: ArrayLike = 0.05, space: Space = "covariance"
 ) -> Entries:

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcomplete.compiler import Rule, with_rule
 from jaxcomplete.engine import GRAPHS_CACHED, finite_or, loops, plan_of
@@ -43,25 +43,32 @@ def least_cut(
 
 
 def on_the_boundary(dag: DAG, space: Space, target: Target, cut: Array, found: Array) -> Array:
-    """The shrunk edges, with the derivatives of a cut that keeps them on the boundary."""
+    """The shrunk edges. For a small cut they stand for the optimum, so they get its derivatives."""
     numbers = jnp.concatenate([target.diagonal, target.given, target.floor[None]])
-    cut = with_rule(_rule(dag, space), jnp.where(found, cut, 0), numbers, target.free, found)
-    return jnp.where(target.free, target.given * (1 - cut), target.given)
+    weights = jnp.where(target.free, lax.stop_gradient(target.weights), jnp.inf)
+    shrunk = lax.stop_gradient(
+        jnp.where(target.free & found, target.given * (1 - cut), target.given)
+    )
+    return with_rule(_rule(dag, space), shrunk, numbers, weights, found)
 
 
 @lru_cache(GRAPHS_CACHED)
 def _rule(dag: DAG, space: Space) -> Rule:
-    def slope(change: Array, cut: Array, numbers: Array, free: Array, found: Array) -> Array:
-        def barrier(numbers: Array, cut: Array) -> Array:
-            diagonal, given, floor = jnp.split(numbers, [len(dag.nodes), len(numbers) - 1])
-            edges = jnp.where(free, given * (1 - cut), given)
-            diagonal, edges = usable_or_identity(Entries(diagonal, edges), found)
-            return barrier_of(plan_of(dag), space).value(diagonal, edges, floor * diagonal)
+    p = len(dag.nodes)
+
+    def slope(change: Array, shrunk: Array, numbers: Array, weights: Array, found: Array) -> Array:
+        """The given edges' change, less the cheapest move that stays on the boundary."""
+
+        def barrier(numbers: Array) -> Array:
+            diagonal, edges = usable_or_identity(Entries(numbers[:p], numbers[p:-1]), found)
+            return barrier_of(plan_of(dag), space).value(diagonal, edges, numbers[-1] * diagonal)
 
         # So near the boundary, the barrier's gradient is the boundary's normal.
-        normal, by_cut = jax.grad(barrier, (0, 1))(numbers, cut)
-        return (finite_or(-normal / jnp.where(found, by_cut, 1), 0) * change).sum() * found.astype(
-            cut.dtype
-        )
+        normal = finite_or(jax.grad(barrier)(numbers.at[p:-1].set(shrunk)), 0)
+        normal /= jnp.maximum(jnp.abs(normal).max(), 1)
+        least = weights.min(where=weights > 0, initial=1) * float(jnp.finfo(weights.dtype).eps)
+        cheapest = normal[p:-1] / jnp.maximum(weights, least)
+        move = finite_or(cheapest / (cheapest * normal[p:-1]).sum(), 0) * found.astype(least.dtype)
+        return change[p:-1] - move * (normal * change).sum()
 
-    return jnp.vectorize(slope, signature="(n),(),(n),(e),()->()")
+    return jnp.vectorize(slope, signature="(n),(e),(n),(e),()->(e)")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,14 +15,23 @@ from jaxcomplete.completion import complete_in_space
 from jaxcomplete.engine import factorize, holds, linalg, plan_of
 from jaxcomplete.explore.two_phase import Outcome
 from jaxcomplete.graphs import DAG, counted, list_names
-from jaxcomplete.inputs import Entries, Space, Status, member_index, near_unit, to_matrix
+from jaxcomplete.inputs import (
+    Entries,
+    Space,
+    Status,
+    html_table,
+    member_index,
+    near_unit,
+    summary,
+    to_matrix,
+)
 
 #: On a wider complete DAG, the library's Cholesky gives the verdict in a fraction of the time.
 _WIDEST_BY_PIVOTS = 64
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """What `nearest`, `maximize_margin` and `minimize` found.
 
@@ -42,17 +52,17 @@ class Solution:
 
     dag: DAG = field(metadata={"static": True})
     space: Space = field(metadata={"static": True})
-    entries: Entries = field(repr=False)
+    entries: Entries
     feasible: Array
     status: Array
     converged: Array
     steps: Array
     value: Array
-    conflict: Array = field(repr=False)
+    conflict: Array
     #: `(..., E)`: the edges that the search could move.
-    _free: Array = field(repr=False)
+    _free: Array
     #: `(...)`: the least margin allowed.
-    _floor: Array = field(repr=False)
+    _floor: Array
     params: Any = None
 
     def explain(self, index: int | Sequence[int] = ()) -> str:
@@ -63,6 +73,19 @@ class Solution:
         """
         index = member_index(self.status, index)
         return _explain(jax.tree.map(lambda leaf: jax.device_get(leaf[index]), self))
+
+    def __repr__(self) -> str:
+        def detail(index: Any) -> str:
+            if not self.feasible[index]:
+                return ""
+            converged = "converged" if self.converged[index] else "not converged"
+            return f" and {converged}, with value {self.value[index]:.6g}"
+
+        return summary(f"Solution in {self.space} space", self.dag, self.status, detail)
+
+    def _repr_html_(self) -> str:
+        known = partial(to_matrix, self.dag, self.entries, np.nan)
+        return html_table(repr(self), self.dag, self.status, known)
 
 
 def conclude(

@@ -3,7 +3,15 @@
 from jaxcomplete.graphs.acyclic_orders import acyclic_orders
 from jaxcomplete.graphs.chordal import is_clique, without_simplicial
 from jaxcomplete.graphs.dag_and_graph import DAG, Graph
-from jaxcomplete.graphs.labels import Frame, LabelledMatrix, align, align_last_axis, split_labels
+from jaxcomplete.graphs.labels import (
+    Frame,
+    LabelledMatrix,
+    align,
+    align_last_axis,
+    holds_names,
+    positions,
+    split_labels,
+)
 from jaxcomplete.graphs.naming import closest_match, counted, list_names
 from jaxcomplete.graphs.pattern import Pattern
 
@@ -18,8 +26,10 @@ __all__ = [
     "align_last_axis",
     "closest_match",
     "counted",
+    "holds_names",
     "is_clique",
     "list_names",
+    "positions",
     "split_labels",
     "without_simplicial",
 ]

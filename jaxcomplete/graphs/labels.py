@@ -100,7 +100,7 @@ def align(matrix: Any, nodes: Sequence[Hashable]) -> Any:
     """The values of a matrix in the order of `nodes`, by name where it carries names."""
     names, values = split_labels(matrix)
     if names is None:
-        if isinstance(values, list | tuple) and any(map(_holds_names, values)):
+        if isinstance(values, list | tuple) and any(map(holds_names, values)):
             return [align(member, nodes) for member in values]
         return values
     if np.shape(values)[-2:] != (len(names), len(names)):
@@ -115,7 +115,7 @@ def align(matrix: Any, nodes: Sequence[Hashable]) -> Any:
     return values[..., order[:, None], order[None, :]]
 
 
-def _holds_names(item: Any) -> bool:
+def holds_names(item: Any) -> bool:
     """Whether a member of a batch, or the first in a nested one, is a matrix with names."""
     while type(item) in (list, tuple) and item:
         item = item[0]

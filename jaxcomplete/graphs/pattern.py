@@ -147,7 +147,8 @@ class Pattern:
 
     def __repr__(self) -> str:
         if len(self.edges) + len(self.nodes) > 24:
-            return f"<{type(self).__name__} with {len(self.nodes)} nodes, {len(self.edges)} edges>"
+            size = f"{len(self.nodes)} nodes, {len(self.edges)} edges"
+            return f"<{type(self).__name__} with {size}: {list_names(self.nodes)}>"
         return f"{type(self).__name__}({list(self.edges)}, nodes={list(self.nodes)})"
 
 

@@ -1,6 +1,7 @@
 """What every public function takes and reports: partial matrices, their checks, and statuses."""
 
 from jaxcomplete.inputs.checks import (
+    along,
     as_entries,
     as_floats,
     check_batches,
@@ -8,7 +9,9 @@ from jaxcomplete.inputs.checks import (
     check_gamma,
     check_space,
     is_traced,
+    needs_graph,
 )
+from jaxcomplete.inputs.display import html_table, short_repr, summary
 from jaxcomplete.inputs.entries import (
     Entries,
     Gamma,
@@ -37,6 +40,7 @@ __all__ = [
     "Space",
     "Status",
     "all_finite",
+    "along",
     "as_count",
     "as_dtype",
     "as_entries",
@@ -50,15 +54,19 @@ __all__ = [
     "check_gamma",
     "check_space",
     "entry_slots",
+    "html_table",
     "is_traced",
     "join_triangles",
     "known_mask",
     "member_index",
     "near_unit",
+    "needs_graph",
     "outer",
     "per_edge",
     "read_pattern",
+    "short_repr",
     "slot_values",
+    "summary",
     "to_matrix",
     "units_of",
     "usable_or_identity",

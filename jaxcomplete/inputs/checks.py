@@ -1,19 +1,25 @@
 """The forms that a partial matrix may take, checked and brought to one."""
 
 import os
-from typing import Any, get_args
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 from jax import Array
 
 from jaxcomplete.compiler import bounded_jit
-from jaxcomplete.graphs import DAG, Pattern, align, align_last_axis
+from jaxcomplete.graphs import DAG, Graph, LabelledMatrix, Pattern, align, align_last_axis
 from jaxcomplete.inputs.entries import Entries, Gamma, Space
 from jaxcomplete.inputs.messages import warn
 from jaxcomplete.inputs.triangles import read_pattern
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+_WITHOUT_GRAPH = "With no graph, call jaxcomplete.complete(gamma) or jaxcomplete.repair(gamma)"
 _read_compiled = bounded_jit()(read_pattern)
 
 
@@ -24,7 +30,39 @@ def check_space(space: str) -> None:
 
 def check_dag(dag: object) -> None:
     if not isinstance(dag, DAG):
-        raise TypeError(f"expected a jaxcomplete.DAG, got {type(dag).__name__}")
+        raise TypeError(f"expected a jaxcomplete.DAG, got {type(dag).__name__}; {_to_dag(dag)}")
+
+
+def _to_dag(given: object) -> str:
+    """What to call instead."""
+    if isinstance(given, Graph):
+        return (
+            "for a pattern without directions call complete_maxdet(graph, gamma), or orient a "
+            "chordal one with graph.perfect_dag()"
+        )
+    if isinstance(given, nx.Graph):
+        return "call DAG.from_networkx(graph)"
+    if isinstance(given, str | os.PathLike):
+        return "read_dag(path) reads a file"
+    if isinstance(given, Entries | LabelledMatrix) or hasattr(given, "shape"):
+        return f"the graph comes first, and the matrix second. {_WITHOUT_GRAPH}"
+    return "call DAG(edges), with a list of (parent, child) pairs"
+
+
+def needs_graph(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Tell a caller who gives a function of (graph, gamma) only the matrix what to call."""
+
+    @wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        given = len(args) + len(kwargs.keys() & {"dag", "graph", "gamma"})
+        if given == 1 and not isinstance([*args, *kwargs.values()][0], Pattern):
+            raise TypeError(
+                f"{function.__name__} needs a graph and then the matrix, as in "
+                f"{function.__name__}(DAG(edges), gamma). {_WITHOUT_GRAPH}"
+            )
+        return function(*args, **kwargs)
+
+    return checked
 
 
 def as_floats(*values: Any, what: str = "gamma") -> tuple[Array, ...]:
@@ -38,7 +76,7 @@ def as_floats(*values: Any, what: str = "gamma") -> tuple[Array, ...]:
 
 def check_gamma(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries | Array:
     """Raise on a wrong shape or dtype, align by name, and convert to floats. Computes nothing."""
-    p, edge_count = len(graph.nodes), len(graph.edges)
+    p = len(graph.nodes)
     if not isinstance(gamma, Entries):
         (matrix,) = as_floats(align(gamma, graph.nodes), what=what)
         if matrix.shape[-2:] != (p, p):
@@ -48,19 +86,9 @@ def check_gamma(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries | 
             )
         return matrix
     diagonal, edges = as_floats(
-        align_last_axis(gamma.diagonal, graph.nodes, f"{what}.diagonal"),
-        align_last_axis(gamma.edges, graph.edges, f"{what}.edges"),
-        what=what,
+        along(graph.nodes, gamma.diagonal, f"{what}.diagonal", "node"),
+        along(graph.edges, gamma.edges, f"{what}.edges", "edge"),
     )
-    for field, array, size, unit in (
-        ("diagonal", diagonal, p, "node"),
-        ("edges", edges, edge_count, "edge"),
-    ):
-        if array.shape[-1:] != (size,):
-            raise ValueError(
-                f"{what}.{field} must have shape (..., {size}), one value per {unit}, "
-                f"got shape {array.shape}"
-            )
     try:
         jnp.broadcast_shapes(diagonal.shape[:-1], edges.shape[:-1])
     except ValueError:
@@ -69,6 +97,22 @@ def check_gamma(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries | 
             f"diagonal and {edges.shape[:-1]} for the edges"
         ) from None
     return Entries(diagonal, edges)
+
+
+def along(labels: Sequence[Hashable], values: Any, what: str, unit: str) -> Array:
+    """`(..., len(labels))`: one number for each node or edge, aligned by any names."""
+    if isinstance(values, Mapping):
+        raise TypeError(
+            f"{what} must be numbers in the order of the graph's {unit}s, not a dict; give "
+            f"[values[{unit}] for {unit} in graph.{unit}s], or pandas.Series(values)"
+        )
+    array = _as_real_array(align_last_axis(values, labels, what), what.partition(".")[0])
+    if array.shape[-1:] != (len(labels),):
+        raise ValueError(
+            f"{what} must have shape (..., {len(labels)}), one value per {unit}, "
+            f"got shape {array.shape}"
+        )
+    return array
 
 
 def as_entries(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries:
@@ -80,6 +124,11 @@ def as_entries(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries:
 def _as_real_array(value: Any, what: str) -> Array:
     if isinstance(value, str | os.PathLike):
         raise TypeError(f"{what} must be numbers, got {value!r}; read_matrix(path) reads a file")
+    if isinstance(value, Mapping):
+        raise TypeError(
+            f"{what} must be a matrix or Entries, not a dict; for correlations by edge, give "
+            "Entries(np.ones(p), [values[edge] for edge in graph.edges])"
+        )
     if np.ma.isMaskedArray(value):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     leaves = jax.tree.leaves(value)

@@ -2,18 +2,21 @@
 
 from jaxcomplete.io import limits
 from jaxcomplete.io.extras import require
-from jaxcomplete.io.frames import HasEntries, to_frame
+from jaxcomplete.io.frames import HasEntries, to_frame, to_series
 from jaxcomplete.io.graph_files import GraphFile, build_dag, read_dag, read_graph
 from jaxcomplete.io.graph_formats.adjacency import MatrixNotGraph
 from jaxcomplete.io.graph_formats.drawing import UndirectedEdge
 from jaxcomplete.io.matrix_files import read_matrix
 from jaxcomplete.io.names import printable
 from jaxcomplete.io.source import PathOrFile
+from jaxcomplete.io.symmetry import symmetric_or_refused
 from jaxcomplete.io.write import (
     CHANGED,
     FILLED,
     Sheet,
+    Stream,
     check_size,
+    check_workbook_size,
     csv_lines,
     matrix_sheet,
     output_format,
@@ -28,9 +31,11 @@ __all__ = [
     "MatrixNotGraph",
     "PathOrFile",
     "Sheet",
+    "Stream",
     "UndirectedEdge",
     "build_dag",
     "check_size",
+    "check_workbook_size",
     "csv_lines",
     "limits",
     "matrix_sheet",
@@ -40,6 +45,8 @@ __all__ = [
     "read_graph",
     "read_matrix",
     "require",
+    "symmetric_or_refused",
     "to_frame",
+    "to_series",
     "write_file",
 ]

@@ -1,21 +1,33 @@
-"""Results as pandas DataFrames."""
+"""Results as pandas DataFrames and Series."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol, cast
 
 import jax
 import numpy as np
 
-from jaxcomplete.graphs import DAG, Frame, Graph, LabelledMatrix, Pattern, align, split_labels
-from jaxcomplete.inputs import Entries, Gamma, check_gamma, to_matrix
+from jaxcomplete.graphs import (
+    DAG,
+    Frame,
+    Graph,
+    LabelledMatrix,
+    Pattern,
+    align,
+    align_last_axis,
+    split_labels,
+)
+from jaxcomplete.inputs import Entries, Gamma, broadcast_entries, check_gamma, to_matrix, warn
 from jaxcomplete.io.extras import require
+from jaxcomplete.io.tables.numbers import Numbers
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 else:
-    DataFrame = Frame  # pandas is optional
+    DataFrame = Series = Frame  # pandas is optional
+
+_KINDS = ("nodes", "edges")
 
 
 class HasEntries(Protocol):
@@ -65,12 +77,85 @@ def to_frame(
     return pandas.DataFrame(values.reshape(-1, len(names)), index, columns)
 
 
+def to_series(
+    values: Numbers | Entries, dag: DAG | Graph, of: Literal["nodes", "edges"] | None = None
+) -> Series | DataFrame:
+    """Values for each node or each edge, by name.
+
+    Args:
+        values: `(..., p)` or `(..., E)`, such as pivots, coefficients or a gradient; or `Entries`,
+            whose diagonal comes first, under the names `(node, node)`.
+        dag: the `DAG` or `Graph`, with p nodes and E edges.
+        of: `"nodes"` or `"edges"`; needed where p = E.
+
+    Returns:
+        A Series, whose index holds the nodes, or the edges in two levels. A batch gives a DataFrame
+        with those as its columns, and a row for each member.
+
+    >>> chain = jc.DAG([("a", "b"), ("b", "c")])
+    >>> jc.to_series([0.5, 0.25], chain).to_dict()
+    {('a', 'b'): 0.5, ('b', 'c'): 0.25}
+    """
+    pandas = require("pandas", "files", "to_series")
+    if not isinstance(dag, Pattern):
+        raise TypeError(
+            f"call to_series(values, dag), with a DAG or Graph; got {type(dag).__name__}"
+        )
+    if of not in (None, "nodes", "edges"):
+        raise ValueError(f"of must be 'nodes' or 'edges', got {of!r}")
+    if isinstance(values, Entries) and of is None:
+        both = Entries(
+            *(cast(Any, _with_length(dag, *each)) for each in zip(values, _KINDS, strict=True))
+        )
+        array, of = np.concatenate(broadcast_entries(both), -1), "edges"
+        pairs = [*((node, node) for node in dag.nodes), *dag.edges]
+    else:
+        given = values[_KINDS.index(of)] if isinstance(values, Entries) else values
+        of = of or _kind(dag, np.shape(cast(Any, given)))
+        array, pairs = _with_length(dag, given, of), list(dag.edges)
+    if of == "nodes":
+        index = pandas.Index(dag.nodes, tupleize_cols=False, name="node")
+    else:
+        levels = ["parent", "child"] if dag.directed else ["a", "b"]
+        index = pandas.MultiIndex.from_tuples(pairs, names=levels)
+    if array.ndim == 1:
+        return pandas.Series(array, index)
+    members = [range(size) for size in array.shape[:-1]]
+    rows = pandas.MultiIndex.from_product(members) if array.ndim > 2 else members[0]
+    return pandas.DataFrame(array.reshape(len(rows), len(index)), rows, index)
+
+
+def _kind(graph: Pattern, shape: tuple[int, ...]) -> Literal["nodes", "edges"]:
+    p, edge_count = len(graph.nodes), len(graph.edges)
+    if shape[-1:] not in ((p,), (edge_count,)):
+        raise ValueError(
+            f"expected shape (..., {p}) for the nodes or (..., {edge_count}) for the edges, "
+            f"got {shape}"
+        )
+    if p == edge_count:
+        raise ValueError(f"the graph has {p} nodes and {p} edges, so give of='nodes' or of='edges'")
+    return "nodes" if shape[-1] == p else "edges"
+
+
+def _with_length(graph: Pattern, values: Any, of: str) -> np.ndarray:
+    labels = getattr(graph, of)
+    array = np.array(align_last_axis(values, labels, "values"))
+    if array.shape[-1:] != (len(labels),):
+        raise ValueError(f"expected shape (..., {len(labels)}) for the {of}, got {array.shape}")
+    return array
+
+
 def _named_values(matrix: Any, graph: Any) -> tuple[tuple[Hashable, ...], Any]:
     if isinstance(matrix, Entries):
         if not isinstance(graph, Pattern):
             raise TypeError("Entries need their graph: call to_frame(entries, graph)")
         return graph.nodes, _partial_matrix(graph, Entries(*check_gamma(graph, matrix)))
     own = getattr(matrix, "dag", None) or getattr(matrix, "graph", None)
+    if isinstance(own, Pattern) and (failed := np.count_nonzero(~np.asarray(matrix.feasible))):
+        which = (
+            f"{failed:,} of these matrices are" if np.ndim(matrix.feasible) else "this matrix is"
+        )
+        warn(f"{which} not feasible, so the frame is no valid answer; explain() says why")
     if isinstance(own, Pattern) and hasattr(matrix, "matrix"):
         matrix = LabelledMatrix(own.nodes, matrix.matrix())
     elif isinstance(own, Pattern):  # the solution of a search

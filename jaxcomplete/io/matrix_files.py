@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable
 
-import numpy as np
-
 from jaxcomplete.graphs import LabelledMatrix, list_names
 from jaxcomplete.io.npz import read_arrays
 from jaxcomplete.io.source import PathOrFile, Source, open_source
-from jaxcomplete.io.symmetry import mirror
+from jaxcomplete.io.symmetry import symmetric_or_refused
 from jaxcomplete.io.tables.labelled_squares import labelled_layout
 from jaxcomplete.io.tables.long import long_layout, read_long
 from jaxcomplete.io.tables.numbers import Kind
@@ -63,12 +61,10 @@ def read_matrix(
             repeated = [name for name, count in Counter(names or ()).items() if count > 1]
             if repeated:
                 raise ValueError(f"the name {list_names(repeated)} is repeated")
-            conflicts = mirror(values)
-            if values.ndim == 2:  # In a batch, a bad matrix gets a status of its own.
-                _refuse(Cells(names, values, lambda i, j: f"[{i}, {j}]"), conflicts)
+            symmetric_or_refused(names, values)
         else:
-            names, values, _ = cells = _read_table(table, decimal)
-            _refuse(cells, mirror(values))
+            names, values, place = _read_table(table, decimal)
+            symmetric_or_refused(names, values, place)
     return LabelledMatrix(tuple(range(values.shape[-1])) if names is None else names, values)
 
 
@@ -101,18 +97,3 @@ def _read_table(table: Table, decimal: str | None) -> Cells:
     if layout is None and (long := long_layout(table)):
         return read_long(table, long, decimal)
     return read_square(table, layout or unlabelled_layout(table), decimal)
-
-
-def _refuse(cells: Cells, conflicts: np.ndarray) -> None:
-    if not conflicts.any():
-        return
-    names, values = cells.names or range(len(conflicts)), cells.values
-    i, j = divmod(int(conflicts.argmax()), len(conflicts))
-    more = np.count_nonzero(conflicts) // 2 - 1
-    zero = values[i, j] == 0 or values[j, i] == 0
-    raise ValueError(
-        f"the triangles disagree: ({names[i]!r}, {names[j]!r}) is {values[i, j]:.12g} at "
-        f"{cells.place(i, j)} but {values[j, i]:.12g} at {cells.place(j, i)}"
-        + (f", and so on for {more} more" if more else "")
-        + ("; zero is a value, so leave the unused triangle blank" if zero else "")
-    )

@@ -1,6 +1,6 @@
 """Joining the two triangles of a matrix."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -42,3 +42,27 @@ def _tiles(count: int, p: int) -> Iterator[tuple[slice, slice, slice]]:
                     slice(row, row + side),
                     slice(column, column + side),
                 )
+
+
+def symmetric_or_refused(
+    names: Sequence[Hashable] | None,
+    values: np.ndarray,
+    place: Callable[[int, int], str] = "[{}, {}]".format,
+) -> None:
+    """Mirror in place, and refuse one matrix whose triangles disagree.
+
+    In a batch, a bad matrix gets a status of its own.
+    """
+    conflicts = mirror(values)
+    if values.ndim > 2 or not conflicts.any():
+        return
+    names = names or range(len(values))
+    i, j = divmod(int(conflicts.argmax()), len(conflicts))
+    more = np.count_nonzero(conflicts) // 2 - 1
+    zero = values[i, j] == 0 or values[j, i] == 0
+    raise ValueError(
+        f"the triangles disagree: ({names[i]!r}, {names[j]!r}) is {values[i, j]:.12g} at "
+        f"{place(i, j)} but {values[j, i]:.12g} at {place(j, i)}"
+        + (f", and so on for {more} more" if more else "")
+        + ("; zero is a value, so leave the unused triangle blank" if zero else "")
+    )

@@ -3,11 +3,14 @@
 import math
 import os
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+import zipfile
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, repeat
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 
 from jaxcomplete.atomic import atomic_write
 from jaxcomplete.io import limits
@@ -24,14 +27,31 @@ _NEEDS_QUOTES = re.compile('[,;|"]')
 _SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
 
 
+class Stream:
+    """A table of floats that is made in blocks of rows as it is written, and never held whole."""
+
+    def __init__(self, shape: tuple[int, int], blocks: Callable[[], Iterator[np.ndarray]]) -> None:
+        self.shape, self.blocks = shape, blocks
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return chain.from_iterable(self.blocks())
+
+
 class Sheet(NamedTuple):
     """A header, and rows that each hold some labels and then numbers; NaN is left blank."""
 
     header: Sequence[Hashable]
+    #: For each row; or empty, if the rows have none.
     labels: Sequence[Sequence[Hashable]]
-    numbers: np.ndarray
+    numbers: np.ndarray | Stream
     #: `FILLED`, `CHANGED` or 0 for each number.
     marks: np.ndarray | None = None
+
+    def rows(self) -> Iterator[tuple[Sequence[Hashable], np.ndarray]]:
+        return zip(self.labels or repeat((), len(self.numbers)), self.numbers, strict=True)
 
 
 def matrix_sheet(
@@ -64,6 +84,10 @@ def output_format(path: str | os.PathLike[str]) -> str:
 def check_size(path: str | os.PathLike[str] | None, rows: int, columns: int) -> None:
     """Refuse a table of numbers that is too large for memory, or for the file that it goes to."""
     limits.check(rows * columns, limits.DENSE_ENTRIES, "entries in the result")
+    check_workbook_size(path, rows, columns)
+
+
+def check_workbook_size(path: str | os.PathLike[str] | None, rows: int, columns: int) -> None:
     if path is not None and output_format(path) == "xlsx":
         advice = "write CSV or npz"
         limits.check(rows * columns, limits.WORKBOOK_CELLS, "cells for a workbook", advice)
@@ -74,11 +98,10 @@ def check_size(path: str | os.PathLike[str] | None, rows: int, columns: int) -> 
 def write_file(path: str | os.PathLike[str], sheet: Sheet, arrays: Mapping[str, Any]) -> None:
     """Write the sheet, or for npz the arrays. An existing file is replaced whole or not at all."""
     form = output_format(path)
-    check_size(path, *sheet.numbers.shape)
+    check_workbook_size(path, *sheet.numbers.shape)
     with atomic_write(path) as file:
         if form == "npz":
-            stored: dict[str, Any] = {key: _without_objects(value) for key, value in arrays.items()}
-            np.savez(file, version=NPZ_VERSION, **stored)
+            _write_arrays(file, {"version": NPZ_VERSION, **arrays})
         elif form == "xlsx":
             _write_workbook(file, sheet)
         else:
@@ -88,7 +111,7 @@ def write_file(path: str | os.PathLike[str], sheet: Sheet, arrays: Mapping[str, 
 def csv_lines(sheet: Sheet, separator: str = ",") -> Iterator[str]:
     """The sheet as text, with the fewest digits that read back exactly."""
     yield separator.join(map(_csv_name, sheet.header)) + "\n"
-    for labels, numbers in zip(sheet.labels, sheet.numbers, strict=True):
+    for labels, numbers in sheet.rows():
         cells = [*map(_csv_name, labels), *_digits(numbers)]
         yield separator.join(cells) + "\n"
 
@@ -101,6 +124,19 @@ def _digits(numbers: np.ndarray) -> Iterable[str]:
 def _csv_name(name: Hashable) -> str:
     cell = to_csv_cell(name)
     return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
+
+
+def _write_arrays(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
+    """What `np.savez` writes, but a stream goes in block by block."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for key, value in arrays.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                if not isinstance(value, Stream):
+                    npy.write_array(member, _without_objects(value), allow_pickle=False)
+                    continue
+                header = {"descr": "<f8", "fortran_order": False, "shape": value.shape}
+                npy.write_array_header_1_0(member, header)
+                member.writelines(block.astype("<f8").tobytes() for block in value.blocks())
 
 
 def _without_objects(value: Any) -> np.ndarray:
@@ -141,7 +177,7 @@ def _write_workbook(file: IO[bytes], sheet: Sheet) -> None:
         return cell
 
     page.append(list(map(text, sheet.header)))
-    marks = np.zeros(sheet.numbers.shape, np.int8) if sheet.marks is None else sheet.marks
-    for labels, numbers, row_marks in zip(sheet.labels, sheet.numbers, marks, strict=True):
+    marks = np.broadcast_to(0, sheet.numbers.shape) if sheet.marks is None else sheet.marks
+    for (labels, numbers), row_marks in zip(sheet.rows(), marks, strict=True):
         page.append([*map(text, labels), *map(number, _digits(numbers), row_marks.tolist())])
     book.save(file)

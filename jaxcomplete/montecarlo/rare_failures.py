@@ -35,6 +35,7 @@ from jaxcomplete.inputs import (
     is_traced,
     near_unit,
     per_edge,
+    short_repr,
     warn,
 )
 from jaxcomplete.montecarlo.failure_modes import HORIZON, Modes, failure_modes
@@ -46,6 +47,7 @@ _PILOT_DRAWS, _PILOTS = 1 << 14, 2
 _COMMON = 0.03
 #: Below this effective size, the weights that matter most have usually not been seen yet.
 _LEAST_ESS = 200
+_LEAST_NOISE_ULPS = 2000
 
 
 class FailureProbability(NamedTuple):
@@ -62,6 +64,9 @@ class FailureProbability(NamedTuple):
     stderr: float
     ess: float
     drivers: np.ndarray
+
+    def __repr__(self) -> str:
+        return short_repr(self, self._fields)
 
 
 class _Mixture(NamedTuple):
@@ -175,7 +180,14 @@ def _checked_noise(dag: DAG, gamma: Gamma, scale: Numbers) -> Noise:
     if not all_finite(entries, ()):
         raise ValueError(complete_covariance(dag, gamma).explain())
     scaled, units = near_unit(dag, entries)
-    return Noise(scaled, jnp.asarray(given / per_edge(dag, np.asarray(units, float)), units.dtype))
+    scales = given / per_edge(dag, np.asarray(units, float))
+    rounding = _LEAST_NOISE_ULPS * np.spacing(np.abs(np.asarray(scaled.edges)))
+    for edge in np.flatnonzero((scales > 0) & (scales < rounding))[:1]:
+        warn(
+            f"the noise on the edge {dag.edges[edge]!r} is near the rounding of {units.dtype}, "
+            "which the standard error leaves out"
+        )
+    return Noise(scaled, jnp.asarray(scales, units.dtype))
 
 
 def _with_shares(found: Modes, plain: Modes, run: Callable[..., _Sums]) -> tuple[Modes, np.ndarray]:

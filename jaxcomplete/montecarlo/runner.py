@@ -18,7 +18,7 @@ from scipy.special import betaincinv
 
 from jaxcomplete.engine import check_mesh, device_mesh
 from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Space, as_count, warn
+from jaxcomplete.inputs import Space, as_count, short_repr, warn
 from jaxcomplete.montecarlo import hosts, rounds
 from jaxcomplete.montecarlo.checkpoint import Checkpoint
 from jaxcomplete.montecarlo.experiment import Draw, Experiment, Statistic
@@ -32,7 +32,7 @@ from jaxcomplete.sampling import draws_at_once, seed_of
 _TAIL = 0.025
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class MonteCarloResult:
     """What `monte_carlo` counted, as Python numbers and NumPy arrays of 64 bits.
 
@@ -61,6 +61,9 @@ class MonteCarloResult:
     mean: Any
     stderr: Any
     kept: Any = None
+
+    def __repr__(self) -> str:
+        return short_repr(self, self.__dataclass_fields__)
 
 
 def monte_carlo(

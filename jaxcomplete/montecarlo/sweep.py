@@ -10,10 +10,14 @@ from jaxcomplete.inputs import is_traced
 
 
 def as_params(params: object) -> Any:
-    """NumPy arrays in JAX's dtypes, with one first axis. A list of numbers is one leaf."""
+    """NumPy arrays in JAX's dtypes, with one first axis. A list of numbers or rows is one leaf."""
 
     def is_list_of_numbers(item: Any) -> bool:
-        return isinstance(item, list | tuple | range) and all(map(np.isscalar, item))
+        if not isinstance(item, list | tuple | range):
+            return False
+        if isinstance(item, list) and item and all(map(is_list_of_numbers, item)):
+            return len(set(map(len, item))) == 1
+        return all(map(np.isscalar, item))
 
     if is_traced(params):
         raise TypeError("monte_carlo runs from the host; call it outside jit, vmap and grad")

@@ -15,8 +15,8 @@ from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.distributions.util import validate_sample
 
 from jaxcomplete.completion import complete_covariance
-from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Entries, as_dtype, as_eta, as_floats, check_dag
+from jaxcomplete.graphs import DAG, list_names
+from jaxcomplete.inputs import Entries, as_dtype, as_eta, as_floats, check_dag, is_traced, warn
 from jaxcomplete.sampling import (
     Given,
     balls_for_draws,
@@ -24,7 +24,9 @@ from jaxcomplete.sampling import (
     check_room,
     constrain,
     coordinate_scales,
+    given_first,
     log_density,
+    nodes_without_room,
     sample,
     stacked,
     unconstrain,
@@ -115,8 +117,9 @@ def _free_positions(dag: DAG, given: Given) -> np.ndarray:
 class DAGCorrelation(Distribution):
     """Correlations on a DAG's free edges, with density ∝ det^(eta − 1) where they complete.
 
-    The density is normalised where `sample` rejects nothing, as on trees, bands and complete DAGs.
-    Elsewhere it lacks a constant that depends on `eta` and `given`, so neither may be inferred.
+    The density is normalised where `sample` rejects nothing: without `given` on trees, bands and
+    complete DAGs, and on a complete DAG whose given edges are a chordal pattern. Elsewhere it lacks
+    a constant that depends on `eta` and `given`, so neither may be inferred.
 
     Args:
         dag: the `DAG`, in covariance space.
@@ -148,8 +151,18 @@ class DAGCorrelation(Distribution):
         held, self._values = check_given(dag, given, "covariance")
         self.dag, self.eta, self._held = dag, as_eta(eta, as_dtype(None)), held
         known = stacked(self._values, as_dtype(None), scalars=True)
-        check_room(balls_for_draws(dag, "covariance", held), known)
+        balls = balls_for_draws(self._ordered, "covariance", held)
+        check_room(balls, known)
+        if not is_traced(known) and (holes := nodes_without_room(balls, known)):
+            warn(
+                f"some coordinates leave no room for the given edges into {list_names(holes)}, so "
+                "NUTS may diverge; if the model allows it, put those nodes before their parents"
+            )
         super().__init__((), (len(dag.edges) - len(held),), validate_args=validate_args)
+
+    @property
+    def _ordered(self) -> DAG:
+        return given_first(self.dag, self._held)
 
     @property
     def _given(self) -> Given:
@@ -161,7 +174,7 @@ class DAGCorrelation(Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> _Completable:  # type: ignore[override]
-        return _Completable(self.dag, self._given)
+        return _Completable(self._ordered, self._given)
 
     def entries(self, value: ArrayLike) -> Entries:
         """The whole partial matrices, with the given edges and a unit diagonal.
@@ -174,10 +187,10 @@ class DAGCorrelation(Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         eta, given = lax.stop_gradient((self.eta, self._values))
         held = dict(zip(self._given, given, strict=True))
-        edges = sample(key, self.dag, max(math.prod(sample_shape), 1), eta, given=held).edges
+        edges = sample(key, self._ordered, max(math.prod(sample_shape), 1), eta, given=held).edges
         free = edges[: math.prod(sample_shape), _free_positions(self.dag, held)]
         return free.reshape(*sample_shape, *self.event_shape)
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
-        return log_density(self.dag, as_floats(value)[0], self.eta, self._given)
+        return log_density(self._ordered, as_floats(value)[0], self.eta, self._given)

@@ -2,7 +2,12 @@
 
 from jaxcomplete.patterns.entry_bounds import TooManyPairs, bounds
 from jaxcomplete.patterns.maxdet import TooLargeForNewton, complete_maxdet
-from jaxcomplete.patterns.maxdet_result import MaxDetCompletion, diagnose_maxdet
+from jaxcomplete.patterns.maxdet_iteration import MAX_STEPS
+from jaxcomplete.patterns.maxdet_result import (
+    MaxDetCompletion,
+    diagnose_maxdet,
+    singular_over_pattern,
+)
 from jaxcomplete.patterns.orientation import Orientation, best_orientation
 from jaxcomplete.patterns.pattern_inputs import as_graph, perfect_dag
 from jaxcomplete.patterns.separators import Group, closed_ranges
@@ -15,6 +20,7 @@ from jaxcomplete.patterns.theorems import (
 from jaxcomplete.patterns.variance_range import variance_bounds
 
 __all__ = [
+    "MAX_STEPS",
     "Group",
     "MaxDetCompletion",
     "Orientation",
@@ -31,5 +37,6 @@ __all__ = [
     "in_model",
     "is_partial_pd",
     "perfect_dag",
+    "singular_over_pattern",
     "variance_bounds",
 ]

@@ -23,6 +23,7 @@ from jaxcomplete.inputs import (
     as_entries,
     entry_slots,
     near_unit,
+    needs_graph,
     outer,
     slot_values,
     to_matrix,
@@ -59,6 +60,7 @@ class _Plan(NamedTuple):
     core: Graph | None  # the part of the graph that those depend on, with positions as names
 
 
+@needs_graph
 def bounds(
     graph: Graph | DAG, gamma: Gamma, pairs: Iterable[Iterable[Hashable]] | None = None
 ) -> tuple[Array, Array]:

@@ -3,15 +3,23 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxcomplete.engine import least_on_host
+from jaxcomplete.completion import (
+    VALID_BUT_SINGULAR,
+    indefinite_block,
+    least_of_blocks,
+    rounding_below,
+    singular_advice,
+)
 from jaxcomplete.graphs import Graph, counted, list_names
-from jaxcomplete.inputs import Entries, Explanation, Status, entry_slots, per_edge, units_of
+from jaxcomplete.inputs import Entries, Explanation, Status, per_edge
 from jaxcomplete.patterns.regression_sweeps import sweeps_of
 
 _ENTRIES_SHOWN, _LARGEST_BLOCK_SHRUNK = 4, 100
+_NO_COMPLETION = "No positive definite completion exists"
 
 
 class PatternVerdict(NamedTuple):
@@ -22,6 +30,7 @@ class PatternVerdict(NamedTuple):
     status: Array
     logdet: Array
     steps: Array
+    singular: bool
     #: Built on request, since only a refusal needs them.
     block: Callable[[], Array]
     certificate: Callable[[], Array]
@@ -38,9 +47,23 @@ def explain_pattern(result: PatternVerdict) -> Explanation:
         if not graph.is_chordal():
             method = f"Newton's method in {steps}" if result.steps else "sweeps of regressions"
             how = f"by {method}, as the pattern is not chordal"
-        return Explanation(
+        cause = (
             f"Completed {how}. This is the completion of greatest determinant, with log "
             f"determinant {float(result.logdet):.6g}."
+        )
+        if result.singular:
+            advice = singular_advice(result.logdet.dtype)
+            return Explanation(f"{cause} It is singular to rounding.", advice)
+        return Explanation(cause)
+    block = np.flatnonzero(np.asarray(result.block()))
+    if result.singular:
+        cause = "the known entries lie on the boundary of the completable set"
+        if len(block):
+            cause = f"the fully known block on {_names(graph, block)} is singular"
+        for node in block[diagonal[block] == 0][:1]:
+            cause = f"the variance of {graph.nodes[node]!r} is 0"
+        return Explanation(
+            f"{_NO_COMPLETION}: {cause}. {VALID_BUT_SINGULAR}", singular_advice(result.logdet.dtype)
         )
     if status is Status.UNDECIDED:
         wider = "" if result.logdet.dtype == np.float64 else ", or use float64"
@@ -56,9 +79,8 @@ def explain_pattern(result: PatternVerdict) -> Explanation:
             "completable set that rounding hides its side.",
             f"Raise max_steps or shrink the known correlations slightly{wider}.",
         )
-    block = np.flatnonzero(np.asarray(result.block()))
     if len(block):
-        return Explanation(_block_fault(graph, block, np.concatenate([diagonal, edges])))
+        return Explanation(f"{_NO_COMPLETION}: {_block_fault(graph, block, result.entries)}")
     proof = np.asarray(result.certificate(), float)
     return Explanation(_joint_fault(graph, diagonal, edges, proof))
 
@@ -76,30 +98,34 @@ def invalid_entries(graph: Graph, diagonal: np.ndarray, edges: np.ndarray) -> st
     return "; ".join(faults)
 
 
-def _block_fault(graph: Graph, nodes: np.ndarray, values: np.ndarray) -> str:
-    unit = units_of(values[nodes])
-    scaled = values[entry_slots(graph, nodes[:, None], nodes[None])] / np.outer(unit, unit)
+def _names(graph: Graph, nodes: np.ndarray) -> str:
+    return list_names(graph.nodes[node] for node in nodes)
 
-    def least(kept: np.ndarray) -> float:
-        return float(least_on_host(scaled[np.ix_(kept, kept)][None], unit[None, kept])[0])
 
-    # Leave out each node that the fault does not need.
-    kept = np.arange(len(nodes))
-    for member in kept if len(nodes) <= _LARGEST_BLOCK_SHRUNK else ():
-        rest = kept[kept != member]
-        if len(rest) and least(rest) <= 0:
-            kept = rest
-    nodes = nodes[kept]
-    names = list_names(graph.nodes[node] for node in nodes)
-    if len(nodes) == 1:
+def _block_fault(graph: Graph, nodes: np.ndarray, entries: Entries) -> str:
+    entries = jax.device_get(entries)
+    for node in nodes[entries.diagonal[nodes] <= 0][:1]:
         return (
-            f"No positive definite completion exists: the variance of {names} is "
-            f"{values[nodes[0]]:.6g}. Every variance must be positive."
+            f"the variance of {graph.nodes[node]!r} is {entries.diagonal[node]:.6g}. Every "
+            "variance must be positive."
         )
+    whole = indefinite_block(graph, entries, nodes.tolist())
+    if not whole:
+        return (
+            f"the fully known block on {_names(graph, nodes)} is singular, and no semidefinite "
+            "completion was found either. Correct one of the entries, or leave one unknown."
+        )
+    # Leave out each node that the fault does not need.
+    kept, tolerance = nodes, rounding_below(entries.diagonal.dtype)
+    for member in nodes if len(nodes) <= _LARGEST_BLOCK_SHRUNK else ():
+        rest = kept[kept != member]
+        if len(rest) and least_of_blocks(graph, entries, rest[None])[1][0] < -tolerance:
+            kept = rest
+    part = f"on {_names(graph, kept)} is"
+    if part in whole or least_of_blocks(graph, entries, kept[None])[1][0] >= -tolerance:
+        return f"{whole}. Correct one of its entries, or leave one unknown."
     return (
-        f"No positive definite completion exists: the fully known block on {names} is not "
-        f"positive definite, with least eigenvalue {min(least(kept), 0):.6g}. Correct one of its "
-        "entries, or leave one unknown."
+        f"{whole}. Even its part {part} indefinite: correct an entry there, or leave one unknown."
     )
 
 
@@ -112,7 +138,7 @@ def _joint_fault(graph: Graph, diagonal: np.ndarray, edges: np.ndarray, proof: n
     heaviest = np.argsort(-np.round(weights / (weights.max() or 1), 5), kind="stable")
     names = list_names(graph.edges[edge] for edge in heaviest[:_ENTRIES_SHOWN])
     return (
-        "No positive definite completion exists: the known entries contradict each other. The "
+        f"{_NO_COMPLETION}: the known entries contradict each other. The "
         "proof, found by Newton's method, is the certificate: a positive semidefinite matrix of "
         f"trace 1, zero off the pattern, whose inner product with them is {product:.6g}. It weighs "
         f"most on {names}. Correct one of those entries, or leave one unknown."

@@ -10,26 +10,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import bounded_jit, on_each_device
-from jaxcomplete.engine import padded
-from jaxcomplete.graphs import Graph
+from jaxcomplete.compiler import bounded_jit, on_each_device, with_equal_ranks
+from jaxcomplete.completion import (
+    inflated,
+    normal_log_density,
+    observations,
+    probe,
+    rounding_above,
+    rounding_below,
+    standard_normal,
+)
+from jaxcomplete.engine import linalg, matmul, padded
+from jaxcomplete.graphs import Frame, Graph
 from jaxcomplete.inputs import (
     Entries,
     Explanation,
+    Numbers,
     Status,
+    as_count,
+    as_floats,
+    html_table,
     member_index,
     near_unit,
     outer,
+    summary,
     to_matrix,
     units_of,
 )
 from jaxcomplete.patterns.known_blocks import refuting_vector, screening_blocks
 from jaxcomplete.patterns.maxdet_explanation import PatternVerdict, explain_pattern
+from jaxcomplete.patterns.maxdet_iteration import iterate
+from jaxcomplete.patterns.newton_system import suits_newton
 from jaxcomplete.patterns.pattern_inputs import perfect_dag
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class MaxDetCompletion:
     """The completions of greatest determinant of a batch of partial matrices.
 
@@ -46,15 +62,15 @@ class MaxDetCompletion:
     """
 
     graph: Graph = field(metadata={"static": True})
-    entries: Entries = field(repr=False)
+    entries: Entries
     feasible: Array
     status: Array
     logdet: Array
     steps: Array
     # The failing block's row in `_block_table`, or −1.
-    _block: Array = field(repr=False)
+    _block: Array
     # A `Completion` over the perfect DAG, or the iteration's `PrimalDual` as `near_unit` scales.
-    _solution: Any = field(repr=False)
+    _solution: Any
 
     @property
     def method(self) -> Literal["chordal", "newton"]:
@@ -83,6 +99,34 @@ class MaxDetCompletion:
         """`(..., p, p)`: exactly zero at the unknown entries; NaN where not feasible."""
         return _build(self.graph, _inverse, self)
 
+    def log_prob(self, x: Numbers | Frame) -> Array:
+        """`(...)`: the log density of the Gaussian with mean zero; NaN where not feasible.
+
+        Args:
+            x: `(..., p)`, whose batch shape broadcasts with the completion's. A DataFrame, with a
+                column for each node, is aligned by name.
+        """
+        if self.method == "chordal":
+            return self._solution.log_prob(x)
+        return _log_prob(self.graph, self, observations(self.graph, x, self.feasible))
+
+    def draw(self, key: Array, n: int) -> Array:
+        """`(n, ..., p)`: draws from the Gaussian with mean zero; NaN where not feasible.
+
+        Args:
+            key: a JAX random key.
+            n: the number of draws for each member of the batch.
+        """
+        if self.method == "chordal":
+            return self._solution.draw(key, n)
+        return _draw(self.graph, self, key, as_count(n))
+
+    def cholesky(self) -> Array:
+        """`(..., p, p)`: the lower factor of `matrix()`; NaN where not feasible."""
+        if self.method == "chordal":
+            return self._solution.cholesky()
+        return _build(self.graph, _cholesky, self)
+
     def explain(self, index: int | Sequence[int] = ()) -> str:
         """The verdict on one matrix of the batch in words, with the method and the cause.
 
@@ -91,12 +135,46 @@ class MaxDetCompletion:
         """
         return str(diagnose_maxdet(self, index))
 
+    def __repr__(self) -> str:
+        def detail(index: Any) -> str:
+            return (
+                f", with log determinant {self.logdet[index]:.6g}" if self.feasible[index] else ""
+            )
+
+        return summary("MaxDetCompletion", self.graph, self.status, detail)
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self), self.graph, self.status, self.matrix)
+
 
 def diagnose_maxdet(result: MaxDetCompletion, index: int | Sequence[int]) -> Explanation:
     place = member_index(result.status, index)
     one = jax.tree.map(lambda leaf: leaf[place], result)
     fields = one.graph, one.entries, one.status, one.logdet, one.steps
-    return explain_pattern(PatternVerdict(*fields, lambda: one.block, lambda: one.certificate))
+    singular = bool(singular_over_pattern(one))
+    return explain_pattern(
+        PatternVerdict(*fields, singular, lambda: one.block, lambda: one.certificate)
+    )
+
+
+def singular_over_pattern(result: MaxDetCompletion) -> np.ndarray:
+    """`(...)`: whether there are semidefinite completions, but all are singular to rounding."""
+    graph, feasible = result.graph, np.asarray(result.feasible)
+    if result.method == "chordal":
+        return probe(perfect_dag(graph), "covariance", result.entries, feasible)[0]
+    singular = _conditioning(result) * rounding_above(result.logdet.dtype) > 1
+    if feasible.all() or not suits_newton(graph):
+        return singular
+    share = rounding_below(result.logdet.dtype)
+    moved = MaxDetCompletion(graph, *iterate(graph, inflated(graph, result.entries, share)))
+    # A matrix that had only run out of steps completes with room to spare.
+    return np.where(feasible, singular, _conditioning(moved) * 2 * share > 1)
+
+
+def _conditioning(result: MaxDetCompletion) -> np.ndarray:
+    """At a unit diagonal, the trace of the inverse: at least 1 / the least eigenvalue, or NaN."""
+    precisions = np.diagonal(result.inverse(), axis1=-2, axis2=-1)
+    return (precisions * np.asarray(result.entries.diagonal)).sum(-1)
 
 
 @bounded_jit("part")
@@ -121,6 +199,42 @@ def _inverse(result: MaxDetCompletion) -> Array:
     else:
         inverse = result._solution.precision / _unit_products(result)
     return jnp.where(result.feasible[..., None, None], inverse, jnp.nan)
+
+
+def _or_identity(result: MaxDetCompletion, matrix: Array) -> Array:
+    """So that a member that fails leaves no NaN in a gradient."""
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return jnp.where(result.feasible[..., None, None], matrix, identity)
+
+
+def _finite_factor(result: MaxDetCompletion) -> Array:
+    lower = linalg.cholesky(_or_identity(result, result._solution.completion))
+    return lower * units_of(result.entries.diagonal)[..., None]
+
+
+def _cholesky(result: MaxDetCompletion) -> Array:
+    return jnp.where(result.feasible[..., None, None], _finite_factor(result), jnp.nan)
+
+
+@bounded_jit("n")
+def _draw(graph: Graph, result: MaxDetCompletion, key: Array, n: int) -> Array:
+    noise = jnp.moveaxis(standard_normal(key, n, result.entries.diagonal), 0, -1)
+    draws = jnp.moveaxis(matmul(_build(graph, _finite_factor, result), noise), -1, 0)
+    return jnp.where(result.feasible[None, ..., None], draws, jnp.nan)
+
+
+@bounded_jit()
+def _log_prob(graph: Graph, result: MaxDetCompletion, x: Array) -> Array:
+    feasible = result.feasible[..., None]
+    omega, logdet = (
+        _or_identity(result, result.inverse()),
+        jnp.where(feasible, result.logdet[..., None], 0),
+    )
+    x, omega, logdet = as_floats(x, omega, logdet)
+    weighted = jnp.einsum("...ij,...j->...i", omega, x, precision=lax.Precision.HIGHEST)
+    x, weighted, logdet, feasible = with_equal_ranks([x, weighted, logdet, feasible])
+    squares = (x * weighted).sum(-1)
+    return normal_log_density(squares, logdet[..., 0], len(graph.nodes), feasible[..., 0])
 
 
 def _unit_products(result: MaxDetCompletion) -> Array:

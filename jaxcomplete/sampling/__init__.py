@@ -5,8 +5,8 @@ from jaxcomplete.sampling.completions import sample_completions
 from jaxcomplete.sampling.coordinates import constrain, unconstrain
 from jaxcomplete.sampling.density import coordinate_scales, log_density, with_given_edges
 from jaxcomplete.sampling.draws import sample, sample_weighted
-from jaxcomplete.sampling.given import Given, NoRoom, check_given, stacked
-from jaxcomplete.sampling.proposals import check_room
+from jaxcomplete.sampling.given import Given, NoRoom, NoRoomFound, check_given, given_first, stacked
+from jaxcomplete.sampling.proposals import check_room, nodes_without_room
 from jaxcomplete.sampling.rejection import RareAcceptance
 from jaxcomplete.sampling.stream import (
     Words,
@@ -23,6 +23,7 @@ from jaxcomplete.sampling.volumes import Volume, volume
 __all__ = [
     "Given",
     "NoRoom",
+    "NoRoomFound",
     "RareAcceptance",
     "Volume",
     "Words",
@@ -34,8 +35,10 @@ __all__ = [
     "constrain",
     "coordinate_scales",
     "draws_at_once",
+    "given_first",
     "keys_from",
     "log_density",
+    "nodes_without_room",
     "sample",
     "sample_completions",
     "sample_weighted",

@@ -26,6 +26,7 @@ from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
+    Refusal,
     as_count,
     as_entries,
     as_eta,
@@ -34,6 +35,7 @@ from jaxcomplete.inputs import (
     known_mask,
     outer,
     to_matrix,
+    warn,
 )
 from jaxcomplete.patterns import as_graph, complete_maxdet, diagnose_maxdet
 from jaxcomplete.sampling.draws import MOST_KEPT
@@ -121,15 +123,16 @@ def sample_completions(
     if not is_traced(centre.status) and not centre.feasible:
         raise NoRoom(diagnose_maxdet(centre, ()).cause)
     arguments = (graph, n, seed, entries, centre.matrix(), concentration)
+    resolved = _check_resolution(graph, centre.matrix(), centre.feasible)
     if graph.is_chordal():
-        return _in_closed_form(*arguments)
+        return jnp.where(resolved, _in_closed_form(*arguments), jnp.nan)
     bounded = _has_bounded_weights(graph, entries, concentration)
     found = _by_rejection(*arguments, dtype.type(limit))
     check_finished(
         found, limit, "raise max_proposals, or make the pattern chordal with more entries"
     )
     draws = found.draws.reshape(n, *centre.matrix().shape)
-    return jnp.where(bounded & centre.feasible, draws, jnp.nan)
+    return jnp.where(bounded & resolved, draws, jnp.nan)
 
 
 @lru_cache(GRAPHS_CACHED)
@@ -214,10 +217,35 @@ def _judged(
     return draws.reshape(len(draws), -1), log_weights, accepted
 
 
+def _slack(matrix: Array) -> float:
+    return _SLACK * len(matrix) ** 0.5 * float(jnp.finfo(matrix.dtype).eps)
+
+
+@bounded_jit()
+def _most_moved(graph: Graph, centre: Array) -> Array:
+    """The share of its way to the centre that `_keep_definite` may move a draw."""
+    centre = finite_or(lax.stop_gradient(centre / outer(jnp.sqrt(jnp.diagonal(centre)))), 0)
+    return 4 * _slack(centre) / jnp.maximum(linalg.eigh(centre)[0].min(), 0)
+
+
+def _check_resolution(graph: Graph, centre: Array, feasible: Array) -> Array:
+    """Whether the dtype can hold definite draws that keep their law."""
+    share = _most_moved(graph, centre)
+    if not is_traced(share) and share > 0.05:
+        cause = f"the known entries are so nearly singular that in {centre.dtype} the draws"
+        advice = "repair them with a higher floor" + ", or use float64" * (
+            centre.dtype != np.float64
+        )
+        if share >= 1:
+            raise Refusal(f"{cause} could not vary and stay definite", advice)
+        warn(f"{cause} may lose up to {share:.0%} of their spread to stay definite; {advice}")
+    return feasible & (share < 1)
+
+
 def _keep_definite(graph: Graph, draws: Array, centre: Array, wanted: Array) -> Array:
     """Move each draw that rounding put on the boundary toward the centre, by growing steps."""
     p = len(centre)
-    slack = _SLACK * p**0.5 * float(jnp.finfo(draws.dtype).eps)
+    slack = _slack(centre)
     draws = jnp.where(np.tri(p, dtype=bool)[None], draws, draws.mT)
     away = jnp.where(known_mask(graph)[None], 0, finite_or(draws - centre[None], 0))
 

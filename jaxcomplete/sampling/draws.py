@@ -27,7 +27,7 @@ from jaxcomplete.inputs import (
 )
 from jaxcomplete.sampling.balls import Balls, balls_for_draws
 from jaxcomplete.sampling.coordinates import with_unit_diagonal
-from jaxcomplete.sampling.given import Given, NoRoom, check_given, stacked
+from jaxcomplete.sampling.given import Given, NoRoom, check_given, given_first, stacked
 from jaxcomplete.sampling.proposals import (
     check_room,
     evaluate,
@@ -92,13 +92,15 @@ def sample(
     if max_proposals is None:
         max_proposals = max(_EDGE_BUDGET // max(len(dag.edges), 1), PROPOSALS_EACH * n)
     limit = as_count(max_proposals, "max_proposals")
+    bounded = _has_bounded_weights(balls, concentration, known)
+    if balls.given:
+        balls = balls_for_draws(given_first(dag, balls.given), space, balls.given)
     check_room(balls, known)
     if not balls.weighted:
         gamma, log_weights = _proposals(balls, n, seed, concentration, known)
         if balls.given:
             return gamma._replace(edges=jnp.where(log_weights[:, None] == 0, gamma.edges, jnp.nan))
         return gamma
-    bounded = _has_bounded_weights(balls, concentration, known)
     found = _accepted(balls, n, seed, concentration, known, known.dtype.type(limit))
     check_finished(found, limit, "raise max_proposals, or use sample_weighted, which rejects none")
     return with_unit_diagonal(
@@ -118,8 +120,8 @@ def sample_weighted(
 ) -> tuple[Entries, Array]:
     """Independent feasible draws, and log weights that give them the law of `sample`.
 
-    Nothing is rejected, so this works under `jit`, `vmap` and `grad`. A weight is the probability
-    that `sample` would accept the draw; `jax.nn.softmax(log_weights)` normalises them.
+    Nothing is rejected, so this works under `jit`, `vmap` and `grad`. Without `given`, a weight is
+    the probability that `sample` would accept the draw. `jax.nn.softmax` normalises them.
 
     Args:
         key: one JAX key, such as `jax.random.key(0)`.

@@ -1,6 +1,7 @@
 """Correlations that are held while the others vary, and why they may leave no room."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -10,17 +11,36 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcomplete.compiler import batch_shape
-from jaxcomplete.engine import pair, plan_of
-from jaxcomplete.graphs import DAG, closest_match, list_names
-from jaxcomplete.inputs import Refusal, is_traced
-from jaxcomplete.sampling.balls import Balls
+from jaxcomplete.engine import GRAPHS_CACHED, pair, plan_of
+from jaxcomplete.graphs import DAG, Graph, closest_match, list_names
+from jaxcomplete.inputs import Entries, Refusal, Status, is_traced
+from jaxcomplete.patterns import complete_maxdet
+from jaxcomplete.sampling.balls import Balls, balls_of
 
 #: From an edge, in either direction, to its correlation.
 Given: TypeAlias = Mapping[tuple[Any, Any], ArrayLike]
+_REFUTED = (Status.NOT_POSITIVE, Status.SINGULAR)
 
 
 class NoRoom(Refusal):
     """The given entries admit no completion."""
+
+
+class NoRoomFound(NoRoom):
+    """They may admit one, but no proposal left room for them."""
+
+
+@lru_cache(GRAPHS_CACHED)
+def given_first(dag: DAG, given: tuple[int, ...]) -> DAG:
+    """A DAG with the same law and the same order of edges, that leaves the given ones room.
+
+    On a complete DAG any order of the nodes will do, and a chordal pattern has a perfect one.
+    """
+    p = len(dag.nodes)
+    if len(dag.edges) < p * (p - 1) // 2 or balls_of(dag, "covariance", given).fixed_radii.all():
+        return dag
+    pattern = Graph([dag.edges[edge] for edge in given], dag.nodes)
+    return dag.skeleton()._oriented(pattern._order) if pattern.is_chordal() else dag
 
 
 def check_given(dag: DAG, given: Given | None, space: str) -> tuple[tuple[int, ...], list[Any]]:
@@ -82,7 +102,7 @@ def with_given(balls: Balls, free: Array, given: Any) -> Array:
     return jnp.concatenate(parts, -1)[..., np.argsort(np.append(balls.free, balls.given))]
 
 
-def refuse_without_room(balls: Balls, radii: np.ndarray) -> None:
+def refuse_without_room(balls: Balls, radii: np.ndarray, given: Array) -> None:
     """From the radii of some proposals, name the given entries if none of them has room."""
     blocked = ~np.logical_and.accumulate(radii > 0, 1).any(0)
     if not blocked.any():
@@ -95,9 +115,15 @@ def refuse_without_room(balls: Balls, radii: np.ndarray) -> None:
     edges = [edge for edge in balls.given if among.issuperset(balls.plan.edges[edge])]
     edges.sort(key=lambda edge: -balls.rank[balls.owner[edge]])
     names = list_names(dag.edges[edge] for edge in edges)
-    doubt = "" if balls.fixed_radii[first] else ", or too few to find"
-    raise NoRoom(
-        f"the given entries {names} admit no completion{doubt}: they leave {dag.nodes[node]!r} no "
-        "variance of its own",
-        "weaken or free one of them",
+    cause = f"they leave {dag.nodes[node]!r} no variance of its own"
+    pattern = Graph([dag.edges[edge] for edge in balls.given], dag.nodes)
+    known = Entries(jnp.ones(len(dag.nodes), given.dtype), given)
+    if balls.fixed_radii[first] or complete_maxdet(pattern, known).status in _REFUTED:
+        raise NoRoom(
+            f"the given entries {names} admit no completion: {cause}", "weaken or free one of them"
+        )
+    raise NoRoomFound(
+        f"no completion of the given entries {names} was found, though one may exist: in every "
+        f"proposal {cause}",
+        f"if the model allows it, put {dag.nodes[node]!r} before its parents, or else weaken one",
     )

@@ -5,6 +5,7 @@ factor alone sinh z is a scaled Student's t, which Bailey's polar method draws w
 """
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -72,7 +73,18 @@ def check_room(balls: Balls, given: Array) -> None:
             radii = np.asarray(_radii(balls, lanes, words(0), words(first), given))
         if (radii > 0).all(1).any() or not (radii > 0)[:, balls.fixed_radii].all():
             break
-    refuse_without_room(balls, radii)
+    with jax.core.eval_context():
+        refuse_without_room(balls, radii, given)
+
+
+def nodes_without_room(balls: Balls, given: Array) -> list[Hashable]:
+    """The nodes whose given entries some of a batch of proposals leave no room for."""
+    if balls.fixed_radii.all():
+        return []
+    lanes = proposals_at_once(balls, given.dtype, "cpu")
+    with jax.core.eval_context():
+        radii = np.asarray(_radii(balls, lanes, words(0), words(0), given))
+    return [balls.plan.dag.nodes[balls.with_radius[n]] for n in np.flatnonzero((radii == 0).any(0))]
 
 
 @bounded_jit("lanes")

@@ -2,6 +2,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 
@@ -30,6 +31,14 @@ def test_help_has_examples_that_parse_and_flags_that_the_manual_lists(run, comma
     assert examples and all(parse(shlex.split(line)).command == command for line in examples)
     manual = (ROOT / "docs/command.md").read_text("utf-8")
     assert not [flag for flag in re.findall(r"--[a-z-]+", text) if flag not in manual]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["command.md", "risks.md"])
+def test_the_commands_of_the_manual_run(run, page):
+    shutil.copy("edges.csv", "risks_edges.csv")
+    lines = re.findall(r"^jaxcomplete (.*)", (ROOT / "docs" / page).read_text("utf-8"), re.M)
+    assert lines and [line for line in lines if run(line).status] == []
 
 
 def test_help_and_version_import_neither_jax_nor_numpy():

@@ -163,3 +163,23 @@ def test_the_far_end_of_an_edge_is_right_on_the_boundary(dtype):
     edges = np.array([0.5, 0.5, -0.5 + 4 * np.finfo(dtype).eps], dtype)
     ends = jc.edge_range(TRIANGLE, unit(TRIANGLE, edges))
     assert_close(ends, [[-1, -1, -0.5], [0.5, 0.5, 1]], 20 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+def test_a_nearly_valid_input_has_the_derivative_of_the_weighted_optimum():
+    collider, weights = jc.DAG([("a", "c"), ("b", "c")]), np.array([1, 0.01])
+    normal = np.array([0.6, 0.8])
+
+    def repaired(edges):
+        return jc.nearest(collider, jc.Entries(jnp.ones(3), edges), weights=weights).entries.edges
+
+    expected = np.eye(2) - np.outer(normal / weights, normal) / (normal**2 / weights).sum()
+    np.testing.assert_allclose(jax.jacrev(repaired)(normal * (1 + 1e-9)), expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_singular_covariance_in_mixed_units_changes_by_about_the_floor():
+    rng = np.random.default_rng(0)
+    spreads = 10 ** rng.uniform(-3, 6, 40)
+    sigma = np.corrcoef(rng.normal(size=(40, 10))) * np.outer(spreads, spreads)
+    assert np.abs(jc.repair(sigma) / sigma - 1).max() < 1e-7

@@ -116,3 +116,11 @@ def test_drivers_do_not_depend_on_the_order_of_the_nodes(step):
 def test_bad_input(edges, scale, message):
     with pytest.raises(ValueError, match=message):
         jc.failure_probability(KEY, COLLIDER, unit(COLLIDER, edges), scale)
+
+
+@pytest.mark.slow
+def test_noise_near_the_rounding_of_its_entry_warns():
+    pair = jc.DAG([("a", "b")])
+    gamma = jc.Entries(np.ones(2, np.float32), np.array([0.99999], np.float32))
+    with pytest.warns(UserWarning, match="near the rounding of float32"):
+        jc.failure_probability(jax.random.key(0), pair, gamma, 2e-6, n=1e4)

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomplete as jc
+from jaxcomplete.montecarlo.sweep import as_params
 from tests.montecarlo.runs import EDGES, statistic
 
 KEY, DAG = jax.random.key(0), jc.DAG(EDGES)
@@ -80,3 +81,9 @@ def test_devices_and_a_resume_change_nothing(tmp_path):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         sweep(10, **options)
+
+
+def test_a_list_of_rows_is_one_array():
+    rows = [[0.1, 0.2], [0.9, 0.9], [0.3, 0.3]]
+    assert as_params(rows).tolist() == rows
+    assert [each.tolist() for each in as_params(tuple(rows))] == rows

@@ -34,7 +34,7 @@ def test_a_bad_block_is_named():
 @pytest.mark.parametrize(
     "diagonal, edges, status, words",
     [
-        ([1, 1, 1], [0, 1.5, 0], "NOT_POSITIVE", "block on 'a', 'c' is"),
+        ([1, 1, 1], [0, 1.5, 0], "NOT_POSITIVE", "part on 'a', 'c' is"),
         ([1e-20, 1, 1e20], [0.9e-10, 0.9, -0.9e10], "NOT_POSITIVE", "block on 'a', 'b', 'c' is"),
         ([2, 0, 1], [0, 0, 0], "SINGULAR", "variance of 'b' is 0"),
         ([2, 1, -3], [0, 0, 0], "NOT_POSITIVE", "variance of 'c' is -3"),

@@ -208,7 +208,7 @@ def test_lowering_for_accelerators():
 
 def test_new_values_and_equal_graphs_do_not_trace_again(monkeypatch):
     on_cycle([0.5] * 4)
-    monkeypatch.delattr("jaxcomplete.patterns.maxdet.map_lanes")
+    monkeypatch.delattr("jaxcomplete.patterns.maxdet_iteration.map_lanes")
     assert jc.complete_maxdet(jc.Graph(CYCLE.edges), unit(CYCLE, [0.1] * 4), max_steps=50).feasible
 
 

@@ -190,3 +190,26 @@ def test_wide_coordinates_in_float32_have_a_density_and_a_way_to_a_factor():
     gamma, log_jacobian = jc.constrain(dag, free)
     assert np.isfinite(log_jacobian).all()
     assert jc.complete_covariance(dag, jc.retract(dag, gamma, slack=1e-4)).feasible.all()
+
+
+@pytest.mark.slow
+def test_a_hub_that_comes_last_still_has_room():
+    full = jc.DAG([(a, b) for b in range(7) for a in range(b)])
+    given = {(a, 6): 0.9 for a in range(6)}
+    edges = jc.sample(jax.random.key(0), full, 20_000, given=given).edges
+    # Given the hub, the rest is LKJ(1) on six variables, whose entries have variance 1/7.
+    assert edges[:, 0].mean() == pytest.approx(0.81, abs=0.003)
+    assert edges[:, 0].std() == pytest.approx(0.19 / 7**0.5, rel=0.03)
+    assert (edges[:, -6:] == 0.9).all()
+    with pytest.raises(ValueError, match="though one may exist"):
+        jc.sample(jax.random.key(0), jc.DAG(full.edges[1:], range(7)), 5, given=given)
+
+
+@pytest.mark.slow
+def test_completions_that_float32_cannot_hold_are_refused():
+    pair = jc.Graph([(0, 1)], range(50))
+    gamma = jc.Entries(jnp.ones(50, np.float32), jnp.array([0.999998], np.float32))
+    with pytest.raises(ValueError, match="use float64"):
+        jc.sample_completions(jax.random.key(0), pair, gamma, 10)
+    with pytest.warns(UserWarning, match="of their spread"):
+        jc.sample_completions(jax.random.key(0), pair, gamma._replace(edges=gamma.edges - 1e-4), 10)

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
@@ -68,3 +69,13 @@ def test_every_default_start_has_a_density_in_float32():
         assert_allclose(onto.inv(onto(starts) + 0), starts, atol=0.02)
     with pytest.raises(ValueError, match="admit no completion"):
         DAGCorrelation(COLLIDER, given=dict.fromkeys(COLLIDER.edges, 0.8))
+
+
+@pytest.mark.slow
+def test_a_chordal_pattern_on_a_complete_dag_has_no_holes_and_others_warn():
+    given = {("a", "c"): 0.9, ("b", "c"): 0.9}
+    prior = DAGCorrelation(jc.DAG([("a", "b"), *given]), given=given)
+    assert prior.support(prior.support.feasible_like(jnp.zeros(1)))
+    assert jnp.exp(prior.log_prob(jnp.array([0.8]))) == pytest.approx(1 / 0.38)
+    with pytest.warns(UserWarning, match="NUTS may diverge"):
+        DAGCorrelation(jc.DAG([("a", "b"), ("c", "d"), *given]), given=given)

@@ -1,0 +1,130 @@
+"""The Gaussian model of a completion over a DAG, and the way from its coefficients to entries."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomplete.compiler import bounded_jit, on_each_device, with_equal_ranks
+from jaxcomplete.engine import (
+    Plan,
+    holds,
+    implied_entries,
+    linalg,
+    plan_of,
+    propagate,
+    residual_map,
+    residual_squares,
+    total_effects,
+)
+from jaxcomplete.graphs import DAG, Frame, Pattern
+from jaxcomplete.inputs import Entries, Numbers, Space, along, as_floats, check_batches, check_dag
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Regressions(NamedTuple):
+    """Each node on its parents. A member that is not feasible stands as independent nodes."""
+
+    beta: Array
+    variances: Array
+    feasible: Array
+
+
+def from_coefficients(dag: DAG, coefficients: Numbers, variances: Numbers | None = None) -> Entries:
+    """The covariances on the diagonal and the edges that a linear Gaussian network implies.
+
+    Args:
+        dag: the `DAG`, with p nodes and E edges.
+        coefficients: `(..., E)`: each child's regression coefficient on its parent.
+        variances: `(..., p)`: the residual variances. Without them, the coefficients are
+            standardised and the diagonal is 1.
+
+    Returns:
+        `Entries` of shapes `(..., p)` and `(..., E)`, whose completion is the network's covariance
+        matrix. Where a residual variance is not positive, given or implied, they fail at that node.
+
+    >>> chain = jc.DAG([("a", "b"), ("b", "c")])
+    >>> print(*jc.from_coefficients(chain, [2.0, 0.5], [1.0, 1.0, 1.0]))
+    [1.   5.   2.25] [2.  2.5]
+    """
+    check_dag(dag)
+    given = [along(dag.edges, coefficients, "coefficients", "edge")]
+    if variances is not None:
+        given.append(along(dag.nodes, variances, "variances", "node"))
+        check_batches(coefficients=given[0].shape[:-1], variances=given[1].shape[:-1])
+    return _from_coefficients(dag, *as_floats(*given))
+
+
+@bounded_jit()
+def _from_coefficients(dag: DAG, beta: Array, variances: Array | None = None) -> Entries:
+    own = jnp.ones(len(dag.nodes), beta.dtype) if variances is None else variances
+    return Entries(*implied_entries(plan_of(dag), beta, own, marginal=variances is None))
+
+
+def regressions(space: Space, coefficients: Array, pivots: Array) -> Regressions:
+    feasible = holds(pivots).all(-1, keepdims=True)
+    beta, pivots = jnp.where(feasible, coefficients, 0), jnp.where(feasible, pivots, 1)
+    if space == "precision":
+        beta, pivots = -beta, 1 / pivots
+    return Regressions(beta, pivots, feasible)
+
+
+def observations(graph: Pattern, x: Numbers | Frame, feasible: Array) -> Array:
+    """Data `(..., p)` in the order of the nodes, checked against a batch of completions."""
+    data = along(graph.nodes, x, "x", "node")
+    check_batches(x=data.shape[:-1], completion=feasible.shape)
+    return data
+
+
+def normal_log_density(squares: Array, logdet: Array, p: int, feasible: Array) -> Array:
+    return jnp.where(feasible, -(squares + logdet + p * _LOG_TWO_PI) / 2, jnp.nan)
+
+
+def standard_normal(key: Array, n: int, like: Array) -> Array:
+    return jax.random.normal(key, (n, *like.shape), like.dtype)
+
+
+@bounded_jit("space")
+def log_density(dag: DAG, space: Space, coefficients: Array, pivots: Array, x: Array) -> Array:
+    def of_share(*arrays: Array) -> Array:
+        *model, x = with_equal_ranks(arrays)
+        beta, variances, feasible = regressions(space, *model)
+        squares = residual_squares(plan_of(dag), beta, variances, x)
+        logdet = jnp.log(variances).sum(-1)
+        return normal_log_density(squares, logdet, len(dag.nodes), feasible[..., 0])
+
+    return on_each_device(of_share, *as_floats(coefficients, pivots, x))
+
+
+@bounded_jit("space", "n")
+def draw_normal(
+    dag: DAG, space: Space, coefficients: Array, pivots: Array, key: Array, n: int
+) -> Array:
+    beta, variances, feasible = regressions(space, coefficients, pivots)
+    noise = standard_normal(key, n, variances) * jnp.sqrt(variances)[None]
+    return jnp.where(feasible[None], propagate(plan_of(dag), beta[None], noise), jnp.nan)
+
+
+@bounded_jit("space")
+def cholesky_factor(dag: DAG, space: Space, coefficients: Array, pivots: Array) -> Array:
+    return on_each_device(partial(_factor, plan_of(dag), space), coefficients, pivots)
+
+
+def _factor(plan: Plan, space: Space, coefficients: Array, pivots: Array) -> Array:
+    """From a square root, since `matrix()` may be singular to rounding where the pivots are not."""
+    beta, variances, feasible = regressions(space, coefficients, pivots)
+    spreads, (tails, heads) = jnp.sqrt(variances)[..., None, :], plan.edge_index.T
+    if space == "covariance":
+        root, is_lower = total_effects(plan, beta) * spreads, (tails < heads).all()
+    else:
+        root, is_lower = residual_map(plan, beta).mT / spreads, (tails > heads).all()
+    if not is_lower:
+        root = linalg.qr(root.mT)[1].mT
+        root *= jnp.sign(jnp.diagonal(root, axis1=-2, axis2=-1))[..., None, :]
+    return jnp.where(feasible[..., None], jnp.tril(root), jnp.nan)

@@ -1,0 +1,116 @@
+"""Telling a singular matrix from a definite and from an indefinite one.
+
+A pivot cannot: it may be zero in a matrix that fails further on, and rounding gives it either sign.
+So the diagonal is moved by a hair, to see whether the verdict changes.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby, islice
+from typing import Any, cast
+
+import numpy as np
+from jax import Array
+
+from jaxcomplete.compiler import bounded_jit
+from jaxcomplete.engine import factorize, holds, least_on_host, plan_of
+from jaxcomplete.graphs import DAG, Graph, Pattern, is_clique, list_names
+from jaxcomplete.inputs import Entries, Space, block_slots, broadcast_entries, outer
+
+#: What a semidefinite result may lack: no eigenvalue at a unit diagonal is below minus this.
+SEMIDEFINITE_SLACK = 1e-9
+_MOST_BLOCKS, _MOST_BLOCK_ENTRIES = 20_000, 10**7
+
+
+def rounding_below(dtype: Any) -> float:
+    """At a unit diagonal, a negative eigenvalue within this is zero: ten digits were kept."""
+    return max(SEMIDEFINITE_SLACK / 2, rounding_above(dtype))
+
+
+def rounding_above(dtype: Any) -> float:
+    """The same for a positive one. It is less than the floor of any default repair."""
+    return float(np.finfo(dtype).eps) ** (0.75 if dtype == np.float64 else 0.9)
+
+
+def inflated(graph: Pattern, entries: Entries, share: Any) -> Entries:
+    """On the host, with the diagonal raised by a share `(...)` of itself.
+
+    A constant variable, whose entries are all zero, gets a variance of 1 and stays independent.
+    """
+    diagonal, edges = (np.asarray(field) for field in broadcast_entries(entries))
+    constant, share = diagonal == 0, np.asarray(share, diagonal.dtype)[..., None]
+    if constant.any():
+        *members, edge = np.nonzero(edges)
+        for ends in graph.edge_index.T:
+            constant[(*members, ends[edge])] = False
+    raised = np.where(constant & (share > 0), 1, diagonal + diagonal * share)
+    return Entries(*cast(Any, (raised, edges)))
+
+
+def nudged(graph: Pattern, entries: Entries, feasible: Any) -> Entries:
+    """With the diagonal moved toward the other verdict, which only a singular matrix reaches."""
+    dtype = entries.diagonal.dtype
+    shares = np.where(feasible, -rounding_above(dtype), rounding_below(dtype))
+    return inflated(graph, entries, shares)
+
+
+def probe(dag: DAG, space: Space, entries: Entries, feasible: Any) -> tuple[Any, Entries, Array]:
+    """`(...)`: whether the completion is singular; then the nudged entries and their pivots."""
+    moved = nudged(dag, entries, feasible)
+    pivots = _pivots(dag, moved, space)
+    return np.asarray(holds(pivots).all(-1)) != feasible, moved, pivots
+
+
+@bounded_jit("space")
+def _pivots(dag: DAG, entries: Entries, space: Space) -> Array:
+    return factorize(plan_of(dag), space, *entries)[0]
+
+
+def least_of_blocks(graph: Pattern, entries: Entries, nodes: np.ndarray) -> tuple[Any, Any]:
+    """The least eigenvalues of known blocks `(count, w)`: as given, and at a unit diagonal."""
+    values = np.concatenate([*entries], dtype=float)
+    blocks, spreads = values[block_slots(graph, nodes)], np.sqrt(np.abs(values[nodes]))
+    spreads[spreads == 0] = 1
+    blocks = blocks / outer(spreads)
+    return least_on_host(blocks, spreads), np.linalg.eigvalsh(blocks)[:, 0]
+
+
+def indefinite_block(graph: Graph, entries: Entries, failing: Sequence[int]) -> str:
+    """Words on a whole known block that is indefinite, or nothing if none is found.
+
+    It is the one around the nodes that fail, or else the worst.
+    """
+    for cliques in ([_clique_around(graph, failing)], _first_cliques(graph)):
+        found = []
+        for _, alike in groupby(sorted(filter(None, cliques), key=len), len):
+            nodes = np.array(list(alike))
+            least, relative = least_of_blocks(graph, entries, nodes)
+            found.append(
+                (relative.min(), least[relative.argmin()], nodes[relative.argmin()].tolist())
+            )
+        if found and min(found)[0] < -rounding_below(entries.diagonal.dtype):
+            _, least, worst = min(found)
+            names = list_names(graph.nodes[node] for node in worst)
+            return (
+                f"the fully known block on {names} is indefinite, with least eigenvalue {least:.6g}"
+            )
+    return ""
+
+
+def _clique_around(graph: Graph, nodes: Sequence[int]) -> list[int]:
+    """A maximal clique that holds the nodes, if they are one."""
+    neighbours, clique = graph.neighbour_index, set(nodes)
+    if not clique or not is_clique(neighbours, frozenset(nodes)):
+        return []
+    for other in sorted(neighbours[nodes[0]]):
+        if clique <= neighbours[other]:
+            clique.add(other)
+    return sorted(clique)
+
+
+def _first_cliques(graph: Graph) -> Iterator[list[int]]:
+    entries = 0
+    for clique in islice(graph._cliques(), _MOST_BLOCKS):
+        if entries > _MOST_BLOCK_ENTRIES:
+            return
+        entries += len(clique) ** 2
+        yield clique

@@ -1,0 +1,247 @@
+"""`complete` and `repair`, for people who don't use JAX."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import jax
+import networkx as nx
+import numpy as np
+
+from jaxcomplete.graphs import (
+    DAG,
+    Frame,
+    Graph,
+    LabelledMatrix,
+    Pattern,
+    holds_names,
+    list_names,
+    positions,
+    split_labels,
+)
+from jaxcomplete.inputs import (
+    Entries,
+    Gamma,
+    Space,
+    Status,
+    as_floats,
+    check_dag,
+    check_space,
+    warn,
+)
+from jaxcomplete.io import symmetric_or_refused
+from jaxcomplete.plain.outcome import NotCompletable, Outcome, member
+from jaxcomplete.plain.problem import (
+    Problem,
+    edge_weights,
+    find_nodes,
+    fixed_edges,
+    note_isolated,
+    problem_of,
+)
+from jaxcomplete.plain.repairs import Repair
+from jaxcomplete.plain.rounding import MOST_DIGITS
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+else:
+    DataFrame = Frame  # pandas is optional
+
+#: A DAG in any form that `complete` and `repair` take.
+Edges: TypeAlias = DAG | nx.DiGraph | Iterable[Iterable[Hashable]]
+
+
+def complete(
+    gamma: Gamma,
+    dag: Edges | None = None,
+    *,
+    space: Space = "covariance",
+    semidefinite: bool = False,
+) -> np.ndarray | DataFrame:
+    """Fill in the unknown entries of a matrix, in float64 whatever JAX's setting.
+
+    Args:
+        gamma: `(..., p, p)`: a DataFrame, an array, nested lists or a `LabelledMatrix`, with NaN or
+            None at unknown entries. One triangle is enough.
+        dag: a `DAG`, a list of `(parent, child)` pairs or a networkx graph. With it, the completion
+            is the one in the DAG's Gaussian model, and entries off the DAG are replaced. Without
+            it, the completion is the one of greatest determinant.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix, which
+            needs a DAG.
+        semidefinite: whether to accept a matrix that is valid but singular. The result then has no
+            eigenvalue below −1e-9 at a unit diagonal.
+
+    Returns:
+        The full matrix in the input's order, with the known entries exact: a DataFrame for a
+        DataFrame, and otherwise a NumPy array. If there is none, `NotCompletable` says why.
+
+    >>> jc.complete([[1, 0.6, None], [0.6, 1, 0.5], [None, 0.5, 1]])
+    array([[1. , 0.6, 0.3],
+           [0.6, 1. , 0.5],
+           [0.3, 0.5, 1. ]])
+    """
+    with jax.enable_x64(True):
+        outcome = Outcome(_problem(gamma, dag, space), space)
+        if semidefinite:
+            outcome.accept_singular()
+        if not outcome.feasible.all():
+            index = outcome.first_failure()
+            cause, advice = outcome.explanation(index)
+            if not outcome.singular[index]:
+                advice = "jaxcomplete.repair changes the known entries as little as possible."
+            status = Status(int(outcome.status[index]))
+            raise NotCompletable(f"{member(index)}{cause}\n{advice}".strip(), status)
+        if not semidefinite and outcome.singular.any():
+            warn("the matrix is singular to rounding; semidefinite=True accepts that in silence")
+        return _like(gamma, outcome.matrix)
+
+
+def repair(
+    gamma: Gamma,
+    dag: Edges | None = None,
+    *,
+    fixed: Gamma | None = None,
+    weights: Gamma | None = None,
+    floor: float | None = None,
+    digits: int | None = None,
+    space: Space = "covariance",
+) -> np.ndarray | DataFrame:
+    """Change the known entries as little as possible and then complete, in float64.
+
+    The diagonal stays. On a full correlation matrix, this is the nearest correlation matrix.
+
+    Args:
+        gamma: the matrix, in any form that `complete` takes.
+        dag: as for `complete`. On a DAG that is not perfect, the optimum is a local one.
+        fixed: a matrix with 1 or True at each entry to keep. One with names may leave some out.
+        weights: a matrix of what it costs to change each entry; an entry left out has weight 1.
+        floor: from 0 to below 1: the least margin allowed at a unit diagonal. 0 allows a singular
+            result. By default it is just enough for NumPy's Cholesky and SciPy's
+            `multivariate_normal` to accept a correlation matrix.
+        digits: the number of decimals of every entry of the result, which is still valid.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+
+    Returns:
+        The full matrix, in the form that `complete` gives. If there is none, `NotCompletable` says
+        why.
+
+    >>> jc.repair([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]], floor=0.1).round(3)
+    array([[ 1.  ,  0.45,  0.45],
+           [ 0.45,  1.  , -0.45],
+           [ 0.45, -0.45,  1.  ]])
+    """
+    if floor is not None and not 0 <= floor < 1:
+        raise ValueError(f"floor must be at least 0 and below 1, got {floor!r}")
+    if digits is not None and (isinstance(digits, bool) or digits not in range(MOST_DIGITS + 1)):
+        raise ValueError(f"digits must be a whole number from 0 to {MOST_DIGITS}, got {digits!r}")
+    with jax.enable_x64(True):
+        problem = _problem(gamma, dag, space)
+        mask = None if fixed is None else _setting(fixed, "fixed", problem.graph)
+        costs = None if weights is None else _setting(weights, "weights", problem.graph)
+        found = Repair(
+            problem,
+            space,
+            fixed_edges(problem.graph, mask, "fixed"),
+            edge_weights(problem.graph, costs, "weights"),
+            floor,
+            None if digits is None else int(digits),
+        )
+        if failure := found.failure():
+            index, cause = failure
+            raise NotCompletable(member(index) + cause, Status(int(found.status[index])))
+        if not np.all(found.solution.converged):
+            warn("the search stopped before it had shown that no smaller change would do")
+        return _like(gamma, found.outcome.matrix)
+
+
+def _problem(gamma: Any, dag: Any, space: Space) -> Problem:
+    check_space(space)
+    if space == "precision" and dag is None:
+        raise ValueError("space='precision' needs a dag")
+    if isinstance(gamma, Pattern | nx.Graph):
+        raise TypeError("the matrix comes first here, and the graph second: (gamma, dag)")
+    names, values = _labelled(gamma, "gamma")
+    if dag is None:
+        return problem_of(names or range(values.shape[-1]), values, None)
+    return problem_of((), values, _dag_on(names, values.shape[-1], dag))
+
+
+def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.ndarray]:
+    """Any names, and a copy of the values in float64 with each entry in both triangles."""
+    if isinstance(matrix, Entries):
+        raise TypeError(
+            f"{what} must be a matrix; for Entries, call to_frame(entries, graph) first"
+        )
+    names, values = split_labels(matrix)
+    if isinstance(values, list | tuple) and any(map(holds_names, values)):
+        raise TypeError(f"{what} must be one DataFrame, or a batch as an array; got a list of them")
+    if isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(object):
+        with suppress(TypeError, ValueError):  # which reads None as NaN
+            values = np.array(values, float)
+    values = np.array(as_floats(values, what=what)[0], float, order="C")
+    p = len(names) if names else max(values.shape[-1:], default=0)
+    if values.shape[-2:] != (p, p) or not values.size:
+        raise ValueError(f"{what} must be a square matrix (..., p, p), got shape {values.shape}")
+    if what == "fixed":  # A mask is often set in one triangle alone.
+        values = np.fmax(values, values.mT)
+    symmetric_or_refused(names, values)
+    return (None if names == tuple(range(p)) else names), values
+
+
+def _setting(matrix: Any, what: str, graph: Pattern) -> LabelledMatrix:
+    (names, values), p = _labelled(matrix, what), len(graph.nodes)
+    if names is None and len(values) != p:
+        raise ValueError(f"{what} must have shape ({p}, {p}), or names; got shape {values.shape}")
+    by_name = names is None and split_labels(matrix)[0] and set(graph.nodes) == set(range(p))
+    return LabelledMatrix(names or (tuple(range(p)) if by_name else graph.nodes), values)
+
+
+def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any) -> DAG:
+    """The DAG with the matrix's rows as its nodes."""
+    if isinstance(given, Graph):
+        raise TypeError("a Graph has no directions; leave it out, and the blanks are the unknowns")
+    if isinstance(given, str | os.PathLike):
+        check_dag(given)
+    if isinstance(given, DAG):
+        dag = given
+    elif isinstance(given, nx.Graph):
+        dag = DAG.from_networkx(given)
+    elif hasattr(given, "columns"):
+        raise TypeError("dag must be pairs; for a table, give zip(table['parent'], table['child'])")
+    else:
+        pairs = list(given)
+        dag = DAG(pairs, None if pairs else names or range(p))
+    if names is None:
+        names = _names_for_rows(dag, p, in_order=dag is given)
+    nodes = [names[row] for row in find_nodes(dag.nodes, names, "dag")]
+    listed = set(nodes)
+    if not all(isinstance(name, int) for name in names):
+        note_isolated([name for name in names if name not in listed], nodes)
+    return DAG([(nodes[a], nodes[b]) for a, b in dag.edge_index.tolist()], names)
+
+
+def _names_for_rows(dag: DAG, p: int, in_order: bool) -> Sequence[Hashable]:
+    """What the graph calls the rows of a matrix that has no names."""
+    if set(dag.nodes) <= set(range(p)) and not (in_order and len(dag.nodes) == p):
+        return range(p)
+    if len(dag.nodes) != p:
+        raise ValueError(
+            f"the graph has the nodes {list_names(dag.nodes)}, but the matrix has {p} rows and no "
+            "names; give a DataFrame, or number the nodes from 0"
+        )
+    if in_order:
+        return dag.nodes
+    names = range(1, p + 1) if set(dag.nodes) == set(range(1, p + 1)) else dag.nodes
+    warn(f"the matrix has no names, so its rows are taken as {list_names(names)}")
+    return names
+
+
+def _like(gamma: Any, matrix: np.ndarray) -> np.ndarray | DataFrame:
+    """A DataFrame keeps its labels, and the order of its columns."""
+    if not hasattr(gamma, "iloc"):
+        return matrix
+    order = positions(split_labels(gamma)[0] or (), list(gamma.columns), "the rows", "the columns")
+    return type(gamma)(matrix[:, order], index=gamma.index, columns=gamma.columns)

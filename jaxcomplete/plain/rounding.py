@@ -1,0 +1,96 @@
+"""A repair with a given number of decimals.
+
+Rounding a matrix on the boundary nearly always breaks it. So the floor rises until some rounding of
+the repair is valid, and each rise is sized by how far the last rounding fell short.
+"""
+
+import numpy as np
+
+from jaxcomplete.completion import SEMIDEFINITE_SLACK
+from jaxcomplete.graphs import counted
+from jaxcomplete.inputs import Entries, Status, read_pattern
+from jaxcomplete.plain.outcome import NotCompletable, Outcome, extreme_eigenvalues
+from jaxcomplete.plain.problem import Problem
+from jaxcomplete.plain.search import Found, Search
+
+MOST_DIGITS = 15
+_SLACK = SEMIDEFINITE_SLACK / 4
+_RISES, _LEAST_RISE, _HIGHEST_FLOOR = 40, 1.5, 0.999
+#: Beside the nearest, so many seeded random roundings are tried, or fewer if they cost more work.
+_MOST_TRIES, _WORK = 200, 10**8
+
+
+def with_rounded_diagonal(problem: Problem, fixed: np.ndarray, digits: int) -> Problem:
+    """Refuses what must be kept but cannot be written with so few decimals."""
+    graph, (diagonal, edges) = problem.graph, problem.entries
+    rounded, start = np.round(diagonal, digits), f"Impossible with {counted(digits, 'decimal')}"
+    for *_, node in np.argwhere((rounded == 0) & (diagonal != 0))[:1]:
+        raise NotCompletable(
+            f"{start}: the diagonal at {graph.nodes[node]!r} rounds to 0. Allow more digits."
+        )
+    off_grid = np.abs(np.round(edges, digits) - edges) > 4 * np.spacing(np.abs(edges))
+    for place in map(tuple, np.argwhere(off_grid & fixed)[:1]):
+        raise NotCompletable(
+            f"{start}: the fixed entry {graph.edges[place[-1]]!r} is {edges[place]:.15g}. Allow "
+            "more digits, or free it."
+        )
+    return problem._replace(entries=Entries(rounded, edges))
+
+
+def round_repair(
+    search: Search, found: Found, digits: int, floor: float | None, ratio: float
+) -> Outcome:
+    """An outcome whose matrices have that many decimals; `UNDECIDED` where none was found.
+
+    Unless the floor is 0, their least eigenvalue is above `ratio` times their greatest.
+    """
+    ratio, least_margin = (
+        (-np.inf, -_SLACK) if floor == 0 else (ratio, (floor or ratio) * (1 - 1e-9))
+    )
+    target, pending = found.outcome.matrix, found.completed
+    best, done = target, np.zeros_like(pending)
+    for _ in range(_RISES):
+        matrix, valid, deficit = _best_rounding(search, found, target, pending, digits, ratio)
+        valid = valid & (search.margins(matrix, valid) >= least_margin)
+        best, done = np.where(valid[..., None, None], matrix, best), done | valid
+        pending = pending & ~valid & (found.floors < _HIGHEST_FLOOR)
+        if not pending.any():
+            break
+        higher = np.fmax(found.floors * _LEAST_RISE, found.floors + deficit / 2)
+        found = search.run(np.where(pending, np.fmin(higher, _HIGHEST_FLOOR), found.floors))
+        pending = pending & found.completed
+    entries = read_pattern(search.problem.graph, best)[0]
+    outcome = Outcome(search.problem._replace(entries=entries), search.space)
+    if floor == 0:
+        outcome.accept_singular(on_boundary=extreme_eigenvalues(best, done)[0] < _SLACK)
+    outcome.matrix, outcome.status = best, np.where(done, outcome.status, Status.UNDECIDED)
+    definite = outcome.feasible & ~outcome.semidefinite
+    outcome.logdet = np.full(done.shape, np.nan)
+    outcome.logdet[definite] = np.linalg.slogdet(best[definite])[1]
+    return outcome
+
+
+def _best_rounding(
+    search: Search, found: Found, target: np.ndarray, wanted: np.ndarray, digits: int, ratio: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The valid rounding nearest the target, whether there is one, and the first one's deficit."""
+    exact, rng = found.outcome.matrix, np.random.default_rng(0)
+    p, (tails, heads) = exact.shape[-1], search.problem.graph.edge_index[search.fixed].T
+    kept = np.eye(p, dtype=bool)
+    kept[tails, heads] = kept[heads, tails] = True
+    best, distance, shifts = exact, np.full(wanted.shape, np.inf), np.zeros((p, p))
+    for attempt in range(1 + min(_MOST_TRIES, _WORK // (exact.size * p))):
+        matrix = np.where(kept, exact, np.round(exact + shifts, digits) + 0.0)  # no negative zero
+        least, greatest = extreme_eigenvalues(matrix, wanted)
+        length = np.linalg.norm(matrix - target, axis=(-2, -1))
+        better = (least > np.fmax(ratio * greatest, -_SLACK)) & (length < distance)
+        best = np.where(better[..., None, None], matrix, best)
+        distance = np.where(better, length, distance)
+        if not attempt:
+            deficit, wanted = np.abs(least), wanted & ~better
+            if not wanted.any():
+                break
+        # Under half a step, so that an entry that needs no rounding stays.
+        shifts = np.triu(rng.uniform(-0.49, 0.49, (p, p)), 1) * 10.0**-digits
+        shifts += shifts.T
+    return best, distance < np.inf, deficit
