@@ -32,9 +32,11 @@ def run(quick: bool) -> list[Row]:
     detail = f"{OBSERVATIONS} observations; {sparse * 1e3:.3g} ms against {dense * 1e3:.3g} ms"
     rows = [Row(job, dense / sparse, "times", at_least=20, detail=detail)]
     if not quick and sys.platform != "win32":
-        job = "the model on a band of 10,000 nodes: peak memory of the process"
-        detail = f"width 5; coefficients to entries, {OBSERVATIONS} draws, density and gradient"
+        job = "a band of 10,000 nodes and width 5: peak memory of the process"
+        detail = f"from coefficients to entries, {OBSERVATIONS} draws and their density"
         rows.append(Row(job, peak_gigabytes(_on_a_band, 10_000), "GB", at_most=1, detail=detail))
+        peak = peak_gigabytes(_gradient_on_a_band, 10_000)
+        rows.append(Row("the same for the density's gradient in the edges", peak, "GB", at_most=1))
     return rows
 
 
@@ -55,6 +57,11 @@ def _from_dense_factor(dag: jc.DAG, edges: Array, data: Array) -> Array:
 
 def _on_a_band(p: int) -> Array:
     dag = band(p, 5)
-    edges = jc.from_coefficients(dag, jobs.correlations(dag, 1, 0.1)[0]).edges
-    data = _completion(dag, edges).draw(jax.random.key(0), OBSERVATIONS)
-    return jax.grad(partial(_from_families, dag))(edges, data)
+    model = _completion(dag, jc.from_coefficients(dag, jobs.correlations(dag, 1, 0.1)[0]).edges)
+    return model.log_prob(model.draw(jax.random.key(0), OBSERVATIONS))
+
+
+def _gradient_on_a_band(p: int) -> Array:
+    dag = band(p, 5)
+    slope = jax.jit(jax.grad(partial(_from_families, dag)))
+    return slope(jobs.correlations(dag, 1, 0.1)[0], jnp.ones((OBSERVATIONS, p)))

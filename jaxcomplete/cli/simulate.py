@@ -60,7 +60,7 @@ def run(options: Namespace) -> Report:
             yield f"Its share    {Decimal(volume['log_share']).exp():.4g} of the cube"
         if failing := int(np.count_nonzero(failures)):
             yield ""
-            table = sheet._replace(labels=sheet.labels[:failing])
+            table = sheet._replace(labels=sheet.labels[:failing], numbers=numbers[:failing])
             yield from sheet_lines(screen, table, _NODES_SHOWN, "--json and -o FILE give them all")
 
     arrays |= {"names": dag.nodes, **(volume or {})}

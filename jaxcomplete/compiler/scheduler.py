@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from array import array
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -133,8 +134,9 @@ class _Queue(Dependencies):
 
 def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) -> Schedule:
     first = program.first_result
-    reads: dict[Opcode, list[Any]] = defaultdict(list)
-    constants: dict[Opcode, list[Any]] = defaultdict(list)
+    # Flat, since lists of rows would take ten times the memory.
+    reads: dict[Opcode, array[int]] = defaultdict(lambda: array("i"))
+    constants: dict[Opcode, array[float]] = defaultdict(lambda: array("f"))
     numbers: dict[Opcode, list[int]] = defaultdict(list)
     writer = np.full(first + len(program.operations), len(steps))
     offset = np.arange(len(writer))
@@ -142,15 +144,19 @@ def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) ->
     for number, (opcode, slots) in enumerate(steps):
         operations: list[Any] = [program.operations[slot - first][1] for slot in slots]
         operations += operations[:1] * (heights[opcode] - len(slots))
-        if opcode.kind is SUM:
-            padded = [padded_sum(terms, opcode.width) for terms in operations]
-            constants[opcode].append([row for row, _ in padded])
-            operations = [row for _, row in padded]
-        positions.append(len(reads[opcode]))
-        reads[opcode].append(operations)
+        for arguments in operations:
+            if opcode.kind is SUM:
+                factors, arguments = padded_sum(arguments, opcode.width)
+                constants[opcode].extend(factors)
+            reads[opcode].extend(arguments)
+        positions.append(len(numbers[opcode]))
         numbers[opcode].append(number)
         writer[slots], offset[slots] = number, range(len(slots))
-    slots_read = {opcode: np.array(table).transpose(0, 2, 1) for opcode, table in reads.items()}
+
+    def stacked(opcode: Opcode, flat: Any) -> np.ndarray:
+        return np.asarray(flat).reshape(len(numbers[opcode]), heights[opcode], -1).mT
+
+    slots_read = {opcode: stacked(opcode, flat) for opcode, flat in reads.items()}
     outputs = [np.array(output, int) for output in program.outputs]
 
     last_read = np.zeros(len(steps) + 1, int)
@@ -168,7 +174,7 @@ def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) ->
         Table(
             opcode,
             np.ascontiguousarray(row[slots_read[opcode]]),
-            np.array(constants[opcode] or [[[]]], "f4").transpose(0, 2, 1),
+            stacked(opcode, constants[opcode]) if opcode.kind is SUM else np.zeros((1, 0, 1), "f4"),
         )
         for opcode in opcodes
     ]
