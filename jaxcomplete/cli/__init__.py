@@ -1,12 +1,13 @@
 """The `jaxcomplete` command. JAX is imported only once the arguments have been parsed."""
 
 import io
+import logging
 import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 
 from jaxcomplete.cli.arguments import parse
@@ -62,7 +63,7 @@ def _run(options: Namespace) -> int:
 
     check_outputs(options)
     # Notes wait for the answer, so that a refusal is one line.
-    with warnings.catch_warnings(record=True) as notes:
+    with warnings.catch_warnings(record=True) as notes, _readings() as readings:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", RuntimeWarning)
@@ -74,8 +75,28 @@ def _run(options: Namespace) -> int:
         except TooLargeForNewton as refusal:
             advice = "a chordal pattern, or a DAG with --dag, has no such limit"
             raise ValueError(f"{refusal.cause}; {advice}") from None
-    deliver(report, list(dict.fromkeys(str(note.message) for note in notes)), options)
+    deliver(report, readings, list(dict.fromkeys(str(note.message) for note in notes)), options)
     return report.status
+
+
+@contextmanager
+def _readings() -> Iterator[list[str]]:
+    """What the readers say of each file."""
+    from jaxcomplete.io import READINGS
+
+    lines, level = list[str](), READINGS.level
+
+    def keep(record: logging.LogRecord) -> bool:
+        lines.append(record.getMessage())
+        return False
+
+    READINGS.setLevel(logging.INFO)
+    READINGS.addFilter(keep)
+    try:
+        yield lines
+    finally:
+        READINGS.removeFilter(keep)
+        READINGS.setLevel(level)
 
 
 def _drop_output() -> None:

@@ -358,8 +358,8 @@ def _add_reading(parser: ArgumentParser, matrix: bool) -> Any:
     group.add_argument(
         "--transpose",
         action="store_true",
-        help="in an adjacency table, edges go from column to row, as pcalg and lingam write them "
-        "(default: from row to column)",
+        help="in an adjacency table, edges go from column to row, as in lingam's and in pcalg's "
+        "amat.cpdag (default: from row to column)",
     )
     if matrix:
         _add_matrix_reading(group)
@@ -380,8 +380,20 @@ def _add_reading(parser: ArgumentParser, matrix: bool) -> Any:
 
 def _add_matrix_reading(group: Any) -> None:
     group.add_argument(
-        "--unit-diagonal", action="store_true", help="read a blank on the diagonal as 1"
+        "--unit-diagonal", action="store_true", help="read a blank or missing diagonal as 1"
     )
+    group.add_argument(
+        "--no-diagonal",
+        action="store_true",
+        default=None,
+        help="a triangle without names starts off its diagonal, which is 1",
+    )
+    group.add_argument(
+        "--columns",
+        metavar="A,B,VALUE",
+        help="the columns of a long table, by title or by number from 1",
+    )
+    group.add_argument("--symmetrize", action="store_true", help="average triangles that disagree")
     group.add_argument(
         "--decimal",
         choices=(".", ","),

@@ -11,17 +11,15 @@ from jaxcomplete.inputs import Refusal, warn
 from jaxcomplete.io import GraphFile, build_dag, read_graph, read_matrix
 from jaxcomplete.plain import BlankDiagonal, Problem, find_nodes, note_isolated, problem_of
 
+#: The options that `read_matrix` takes under the same names.
+_READING = ("unit_diagonal", "no_diagonal", "columns", "symmetrize", "decimal", "sheet", "encoding")
+
 
 def load_matrix(options: Namespace) -> tuple[tuple[Hashable, ...], np.ndarray]:
-    names, values = read_matrix(
-        options.matrix, sheet=options.sheet, encoding=options.encoding, decimal=options.decimal
-    )
+    names, values = read_matrix(options.matrix, **{key: getattr(options, key) for key in _READING})
     if not values.size:
         raise ValueError(f"{options.matrix}: the batch holds no matrix")
-    values, p = np.asarray(values, float), len(names)
-    if options.unit_diagonal:
-        values = np.where(np.eye(p, dtype=bool) & np.isnan(values), 1, values)
-    return names, values
+    return names, np.asarray(values, float)
 
 
 def load_problem(options: Namespace) -> Problem:
@@ -93,7 +91,7 @@ def _names_for_rows(file: GraphFile, p: int) -> Sequence[Hashable]:
 def command_line(command: str, options: Namespace, with_dag: bool = True) -> str:
     """Another command on the same input, for the user to copy."""
     words = ["jaxcomplete", command, options.matrix]
-    flags = ["unit_diagonal", "decimal", "sheet", "encoding"]
+    flags = list(_READING)
     if with_dag:
         flags = ["dag", "space", "transpose", "dag_sheet", *flags]
     for flag in flags:

@@ -60,7 +60,9 @@ def run(options: Namespace) -> Report:
 def _read(path: str | None, options: Namespace) -> LabelledMatrix | None:
     if path is None:
         return None
-    return read_matrix(path, encoding=options.encoding, decimal=options.decimal)
+    # Zeros are usual on the diagonal of a mask, so they do not show that it has none.
+    bare = bool(options.no_diagonal)
+    return read_matrix(path, encoding=options.encoding, decimal=options.decimal, no_diagonal=bare)
 
 
 def _changes(repair: Repair) -> Sheet:

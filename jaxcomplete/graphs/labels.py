@@ -74,6 +74,11 @@ def split_labels(matrix: Any) -> tuple[tuple[Hashable, ...] | None, Any]:
     """The names of a labelled matrix or DataFrame (None for an array), and its values."""
     if isinstance(matrix, LabelledMatrix):
         return tuple(matrix.names), matrix.values
+    if named := _named_columns(matrix):
+        columns, rows, values = named
+        if rows is None:
+            return tuple(columns), values
+        return tuple(rows), values[:, positions(columns, rows, "the columns", "the rows")]
     if not (hasattr(matrix, "columns") and hasattr(matrix, "index")):
         return None, matrix
     rows, columns = list(matrix.index), list(matrix.columns)
@@ -84,6 +89,25 @@ def split_labels(matrix: Any) -> tuple[tuple[Hashable, ...] | None, Any]:
     if unnamed_rows:
         return tuple(columns), values
     return tuple(rows), values[:, positions(columns, rows, "the columns", "the rows")]
+
+
+def _named_columns(table: Any) -> tuple[list[str], list[str] | None, np.ndarray] | None:
+    """Of a polars or Arrow table: the columns' names, any column of row names, and the numbers."""
+    if not (hasattr(table, "schema") and hasattr(table, "columns")) or hasattr(table, "index"):
+        return None
+    names = list(getattr(table, "column_names", table.columns))
+    if names == [f"column_{n}" for n in range(len(names))]:
+        return None  # polars' own numbering
+    columns = {name: np.asarray(table[name]) for name in names}
+    text = [name for name, column in columns.items() if all(isinstance(x, str) for x in column)]
+    rows = columns.pop(text[0]).tolist() if text else None
+    try:
+        numbers = [
+            each.astype(float) if each.dtype.kind in "OU" else each for each in columns.values()
+        ]
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"the table must hold real numbers or nulls: {error}") from None
+    return list(columns), rows, np.stack(numbers, -1)
 
 
 def _frame_values(frame: Any) -> np.ndarray:
@@ -124,6 +148,8 @@ def holds_names(item: Any) -> bool:
 
 def align_last_axis(values: Any, wanted: Sequence[Hashable], what: str) -> Any:
     """A Series, or a DataFrame with one row to a member, in the order of its wanted labels."""
+    if named := _named_columns(values):
+        return named[2][..., positions(named[0], wanted, what, "the graph")]
     if not hasattr(values, "axes"):
         return values
     labels = list(values.axes[-1])

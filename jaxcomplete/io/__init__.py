@@ -8,7 +8,7 @@ from jaxcomplete.io.graph_formats.adjacency import MatrixNotGraph
 from jaxcomplete.io.graph_formats.drawing import UndirectedEdge
 from jaxcomplete.io.matrix_files import read_matrix
 from jaxcomplete.io.names import printable
-from jaxcomplete.io.source import PathOrFile
+from jaxcomplete.io.source import READINGS, PathOrFile
 from jaxcomplete.io.symmetry import symmetric_or_refused
 from jaxcomplete.io.write import (
     CHANGED,
@@ -26,6 +26,7 @@ from jaxcomplete.io.write import (
 __all__ = [
     "CHANGED",
     "FILLED",
+    "READINGS",
     "GraphFile",
     "HasEntries",
     "MatrixNotGraph",

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Hashable, Iterable
+from itertools import islice
 from typing import NamedTuple
 
-from jaxcomplete.graphs import DAG, closest_match, list_names
+from jaxcomplete.graphs import DAG, closest_match, counted, list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
+from jaxcomplete.io.foreign import refuse_foreign
 from jaxcomplete.io.graph_formats import dot, markup, notations
 from jaxcomplete.io.graph_formats.adjacency import (
     is_zero,
@@ -17,9 +20,9 @@ from jaxcomplete.io.graph_formats.adjacency import (
 )
 from jaxcomplete.io.graph_formats.drawing import Drawing
 from jaxcomplete.io.graph_formats.edge_list import read_edge_list, titled_columns, untitled_columns
-from jaxcomplete.io.names import clean, warn_of_twins
+from jaxcomplete.io.names import clean, is_odd, quote, warn_of_twins
 from jaxcomplete.io.npz import read_arrays
-from jaxcomplete.io.source import PathOrFile, Source, open_source
+from jaxcomplete.io.source import READINGS, PathOrFile, Source, open_source
 from jaxcomplete.io.tables.square import read_square
 from jaxcomplete.io.tables.table import Table, text_table
 from jaxcomplete.io.tables.workbook import is_workbook, sheet_table
@@ -67,8 +70,8 @@ def read_dag(
         path: a path, `-` for standard input, or an open file.
         nodes: sets the order and adds isolated nodes; a name in the file that is not among them is
             refused. Without it, names are strings in the file's order.
-        transpose: whether entry (i, j) of an adjacency table is the edge j → i, as pcalg and lingam
-            write it, and not i → j.
+        transpose: whether entry (i, j) of an adjacency table is the edge j → i, as in lingam's
+            tables and pcalg's `amat.cpdag`, and not i → j.
         sheet: the name of a workbook's sheet; by default, the one that fits.
         encoding: the code page of text that is not Unicode.
 
@@ -97,6 +100,12 @@ def read_graph(
     wanted = {str(name) for name in expected}
     with open_source(path, encoding) as source:
         kind, drawing = _read(source, wanted, transpose, sheet)
+        if kind == "arrows" and not wanted:
+            for odd in islice(filter(is_odd, drawing.nodes), 20):
+                if not source.count(f'"{odd}"'.encode()):
+                    raise ValueError(
+                        f"{quote(odd)} does not look like a name; if it is one, quote it"
+                    )
         if transpose and kind != "adjacency":
             raise ValueError(f"only an adjacency table can be transposed, and this is {kind}")
         name = drawing.naming(wanted)
@@ -105,6 +114,11 @@ def read_graph(
     if kind == "an edge list" and not wanted:
         warn_of_twins(name.values())
     edges = [(name[a], name[b]) for a, b in drawing.edges]
+    form = "an adjacency table" if kind == "adjacency" else kind
+    link = "->" if directed else "--"
+    example = f", such as {edges[0][0]!r} {link} {edges[0][1]!r}" if edges else ""
+    sizes = f"{counted(len(name), 'node')} and {counted(len(edges), 'edge')}"
+    READINGS.info(f"Read {source.name} as {form}: {sizes}{example}.")
     return GraphFile(source.name, kind, list(name.values()), edges, drawing.named, drawing.valued)
 
 
@@ -138,7 +152,7 @@ def _read(
     source: Source, wanted: Collection[str], transpose: bool, sheet: str | None
 ) -> tuple[str, Drawing]:
     if is_workbook(source):
-        return _read_table(sheet_table(source, sheet, _rank), wanted, transpose)
+        return _read_table(source, sheet_table(source, sheet, _rank), wanted, transpose)
     if sheet is not None:
         raise ValueError(f"sheet {sheet!r} was asked for, but the file is not a workbook")
     if source.is_zip or source.is_npy:
@@ -151,13 +165,17 @@ def _read(
             break
     for kind, recognises, read in _TEXT_FORMATS:
         if recognises(start):
+            if kind in ("GraphML", "arrows"):  # which take other languages for their own
+                refuse_foreign(start[:2000])
             limits.check_bytes(source.size, limits.GRAPH_TEXT_BYTES, f"the {kind} file")
             # Counting first refuses a huge graph long before parsing would.
             limits.check(max(map(source.count, _EDGE_SIGNS)), limits.GRAPH_EDGES, "edges")
             return kind, read(source.text())
     most = limits.GRAPH_EDGES + limits.GRAPH_NODES
     limits.check(source.count(b"\n"), most, "lines for a graph")
-    return _read_table(text_table(source, wanted), wanted, transpose)
+    # pcalg prints the type of its table, which settles the direction.
+    is_pcalg = re.search(r"'amat' .* of type .cpdag", start[:1000])
+    return _read_table(source, text_table(source, wanted), wanted, transpose or bool(is_pcalg))
 
 
 def _rank(table: Table) -> int:
@@ -169,13 +187,21 @@ def _rank(table: Table) -> int:
     return 2 if titled_columns(table, ()) else int(len(table.head[-1].kinds) > 1)
 
 
-def _read_table(table: Table, wanted: Collection[str], transpose: bool) -> tuple[str, Drawing]:
+def _read_table(
+    source: Source, table: Table, wanted: Collection[str], transpose: bool
+) -> tuple[str, Drawing]:
     if not table.head:
         raise ValueError("the file is empty")
     layout, columns = labelled_adjacency(table), titled_columns(table, wanted)
     if layout and columns and layout.first_line <= columns.first_line:
         columns = None  # Two nodes are called from and to.
     if not columns and (layout := layout or unlabelled_adjacency(table)):
-        names, values, place = read_square(table, layout, None, truth=True)
+        names, values, place, _ = read_square(table, layout, None, truth=True)
         return "adjacency", read_adjacency(names, values, place, transpose)
-    return "an edge list", read_edge_list(table, columns or untitled_columns(table, wanted), wanted)
+    columns = columns or untitled_columns(table, wanted)
+    if table.separator and source.size > 4 * limits.GRAPH_EDGES:  # Counting is far quicker.
+        gap = re.escape(table.separator)
+        is_edge = re.compile(rf'[^#].*?{gap}[\s"]*+[^\s"{gap}]').match
+        edges = filter(is_edge, islice(source.lines(), columns.first_line - 1, None))
+        limits.check(sum(1 for _ in edges), limits.GRAPH_EDGES, "edges")
+    return "an edge list", read_edge_list(table, columns, wanted)

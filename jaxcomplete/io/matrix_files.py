@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Sequence
 
-from jaxcomplete.graphs import LabelledMatrix, list_names
+import numpy as np
+
+from jaxcomplete.graphs import LabelledMatrix, counted, list_names
+from jaxcomplete.inputs import warn
 from jaxcomplete.io.npz import read_arrays
-from jaxcomplete.io.source import PathOrFile, Source, open_source
+from jaxcomplete.io.source import READINGS, PathOrFile, Source, open_source
 from jaxcomplete.io.symmetry import symmetric_or_refused
 from jaxcomplete.io.tables.labelled_squares import labelled_layout
-from jaxcomplete.io.tables.long import long_layout, read_long
+from jaxcomplete.io.tables.long import chosen_layout, long_layout, read_long
+from jaxcomplete.io.tables.numbered_squares import numbered_layout
 from jaxcomplete.io.tables.numbers import Kind
-from jaxcomplete.io.tables.row_kinds import data_rows
+from jaxcomplete.io.tables.row_kinds import data_rows, is_statistic, unwrapped
 from jaxcomplete.io.tables.square import Cells, read_square
 from jaxcomplete.io.tables.table import Table, text_table
+from jaxcomplete.io.tables.triangles import with_room_for_diagonal
 from jaxcomplete.io.tables.unlabelled_squares import unlabelled_layout
 from jaxcomplete.io.tables.workbook import is_workbook, sheet_table
 
@@ -25,17 +30,27 @@ def read_matrix(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    symmetrize: bool = False,
+    unit_diagonal: bool = False,
+    no_diagonal: bool | None = None,
 ) -> LabelledMatrix:
     """Read a partial matrix from CSV, TSV, xlsx, npy or npz.
 
     The format, the layout and whatever is not given here are told from the content; where they
-    cannot be, a `ValueError` names the cause and the cell.
+    cannot be, a `ValueError` names the cause and the cell. What had to be assumed raises a warning.
 
     Args:
         path: a path, `-` for standard input, or an open file.
         sheet: the name of a workbook's sheet; by default, the one that fits.
         encoding: the code page of text that is not Unicode.
         decimal: the decimal mark, `"."` or `","`.
+        columns: those of a long table that hold the two names and the value, by title or by number
+            from 1.
+        symmetrize: whether to average triangles that disagree, with a warning of the largest gap.
+        unit_diagonal: whether a blank or missing diagonal is 1.
+        no_diagonal: whether a bare triangle lacks its diagonal, which is then 1; by default, that
+            is told from the content.
 
     Returns:
         A `LabelledMatrix` of `names` and `values` `(..., p, p)`, which can be passed as gamma.
@@ -53,19 +68,27 @@ def read_matrix(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
-    names: tuple[Hashable, ...] | None
+    chosen = columns.split(",") if isinstance(columns, str) else list(map(str, columns or ()))
+    if columns is not None and not len(chosen) == len(set(chosen)) == 3:
+        raise ValueError(f"columns must be three, for two names and a value; got {columns!r}")
     with open_source(path, encoding) as source:
         table = _table(source, sheet)
-        if table is None:
-            names, values = read_arrays(source)
-            repeated = [name for name, count in Counter(names or ()).items() if count > 1]
-            if repeated:
-                raise ValueError(f"the name {list_names(repeated)} is repeated")
-            symmetric_or_refused(names, values)
+        if table is not None:
+            cells = _read_table(table, decimal, chosen, no_diagonal, unit_diagonal)
+        elif chosen:
+            raise ValueError("columns were given, but the file holds an array and no long table")
         else:
-            names, values, place = _read_table(table, decimal)
-            symmetric_or_refused(names, values, place)
-    return LabelledMatrix(tuple(range(values.shape[-1])) if names is None else names, values)
+            cells = Cells(*read_arrays(source), "[{}, {}]".format, "an array")
+        names, values, p = cells.names, cells.values, cells.values.shape[-1]
+        if repeated := [name for name, count in Counter(names or ()).items() if count > 1]:
+            raise ValueError(f"the name {list_names(repeated)} is repeated")
+        if unit_diagonal or no_diagonal:
+            diagonal = np.einsum("...ii->...i", values)
+            diagonal[np.isnan(diagonal)] = 1
+        symmetric_or_refused(names, values, cells.place, symmetrize)
+    listed = f" ({list_names(names)})" if names else ""
+    READINGS.info(f"Read {source.name} as {cells.form}: {counted(p, 'variable')}{listed}.")
+    return LabelledMatrix(tuple(range(p)) if names is None else names, values)
 
 
 def _table(source: Source, sheet: str | None) -> Table | None:
@@ -88,12 +111,25 @@ def _rank(table: Table) -> int:
     return int(square)
 
 
-def _read_table(table: Table, decimal: str | None) -> Cells:
+def _read_table(
+    table: Table, decimal: str | None, columns: list[str], no_diagonal: bool | None, unit: bool
+) -> Cells:
     if not table.head:
         raise ValueError("the file is empty")
     if not any(Kind.NUMBER in row.kinds for row in table.head):
         raise ValueError("expected a matrix, but found no row of numbers")
+    if columns:
+        return read_long(table, chosen_layout(table, columns), decimal)
+    table = unwrapped(table)
     layout = labelled_layout(table)
+    if layout is None or all(name.strip("().").isdigit() for name in layout.columns.values()):
+        table, layout = numbered_layout(table) or (table, layout)
     if layout is None and (long := long_layout(table)):
         return read_long(table, long, decimal)
-    return read_square(table, layout or unlabelled_layout(table), decimal)
+    layout = layout or unlabelled_layout(table)
+    cells = with_room_for_diagonal(
+        read_square(table, layout, decimal), table, layout, no_diagonal, unit
+    )
+    if skipped := list(filter(is_statistic, layout.skipped.values())):
+        warn(f"{list_names(skipped)} were taken for statistics, and left out")
+    return cells

@@ -16,6 +16,8 @@ _ESCAPED = re.compile(f"_{_CODE}_")
 _TO_SHOW = re.compile(f"[{_UNSAFE}]")
 # What a spreadsheet would run as a formula, or a reader skip as a comment.
 _NOT_TEXT = re.compile("'*[-=+@#＝＋－＠]")
+# Markup, a label with its colon, or a value at the end.
+_ODD = re.compile(r"[{}|=\\]|\[\D|->|<-|:( |$)|(^|[\s:(])-?\d*\.\d+\)?$|^\W+$")
 
 
 def clean(text: str) -> str:
@@ -50,6 +52,11 @@ def loose(name: str) -> str:
     """What is left of a name when case and word separators are ignored. R turns spaces to dots."""
     plain = unicodedata.normalize("NFKC", name[: limits.NAME_CHARACTERS])
     return re.sub(r"[\s._]+", " ", plain.casefold()).strip()
+
+
+def is_odd(name: str) -> bool:
+    """Whether this is more likely a piece of the file's syntax than a name."""
+    return bool(_ODD.search(name)) or name.count("(") != name.count(")")
 
 
 def warn_of_twins(names: Iterable[str]) -> None:

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import logging
 import os
 import re
 import stat
@@ -14,8 +15,11 @@ from typing import IO, Any
 
 from jaxcomplete.inputs import Refusal, warn
 from jaxcomplete.io import limits
+from jaxcomplete.io.foreign import BINARY
 from jaxcomplete.io.names import printable
 
+#: Tells, in one line, how each file was understood.
+READINGS = logging.getLogger("jaxcomplete.io")
 PathOrFile = str | os.PathLike[str] | IO[str] | IO[bytes]
 
 _CHUNK = limits.MIB
@@ -26,16 +30,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook; save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
-    b"PAR1": "a Parquet file; save it as CSV",
-    b"\x89HDF": "an HDF5 file; save it as CSV or npz",
-    b"%PDF": "a PDF document; save the table as CSV",
-    b"MATLAB 5.0": "a MATLAB file; save it as CSV",
-    b"\x80\x04\x95": "a pickle, which is never loaded; save it as CSV or npz",
-    b"\x80\x05\x95": "a pickle, which is never loaded; save it as CSV or npz",
-}
 # Bytes that are not UTF-8 decode to lone surrogates. These are the ones that Western text has.
 _WESTERN = {
     0xDC00 + character.encode("cp1252")[0]: character
@@ -58,7 +52,7 @@ class Source:
         file.seek(0)
         self.start = file.read(4096)
         self._warned = False
-        for magic, description in _FOREIGN.items():
+        for magic, description in BINARY.items():
             if self.start.startswith(magic):
                 raise ValueError(f"the file is {description}")
 

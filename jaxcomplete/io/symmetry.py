@@ -4,7 +4,8 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
 
-from jaxcomplete.inputs import join_triangles
+from jaxcomplete.graphs import counted
+from jaxcomplete.inputs import join_triangles, warn
 
 _BLOCK_ENTRIES = 2**20
 
@@ -48,21 +49,28 @@ def symmetric_or_refused(
     names: Sequence[Hashable] | None,
     values: np.ndarray,
     place: Callable[[int, int], str] = "[{}, {}]".format,
+    average: bool = False,
+    advice: str = "give symmetrize (--symmetrize) to average them",
 ) -> None:
-    """Mirror in place, and refuse one matrix whose triangles disagree.
+    """Mirror in place, and refuse one matrix whose triangles disagree, or `average` them.
 
     In a batch, a bad matrix gets a status of its own.
     """
     conflicts = mirror(values)
-    if values.ndim > 2 or not conflicts.any():
+    if not conflicts.any() or (values.ndim > 2 and not average):
         return
-    names = names or range(len(values))
+    names, ours, theirs = names or range(values.shape[-1]), values[conflicts], values.mT[conflicts]
+    if average:
+        gaps, values[conflicts] = np.abs(ours - theirs), ours / 2 + theirs / 2
+        *_, i, j = np.argwhere(conflicts)[gaps.argmax()]
+        largest = f"the largest gap was {gaps.max():.6g}, at ({names[i]!r}, {names[j]!r})"
+        return warn(f"averaged {counted(len(gaps) // 2, 'pair')} that disagreed; {largest}")
     i, j = divmod(int(conflicts.argmax()), len(conflicts))
-    more = np.count_nonzero(conflicts) // 2 - 1
-    zero = values[i, j] == 0 or values[j, i] == 0
+    more, zero = len(ours) // 2 - 1, values[i, j] == 0 or values[j, i] == 0
     raise ValueError(
         f"the triangles disagree: ({names[i]!r}, {names[j]!r}) is {values[i, j]:.12g} at "
         f"{place(i, j)} but {values[j, i]:.12g} at {place(j, i)}"
         + (f", and so on for {more} more" if more else "")
-        + ("; zero is a value, so leave the unused triangle blank" if zero else "")
+        + ("; zero is a value, so leave the unused triangle blank, or " if zero else "; ")
+        + advice
     )

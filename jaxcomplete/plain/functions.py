@@ -187,7 +187,7 @@ def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.n
         raise ValueError(f"{what} must be a square matrix (..., p, p), got shape {values.shape}")
     if what == "fixed":  # A mask is often set in one triangle alone.
         values = np.fmax(values, values.mT)
-    symmetric_or_refused(names, values)
+    symmetric_or_refused(names, values, advice="average the matrix with its transpose")
     return (None if names == tuple(range(p)) else names), values
 
 
@@ -241,6 +241,8 @@ def _names_for_rows(dag: DAG, p: int, in_order: bool) -> Sequence[Hashable]:
 
 def _like(gamma: Any, matrix: np.ndarray) -> np.ndarray | DataFrame:
     """A DataFrame keeps its labels, and the order of its columns."""
+    if hasattr(gamma, "with_columns") and (names := split_labels(gamma)[0]):  # polars
+        return gamma.with_columns(**dict(zip(map(str, names), matrix.T, strict=True)))
     if not hasattr(gamma, "iloc"):
         return matrix
     order = positions(split_labels(gamma)[0] or (), list(gamma.columns), "the rows", "the columns")

@@ -27,7 +27,7 @@ def test_piped_matrix_is_exact_and_in_the_order_of_the_input(run):
     done = run("complete m.csv --dag g.csv", m=UNITS, g=CHAIN)
     assert (done.status, done.matrix.names) == (0, tuple("zxy"))
     np.testing.assert_allclose(done.matrix.values, WHOLE)
-    assert done.err.startswith("Completable: filled 1 entry")
+    assert done.err.splitlines()[2].startswith("Completable: filled 1 entry")
     gamma = jc.read_matrix("risks.csv")
     exact = jc.complete_covariance(jc.read_dag("edges.csv", gamma.names), gamma).matrix()
     np.testing.assert_array_equal(run("complete risks.csv --dag edges.csv").matrix.values, exact)

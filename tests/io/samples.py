@@ -17,6 +17,10 @@ NAME_SETS = {
 }
 
 
+def pick(rng, options):
+    return options[rng.integers(len(options))]
+
+
 def partial_matrix(rng, p):
     """Symmetric, with a full diagonal, and with zeros, negative and unknown entries."""
     values = np.round(rng.uniform(-0.9, 0.9, (p, p)), rng.integers(1, 4))

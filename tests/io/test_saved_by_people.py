@@ -13,20 +13,19 @@ from tests.io.samples import (
     labelled,
     long_table,
     partial_matrix,
+    pick,
     stream,
 )
 from tests.support import random_dag
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*Windows-1252", "ignore:.*if it is a header")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*Windows-1252", "ignore:.*if it is a header", "ignore:.*--no-diagonal"
+)
 
 TITLES = ["Correlations", "Table 3: risks, as of 2024", "# exported 2024-01-31", "Year 2024"]
 LAYOUTS = ["square", "lower", "upper", "ragged", "shuffled", "corner", "no corner", "long"]
 LAYOUTS += ["names last", "long without header", "header only", "rows only", "bare", "bare lower"]
 GRAPH_LAYOUTS = ["from,to", "to,from", "no header", "weights", "numbered", "adjacency", "shuffled"]
-
-
-def pick(rng, options):
-    return options[rng.integers(len(options))]
 
 
 def laid_out(rng, layout, names, rows):

@@ -93,6 +93,12 @@ def read_adjacency(
         if present.diagonal().all():
             raise MatrixNotGraph(cause, "is this the matrix?")
         raise ValueError(cause)
+    if np.count_nonzero(values == 0) > np.count_nonzero(values.diagonal() == 0):
+        for i, j in np.argwhere(np.triu(np.isnan(values) & np.isnan(values.T), 1))[:1].tolist():
+            cause = (
+                f"{place(i, j)}: among zeros, a pair of blanks or NaN marks a hidden common cause"
+            )
+            drawing.add_edge(nodes[i], "<->", nodes[j], cause)
     limits.check(int(np.count_nonzero(present)), 2 * limits.GRAPH_EDGES, "edges")
     rows, columns = np.nonzero(present)
     forth, back = values[rows, columns], values[columns, rows]

@@ -18,7 +18,7 @@ _STRING = r'"(?:[^"\\]|\\.)*+"'
 _KINDS = "digraph|graph|dag|pdag|mag|pag"
 #: How such a file starts, also inside R's `dagitty('...')`.
 START = re.compile(
-    rf"""{_GAP}(?:[\w.]++\s*+(?:<-|=)\s*+)?(?:dagitty\(\s*+["']\s*+)?"""
+    rf"""{_GAP}(?:[\w.]++\s*+(?:<-|=)\s*+)?(?:(?:dagitty::)?dagitty\(\s*+["']\s*+)?"""
     rf"(?P<graph>(?:strict\s++)?(?:{_KINDS})\b{_GAP}(?:{_STRING}|[\w.]++)?{_GAP}\{{)",
     re.IGNORECASE | re.DOTALL,
 )
@@ -108,7 +108,11 @@ class _Parser:
             if word == "edge":
                 defaults.update(attributes)
             return {}
+        is_new = word not in self._drawing.nodes
         groups, arrows = [self._group(defaults, depth)], []
+        if word == "graph" and is_new and self._at("["):  # In dagitty it is no keyword otherwise.
+            self._drawing.nodes.pop(word, None)
+            groups = [{}]
         while self._next.kind == "arrow":
             arrows.append(self._advance())
             groups.append(self._group(defaults, depth))

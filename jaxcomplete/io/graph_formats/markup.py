@@ -32,8 +32,10 @@ def read_gml(text: str) -> Drawing:
         lines: Any = _GML_PIECE.sub(one_line, text).split("\n")
         graph = nx.readwrite.gml.parse_gml_lines(lines, "id", None)
     drawing = _nodes(graph)
-    for a, b in graph.edges():
+    for a, b, drawn in graph.edges(data="graphics"):
         mark = "->" if graph.is_directed() else "--"
+        if isinstance(drawn, dict) and graph.is_directed():
+            mark = _as_drawn(mark, drawn.get("sourceArrow"), drawn.get("targetArrow", "none"))
         advice = "" if graph.is_directed() else "the graph lacks 'directed 1'"
         drawing.add_edge(_name(a), mark, _name(b), advice)
     return drawing
@@ -91,6 +93,11 @@ def _graphml_edges(text: str) -> list[tuple[str, str, str, int]]:
             directed = attributes.get("directed", defaults[-1]) in ("true", "1", "directed")
             mark = "->" if directed else "--"
             edges.append((attributes["source"], mark, attributes["target"], line))
+        if tag == "Arrows" and edges:
+            a, mark, b, line = edges.pop()
+            edges.append(
+                (a, _as_drawn(mark, attributes.get("source"), attributes.get("target")), b, line)
+            )
 
     def refuse_entity(*_: object) -> None:
         raise ValueError("the file declares XML entities, which GraphML has no use for")
@@ -103,6 +110,11 @@ def _graphml_edges(text: str) -> list[tuple[str, str, str, int]]:
     except expat.ExpatError as error:
         raise ValueError(f"the GraphML is damaged: {error}") from None
     return edges
+
+
+def _as_drawn(mark: str, source: object, target: object) -> str:
+    """yEd can draw an arrowhead at the source, and then means that."""
+    return mark if source in (None, "none") else "<-" if target == "none" else "<->"
 
 
 def _nodes(graph: Any) -> Drawing:
@@ -128,18 +140,27 @@ def read_json(text: str) -> Drawing:
         limits.check(depth, limits.NESTING, "levels of nesting")
     with damaged("JSON"):
         content = json.loads(text)
-    nodes, edges = content.get("nodes", []), content.get("edges", content.get("links"))
+    nodes, edges = (
+        content.get("nodes", []),
+        next((content[key] for key in ("edges", "links", "arcs") if key in content), None),
+    )
     if not (isinstance(nodes, list) and isinstance(edges, list)):
         raise ValueError("expected JSON with a list of 'edges', and perhaps a list of 'nodes'")
     drawing = Drawing()
-    for node in nodes:
-        drawing.add_node(_json_name(node.get("id") if isinstance(node, dict) else node))
+    names = [n.get("id", n.get("name")) if isinstance(n, dict) else n for n in nodes]
+    for name in names:
+        drawing.add_node(_json_name(name))
+    # Where the names are words, D3 and older networkx give an end as its position among them.
+    position = {} if any(map(str.isdigit, drawing.nodes)) else dict(enumerate(names))
     for n, edge in enumerate(edges, 1):
-        ends = [edge.get("source"), edge.get("target")] if isinstance(edge, dict) else edge
+        ends = edge
+        if isinstance(edge, dict):
+            ends = [edge.get("source", edge.get("from")), edge.get("target", edge.get("to"))]
         if not isinstance(ends, list) or len(ends) != 2:
             raise ValueError(f"edge {n}: expected a pair [parent, child]")
         mark = "->" if content.get("directed", True) else "--"
-        drawing.add_edge(_json_name(ends[0]), mark, _json_name(ends[1]), f"edge {n}")
+        a, b = (_json_name(position.get(end, end) if type(end) is int else end) for end in ends)
+        drawing.add_edge(a, mark, b, f"edge {n}")
     return drawing
 
 

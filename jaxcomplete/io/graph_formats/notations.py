@@ -1,6 +1,7 @@
 """Graphs written as text: Tetrad's files, bnlearn's model strings, arrows and lists of pairs."""
 
 import re
+from itertools import product
 
 from jaxcomplete.io.graph_formats.drawing import MARKS, Drawing
 from jaxcomplete.io.names import clean, quote
@@ -86,18 +87,18 @@ def read_bnlearn(text: str) -> Drawing:
 def is_arrows(text: str) -> bool:
     """Whether most lines are like `a -> b`, and the arrow is not a cell of a table."""
     lines = [line for line in text.split("\n")[:50] if line.strip()[:1] not in ("", "#")]
-    bare = [re.sub(r'"[^"]*+"', "x", line) for line in lines]
+    bare = [re.sub(r'"[^"]*+"', "x", _without_comment(line)) for line in lines]
     arrows = [line for line in bare if re.search(_ARROW, line)]
-    if len(arrows) == len(bare) > 0 and all(map(_is_list_of_arrows, arrows)):
+    others = sum(bool(re.search("[,;\t]", line)) for line in bare if line not in arrows)
+    if arrows and not others and all(map(_is_list_of_arrows, arrows)):
         return True
     in_table = any(re.search(r"[,|]|;\s*+[-<o@]", line) for line in arrows)
-    others = sum(bool(re.search("[,;\t]", line)) for line in bare if line not in arrows)
     return len(arrows) > others and not in_table
 
 
 def _is_list_of_arrows(line: str) -> bool:
     ends = (re.split(_ARROW, piece) for piece in line.rstrip().removesuffix(",").split(","))
-    return all(len(names) > 1 and all(map(str.strip, names)) for names in ends)
+    return all(name.strip() for names in ends for name in names)
 
 
 def read_pairs(text: str) -> Drawing:
@@ -116,23 +117,32 @@ def read_pairs(text: str) -> Drawing:
 
 
 def read_arrows(text: str) -> Drawing:
-    """Lines such as `a -> b <- c`. A line with one word is a node without edges."""
+    """Lines such as `a -> b <- c` and `a, b -> c`. A line with one word is a node without edges."""
     drawing = Drawing()
     for number, line in enumerate(text.split("\n"), 1):
-        if line.strip().startswith("#"):
-            continue
-        line, position, mark, previous = re.sub(r"^\s*+\d++\.\s", "", line) + ";", 0, "", ""
-        listed = re.search(_ARROW, line)
+        line = re.sub(r"^\s*+\d++\.\s", "", _without_comment(line)) + ";"
+        listed, position, mark = re.search(_ARROW, line), 0, ""
+        before, names = list[str](), list[str]()
         for piece in _PIECE.finditer(line):
             if not piece.lastgroup or (piece[0] == "," and not listed):
                 continue
             written, position = line[position : piece.start()].strip(), piece.end()
-            name = clean(written.removeprefix('"').removesuffix('"'))
-            if not name and (mark or piece["arrow"]):
+            names += filter(None, [clean(written.removeprefix('"').removesuffix('"'))])
+            if piece[0] == ",":
+                continue
+            if not names and (mark or piece["arrow"]):
                 raise ValueError(f"line {number}: an arrow lacks a name at one end")
-            if mark:
-                drawing.add_edge(previous, mark, name, f"line {number}")
-            elif name and not piece["arrow"] and (drawing.nodes or " " not in written):
-                drawing.add_node(name)  # Several words at the top are a title.
-            previous, mark = name, piece["arrow"] or ""
+            between = bool(mark and piece["arrow"])  # as b and c are in a -> b, c -> d
+            if between and len(names) > 2:
+                raise ValueError(f"line {number}: part the arrows with a semicolon")
+            for a, b in product(before if mark else (), names[:1] if between else names):
+                drawing.add_edge(a, mark, b, f"line {number}")
+            if not (mark or piece["arrow"]) and (drawing.nodes or " " not in written):
+                for name in names:  # Several words at the top are a title.
+                    drawing.add_node(name)
+            before, names, mark = names[-1:] if between else names, [], piece["arrow"] or ""
     return drawing
+
+
+def _without_comment(line: str) -> str:
+    return re.sub(r'("[^"]*+")|(?:^\s*+#|\s(?:#|//)(?!\d)).*', r"\1", line)

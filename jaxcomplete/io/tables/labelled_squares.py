@@ -1,12 +1,13 @@
 """Finding a square matrix whose names stand both above it and beside it."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxcomplete.io import limits
 from jaxcomplete.io.names import loose
 from jaxcomplete.io.tables.numbers import Kind, kind
-from jaxcomplete.io.tables.row_kinds import could_be_names
+from jaxcomplete.io.tables.row_kinds import could_be_names, is_data, is_statistic
 from jaxcomplete.io.tables.table import HEAD_ROWS, Row, Table
 
 
@@ -19,21 +20,25 @@ class Layout(NamedTuple):
     labels: int | None
     #: The columns before this one hold no values.
     start: int
+    #: The titles of other columns, which hold remarks or statistics.
+    skipped: Mapping[int, str] = {}
 
 
 def labelled_layout(table: Table) -> Layout | None:
     """The layout, where most rows bear a name that one row above them lists."""
     if layout := _names_after_values(table):
         return layout
-    after_numbers = False
+    found, after_numbers = None, False
     for position, header in enumerate(table.head[:-1]):
         numeric = Kind.TEXT not in header.kinds
+        if found and is_data(header):
+            break
         # Numbers can be names, but not once a row of values has gone by.
-        if not (numeric and after_numbers) and (layout := _under_header(table, position)):
-            return layout
+        if not (numeric and after_numbers):  # A title may list the names too, so the last wins.
+            found = _under_header(table, position) or found
         is_year = len(header.kinds) == 1 and header.at(header.start).isdigit()
         after_numbers = after_numbers or (numeric and not is_year)
-    return None
+    return found
 
 
 def _under_header(table: Table, position: int) -> Layout | None:
@@ -43,9 +48,10 @@ def _under_header(table: Table, position: int) -> Layout | None:
     # Under a header of words, row numbers or groups may stand before the names.
     worded = 2 * header.kinds[1:].count(Kind.TEXT) >= len(header.kinds)
     for labels in range(first, first + (3 if worded else 1)):
-        cells, corner = header_cells(header, body, labels), header.at(labels)
+        cells, corner = header_cells(table, header, body, labels), header.at(labels)
         # Far down a long table or an edge list, a row can list the few names that follow it.
-        if not cells or (corner and any(corner in row.cells for row in above)):
+        alike = (row for row in above if len(row.cells) <= len(header.cells) or is_data(row))
+        if not cells or (corner and any(corner in row.cells for row in alike)):
             continue
         could_name = Kind.TEXT in header.kinds or _numeric_header(header, cells, body)
         if could_name and _lists_the_rows(cells, body, labels, every=labels > first):
@@ -84,18 +90,21 @@ def _names_after_values(table: Table) -> Layout | None:
     return None
 
 
-def header_cells(header: Row, body: list[Row], labels: int) -> dict[int, str]:
+def header_cells(table: Table, header: Row, body: list[Row], labels: int) -> dict[int, str]:
     """The names by column. R and pandas can leave the corner out, which moves them all left."""
     corner = header.at(labels)
-    if kind(corner) is Kind.TEXT and len(body) + HEAD_ROWS // 2 < header.stop - labels:
-        # Too few rows are in view to look for the corner among their names.
+    rows, rest = [row.at(labels) for row in body], header.cells[labels + 1 :]
+    too_few_in_view = len(body) + HEAD_ROWS // 2 < header.stop - labels
+    if kind(corner) is Kind.TEXT and (too_few_in_view or (rest and rows[:-1] == rest)):
+        # The corner cannot be looked for among the rows' names, so the widths decide.
         shift = max(len(row.cells) for row in body) == len(header.cells) + 1
         shift = shift and any(row.at(len(header.cells)) for row in body)
     else:
         shift = False
     if corner and not shift:
         is_row_name = loose(corner) in {loose(row.at(labels)) for row in body}
-        shift = is_row_name and corner not in header.cells[labels + 1 :]
+        may_lack_title = table.separator == " " or labels > header.start
+        shift = (is_row_name or (may_lack_title and is_statistic(corner))) and corner not in rest
     columns = enumerate(header.cells, int(shift))
     return {column: cell for column, cell in columns if cell and column > labels}
 
@@ -115,14 +124,18 @@ def with_header(
     table: Table, header: Row, cells: dict[int, str], body: list[Row], labels: int
 ) -> Layout:
     row_names = {loose(row.at(labels)) for row in body}
+    # Where only some rows are in view, a variable may be called N.
+    few_rows = len(table.head) < HEAD_ROWS
 
-    def holds_remarks(column: int) -> bool:
+    def is_no_variable(column: int) -> bool:
         if loose(cells[column]) in row_names:
             return False
         kinds = Counter(kind(row.at(column)) for row in body if row.at(labels))
-        few_rows = len(table.head) < HEAD_ROWS
+        if few_rows and is_statistic(cells[column]) and len(cells) > kinds[Kind.NUMBER] > 1:
+            return True
         return not kinds[Kind.NUMBER] and kinds[Kind.TEXT] > (0 if few_rows else 1)
 
     limits.check(len(cells), limits.MATRIX_NODES, "variables")
-    columns = {n: table.name(cell) for n, cell in cells.items() if not holds_remarks(n)}
-    return Layout(header.line + 1, columns, header, labels, labels + 1)
+    skipped = {n: cell for n, cell in cells.items() if is_no_variable(n)}
+    columns = {n: table.name(cell) for n, cell in cells.items() if n not in skipped}
+    return Layout(header.line + 1, columns, header, labels, labels + 1, skipped)

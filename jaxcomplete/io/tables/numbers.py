@@ -12,13 +12,14 @@ import numpy as np
 from jaxcomplete.io.names import quote
 
 _UNKNOWN = {"", "na", "nan", "-nan", "?", "*", ".", "n/a", "#n/a", "<na>", "null", "none"}
+DASHES = ("-", "--", "---", "–", "—", "−", "‒", "―")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _SIGNS = str.maketrans(
     dict.fromkeys("−‐‑‒–", "-") | dict.fromkeys("\0\u200b\u200e\u200f\ufeff", "")
 )
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?) ?(?P<digits>[0-9]+(?:[.,'’ ][0-9]+)*+\.?|[.,][0-9]+)"
-    r"(?:[eEdD](?P<exponent>[-+]?[0-9]{1,5}))? ?(?P<percent>%?)\**"
+    r"(?:[eEdD](?P<exponent>[-+]?[0-9]{1,5}))? ?(?P<percent>%?) ?[*∗†‡]*"
 )
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,'’ ])[0-9]{3}(?:\1[0-9]{3})*+")
 _REMEMBERED, _LONGEST = 4096, 400
@@ -60,7 +61,7 @@ def kind(cell: str) -> Kind:
         return Kind.BLANK
     if _readings(cell) or cell.lower() in _TRUTH or cell.lower().lstrip("+-") == "inf":
         return Kind.NUMBER
-    return Kind.UNKNOWN if _plain(cell).lower() in _UNKNOWN else Kind.TEXT
+    return Kind.UNKNOWN if cell in DASHES or _plain(cell).lower() in _UNKNOWN else Kind.TEXT
 
 
 class Numbers(dict[str, float]):

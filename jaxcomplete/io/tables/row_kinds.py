@@ -1,9 +1,17 @@
 """Telling rows of values from titles, headers and remarks."""
 
+import re
 from itertools import groupby, pairwise
 
+from jaxcomplete.io.names import loose
 from jaxcomplete.io.tables.numbers import Kind, kind
-from jaxcomplete.io.tables.table import Row
+from jaxcomplete.io.tables.table import Row, Table
+
+_WIDEST_PRINTED = 64
+_STATISTIC = re.compile(
+    r"m|means?|median|s ?d|std ?(dev)?|stdev|standard deviations?|n|obs|min|max|range|skew(ness)?"
+    r"|kurtosis|(cronbach.s )?(alpha|α)|ω|ave|cr|se|[tz]|df|statistic|p(.?(val(ue)?|adj|unc))?"
+)
 
 
 def could_be_names(cells: list[str]) -> bool:
@@ -24,7 +32,7 @@ def is_data(row: Row) -> bool:
     first, *rest = kinds = row.kinds
     if row.is_comment:
         return False
-    if Kind.TEXT not in kinds:
+    if Kind.TEXT not in kinds or set(rest) == {Kind.UNKNOWN}:
         return True
     return (
         Kind.NUMBER in kinds
@@ -37,3 +45,53 @@ def data_rows(head: list[Row]) -> list[Row]:
     """The longest run of rows that hold values."""
     runs = groupby((row for row in head if not row.is_comment), is_data)
     return max((list(run) for data, run in runs if data), key=len, default=[])
+
+
+def is_statistic(title: str) -> bool:
+    """Whether this names what tables print beside correlations, such as a mean or a p-value."""
+    return bool(_STATISTIC.fullmatch(loose(title)))
+
+
+def is_summary(table: Table, row: Row, labels: int) -> bool:
+    """Whether a row holds statistics. A variable may be called M or N, so those need more proof."""
+    if not is_statistic(label := row.at(labels)):
+        return False
+    cells = list(filter(None, row.cells[labels + 1 :]))
+    large = 2 * sum(bool(re.match(r"-?([2-9]|1\d|1[.,]0*[1-9])", cell)) for cell in cells) > len(
+        cells
+    )
+    spread = any(loose(other.at(labels)) in ("sd", "s d") for other in table.head)
+    return len(label) > 1 or large or (spread and label in "Mm")
+
+
+def is_row_count(cells: list[str], unbroken: bool = False) -> bool:
+    """Whether these could be row numbers; if `unbroken`, all of them from 0 or from 1."""
+    cells = [cell.strip("[,]:.") for cell in cells]
+    if unbroken:
+        return any(cells == list(map(str, range(n, n + len(cells)))) for n in (0, 1))
+    return all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
+
+
+def titles_over(header: list[str], body: list[Row]) -> list[str]:
+    """The title of each column. R and pandas give row numbers none, not even a blank one."""
+    longer = [row for row in body if len(row.cells) == len(header) + 1]
+    filled = 2 * len(longer) > len(body) and any(row.cells[-1] for row in longer)
+    return ["", *header] if filled and is_row_count([row.at(0) for row in longer]) else header
+
+
+def unwrapped(table: Table) -> Table:
+    """R, pandas and Stata print a wide matrix in blocks of columns, which this joins again."""
+    titles, rows, above, blocks, start = Row(0, []), dict[str, Row](), None, 0, 0
+    for row in table if table.separator == " " else ():
+        if not is_data(row):
+            above = row
+            continue
+        if above:
+            start, blocks, titles.line = len(titles.cells), blocks + 1, titles.line or above.line
+            titles.cells += [cell for cell in above.cells if cell != "\\"]
+        above, cells = None, rows.setdefault(row.cells[0], Row(row.line, row.cells[:1])).cells
+        if len(cells) != start + 1 or len(row.cells) > _WIDEST_PRINTED or not blocks:
+            return table
+        cells += row.cells[1:]
+    is_wrapped = blocks > 1 and len(titles.cells) == len(rows)
+    return Table(lambda: [titles, *rows.values()], " ") if is_wrapped else table

@@ -2,17 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcomplete.graphs import closest_match, list_names
+from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
 from jaxcomplete.io.names import loose, quote
 from jaxcomplete.io.tables.labelled_squares import Layout
-from jaxcomplete.io.tables.numbers import Kind, Numbers, kind
-from jaxcomplete.io.tables.row_kinds import is_data
+from jaxcomplete.io.tables.numbers import DASHES, Kind, Numbers, kind
+from jaxcomplete.io.tables.row_kinds import is_data, is_summary
 from jaxcomplete.io.tables.table import SAMPLE_CELLS, Row, Table
 
 
@@ -22,6 +24,8 @@ class Cells(NamedTuple):
     names: tuple[Hashable, ...] | None
     values: np.ndarray
     place: Callable[[int, int], str]
+    #: The layout, in words.
+    form: str
 
 
 class _Values(NamedTuple):
@@ -31,6 +35,8 @@ class _Values(NamedTuple):
     #: Cells present in the file, and those up to the last that is not blank.
     present: int
     used: int
+    #: Whether the first is not blank.
+    starts: bool
 
 
 def read_square(table: Table, layout: Layout, decimal: str | None, truth: bool = False) -> Cells:
@@ -42,23 +48,65 @@ def read_square(table: Table, layout: Layout, decimal: str | None, truth: bool =
     if layout.header:
         names = tuple(titles)
         _check_unique(names, [table.place(layout.header.line, column) for column in columns])
+    values, lines = np.stack([row.values for row in rows]), [row.line for row in rows]
     if layout.labels is not None:
         names = tuple(row.name for row in rows)
-        _check_unique(names, [table.place(row.line) for row in rows])
-        if layout.header:
-            order = _column_order(table, layout, rows)
+        _check_unique(names, [table.place(line) for line in lines])
+    if names and layout.header and set(names) != set(titles):
+        with suppress(ValueError):  # The names that do not match are the likelier fault.
+            shifted = values.copy()
+            _shift_rows(table, rows, shifted, not truth)
+            if whole := _whole_triangle(list(names), titles, shifted):
+                return Cells(*whole, lambda i, j: "a triangle", "a triangle with names")
+    if layout.header and layout.labels is not None:
+        order = _column_order(table, layout, rows)
     if len(rows) != len(columns):
         raise ValueError(
             f"expected a square matrix, got {len(rows)} rows of values and {len(columns)} columns"
         )
     in_order = order == sorted(order)
-    shifts = _shifts(table, rows, in_order)
-    values = np.full((len(rows), len(rows)), np.nan)
-    for n, (row, shift) in enumerate(zip(rows, shifts, strict=True)):
-        shifted = np.roll(row.values, shift) if shift else row.values
-        values[n] = shifted if in_order else shifted[order]
-    lines = [row.line for row in rows]
-    return Cells(names, values, lambda i, j: table.place(lines[i], columns[order[j] - shifts[i]]))
+    shifts = _shift_rows(table, rows, values, not truth, in_order)
+    values = values if in_order else values[:, order]
+
+    def place(i: int, j: int) -> str:
+        return table.place(lines[i], columns[order[j] - shifts[i]])
+
+    body = [row for row in table.head if row.line in lines]
+    if (values.diagonal() < 0).all() and all("(" in "".join(row.cells) for row in body):
+        warn("the numbers in brackets on the diagonal were taken for reliabilities, and left out")
+        np.fill_diagonal(values, np.nan)
+    for i, j in np.argwhere(_take_dashes(values))[:1].tolist():
+        raise ValueError(
+            f"{place(i, j)}: '-' is not a number; write an unknown entry as a blank, NA or ?, and "
+            "a zero as 0"
+        )
+    return Cells(names, values, place, f"a square table with{'' if names else 'out'} names")
+
+
+def _take_dashes(values: np.ndarray) -> np.ndarray:
+    """Blank the dashes, and mark those that are not on the diagonal or all of one triangle."""
+    dashes = np.isinf(values)
+    values[dashes] = np.nan
+    np.fill_diagonal(dashes, False)
+    if len(values) > 2 and np.count_nonzero(dashes) == len(values) * (len(values) - 1) // 2:
+        return dashes & (np.triu(dashes).any() and np.tril(dashes).any())
+    return dashes
+
+
+def _whole_triangle(
+    names: list[str], titles: list[str], block: np.ndarray
+) -> tuple[tuple[str, ...], np.ndarray] | None:
+    """A triangle may leave out the row and the column that hold nothing off the diagonal."""
+    for rows, columns, part in ((names, titles, block), (titles, names, block.T)):
+        top = int(columns[0] not in rows)
+        whole = [*columns[:top], *rows]
+        if columns in (whole, whole[:-1]):
+            values = np.full((len(whole), len(whole)), np.nan)
+            values[top:, : len(columns)] = part
+            given = ~(_take_dashes(values) | np.isnan(values))
+            if np.tril(given, -1).any() and not np.triu(given, 1).any():
+                return tuple(whole), values
+    return None
 
 
 def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -> list[_Values]:
@@ -67,7 +115,6 @@ def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -
         return []
     first, stop = columns[0], columns[-1] + 1
     known = set(map(loose, layout.columns.values())) if layout.header else set()
-    # Columns between those of the matrix with nothing above them; remarks have a title.
     gaps = [n for n in range(layout.start, stop) if n not in layout.columns]
     sample = [
         cell
@@ -76,6 +123,7 @@ def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -
         for cell in list(filter(None, row.cells[first:stop]))[:SAMPLE_CELLS]
     ]
     numbers = Numbers(sample, table.separator, decimal, truth=truth)
+    numbers.update(dict.fromkeys(DASHES, np.inf))  # No number is read as infinite.
 
     def place(row: Row, name: str, n: int) -> str:
         title = layout.columns[columns[n]]
@@ -88,7 +136,7 @@ def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -
     rows: list[_Values] = []
     for row in table.rows_from(layout.first_line):
         label = "" if layout.labels is None else row.at(layout.labels)
-        if not (label and loose(label) in known) and _is_remark(row, layout):
+        if not (label and loose(label) in known) and _is_remark(table, row, layout):
             table.skip(row)
             continue
         if layout.labels is not None and not label:
@@ -96,7 +144,8 @@ def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -
         limits.check(len(rows) + 1, limits.MATRIX_NODES, "rows")
         name = table.name(label)
         for column in (*gaps, *range(stop, len(row.cells))):
-            if column != layout.labels and kind(row.at(column)) is Kind.NUMBER:
+            is_expected = column == layout.labels or column in layout.skipped
+            if not is_expected and kind(row.at(column)) is Kind.NUMBER:
                 raise ValueError(_stray(table, layout, row, column))
         cells = row.cells[first:stop]
         if stop - first > count:
@@ -104,16 +153,18 @@ def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -
         values = np.full(count, np.nan)
         values[: len(cells)] = numbers.row(cells, partial(place, row, name))
         used = Row(0, cells).stop if any(cells) else 0
-        rows.append(_Values(row.line, name, values, len(cells), used))
+        rows.append(_Values(row.line, name, values, len(cells), used, any(cells[:1])))
         if len(rows) > count + 1:
             break  # It is not square, and there are enough rows to say why.
     return rows
 
 
-def _is_remark(row: Row, layout: Layout) -> bool:
+def _is_remark(table: Table, row: Row, layout: Layout) -> bool:
     if layout.labels is None or row.is_comment:
         return not is_data(row)
     kinds = [kind(cell) for cell in filter(None, row.cells[layout.start :])]
+    if layout.header and is_summary(table, row, layout.labels):
+        return True
     return not kinds or 2 * kinds.count(Kind.TEXT) > len(kinds)
 
 
@@ -161,18 +212,26 @@ def _column_order(table: Table, layout: Layout, rows: list[_Values]) -> list[int
     return order
 
 
-def _shifts(table: Table, rows: list[_Values], in_order: bool) -> list[int]:
-    """How far right each row belongs: an upper triangle may be written from the left margin."""
-    count = len(rows)
+def _shift_rows(
+    table: Table, rows: list[_Values], values: np.ndarray, symmetric: bool, in_order: bool = True
+) -> list[int]:
+    """Move an upper triangle that starts at the left margin, and say how far each row went."""
+    height, count = values.shape
     present, used = [row.present for row in rows], [row.used for row in rows]
-    if in_order and list(range(count, 0, -1)) in (present, used):
-        return list(range(count))
-    lower = present in (list(range(1, count + 1)), list(range(count)))
-    if table.separator == " " and not lower:
-        for row in rows:
-            if row.present != count:
-                raise ValueError(
-                    f"{table.place(row.line)} has {row.present} values, expected {count}; "
-                    "between spaces a blank cannot be seen, so write an unknown entry as NA or ?"
-                )
-    return [0] * count
+    stairs, starts = [count - n for n in range(height)], all(row.starts for row in rows)
+    ragged = present == stairs or (symmetric and present == [size - 1 for size in stairs])
+    # Entries that mirror each other where they stand, as in a mask, are no such triangle.
+    fits = in_order and (ragged or (starts and used == stairs))
+    if fits and ((starts and present == stairs) or not np.array_equal(values, values.T, True)):
+        shifts = [count - size for size in (present if ragged else used)]
+        for row, shift in zip(values, shifts, strict=True):
+            row[:] = np.roll(row, shift)
+        return shifts
+    lower = any(present == [min(n + first, count) for n in range(height)] for first in (0, 1))
+    for row in rows if table.separator == " " and not lower else ():
+        if row.present != count:
+            raise ValueError(
+                f"{table.place(row.line)} has {row.present} values, expected {count}; "
+                "between spaces a blank cannot be seen, so write an unknown entry as NA or ?"
+            )
+    return [0] * height

@@ -9,6 +9,7 @@ from itertools import chain, islice
 
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
+from jaxcomplete.io.foreign import refuse_foreign
 from jaxcomplete.io.names import from_cell
 from jaxcomplete.io.source import Source
 from jaxcomplete.io.tables.numbers import Kind, kind
@@ -22,6 +23,8 @@ SAMPLE_CELLS = 256
 _WIDEST = 2**14
 _NO_BRACKETS = str.maketrans("", "", "[]")
 _FRACTION = re.compile(r"(?<!\S)(?:[-−]?\d*[.,]\d+|1)(?!\S)")
+#: In a printed table: a rule, or the types of a tibble's columns.
+_UNDER_HEADER = re.compile(r"(?!\s*+--?\s*+$)[-|:+=\s]*+|(\s*+<[a-z]{3,4}>)++\s*+")
 _SHEET_ERROR = re.compile("#[A-Z/0]+[!?]")
 
 
@@ -61,11 +64,12 @@ class Table:
     def __init__(
         self, rows: Callable[[], Iterable[Row]], separator: str = "", sheet: str | None = None
     ) -> None:
-        self._rows, self.separator, self.sheet = rows, separator, sheet
+        #: The same with the empty ones, and with the spaces around cells.
+        self.raw_rows, self.separator, self.sheet = rows, separator, sheet
         self._warned = False
 
     def __iter__(self) -> Iterator[Row]:
-        for row in self._rows():
+        for row in self.raw_rows():
             line, cells = row.line, row.cells
             if len(cells) > _WIDEST:
                 limits.check(len(cells), limits.MATRIX_NODES, "columns")
@@ -105,6 +109,7 @@ def text_table(source: Source, names: Collection[str] = ()) -> Table:
         raise ValueError("the file is empty")
     if "".join(sample).count("\0") > len(sample) * 64 or any(map(_is_binary, sample)):
         raise ValueError("the file is neither text nor in a format that can be read")
+    refuse_foreign("".join(line[:1000].rstrip("\n") + "\n" for line in sample))
     declared = re.fullmatch(r'"?sep=([^"\n])"?\n?', sample[0])
     separator = declared[1] if declared else find_separator(sample, names)
 
@@ -132,8 +137,8 @@ def _lines(source: Source) -> Iterator[str]:
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    if separator in " |":  # The rule under the header of a printed table holds no cells.
-        lines = ("\n" if re.fullmatch(r"[-|:+\s]*", line) else line for line in lines)
+    if separator in " |":
+        lines = ("\n" if _UNDER_HEADER.fullmatch(line) else line for line in lines)
     if separator == " ":
         lines = (line.replace("\t", " ").replace(" | ", " ").strip() + "\n" for line in lines)
     # The reader gives up an open quote without a word, but then the last line is swallowed.

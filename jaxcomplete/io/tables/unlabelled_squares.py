@@ -6,7 +6,13 @@ from typing import NamedTuple
 from jaxcomplete.io import limits
 from jaxcomplete.io.tables.labelled_squares import Layout, header_cells, with_header
 from jaxcomplete.io.tables.numbers import Kind, kind
-from jaxcomplete.io.tables.row_kinds import could_be_names, data_rows, is_data
+from jaxcomplete.io.tables.row_kinds import (
+    could_be_names,
+    data_rows,
+    is_data,
+    is_row_count,
+    titles_over,
+)
 from jaxcomplete.io.tables.table import Row, Table
 
 
@@ -30,17 +36,19 @@ class _Block(NamedTuple):
 def unlabelled_layout(table: Table) -> Layout:
     block = _without_numeric_heading(_block_of_values(table))
     header, body, height, start, width, named_rows = block
-    names = _names(header)
+    names = header_names(header)
     if header and named_rows and len(names) > 1 and header.stop > start + 1:
-        cells = header_cells(header, body, start)
+        cells = header_cells(table, header, body, start)
         if not header.at(start) or len(names) in (height, height + 1):
             return with_header(table, header, cells, body, start)
     labels = start if named_rows else None
-    if header and _has_row_numbers(block) and len(names) in (height, height + 1) and width > 1:
-        if width == height + 1 or header.start > start:
+    untitled = header and (header.start > start or titles_over(header.cells, body) != header.cells)
+    numbered = is_row_count([row.at(start) for row in body], unbroken=not untitled)
+    if header and numbered and len(names) in (height, height + 1) and width > 1:
+        if width == height + 1 or untitled:
             names, start = names[-height:], start + 1
-    elif named_rows:
-        start += 1
+    elif named_rows:  # Above a missing diagonal, the first column is blank.
+        start += 1 + (width > height + 1 and not any(row.at(start + 1) for row in body))
     fewest_names = 2 if height > 1 else 1  # one word above a matrix is its title
     if header and labels is None and len(names) in (height, width) and len(names) >= fewest_names:
         columns = {start + n: table.name(cell) for n, cell in enumerate(names)}
@@ -82,13 +90,7 @@ def _without_numeric_heading(block: _Block) -> _Block:
     return block
 
 
-def _has_row_numbers(block: _Block) -> bool:
-    """As pandas and R write when they have no names for the rows."""
-    column = [row.at(block.start).strip("[,]") for row in block.body]
-    return any(column == list(map(str, range(first, first + len(column)))) for first in (0, 1))
-
-
-def _names(header: Row | None) -> list[str]:
+def header_names(header: Row | None) -> list[str]:
     if header is None:
         return []
     names = list(filter(None, header.cells))

@@ -77,7 +77,7 @@ def _inspect(source: Source) -> bool:
             "the unpacked workbook is too large: the limit is "
             f"{limits.WORKBOOK_PACKING} times the size of the file; {advice}"
         )
-    has_formulas = has_entities = False
+    has_formulas = has_entities = is_strict = False
     with damaged("workbook"):
         for part in parts:
             with archive.open(part) as file:
@@ -85,7 +85,10 @@ def _inspect(source: Source) -> bool:
                 while chunk := file.read(limits.MIB):
                     has_formulas = has_formulas or bool(_FORMULA.search(tail + chunk))
                     has_entities = has_entities or b"<!ENTITY" in tail + chunk
+                    is_strict = is_strict or b'="http://purl.oclc.org/ooxml/spreadsheetml' in chunk
                     tail = chunk[-16:]
+    if is_strict:
+        raise ValueError("the file is a Strict Open XML workbook; save it as plain xlsx or as CSV")
     if has_entities:
         raise ValueError("the workbook declares XML entities, which no spreadsheet writes")
     return has_formulas

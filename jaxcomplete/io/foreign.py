@@ -1,0 +1,40 @@
+"""Formats that are not read. Each is refused by name, with a way to save its data."""
+
+import re
+
+BINARY = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook; save it as xlsx or CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"PAR1": "a Parquet file; save it as CSV",
+    b"\x89HDF": "an HDF5 file; save it as CSV or npz",
+    b"%PDF": "a PDF document; save the table as CSV",
+    b"MATLAB 5.0": "a MATLAB file; save it as CSV",
+    b"\x80\x04\x95": "a pickle, which is never loaded; save it as CSV or npz",
+    b"\x80\x05\x95": "a pickle, which is never loaded; save it as CSV or npz",
+}
+_TEXT = {
+    r"^\s*\\begin\{|&.*\\\\\s*$": "a LaTeX table; save the matrix that it was made from as CSV",
+    r"Sig\. \([12]-tailed\)|^\W*ROWTYPE_": "SPSS output; save the coefficients alone as CSV",
+    r"The CORR Procedure|Prob > \|r\||^\W*(Obs\W+)?_TYPE_": (
+        "SAS output; save the CORR or COV rows of the OUTP= data set as CSV, without _TYPE_"
+    ),
+    r"^%%MatrixMarket": "in Matrix Market format; load it with scipy.io.mmread, and save it as CSV",
+    r"^\s*(network\b.*\{|probability\s*\(.*\{|<BIF\b)": (
+        "a BIF network; save its arcs as CSV, under the header from,to"
+    ),
+    r"\A\s*((\w+\s*=\s*)?[\w.]*(rray|matrix|tensor)\(\[|shape: \()": (
+        "a printed array; save it with np.savetxt or np.save, or as CSV"
+    ),
+    r"\d\]?,? +\.\.\.,? +-?\d|^ *\.{2,3}( +\.{2,3})+ *$|^\W*(ℹ|with) [\d,]+ more |max\.print": (
+        "a printed table that was cut short; save the whole of it as CSV"
+    ),
+    r"^(.*<- ?['\"])? *[\w.]+ *(=~|~~?) *[\w.*]+( *\+ *[\w.*]+)* *['\";]? *(#.*)?$": (
+        "a lavaan model; save its regressions as CSV, with a row of parent,child for each"
+    ),
+}
+
+
+def refuse_foreign(start: str) -> None:
+    for signs, description in _TEXT.items():
+        if re.search(signs, start, re.MULTILINE):
+            raise ValueError(f"the file is {description}")

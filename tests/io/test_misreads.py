@@ -1,0 +1,278 @@
+"""Ordinary files that are easy to misread give the right answer, or a refusal that says why."""
+
+import io
+import warnings
+import zipfile
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcomplete as jc
+from jaxcomplete.io import limits
+from tests.io.samples import stream, workbook
+from tests.support import ROOT, matrix
+
+FOLDER = ROOT / "tests/io/misreads"
+FILES = {path.stem: path.read_text("utf-8") for path in FOLDER.iterdir()}
+THREE = matrix("1 .5 .3; .5 1 .4; .3 .4 1")
+FOUR = matrix("1 .5 .3 .2; .5 1 .4 .1; .3 .4 1 .6; .2 .1 .6 1")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def files(start):
+    return {name: text for name, text in FILES.items() if name.startswith(start)}
+
+
+def each(texts):
+    return pytest.mark.parametrize("text", texts.values(), ids=texts)
+
+
+def pairs(header, row):
+    rows = [("a", "b", 0.5), ("a", "c", 0.3), ("b", "c", 0.4)]
+    return "\n".join([header, *(row.format(*cells, n=3 * n + 2) for n, cells in enumerate(rows))])
+
+
+THREES = {
+    "long dashes": ",a,b,c\na,—\nb,.50†,—\nc,.30 *,.40***,—",
+    "dashes above the diagonal": ",a,b,c\na,1,-,-\nb,.5,1,-\nc,.3,.4,1",
+    "reliabilities": "Variable,1,2,3\n1. a,(.85)\n2. b,.5,(.9)\n3. c,.3,.4,(.77)",
+    "no last column": "Variable,M,SD,1,2\n1. a,3,1,–,\n2. b,2,1,.5,–\n3. c,4,1,.3,.4\nNote. N = 80",
+    "numbers in brackets": ",(1),(2),(3),Mean\n(1) a,1,,,9\n(2) b,.5,1,,8\n(3) c,.3,.4,1,7",
+    "numbers in a column": "No.,Name,α,1.,2.,3.\n1,a,.8,1\n2,b,.9,.5,1\n3,c,.7,.3,.4,1",
+    "upper, from 2": "Variable,2,3\n1. a,.5,.3\n2. b,,.4\n3. c,,",
+    "means below": ",1,2,3\na,1\nb,.5,1\nc,.3,.4,1\nM,3.1,2.2,4.3\nSD,.8,.7,.9",
+    "means beside names": ",M,SD,a,b,c\na,3,1,1,,\nb,2,1,.5,1,\nc,4,1,.3,.4,1\nN,,,80,80,80",
+    "groups": "Variable,1,2,3\nTraits\n1. a,1\n2. b,.5,1\nOutcomes\n3. c,.3,.4,1",
+    "intervals": 'Variable,1,2\n1. a\n2. b,.5\n,"[.2, .7]"\n3. c,.3,.4\n,"[.1, .5]","[.2, .6]"',
+    "pasted": "Table 1\nVariable M SD 1 2 3\n1. a 3.2 0.8 —\n2. b 2.9 .7 .5 —\n3. c 4 .9 .3 .4 —",
+    "pandas": "     a    b    c\n0  1.0  0.5  0.3\n1  0.5  1.0  0.4\n2  0.3  0.4  1.0",
+    "tibble": "# A tibble: 3 × 4\n  term a b c\n  <chr> <dbl> <dbl> <dbl>\n"
+    "1 a NA .5 .3\n2 b .5 NA .4\n3 c .3 .4 NA",
+    "upper dist": "   b  c\na .5 .3\nb    .4",
+    "dist as CSV": ",a,b\nb,.5,\nc,.3,.4",
+    "names beside, lower": "a\nb,.5\nc,.3,.4",
+    "names beside, upper": "a,,.5,.3\nb,,,.4\nc,,,",
+    "names above, ragged": "a b c\n.5\n.3 .4",
+    "upper from the margin": "a b c\na .5 .3\nb .4\nc",
+    "wrapped by R": "    a   b\na 1.0 0.5\nb 0.5 1.0\nc 0.3 0.4\n    c\na 0.3\nb 0.4\nc 1.0",
+    "wrapped by pandas": "  a  b  \\\na 1 .5\nb .5 1\nc .3 .4\n\n  c\na .3\nb .4\nc 1",
+    "wrapped by Stata": "  | a b\n--+---\na | 1\nb | .5 1\nc | .3 .4\n\n  | c\n--+--\nc | 1",
+    "filtered rows": pairs("x y p r", "{n} {} {} 0.01 {}"),
+    "data.table": pairs("x y cor p", "{n}: {} {} {} 0.01"),
+    "pingouin": pairs(",X,Y,method,alternative,n,r,p-unc", "{n},{},{},pearson,two-sided,30,{},.1"),
+    "method first": pairs("method,var1,var2,r", "pearson,{},{},{}"),
+    "wide": pairs(
+        "x,y," + "".join(f"z{n}," for n in range(20)) + "rg", "{},{}," + "0.1," * 20 + "{}"
+    ),
+    "a workbook": workbook(
+        s=[["Variable", "M", 1, 2], ["1. a", 3], ["2. b", 2, 0.5], ["3. c", 4, 0.3, 0.4]]
+    ),
+}
+
+
+@each(files("three_") | THREES)
+def test_three_variables(text):
+    names, values = jc.read_matrix(stream(text), unit_diagonal=True)
+    assert names == ("a", "b", "c")
+    assert_array_equal(values, THREE)
+
+
+@each(files("four_"))
+@pytest.mark.parametrize("unit", [False, True])
+def test_a_triangle_without_its_diagonal_keeps_every_variable(text, unit):
+    names, values = jc.read_matrix(stream(text), unit_diagonal=unit)
+    assert names in (tuple("abcd"), (0, 1, 2, 3))
+    assert_array_equal(values, FOUR if unit else np.where(np.eye(4), np.nan, FOUR))
+
+
+@pytest.mark.parametrize("text", [".5\n.3,.4\n.2,.1,.6", ".5 .3 .2\n.4 .1\n.6"])
+def test_a_bare_ragged_triangle(text):
+    with pytest.warns(UserWarning, match="read with a diagonal.*--no-diagonal"):
+        assert jc.read_matrix(stream(text), unit_diagonal=True).values.shape == (3, 3)
+    assert_array_equal(jc.read_matrix(stream(text), no_diagonal=True).values, FOUR)
+    negative = text.replace(".4", "-.4")
+    expected = np.where(FOUR == 0.4, -0.4, FOUR)
+    assert_array_equal(jc.read_matrix(stream(negative), unit_diagonal=True).values, expected)
+    assert jc.read_matrix(stream(negative), no_diagonal=False).values.shape == (3, 3)
+
+
+def test_what_is_plain_raises_no_warning():
+    with warnings.catch_warnings(action="error"):
+        assert_array_equal(jc.read_matrix(stream("1\n.5,1\n.3,.4,1")).values, THREE)
+        jc.read_matrix(stream(pairs("x,y,r", "{},{},{}")))
+        jc.read_dag(stream(FILES["edges_child_first"]))
+
+
+@pytest.mark.parametrize("name", ["r", "weight", "value"])
+def test_a_variable_may_have_the_title_of_values(name):
+    read = jc.read_matrix(stream(f"a,b,{name}\n1,.5,.3\n.5,1,.4\n.3,.4,1"))
+    assert read.names == ("a", "b", name)
+    assert_array_equal(read.values, THREE)
+
+
+def test_a_mask_is_no_triangle():
+    values = jc.read_matrix(stream(FILES["mask_staircase"])).values
+    assert_array_equal(np.nan_to_num(values), np.eye(4)[::-1])
+
+
+@pytest.mark.parametrize("columns", ["x,y,rb", ("X", "Y", "RB"), (1, 2, 4)])
+def test_columns_settle_a_doubt(columns):
+    text = pairs("x,y,ra,rb", "{},{},.9,{}")
+    with pytest.raises(ValueError, match="--columns"):
+        jc.read_matrix(stream(text))
+    read = jc.read_matrix(stream(text), columns=columns, unit_diagonal=True)
+    assert_array_equal(read.values, THREE)
+
+
+def test_symmetrize_averages_and_reports_the_largest_gap():
+    text = ",a,b,c\na,1,.51,.33\nb,.49,1,.4\nc,.27,.4,1"
+    with pytest.raises(ValueError, match="--symmetrize"):
+        jc.read_matrix(stream(text))
+    with pytest.warns(UserWarning, match=r"2 pairs.*gap was 0.06, at \('a', 'c'\)"):
+        assert_allclose(jc.read_matrix(stream(text), symmetrize=True).values, THREE)
+
+
+REFUSED_MATRICES = [
+    (FILES["other_latex"], "LaTeX.*save"),
+    ("a & 1 & 0.5 \\\\\nb & 0.5 & 1 \\\\", "LaTeX.*save"),
+    (FILES["other_matrix_market"], "Matrix Market.*save"),
+    (FILES["other_numpy_repr"], "printed array.*save"),
+    ("tensor([[1.0, 0.5],\n        [0.5, 1.0]])", "printed array"),
+    (FILES["other_spss"], "SPSS.*save"),
+    ("_TYPE_,_NAME_,a,b\nMEAN,,3,4\nCORR,a,1,.5\nCORR,b,.5,1", "SAS.*save"),
+    ("    a  ...    z\na 1.0  ...  0.1\n.. ...  ...  ...\nz 0.1  ...  1.0", "cut short"),
+    (pairs("x,y,cor,cov", "{},{},{},7.5"), "could each hold.*--columns"),
+    (pairs("x,y,p.value", "{},{},{}"), "under 'p.value'"),
+    (pairs("x y p value r", "{} {} 0.01 {}"), "4 cells under 5 titles"),
+    (pairs("x y p r", "t{n} {} {} 0.01 {}"), "--columns"),
+    ("x y p r\na b .1 .5\nNew York c .1 .3\nb c .1 .4\nb d .1 .4", "line 3"),
+    ("a a 1\n  b .5\nb a .5\n  b 1\ndtype: float64", "line 2"),
+    ("1,,,\n2,.5,,\n3,.3,.4,", "row numbers"),
+    ("a,b,c,d\n,,,\n,,,\n.3,,,\n.2,.1,,", "no row is blank"),
+]
+
+
+@pytest.mark.parametrize(("text", "words"), REFUSED_MATRICES)
+def test_a_matrix_is_refused(text, words):
+    with pytest.raises(ValueError, match=words):
+        jc.read_matrix(stream(text), unit_diagonal=True)
+
+
+def test_a_strict_workbook_is_named():
+    plain, strict = zipfile.ZipFile(stream(workbook(s=[[1]]))), io.BytesIO()
+    usual = b"schemas.openxmlformats.org/spreadsheetml/2006/main"
+    with zipfile.ZipFile(strict, "w") as archive:
+        for name in plain.namelist():
+            text = plain.read(name).replace(usual, b"purl.oclc.org/ooxml/spreadsheetml/main")
+            archive.writestr(name, text)
+    with pytest.raises(ValueError, match=r"Strict.*save"):
+        jc.read_matrix(stream(strict.getvalue()))
+
+
+HEADERS = ["Children,Parent", "response,predictor", "Dependent variable,Independent variable"]
+HEADERS += ["outcome,Treatment", "node,parent(s)", "ChildNode,ParentNode", "target,cause"]
+COLLIDERS = {header: f"{header}\nc,a\nc,b" for header in HEADERS} | {
+    "an effect's size": "effect,outcome,exposure\n.1,c,a\n.2,c,b",
+    "unknown titles, numbered": "  u v\n0 a c\n1 b c",
+    "a column of ids": "id,u,v\n1,a,c\n2,b,c",
+    "tibble": "# A tibble: 2 × 2\n  from  to\n  <chr> <chr>\n1 a c\n2 b c",
+    "D3": '{"nodes": [{"name": "a"}, {"name": "b"}, {"name": "c"}], "links": '
+    '[{"source": 0, "target": 2}, {"source": 1, "target": 2}]}',
+    "two heads": "c <- a, b // both",
+    "two arrows": "a -> c, b -> c",
+}
+
+
+@each(files("edges_") | COLLIDERS)
+@pytest.mark.parametrize("nodes", [None, "abc"])
+def test_a_collider(text, nodes):
+    dag = jc.read_dag(stream(text), nodes)
+    assert (set(dag.edges), set(dag.nodes)) == ({("a", "c"), ("b", "c")}, set("abc"))
+
+
+def test_a_printed_table_of_pcalg_settles_its_own_direction():
+    text = FILES["edges_pcalg_printed"]
+    assert jc.read_dag(stream(text), transpose=True) == jc.read_dag(stream(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "edges"),
+    [
+        (FILES["graph_two_tails"], "ac bc cd"),
+        (FILES["graph_dagitty_attribute"], "ac bc cd"),
+        (FILES["graph_yed_arrow_at_source"], "ba"),
+        (
+            'graph [ directed 1 node [ id 0 label "a" ] node [ id 1 label "b" ]\n'
+            'edge [ source 0 target 1 graphics [ sourceArrow "standard" ] ] ]',
+            "ba",
+        ),
+        ("from to\n1 7 8\n2 8 9", "78 89"),
+        ("from to\n1 2 .5\n2 3 .5", "12 23"),
+    ],
+)
+def test_other_graphs(text, edges):
+    dag = jc.read_dag(stream(text))
+    assert set(dag.edges) == set(map(tuple, edges.split())) and set(dag.nodes) == set(edges) - {" "}
+
+
+def test_nodes_may_be_called_treatment_and_outcome():
+    for text in ("treatment,outcome\nage,treatment", "age,dose\ntreatment,outcome\ndose,pain"):
+        assert ("treatment", "outcome") in jc.read_dag(stream(text)).edges
+
+
+def test_an_unknown_header_is_an_assumption():
+    with pytest.warns(UserWarning, match="from 'driver' to 'driven'"):
+        assert jc.read_dag(stream("driver,driven\na,c"), "ac").edges == (("a", "c"),)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (FILES["graph_adjacency_list"], "got a third"),
+        (FILES["graph_lingam_confounded"], "hidden common cause.*'a' <-> 'b'"),
+        (",a,b,c\na,0,,0\nb,,0,0\nc,.5,.4,0", "'a' <-> 'b'"),
+        (FILES["graph_lavaan"], "lavaan.*save"),
+        ("model <- '\n  c ~ x*a + b  # paths\n'", "lavaan"),
+        ("network unknown {\n}\nprobability ( c | a, b ) {\n}", "BIF.*save"),
+        ('<?xml version="1.0"?>\n<BIF VERSION="0.3"></BIF>', "BIF.*save"),
+        ("child,parents\nc,a;b", "several nodes"),
+        ("child,parents\nc,a,b", "each edge a row"),
+        ("from to\nNew York Boston", "quote a name"),
+        ("from to\n4 1 2\n9 2 3", "a number too many"),
+        ("a -> b [weight=2]\nb -> c", "does not look like a name"),
+        ("a -> b, 0.5\nb -> c, 0.2", "does not look like a name"),
+        ("a -> b, c, d -> e", "semicolon"),
+    ],
+)
+def test_a_graph_is_refused(text, words):
+    with pytest.raises(ValueError, match=words):
+        jc.read_dag(stream(text))
+
+
+@pytest.mark.parametrize("header", ["", "from,to\n"])
+def test_too_long_an_edge_list_is_refused_before_it_is_read(monkeypatch, header):
+    monkeypatch.setattr(limits, "GRAPH_EDGES", 50)
+    text = header + "".join(f"x{n},x{n + 1}\n" for n in range(50))
+    assert len(jc.read_dag(stream(text + "alone,\n")).edges) == 50
+    monkeypatch.delattr("jaxcomplete.io.graph_files.read_edge_list")
+    with pytest.raises(ValueError, match="too many edges"):
+        jc.read_dag(stream(text + "y,z\n"))
+
+
+@pytest.mark.parametrize("table", [pl.DataFrame, pa.table])
+def test_polars_and_arrow_tables_are_aligned_by_name(table):
+    dag = jc.DAG([("a", "b"), ("b", "c")])
+    columns = {"c": [1, None, 0.4], "a": [None, 1, 0.5], "b": [0.4, 0.5, 1.0]}
+    columns = {name: [x and float(x) for x in column] for name, column in columns.items()}
+    named_rows = {"name": list("bac")} | {name: column[::-1] for name, column in columns.items()}
+    for gamma in (table(columns), table(named_rows)):
+        result = jc.complete_covariance(dag, gamma)
+        assert_allclose(result.matrix(), matrix("1 .5 .2; .5 1 .4; .2 .4 1"))
+    data = table({"c": [3.0], "a": [1.0], "b": [2.0]})
+    assert result.log_prob(data) == result.log_prob([1.0, 2.0, 3.0])
+    assert_allclose(np.asarray(jc.complete(table(columns)))[0], [1, 0.2, 0.4])
+    with pytest.raises(ValueError, match="names do not match"):
+        jc.complete_covariance(jc.DAG([("a", "b"), ("b", "x")]), table(columns))
