@@ -26,8 +26,7 @@ def failure_lines(outcome: Outcome, options: Namespace) -> list[str]:
         return [*lines, "To accept a singular matrix, run", f"  {command} --semidefinite"]
     if outcome.result.status[index] == Status.UNDECIDED:
         lines[0] += " Raise --max-steps or shrink the known correlations slightly."
-    diagonal = outcome.problem.entries.diagonal[index]
-    if outcome.status[index] in (Status.INVALID_INPUT, Status.UNDECIDED) or diagonal.min() <= 0:
+    if not outcome.is_repairable(index):
         return lines
     lines += ["To change the known entries as little as possible, run"]
     lines += [f"  {command_line('repair', options)}"]

@@ -57,13 +57,13 @@ def explain_verdict(result: Verdict) -> Explanation:
     if own <= 0:
         cause = f"its diagonal entry is {own:.6g}, and must be positive."
         advice = ""
-        if not singular:
+        if own < 0:
             cause += " Correct it, or leave the variable out."
     else:
         cause, advice = (_family if result.space == "covariance" else _children)(result, node)
     if singular:
         return Explanation(f"{start}: {cause} {VALID_BUT_SINGULAR}", singular_advice(own.dtype))
-    if own > 0:
+    if own >= 0:
         cause += _indefinite(result._replace(entries=moved, pivots=pivots), result)
     return Explanation(f"{start}: {cause}", advice)
 

@@ -19,6 +19,7 @@ from jaxcomplete.inputs import (
     Numbers,
     Space,
     as_count,
+    as_key,
     html_table,
     member_index,
     summary,
@@ -84,7 +85,8 @@ class Completion:
             key: a JAX random key.
             n: the number of draws for each member of the batch.
         """
-        return draw_normal(self.dag, self.space, self.coefficients, self.pivots, key, as_count(n))
+        model = self.dag, self.space, self.coefficients, self.pivots
+        return draw_normal(*model, as_key(key), as_count(n))
 
     def cholesky(self) -> Array:
         """`(..., p, p)`: the lower factor of `matrix()`; NaN where not feasible."""

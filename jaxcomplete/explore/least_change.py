@@ -86,7 +86,8 @@ def nearest(
     )
     arguments = (dag, gamma, fixed, weights, least, check_steps(max_steps), space)
     # A method seldom leaves a member unsettled. Where values show that, no later one compiles.
-    for count in range(1, 1 if is_traced(arguments) else len(methods)):
+    # A small matrix that the first leaves is mostly in mixed units, and will need the last.
+    for count in range(1, len(methods))[: 0 if is_traced(arguments) else 1 + (edge_count > LARGE)]:
         solution, settled = _nearest(*arguments, methods[:count])
         if is_traced(settled):
             break

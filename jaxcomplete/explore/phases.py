@@ -18,6 +18,8 @@ from jaxcomplete.inputs import Entries
 _MARGIN_MU = 0.3
 #: A distance falls by most of itself, and the path would soon raise μ to this anyway.
 _DISTANCE_MU = 0.1
+#: A weight is light below this share of the heaviest.
+_LIGHT = 1e-2
 #: A phase starts from the best of these values of the auxiliary variable.
 _AUXILIARY_STARTS = 2.0 ** np.arange(-60, 41)
 
@@ -152,7 +154,7 @@ def run_phase(problem: Problem, method: Method, variables: Array, phase_one: Arr
         unit=unit,
         mu=jnp.where(end.steps > 0, end.mu, 0),  # without a step, the barrier has had no part
         lighter=jnp.ones_like(variables),
-        unresolved=_unresolved(problem, method, end) & ~phase_one & end.converged,
+        unresolved=_unresolved(problem, method, end, unit) & ~phase_one & end.converged,
         cost=jnp.where(usable, phase.cost(end.point) * jnp.where(phase_one, 1, unit), jnp.inf),
         converged=end.converged,
         multipliers=end.multipliers,
@@ -176,11 +178,13 @@ def _first_auxiliary(phase: Phase, variables: Array, mu: Array) -> tuple[Array, 
     return loops.at_most(1, lambda state: ~state[1], best, (zero, merit(zero) < jnp.inf))
 
 
-def _unresolved(problem: Problem, method: Method, end: Iterate) -> Array:
+def _unresolved(problem: Problem, method: Method, end: Iterate, unit: Array) -> Array:
     """Which variables have a cost that the last μ still outweighs.
 
     A variable that its own cost holds, or a constraint that binds, has a curvature of at least
     about μ / tolerance, in the units of the entries. One that only the barrier holds has about μ.
+    A constraint may bind several light variables in one direction only, so those must also be held
+    by their own costs.
     """
     variables = end.point[:-1]
     if problem.cost is None:
@@ -189,5 +193,10 @@ def _unresolved(problem: Problem, method: Method, end: Iterate) -> Array:
     entries, pull = jax.vjp(problem.entries, variables)
     pulls = (np.random.default_rng(0).uniform(0.5, 1, x.shape).astype(x.dtype) for x in entries)
     (reach,) = pull(Entries(*(x + jnp.zeros_like(y) for x, y in zip(pulls, entries, strict=True))))
-    slack = end.stiffness[:-1] * method.tolerance(variables.dtype) < reach**2
-    return slack & (jax.grad(problem.cost)(variables) != 0)
+    tolerance, ones = method.tolerance(variables.dtype), jnp.ones_like(variables)
+    slack = end.stiffness[:-1] * tolerance < reach**2
+    slopes, curvatures = jax.jvp(jax.grad(problem.cost), (variables,), (ones,))
+    reach = jnp.where(reach == 0, 1, jnp.abs(reach))
+    weights = (jnp.abs(curvatures) / reach + jnp.abs(slopes)) / reach
+    outweighed = weights * tolerance**0.75 < end.mu * unit
+    return (slack | (outweighed & (weights < _LIGHT * weights.max(initial=0)))) & (slopes != 0)

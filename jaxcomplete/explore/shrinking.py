@@ -17,6 +17,7 @@ from jaxcomplete.inputs import Entries, Space, usable_or_identity
 
 #: Enough to find the share that is cut to within about a millionth of itself.
 _BISECTIONS = 26
+_SMALL_CUT = 1e-4
 
 
 def least_cut(
@@ -49,15 +50,16 @@ def on_the_boundary(dag: DAG, space: Space, target: Target, cut: Array, found: A
     shrunk = lax.stop_gradient(
         jnp.where(target.free & found, target.given * (1 - cut), target.given)
     )
-    return with_rule(_rule(dag, space), shrunk, numbers, weights, found)
+    return with_rule(_rule(dag, space), shrunk, numbers, weights, jnp.where(found, cut, jnp.nan))
 
 
 @lru_cache(GRAPHS_CACHED)
 def _rule(dag: DAG, space: Space) -> Rule:
     p = len(dag.nodes)
 
-    def slope(change: Array, shrunk: Array, numbers: Array, weights: Array, found: Array) -> Array:
-        """The given edges' change, less the cheapest move that stays on the boundary."""
+    def slope(change: Array, shrunk: Array, numbers: Array, weights: Array, cut: Array) -> Array:
+        """The given edges' change, less the move that stays on the boundary."""
+        found, free = ~jnp.isnan(cut), weights < jnp.inf
 
         def barrier(numbers: Array) -> Array:
             diagonal, edges = usable_or_identity(Entries(numbers[:p], numbers[p:-1]), found)
@@ -68,7 +70,9 @@ def _rule(dag: DAG, space: Space) -> Rule:
         normal /= jnp.maximum(jnp.abs(normal).max(), 1)
         least = weights.min(where=weights > 0, initial=1) * float(jnp.finfo(weights.dtype).eps)
         cheapest = normal[p:-1] / jnp.maximum(weights, least)
-        move = finite_or(cheapest / (cheapest * normal[p:-1]).sum(), 0) * found.astype(least.dtype)
+        way = jnp.where(cut <= _SMALL_CUT, cheapest, jnp.where(free, shrunk, 0))
+        move = jnp.where(found, finite_or(way / (way * normal[p:-1]).sum(), 0), 0)
+        change *= jnp.pad(jnp.where(found & free, 1 - cut, 1), (p, 1), constant_values=1)
         return change[p:-1] - move * (normal * change).sum()
 
     return jnp.vectorize(slope, signature="(n),(e),(n),(e),()->(e)")

@@ -154,7 +154,7 @@ def _explain(solution: Solution) -> str:
         return complete_in_space(solution.dag, solution.entries, solution.space).explain()
     names = list_names(solution.dag.nodes[node] for node in np.flatnonzero(solution.conflict))
     if (diagonal <= 0).any():
-        return f"Impossible: the diagonal must be positive, and is not at {names}. Correct it."
+        return f"Impossible: the diagonal is not positive at {names}. Correct it."
     return _conflict(solution, names)
 
 

@@ -28,7 +28,7 @@ from jaxcomplete.explore.phases import (
     run_phase,
 )
 
-_MOST_REFINEMENTS = 8
+_MOST_REFINEMENTS, _PINNED = 8, 0.1
 
 
 class Outcome(NamedTuple):
@@ -129,7 +129,14 @@ def _best_of(
         got_inside = phase_one & ~refining & (last.cost <= 0)
         better = jnp.where(phase_one == best.phase_one, _rank(last) < _rank(best), ~phase_one)
         kept = jax.tree.map(partial(jnp.where, better), last, best)
-        kept = jax.tree.map(partial(jnp.where, refining), _refined(best, last), kept)
+        refined = _refined(best, last)
+        if part.cost is not None:
+            # The frozen variables can pin the others to within rounding, where no point passes the
+            # test of stationarity. The whole path then gains next to nothing.
+            at_end = (last.mu > 0) & (last.mu <= method.tolerance(starts.dtype))
+            pinned = at_end & (jnp.abs(last.cost - part.cost(variables)) < _PINNED * last.unit)
+            refined = refined._replace(converged=last.converged | pinned)
+        kept = jax.tree.map(partial(jnp.where, refining), refined, kept)
         kept = kept._replace(steps=best.steps + last.steps)
         enough = ~got_inside & ~kept.phase_one & ((attempt + 1 >= least_starts) | (kept.steps == 0))
         attempt = jnp.where(got_inside, attempt, attempt + 1)

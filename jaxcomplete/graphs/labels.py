@@ -117,7 +117,8 @@ def _frame_values(frame: Any) -> np.ndarray:
     try:  # nullable and mixed columns
         return np.where(frame.isna().to_numpy(), np.nan, values).astype(float)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"the DataFrame must hold real numbers or NaN: {error}") from None
+        advice = "if a column holds the names, make it the index (index_col=0)"
+        raise TypeError(f"the DataFrame must hold real numbers or NaN: {error}; {advice}") from None
 
 
 def align(matrix: Any, nodes: Sequence[Hashable]) -> Any:

@@ -25,7 +25,7 @@ from jaxcomplete.inputs.entries import (
     usable_or_identity,
 )
 from jaxcomplete.inputs.messages import Explanation, Refusal, member_index, warn
-from jaxcomplete.inputs.scalars import as_count, as_dtype, as_eta
+from jaxcomplete.inputs.scalars import as_count, as_dtype, as_eta, as_key
 from jaxcomplete.inputs.scaling import near_unit, outer, per_edge, units_of
 from jaxcomplete.inputs.slots import block_slots, entry_slots, slot_values
 from jaxcomplete.inputs.status import Status
@@ -46,6 +46,7 @@ __all__ = [
     "as_entries",
     "as_eta",
     "as_floats",
+    "as_key",
     "batch_of",
     "block_slots",
     "broadcast_entries",

@@ -5,6 +5,7 @@ from html import escape
 from textwrap import shorten
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,9 +45,10 @@ def summary(title: str, graph: Pattern, status: Any, detail: Callable[[Any], str
 def html_table(text: str, graph: Pattern, status: Any, matrix: Callable[[], Any]) -> str:
     """The text, and for one feasible matrix its table with the filled cells marked."""
     page, p = f"<pre>{escape(text)}</pre>", len(graph.nodes)
-    if not _has_values(status) or status.ndim or status != Status.OK or p > _MOST_BUILT:
+    if not _has_values(status) or status.ndim or np.asarray(status) != Status.OK or p > _MOST_BUILT:
         return page
-    values, known = np.asarray(matrix())[:_MOST_SHOWN, :_MOST_SHOWN], known_mask(graph)
+    with jax.core.eval_context():
+        values, known = np.asarray(matrix())[:_MOST_SHOWN, :_MOST_SHOWN], known_mask(graph)
     # A dollar sign in an element of its own starts no formula.
     names = [escape(str(name)).replace("$", "<span>$</span>") for name in graph.nodes[:_MOST_SHOWN]]
 

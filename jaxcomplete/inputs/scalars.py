@@ -1,4 +1,4 @@
-"""Checks of single numbers: counts, dtypes and the concentration η."""
+"""Checks of single numbers: counts, keys, dtypes and the concentration η."""
 
 import math
 from typing import Any
@@ -20,6 +20,19 @@ def as_count(value: Any, what: str = "n", most: int = _MOST_DRAWS) -> int:
     if not 1 <= number <= most or number != int(number):
         raise ValueError(f"{what} must be a whole number from 1 to {most:,}, got {number!r}")
     return int(number)
+
+
+def as_key(key: Any) -> jax.Array:
+    """One JAX key, typed or raw."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is None or not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
+        found = type(key).__name__ if dtype is None else f"an array of {dtype}"
+        raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {found}")
+    if dtype == np.uint32:
+        key = jax.random.wrap_key_data(key)
+    if key.shape:
+        raise ValueError(f"expected one key, got an array of keys with shape {key.shape}")
+    return key
 
 
 def as_dtype(dtype: Any) -> np.dtype:

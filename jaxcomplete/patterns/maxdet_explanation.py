@@ -104,16 +104,17 @@ def _names(graph: Graph, nodes: np.ndarray) -> str:
 
 def _block_fault(graph: Graph, nodes: np.ndarray, entries: Entries) -> str:
     entries = jax.device_get(entries)
-    for node in nodes[entries.diagonal[nodes] <= 0][:1]:
+    whole, variances = indefinite_block(graph, entries, nodes.tolist()), entries.diagonal[nodes]
+    for node in nodes[variances < 0 if whole else variances <= 0][:1]:
         return (
             f"the variance of {graph.nodes[node]!r} is {entries.diagonal[node]:.6g}. Every "
             "variance must be positive."
         )
-    whole = indefinite_block(graph, entries, nodes.tolist())
     if not whole:
         return (
-            f"the fully known block on {_names(graph, nodes)} is singular, and no semidefinite "
-            "completion was found either. Correct one of the entries, or leave one unknown."
+            f"the fully known block on {_names(graph, nodes)} is singular, but that is not the "
+            "whole fault. No semidefinite completion was found either, so the known entries seem "
+            "to be indefinite together. Correct one of them, or leave one unknown."
         )
     # Leave out each node that the fault does not need.
     kept, tolerance = nodes, rounding_below(entries.diagonal.dtype)

@@ -29,6 +29,7 @@ from jaxcomplete.inputs import (
     Status,
     as_count,
     as_floats,
+    as_key,
     html_table,
     member_index,
     near_unit,
@@ -119,7 +120,7 @@ class MaxDetCompletion:
         """
         if self.method == "chordal":
             return self._solution.draw(key, n)
-        return _draw(self.graph, self, key, as_count(n))
+        return _draw(self.graph, self, as_key(key), as_count(n))
 
     def cholesky(self) -> Array:
         """`(..., p, p)`: the lower factor of `matrix()`; NaN where not feasible."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -90,8 +91,10 @@ def complete(
         if not outcome.feasible.all():
             index = outcome.first_failure()
             cause, advice = outcome.explanation(index)
-            if not outcome.singular[index]:
+            if outcome.is_repairable(index) and not outcome.singular[index]:
                 advice = "jaxcomplete.repair changes the known entries as little as possible."
+                if getattr(split_labels(gamma)[1], "dtype", None) == np.float32:
+                    advice += " Input in float32 can be invalid by its rounding alone."
             status = Status(int(outcome.status[index]))
             raise NotCompletable(f"{member(index)}{cause}\n{advice}".strip(), status)
         if not semidefinite and outcome.singular.any():
@@ -166,7 +169,9 @@ def _problem(gamma: Any, dag: Any, space: Space) -> Problem:
     names, values = _labelled(gamma, "gamma")
     if dag is None:
         return problem_of(names or range(values.shape[-1]), values, None)
-    return problem_of((), values, _dag_on(names, values.shape[-1], dag))
+    # The rows of a bare array follow a DAG's own order of nodes, as everywhere else.
+    in_order = isinstance(dag, DAG) and split_labels(gamma)[0] is None
+    return problem_of((), values, _dag_on(names, values.shape[-1], dag, in_order))
 
 
 def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.ndarray]:
@@ -178,8 +183,10 @@ def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.n
     names, values = split_labels(matrix)
     if isinstance(values, list | tuple) and any(map(holds_names, values)):
         raise TypeError(f"{what} must be one DataFrame, or a batch as an array; got a list of them")
-    if isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(object):
-        with suppress(TypeError, ValueError):  # which reads None as NaN
+    if isinstance(values, list | tuple):
+        values = _from_lists(values, what)
+    elif getattr(values, "dtype", None) == np.dtype(object):
+        with suppress(TypeError, ValueError):
             values = np.array(values, float)
     values = np.array(as_floats(values, what=what)[0], float, order="C")
     p = len(names) if names else max(values.shape[-1:], default=0)
@@ -187,8 +194,24 @@ def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.n
         raise ValueError(f"{what} must be a square matrix (..., p, p), got shape {values.shape}")
     if what == "fixed":  # A mask is often set in one triangle alone.
         values = np.fmax(values, values.mT)
-    symmetric_or_refused(names, values, advice="average the matrix with its transpose")
+    advice = "average the matrix with its transpose"
+    symmetric_or_refused(names, values, advice=advice)
+    for *index, _, _ in np.argwhere(values > values.mT)[:1].tolist():
+        place = partial("[{}, {}, {}]".format, ", ".join(map(str, index)))
+        symmetric_or_refused(names, values[tuple(index)], place, advice=advice)
     return (None if names == tuple(range(p)) else names), values
+
+
+def _from_lists(rows: Sequence[Any], what: str) -> Any:
+    """Floats, with NaN for None and beyond the short rows of a lower triangle."""
+    lengths = [len(row) if isinstance(row, list | tuple) else 0 for row in rows]
+    if all(lengths) and any(isinstance(cell, str) for row in rows for cell in row):
+        raise TypeError(f"{what} must hold numbers; to name its entries, give a DataFrame")
+    if lengths == list(range(1, len(rows) + 1)):
+        rows = [[*row, *[None] * (len(rows) - len(row))] for row in rows]
+    with suppress(TypeError, ValueError):
+        return np.array(rows, float)
+    return rows
 
 
 def _setting(matrix: Any, what: str, graph: Pattern) -> LabelledMatrix:
@@ -199,7 +222,7 @@ def _setting(matrix: Any, what: str, graph: Pattern) -> LabelledMatrix:
     return LabelledMatrix(names or (tuple(range(p)) if by_name else graph.nodes), values)
 
 
-def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any) -> DAG:
+def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any, in_order: bool) -> DAG:
     """The DAG with the matrix's rows as its nodes."""
     if isinstance(given, Graph):
         raise TypeError("a Graph has no directions; leave it out, and the blanks are the unknowns")
@@ -215,7 +238,7 @@ def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any) -> DAG:
         pairs = list(given)
         dag = DAG(pairs, None if pairs else names or range(p))
     if names is None:
-        names = _names_for_rows(dag, p, in_order=dag is given)
+        names = _names_for_rows(dag, p, in_order)
     nodes = [names[row] for row in find_nodes(dag.nodes, names, "dag")]
     listed = set(nodes)
     if not all(isinstance(name, int) for name in names):

@@ -136,6 +136,11 @@ class Outcome:
         others = tails[heads == node] if self.space == "covariance" else heads[tails == node]
         return [node, *sorted(others.tolist())]
 
+    def is_repairable(self, index: Index) -> bool:
+        """Whether a failure is of the kind that a repair is for."""
+        is_proved = self.status[index] in (Status.NOT_POSITIVE, Status.SINGULAR)
+        return is_proved and bool(self.problem.entries.diagonal[index].min() > 0)
+
     def first_failure(self) -> Index:
         """The matrix of the batch whose failure matters most."""
         rank = np.array([0, 2, 2, 3, 1])[self.status]

@@ -1,15 +1,16 @@
 """Repairs that survive their next step: a factorisation, or a report with a few decimals."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcomplete.completion import SEMIDEFINITE_SLACK
+from jaxcomplete.completion import SEMIDEFINITE_SLACK, indefinite_block
 from jaxcomplete.explore import default_floor
-from jaxcomplete.graphs import counted
-from jaxcomplete.inputs import Space, Status, warn
+from jaxcomplete.graphs import Graph, counted
+from jaxcomplete.inputs import Entries, Space, Status, warn
 from jaxcomplete.plain.outcome import Index, Outcome, extreme_eigenvalues
 from jaxcomplete.plain.problem import Problem
 from jaxcomplete.plain.rounding import round_repair, with_rounded_diagonal
@@ -34,7 +35,10 @@ class Repair:
         floor: float | None,
         digits: int | None,
     ) -> None:
-        self._floor, self._digits, self._any_fixed = floor, digits, bool(fixed.any())
+        self._floor, self._digits, self._fixed = floor, digits, fixed
+        diagonal, edges = problem.entries
+        if edges.size and (diagonal == 1).all() and np.median(np.abs(edges)) > 2:
+            warn("most correlations are far beyond ±1; if they are percentages, divide them by 100")
         if digits is not None:
             problem = with_rounded_diagonal(problem, fixed, digits)
         search = Search(problem, space, fixed, weights)
@@ -77,11 +81,21 @@ class Repair:
             )
         if self.solved[index]:
             return "Undecided: the repair is too near the boundary to complete. Raise the floor."
-        status = self.status[index]
+        if self.status[index] == Status.INVALID_INPUT:
+            return self.solution.explain(index)
+        graph = self.outcome.graph
+        diagonal, edges = self.outcome.problem.entries.diagonal[index], self.before[index]
+        held = Graph(compress(graph.edges, self._fixed), graph.nodes)
+        if held.edges and (
+            block := indefinite_block(held, Entries(diagonal, edges[self._fixed]), [])
+        ):
+            return f"Impossible: of the fixed entries, {block}. Free one of them."
         cause = "Undecided: the search found no repair, nor ruled one out. Fix fewer entries."
-        if status != Status.UNDECIDED:
+        if self.status[index] != Status.UNDECIDED:
             cause = self.solution.explain(index)
-        if self._any_fixed and self._floor != 0 and status != Status.INVALID_INPUT:
+        if self._floor != 0 and diagonal.min() == 0:
+            cause += " If a variable is constant on purpose, give a floor of 0."
+        elif self._floor != 0 and held.edges and diagonal.min() > 0:
             cause += " If the fixed entries are singular on purpose, give a floor of 0."
         return cause
 

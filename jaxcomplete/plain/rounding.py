@@ -4,18 +4,20 @@ Rounding a matrix on the boundary nearly always breaks it. So the floor rises un
 the repair is valid, and each rise is sized by how far the last rounding fell short.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxcomplete.completion import SEMIDEFINITE_SLACK
 from jaxcomplete.graphs import counted
-from jaxcomplete.inputs import Entries, Status, read_pattern
+from jaxcomplete.inputs import Entries, Status, read_pattern, warn
 from jaxcomplete.plain.outcome import NotCompletable, Outcome, extreme_eigenvalues
 from jaxcomplete.plain.problem import Problem
 from jaxcomplete.plain.search import Found, Search
 
 MOST_DIGITS = 15
 _SLACK = SEMIDEFINITE_SLACK / 4
-_RISES, _LEAST_RISE, _HIGHEST_FLOOR = 40, 1.5, 0.999
+_RISES, _HIGHEST_FLOOR = 40, 0.999
 #: Beside the nearest, so many seeded random roundings are tried, or fewer if they cost more work.
 _MOST_TRIES, _WORK = 200, 10**8
 
@@ -34,6 +36,11 @@ def with_rounded_diagonal(problem: Problem, fixed: np.ndarray, digits: int) -> P
             f"{start}: the fixed entry {graph.edges[place[-1]]!r} is {edges[place]:.15g}. Allow "
             "more digits, or free it."
         )
+    shares = np.abs(rounded - diagonal) / np.where(diagonal == 0, 1, np.abs(diagonal))
+    if (shares > 1e-12).any():
+        place = np.unravel_index(np.nanargmax(shares), shares.shape)
+        change = f"{diagonal[place]:.6g} to {rounded[place]:.6g}"
+        warn(f"the diagonal was rounded too, most at {graph.nodes[place[-1]]!r}, from {change}")
     return problem._replace(entries=Entries(rounded, edges))
 
 
@@ -44,19 +51,26 @@ def round_repair(
 
     Unless the floor is 0, their least eigenvalue is above `ratio` times their greatest.
     """
-    ratio, least_margin = (
-        (-np.inf, -_SLACK) if floor == 0 else (ratio, (floor or ratio) * (1 - 1e-9))
-    )
-    target, pending = found.outcome.matrix, found.completed
+    least_margin = -_SLACK if floor == 0 else (floor or ratio) * (1 - 1e-9)
+    ratio = -np.inf if floor == 0 else ratio
+    target, pending, lowest = found.outcome.matrix, found.completed, found.floors
     best, done = target, np.zeros_like(pending)
+
+    def shortfall(matrix: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Negative where the matrix is valid."""
+        least, greatest = extreme_eigenvalues(matrix, wanted)
+        short = np.fmax(ratio * greatest, -_SLACK) - least
+        if floor or search.problem.unknown_count or search.space == "precision":
+            short = np.fmax(short, least_margin - search.margins(matrix, wanted))
+        return np.where(wanted, short, np.nan)
+
     for _ in range(_RISES):
-        matrix, valid, deficit = _best_rounding(search, found, target, pending, digits, ratio)
-        valid = valid & (search.margins(matrix, valid) >= least_margin)
+        matrix, valid, deficit = _best_rounding(search, found, target, pending, digits, shortfall)
         best, done = np.where(valid[..., None, None], matrix, best), done | valid
         pending = pending & ~valid & (found.floors < _HIGHEST_FLOOR)
         if not pending.any():
             break
-        higher = np.fmax(found.floors * _LEAST_RISE, found.floors + deficit / 2)
+        higher = found.floors + np.fmax((found.floors - lowest) / 2, deficit / 2)
         found = search.run(np.where(pending, np.fmin(higher, _HIGHEST_FLOOR), found.floors))
         pending = pending & found.completed
     entries = read_pattern(search.problem.graph, best)[0]
@@ -71,7 +85,12 @@ def round_repair(
 
 
 def _best_rounding(
-    search: Search, found: Found, target: np.ndarray, wanted: np.ndarray, digits: int, ratio: float
+    search: Search,
+    found: Found,
+    target: np.ndarray,
+    wanted: np.ndarray,
+    digits: int,
+    shortfall: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The valid rounding nearest the target, whether there is one, and the first one's deficit."""
     exact, rng = found.outcome.matrix, np.random.default_rng(0)
@@ -81,13 +100,12 @@ def _best_rounding(
     best, distance, shifts = exact, np.full(wanted.shape, np.inf), np.zeros((p, p))
     for attempt in range(1 + min(_MOST_TRIES, _WORK // (exact.size * p))):
         matrix = np.where(kept, exact, np.round(exact + shifts, digits) + 0.0)  # no negative zero
-        least, greatest = extreme_eigenvalues(matrix, wanted)
-        length = np.linalg.norm(matrix - target, axis=(-2, -1))
-        better = (least > np.fmax(ratio * greatest, -_SLACK)) & (length < distance)
+        short, length = shortfall(matrix, wanted), np.linalg.norm(matrix - target, axis=(-2, -1))
+        better = (short < 0) & (length < distance)
         best = np.where(better[..., None, None], matrix, best)
         distance = np.where(better, length, distance)
         if not attempt:
-            deficit, wanted = np.abs(least), wanted & ~better
+            deficit, wanted = short, wanted & ~better
             if not wanted.any():
                 break
         # Under half a step, so that an entry that needs no rounding stays.

@@ -48,7 +48,9 @@ class Search:
             # chords. Those cost nothing to move, and start where a valid matrix has them.
             self.dag = _closure(graph)
             tails, heads = self.dag.edge_index[len(graph.edges) :].T
-            chords = np.nan_to_num(Outcome(problem, space).matrix[..., tails, heads])
+            given = Outcome(problem, space)
+            given.accept_singular()
+            chords = np.nan_to_num(given.matrix[..., tails, heads])
             edges = cast(Any, np.concatenate([edges, chords], axis=-1))
             fixed, weights = (np.pad(values, (0, len(tails))) for values in (fixed, weights))
         self._entries = Entries(diagonal, edges)

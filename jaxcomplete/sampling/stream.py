@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.compiler import ACCELERATOR, CPU
+from jaxcomplete.inputs import as_key
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -46,14 +47,7 @@ def advanced(position: Words, steps: Any) -> Words:
 
 def seed_of(key: Any) -> Words:
     """The words of one JAX key, typed or raw. Another kind of key seeds a Threefry key."""
-    dtype = getattr(key, "dtype", None)
-    if dtype is None or not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
-        found = type(key).__name__ if dtype is None else f"an array of {dtype}"
-        raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {found}")
-    if dtype == np.uint32:
-        key = jax.random.wrap_key_data(key)
-    if key.shape:
-        raise ValueError(f"expected one key, got an array of keys with shape {key.shape}")
+    key = as_key(key)
     if str(jax.random.key_impl(key)) == "threefry2x32":
         return Words(*jax.random.key_data(key))
     return Words(*jax.random.bits(key, (2,), jnp.uint32))

@@ -100,7 +100,7 @@ def test_each_member_of_a_batch_has_its_own_outcome():
     assert repair.explain(1).startswith("Completable, and converged")
     assert repair.explain(2).startswith("Impossible: the fixed entries among 'a', 'b', 'c'")
     assert "above 0.1" in repair.explain(5)
-    assert "diagonal must be positive, and is not at 'b'" in repair.explain(6)
+    assert "diagonal is not positive at 'b'" in repair.explain(6)
     assert "'a' -> 'b' is missing" in repair.explain(8)
 
 

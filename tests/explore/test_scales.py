@@ -1,5 +1,7 @@
 """Searches whose parts differ by many orders, singular input, and limits on the steps."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ import jaxcomplete as jc
 from experiments.benchmark import rivals
 from experiments.networks import band
 from jaxcomplete.explore.colouring import colour
-from tests.support import assert_close, both_dtypes, rescaled, unit
+from tests.support import assert_close, both_dtypes, matrix, rescaled, unit
 
 TRIANGLE = band(3, 3)
 DIAMOND = jc.DAG([(0, 1), (0, 2), (1, 3), (2, 3)])
@@ -35,6 +37,43 @@ def test_large_variables_and_weights_apart_from_the_fault(dtype, large):
     tolerance = 2e-3 if dtype == np.float32 else 2e-4  # about the root of that on the cost
     assert_close(rescaled(dag, found.entries, 1 / scales).edges[:, :3], [REPAIR] * 3, tolerance)
     assert_close(found.value / scales[:, 0] ** 2, [0.739392] * 3, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_small_variable_keeps_what_a_fault_of_large_ones_leaves_it():
+    dag, given = band(4, 4), matrix("1 .9 -.5 .3; .9 1 .8 .3; -.5 .8 1 .1; .3 .3 .1 1")
+    # The large block is repaired alone, and the last row loses its part along the null vector.
+    null = np.linalg.eigh(jc.repair(given[:3, :3]))[1][:, 0]
+    expected = given[3, :3] - null * (null @ given[3, :3])
+    for scale in (1e4, 1e6, 1e8):
+        units = np.outer(*[[scale, scale, scale, 1]] * 2)
+        found = jc.nearest(dag, given * units)
+        assert found.converged
+        assert_close(
+            (jc.complete_covariance(dag, found.entries).matrix() / units)[3, :3], expected, 1e-3
+        )
+
+
+@pytest.mark.slow
+def test_no_lighter_edges_could_do_better_with_the_others_held():
+    rng, dag, count = np.random.default_rng(0), band(6, 6), 40
+    large = rng.integers(0, 2, (count, 6))
+    scales, given = (
+        10.0 ** (rng.uniform(2, 8, (count, 1)) * large),
+        rng.uniform(-0.9, 0.9, (count, 15)),
+    )
+
+    def repair(edges, scales, fixed):
+        found = jc.nearest(dag, rescaled(dag, (np.ones(6), edges), scales), fixed)
+        return found, rescaled(dag, found.entries, 1 / scales).edges
+
+    found, edges = repair(given, scales, np.zeros((count, 15), bool))
+    assert found.converged.mean() > 0.9
+    for large_ends in (0, 1):
+        light = large[:, dag.edge_index].sum(-1) == large_ends
+        other, best = repair(np.where(light, given, edges), scales**0, ~light)
+        ours, theirs = (np.linalg.norm(light * (each - given), axis=-1) for each in (edges, best))
+        assert other.feasible.mean() > 0.9 and (ours < theirs + 1e-3)[other.feasible].all()
 
 
 @pytest.mark.slow
@@ -74,6 +113,17 @@ def test_minimize_resolves_a_light_term_or_says_that_it_did_not():
     found = jax.vmap(solve)(10.0 ** np.arange(0, 41, 4))
     is_right = np.abs(found.params[:, :3] - np.array([REPAIR])).max(1) < 1e-3
     assert found.converged[:5].all() and is_right[found.converged].all()
+
+
+@pytest.mark.slow
+def test_minimize_resolves_light_terms_that_share_a_constraint_with_heavy_ones():
+    dag, given = band(4, 4), matrix("1 .9 -.5 .3; .9 1 .8 .3; -.5 .8 1 .1; .3 .3 .1 1")
+    target, weights = given[tuple(dag.edge_index.T)], np.where(dag.edge_index[:, 1] < 3, 1e12, 1)
+    found = jc.minimize(
+        lambda edges: (weights * (edges - target) ** 2).sum(), partial(unit, dag), 0 * target, dag
+    )
+    assert found.converged
+    assert_close(found.entries.edges[weights == 1], [0.2852, 0.3171, 0.0863], 1e-3)
 
 
 @pytest.mark.slow

@@ -170,3 +170,21 @@ def test_a_cycle_on_the_boundary_is_singular_and_one_out_of_steps_is_not():
     assert_close(jc.complete(gamma, semidefinite=True), np.nan_to_num(gamma), 1e-5)
     early = jc.complete_maxdet(cycle, gamma + 0.01 * np.eye(4), max_steps=1)
     assert early.explain().startswith("Undecided")
+
+
+def test_a_frame_with_numbers_for_names_is_aligned_with_a_dag_in_any_order():
+    frame = pd.DataFrame(matrix("1 .5 .4 ?; .5 1 ? .3; .4 ? 1 .6; ? .3 .6 1"))
+    dag = jc.DAG([(0, 1), (0, 2), (1, 3), (2, 3)], nodes=[3, 1, 2, 0])
+    assert jc.complete(frame, dag).loc[1, 2] == pytest.approx(0.2)
+
+
+def test_a_ragged_triangle_is_read_and_pairs_of_names_are_no_matrix():
+    assert jc.complete([[1], [0.6, 1], [None, 0.5, 1]])[0, 2] == pytest.approx(0.3)
+    with pytest.raises(TypeError, match="give a DataFrame"):
+        jc.repair(np.eye(2), fixed=[("a", "b")])
+
+
+@pytest.mark.parametrize("dag", [None, [(0, 1), (1, 2)]])
+def test_a_constant_variable_does_not_hide_an_indefinite_block(dag):
+    with pytest.raises(jc.NotCompletable, match="on 1, 2 is indefinite, with least eigenvalue -1"):
+        jc.complete(matrix("0 0 ?; 0 1 2; ? 2 1"), dag, semidefinite=True)

@@ -114,3 +114,26 @@ def test_digits_that_cannot_be_met_are_refused():
 def test_bad_settings_are_refused(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         jc.repair(HELD, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("floor", "digits"), [(0.7, 2), (0.3, 8), (0.01, 8), (0.5, 4)])
+def test_digits_under_a_floor_stay_near_the_unrounded_repair(floor, digits):
+    gamma = matrix("1 .9 .8; .9 1 -.7; .8 -.7 1")
+    result = jc.repair(gamma, floor=floor, digits=digits)
+    assert np.linalg.eigvalsh(result)[0] >= floor * (1 - 1e-9)
+    assert_close(result, jc.repair(gamma, floor=floor), 2 * 10.0**-digits)
+
+
+@pytest.mark.slow
+def test_what_is_easy_to_miss_is_said():
+    with pytest.warns(UserWarning, match="diagonal was rounded too, most at 0, from 1.26 to 1.3"):
+        jc.repair(matrix("1.26 .5; .5 2.34"), digits=1)
+    with pytest.warns(UserWarning, match="percentages"):
+        jc.repair(matrix("1 60; 60 1"))
+    with pytest.raises(jc.NotCompletable, match=r"fixed entries.*indefinite.*Free one of them\.$"):
+        jc.repair(matrix("1 2; 2 1"), fixed=np.ones((2, 2)))
+    with pytest.raises(jc.NotCompletable, match="constant on purpose"):
+        jc.repair(matrix("1 0; 0 0"))
+    with pytest.raises(ValueError, match=r"disagree.*\[1, 0, 1\]"):
+        jc.repair(np.array([HELD, HELD + np.triu(HELD, 1)]))
