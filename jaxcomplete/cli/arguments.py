@@ -386,7 +386,7 @@ def _add_matrix_reading(group: Any) -> None:
         "--no-diagonal",
         action="store_true",
         default=None,
-        help="a triangle without names starts off its diagonal, which is 1",
+        help="the table has no diagonal, or reliabilities there; it is 1",
     )
     group.add_argument(
         "--columns",

@@ -98,6 +98,7 @@ def _named_columns(table: Any) -> tuple[list[str], list[str] | None, np.ndarray]
     names = list(getattr(table, "column_names", table.columns))
     if names == [f"column_{n}" for n in range(len(names))]:
         return None  # polars' own numbering
+    positions(names, names, "the columns", "the columns")
     columns = {name: np.asarray(table[name]) for name in names}
     text = [name for name, column in columns.items() if all(isinstance(x, str) for x in column)]
     rows = columns.pop(text[0]).tolist() if text else None

@@ -12,29 +12,31 @@ BINARY = {
     b"\x80\x04\x95": "a pickle, which is never loaded; save it as CSV or npz",
     b"\x80\x05\x95": "a pickle, which is never loaded; save it as CSV or npz",
 }
-_TEXT = {
+TABLES = {
     r"^\s*\\begin\{|&.*\\\\\s*$": "a LaTeX table; save the matrix that it was made from as CSV",
-    r"Sig\. \([12]-tailed\)|^\W*ROWTYPE_": "SPSS output; save the coefficients alone as CSV",
-    r"The CORR Procedure|Prob > \|r\||^\W*(Obs\W+)?_TYPE_": (
+    r"Sig\. \([12]-tailed\).*\d|^\W*ROWTYPE_": "SPSS output; save the coefficients alone as CSV",
+    r"^\s*(The CORR Procedure|Prob > \|r\|)|^[^\w#]*(Obs\W+)?_TYPE_": (
         "SAS output; save the CORR or COV rows of the OUTP= data set as CSV, without _TYPE_"
     ),
+    r"^\. pwcorr .*,.*\b(sig|obs)\b": "Stata's table with p-values or counts; leave them out",
     r"^%%MatrixMarket": "in Matrix Market format; load it with scipy.io.mmread, and save it as CSV",
-    r"^\s*(network\b.*\{|probability\s*\(.*\{|<BIF\b)": (
-        "a BIF network; save its arcs as CSV, under the header from,to"
-    ),
     r"\A\s*((\w+\s*=\s*)?[\w.]*(rray|matrix|tensor)\(\[|shape: \()": (
         "a printed array; save it with np.savetxt or np.save, or as CSV"
     ),
     r"\d\]?,? +\.\.\.,? +-?\d|^ *\.{2,3}( +\.{2,3})+ *$|^\W*(ℹ|with) [\d,]+ more |max\.print": (
         "a printed table that was cut short; save the whole of it as CSV"
     ),
-    r"^(.*<- ?['\"])? *[\w.]+ *(=~|~~?) *[\w.*]+( *\+ *[\w.*]+)* *['\";]? *(#.*)?$": (
-        "a lavaan model; save its regressions as CSV, with a row of parent,child for each"
-    ),
+}
+_AS_EDGES = "save its edges as CSV, under the header from,to"
+GRAPHS = {
+    r"^\s*(network\b.*\{|probability\s*\(.*\{|<BIF\b)": f"a BIF network; {_AS_EDGES}",
+    r"^\*[Vv]ertices\b": f"a Pajek network; {_AS_EDGES}",
+    r"^(.*<- ?['\"])? *[\w.]+ *(=~|~~?) *[\w.*]+( *\+ *[\w.*]+)* *['\";]? *(#.*)?$"
+    r"|lhs\W+op\W+rhs": f"a lavaan model; {_AS_EDGES}",
 }
 
 
-def refuse_foreign(start: str) -> None:
-    for signs, description in _TEXT.items():
+def refuse_foreign(start: str, formats: dict[str, str] = TABLES) -> None:
+    for signs, description in formats.items():
         if re.search(signs, start, re.MULTILINE):
             raise ValueError(f"the file is {description}")

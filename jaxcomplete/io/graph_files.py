@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jaxcomplete.graphs import DAG, closest_match, counted, list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
-from jaxcomplete.io.foreign import refuse_foreign
+from jaxcomplete.io.foreign import GRAPHS, refuse_foreign
 from jaxcomplete.io.graph_formats import dot, markup, notations
 from jaxcomplete.io.graph_formats.adjacency import (
     is_zero,
@@ -19,10 +19,20 @@ from jaxcomplete.io.graph_formats.adjacency import (
     unlabelled_adjacency,
 )
 from jaxcomplete.io.graph_formats.drawing import Drawing
-from jaxcomplete.io.graph_formats.edge_list import read_edge_list, titled_columns, untitled_columns
+from jaxcomplete.io.graph_formats.edge_columns import (
+    HEADS,
+    TAILS,
+    EdgeColumns,
+    role,
+    titled_columns,
+    untitled_columns,
+)
+from jaxcomplete.io.graph_formats.edge_list import read_edge_list
 from jaxcomplete.io.names import clean, is_odd, quote, warn_of_twins
 from jaxcomplete.io.npz import read_arrays
 from jaxcomplete.io.source import READINGS, PathOrFile, Source, open_source
+from jaxcomplete.io.tables.numbers import Kind
+from jaxcomplete.io.tables.row_kinds import data_rows
 from jaxcomplete.io.tables.square import read_square
 from jaxcomplete.io.tables.table import Table, text_table
 from jaxcomplete.io.tables.workbook import is_workbook, sheet_table
@@ -166,13 +176,14 @@ def _read(
     for kind, recognises, read in _TEXT_FORMATS:
         if recognises(start):
             if kind in ("GraphML", "arrows"):  # which take other languages for their own
-                refuse_foreign(start[:2000])
+                refuse_foreign(start[:2000], GRAPHS)
             limits.check_bytes(source.size, limits.GRAPH_TEXT_BYTES, f"the {kind} file")
             # Counting first refuses a huge graph long before parsing would.
             limits.check(max(map(source.count, _EDGE_SIGNS)), limits.GRAPH_EDGES, "edges")
             return kind, read(source.text())
     most = limits.GRAPH_EDGES + limits.GRAPH_NODES
     limits.check(source.count(b"\n"), most, "lines for a graph")
+    refuse_foreign(start[:2000], GRAPHS)
     # pcalg prints the type of its table, which settles the direction.
     is_pcalg = re.search(r"'amat' .* of type .cpdag", start[:1000])
     return _read_table(source, text_table(source, wanted), wanted, transpose or bool(is_pcalg))
@@ -193,9 +204,16 @@ def _read_table(
     if not table.head:
         raise ValueError("the file is empty")
     layout, columns = labelled_adjacency(table), titled_columns(table, wanted)
-    if layout and columns and layout.first_line <= columns.first_line:
-        columns = None  # Two nodes are called from and to.
+    # Nodes may be called from and to, or exposure and outcome.
+    if columns and (
+        layout.first_line <= columns.first_line if layout else _is_square(table, columns)
+    ):
+        columns = None
     if not columns and (layout := layout or unlabelled_adjacency(table)):
+        corner = (
+            re.split(r" ?[\\/] ?", layout.header.at(layout.labels or 0)) if layout.header else []
+        )
+        transpose |= len(corner) == 2 and role(corner[0]) in HEADS and role(corner[1]) in TAILS
         names, values, place, _ = read_square(table, layout, None, truth=True)
         return "adjacency", read_adjacency(names, values, place, transpose)
     columns = columns or untitled_columns(table, wanted)
@@ -205,3 +223,12 @@ def _read_table(
         edges = filter(is_edge, islice(source.lines(), columns.first_line - 1, None))
         limits.check(sum(1 for _ in edges), limits.GRAPH_EDGES, "edges")
     return "an edge list", read_edge_list(table, columns, wanted)
+
+
+def _is_square(table: Table, columns: EdgeColumns) -> bool:
+    """Whether the header stands over a square of numbers with zeros on its diagonal."""
+    body = [row for row in data_rows(table.head) if row.line >= columns.first_line]
+    is_numeric = all(
+        is_zero(row.at(n)) and Kind.TEXT not in row.kinds for n, row in enumerate(body)
+    )
+    return is_numeric and len(body) >= min(len(columns.titles), 32) > 2

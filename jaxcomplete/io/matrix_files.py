@@ -8,18 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcomplete.graphs import LabelledMatrix, counted, list_names
-from jaxcomplete.inputs import warn
 from jaxcomplete.io.npz import read_arrays
 from jaxcomplete.io.source import READINGS, PathOrFile, Source, open_source
 from jaxcomplete.io.symmetry import symmetric_or_refused
+from jaxcomplete.io.tables.diagonals import drop_reliabilities, with_room_for_diagonal
 from jaxcomplete.io.tables.labelled_squares import labelled_layout
 from jaxcomplete.io.tables.long import chosen_layout, long_layout, read_long
 from jaxcomplete.io.tables.numbered_squares import numbered_layout
 from jaxcomplete.io.tables.numbers import Kind
-from jaxcomplete.io.tables.row_kinds import data_rows, is_statistic, unwrapped
+from jaxcomplete.io.tables.row_kinds import data_rows, unwrapped
 from jaxcomplete.io.tables.square import Cells, read_square
 from jaxcomplete.io.tables.table import Table, text_table
-from jaxcomplete.io.tables.triangles import with_room_for_diagonal
 from jaxcomplete.io.tables.unlabelled_squares import unlabelled_layout
 from jaxcomplete.io.tables.workbook import is_workbook, sheet_table
 
@@ -49,8 +48,8 @@ def read_matrix(
             from 1.
         symmetrize: whether to average triangles that disagree, with a warning of the largest gap.
         unit_diagonal: whether a blank or missing diagonal is 1.
-        no_diagonal: whether a bare triangle lacks its diagonal, which is then 1; by default, that
-            is told from the content.
+        no_diagonal: whether the table lacks its diagonal, or has reliabilities there, so that it is
+            1; by default, that is told from the content.
 
     Returns:
         A `LabelledMatrix` of `names` and `values` `(..., p, p)`, which can be passed as gamma.
@@ -127,9 +126,8 @@ def _read_table(
     if layout is None and (long := long_layout(table)):
         return read_long(table, long, decimal)
     layout = layout or unlabelled_layout(table)
-    cells = with_room_for_diagonal(
-        read_square(table, layout, decimal), table, layout, no_diagonal, unit
-    )
-    if skipped := list(filter(is_statistic, layout.skipped.values())):
-        warn(f"{list_names(skipped)} were taken for statistics, and left out")
-    return cells
+    cells = read_square(table, layout, decimal)
+    if layout.header and layout.labels is not None:
+        drop_reliabilities(cells.values, table, layout, no_diagonal, unit)
+        return cells
+    return with_room_for_diagonal(cells, table, layout, no_diagonal, unit)

@@ -39,6 +39,15 @@ THREES = {
     "long dashes": ",a,b,c\na,—\nb,.50†,—\nc,.30 *,.40***,—",
     "dashes above the diagonal": ",a,b,c\na,1,-,-\nb,.5,1,-\nc,.3,.4,1",
     "reliabilities": "Variable,1,2,3\n1. a,(.85)\n2. b,.5,(.9)\n3. c,.3,.4,(.77)",
+    "some reliabilities": "Variable,1,2,3\n1. a,—\n2. b,.5,(.9)\n3. c,.3,.4,(.77)",
+    "a total": "Variable,1,2,3\n1. a,1\n2. b,.5,1\n3. c,.3,.4,1\nTotal,.8,.9,.7",
+    "p-values below": "Variable,1,2\n1. a\n2. b,.5\n,(.01)\n3. c,.3,.4\n,(.02),(.03)",
+    "a footnote": "Variable a b c\na 1\nb .5 1\nc .3 .4 1\n* p < .05",
+    "a title of two words": pairs("x y r p value", "{n} {} {} {} .01"),
+    "a log": "h2: 0.59 (0.04)\n"
+    + pairs("p1 p2 rg se", "{} {} {} .1")
+    + "\nFinished at noon in 2024",
+    "values under z": pairs("x,y,z", "{},{},{}"),
     "no last column": "Variable,M,SD,1,2\n1. a,3,1,–,\n2. b,2,1,.5,–\n3. c,4,1,.3,.4\nNote. N = 80",
     "numbers in brackets": ",(1),(2),(3),Mean\n(1) a,1,,,9\n(2) b,.5,1,,8\n(3) c,.3,.4,1,7",
     "numbers in a column": "No.,Name,α,1.,2.,3.\n1,a,.8,1\n2,b,.9,.5,1\n3,c,.7,.3,.4,1",
@@ -118,6 +127,37 @@ def test_a_mask_is_no_triangle():
     assert_array_equal(np.nan_to_num(values), np.eye(4)[::-1])
 
 
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        (",E,A,N\nE,,.45,.32\nA,,,.51", ("E", "A", "N")),
+        ("x,y,r\n4,,\n1,9,\n0,2,3", ("x", "y", "r")),
+        ("Covariances,,,\na,.04,,\nb,.01,.09,", ("a", "b")),
+        (",1,2,3\n1 year,1\n5 year,.5,1\n10 year,.3,.4,1", ("1 year", "5 year", "10 year")),
+        ("Variable,1,2\n1. O,-\n2. C,.5,-\n3. SE,.3,.4", ("O", "C", "SE")),
+    ],
+)
+def test_names_that_could_be_taken_for_something_else(text, names):
+    assert jc.read_matrix(stream(text)).names == names
+
+
+def test_bare_reliabilities_can_be_left_out():
+    text = "Variable,1,2,3\n1. a,.88\n2. b,.5,.9\n3. c,.3,.4,.7"
+    assert_array_equal(jc.read_matrix(stream(text), no_diagonal=True).values, THREE)
+
+
+@pytest.mark.parametrize("columns", [(2, 3, 4), ("level_0", "level_1", "0")])
+def test_columns_of_a_stacked_frame(columns):
+    text = pairs(",level_0,level_1,0", "{n},{},{},{}")
+    read = jc.read_matrix(stream(text), columns=columns, unit_diagonal=True)
+    assert_array_equal(read.values, THREE)
+
+
+def test_rows_with_a_flag_of_zero_are_edges_with_a_warning():
+    with pytest.warns(UserWarning, match="0 or false in column 3"):
+        assert len(jc.read_dag(stream("from,to,value\na,b,1\na,c,0")).edges) == 2
+
+
 @pytest.mark.parametrize("columns", ["x,y,rb", ("X", "Y", "RB"), (1, 2, 4)])
 def test_columns_settle_a_doubt(columns):
     text = pairs("x,y,ra,rb", "{},{},.9,{}")
@@ -146,7 +186,14 @@ REFUSED_MATRICES = [
     ("    a  ...    z\na 1.0  ...  0.1\n.. ...  ...  ...\nz 0.1  ...  1.0", "cut short"),
     (pairs("x,y,cor,cov", "{},{},{},7.5"), "could each hold.*--columns"),
     (pairs("x,y,p.value", "{},{},{}"), "under 'p.value'"),
-    (pairs("x y p value r", "{} {} 0.01 {}"), "4 cells under 5 titles"),
+    (pairs("x y r std err", "{} {} {} 0.01"), "4 cells under 5 titles"),
+    (pairs("x,y,R2", "{},{},{}"), "under 'R2'"),
+    (",a,b\na,1\nb,.45,1\nVolatility,15%,20%", "'Volatility' has no column"),
+    (",1,2\n2. b,.5\n3. c,.3,.4", "give every variable one row"),
+    ("Variable,2,3\n1. a,.5,.3\n2. b,,.4", "give every variable one row"),
+    ("Variable,1,2\n1. a,.88\n2. b,.5,.9", "reliabilities.*--no-diagonal"),
+    (",variable,value\n0,a,1\n1,a,.5\n2,b,.5\n3,b,1", "square|number"),
+    ("Variable,1,2\n1. a,-\n2. long\nname,.5,-\n3. c,.3,.4", "not numbered"),
     (pairs("x y p r", "t{n} {} {} 0.01 {}"), "--columns"),
     ("x y p r\na b .1 .5\nNew York c .1 .3\nb c .1 .4\nb d .1 .4", "line 3"),
     ("a a 1\n  b .5\nb a .5\n  b 1\ndtype: float64", "line 2"),
@@ -181,6 +228,10 @@ COLLIDERS = {header: f"{header}\nc,a\nc,b" for header in HEADERS} | {
     "tibble": "# A tibble: 2 × 2\n  from  to\n  <chr> <chr>\n1 a c\n2 b c",
     "D3": '{"nodes": [{"name": "a"}, {"name": "b"}, {"name": "c"}], "links": '
     '[{"source": 0, "target": 2}, {"source": 1, "target": 2}]}',
+    "an effect beside an outcome": "Predictor,Outcome,Effect\na,c,.2\nb,c,.3",
+    "roots": "node,parent\na,NA\nb,\nc,a\nc,b",
+    "a corner that says so": "to\\from,a,b,c\na,0,0,0\nb,0,0,0\nc,1,1,0",
+    "records": '[{"source": "a", "target": "c"}, {"from": "b", "to": "c"}]',
     "two heads": "c <- a, b // both",
     "two arrows": "a -> c, b -> c",
 }
@@ -211,6 +262,8 @@ def test_a_printed_table_of_pcalg_settles_its_own_direction():
         ),
         ("from to\n1 7 8\n2 8 9", "78 89"),
         ("from to\n1 2 .5\n2 3 .5", "12 23"),
+        ("from,to\n1,2,pos\n2,3,neg", "12 23"),
+        ("V1,V2\n1,2,5\n2,3,7", "12 23"),
     ],
 )
 def test_other_graphs(text, edges):
@@ -219,7 +272,11 @@ def test_other_graphs(text, edges):
 
 
 def test_nodes_may_be_called_treatment_and_outcome():
-    for text in ("treatment,outcome\nage,treatment", "age,dose\ntreatment,outcome\ndose,pain"):
+    for text in (
+        "treatment,outcome\nage,treatment",
+        "age,bmi\ntreatment,outcome\nx,y",
+        "treatment,age,outcome\n0,0,1\n1,0,1\n0,0,0",
+    ):
         assert ("treatment", "outcome") in jc.read_dag(stream(text)).edges
 
 
@@ -245,6 +302,9 @@ def test_an_unknown_header_is_an_assumption():
         ("a -> b [weight=2]\nb -> c", "does not look like a name"),
         ("a -> b, 0.5\nb -> c, 0.2", "does not look like a name"),
         ("a -> b, c, d -> e", "semicolon"),
+        ("a->b b->c", "semicolon"),
+        ("- a -> b\n- b -> c", "does not look like a name"),
+        ("a,,1,1\nb,,,1\nc,,,", "got a third"),
     ],
 )
 def test_a_graph_is_refused(text, words):

@@ -15,7 +15,7 @@ from jaxcomplete.io.source import damaged
 
 GML_START = re.compile(r"^\s{0,80}graph\s{0,80}\[", re.MULTILINE)
 GRAPHML_START = re.compile(r"\s*+<(?:\?xml|!--|!DOCTYPE|graphml)")
-JSON_START = re.compile(r'\s*+\{\s*+"')
+JSON_START = re.compile(r'\s*+(\[\s*+)?\{\s*+"')
 
 _MOST_ITEMS = limits.GRAPH_NODES + limits.GRAPH_EDGES
 _GML_PIECE = re.compile(r'"[^"]*+"|#[^\n]*+|\b(?:node|edge|graph)\s*+\[|[\[\]]')
@@ -140,6 +140,7 @@ def read_json(text: str) -> Drawing:
         limits.check(depth, limits.NESTING, "levels of nesting")
     with damaged("JSON"):
         content = json.loads(text)
+    content = {"edges": content} if isinstance(content, list) else content
     nodes, edges = (
         content.get("nodes", []),
         next((content[key] for key in ("edges", "links", "arcs") if key in content), None),
@@ -159,7 +160,9 @@ def read_json(text: str) -> Drawing:
         if not isinstance(ends, list) or len(ends) != 2:
             raise ValueError(f"edge {n}: expected a pair [parent, child]")
         mark = "->" if content.get("directed", True) else "--"
-        a, b = (_json_name(position.get(end, end) if type(end) is int else end) for end in ends)
+        a, b = (
+            _json_name(position.get(end) if position and type(end) is int else end) for end in ends
+        )
         drawing.add_edge(a, mark, b, f"edge {n}")
     return drawing
 

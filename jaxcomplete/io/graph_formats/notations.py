@@ -133,7 +133,10 @@ def read_arrows(text: str) -> Drawing:
             if not names and (mark or piece["arrow"]):
                 raise ValueError(f"line {number}: an arrow lacks a name at one end")
             between = bool(mark and piece["arrow"])  # as b and c are in a -> b, c -> d
-            if between and len(names) > 2:
+            is_two = (
+                " " in written and f" {piece[0]}" not in line and '"' not in written
+            )  # a->b c->d
+            if between and (len(names) > 2 or is_two):
                 raise ValueError(f"line {number}: part the arrows with a semicolon")
             for a, b in product(before if mark else (), names[:1] if between else names):
                 drawing.add_edge(a, mark, b, f"line {number}")

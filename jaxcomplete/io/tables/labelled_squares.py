@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxcomplete.io import limits
 from jaxcomplete.io.names import loose
 from jaxcomplete.io.tables.numbers import Kind, kind
-from jaxcomplete.io.tables.row_kinds import could_be_names, is_data, is_statistic
+from jaxcomplete.io.tables.row_kinds import could_be_names, is_data, is_statistic, is_summary
 from jaxcomplete.io.tables.table import HEAD_ROWS, Row, Table
 
 
@@ -22,6 +22,8 @@ class Layout(NamedTuple):
     start: int
     #: The titles of other columns, which hold remarks or statistics.
     skipped: Mapping[int, str] = {}
+    #: Whether numbers before the names show which rows are variables.
+    counted: bool = False
 
 
 def labelled_layout(table: Table) -> Layout | None:
@@ -93,7 +95,7 @@ def _names_after_values(table: Table) -> Layout | None:
 def header_cells(table: Table, header: Row, body: list[Row], labels: int) -> dict[int, str]:
     """The names by column. R and pandas can leave the corner out, which moves them all left."""
     corner = header.at(labels)
-    rows, rest = [row.at(labels) for row in body], header.cells[labels + 1 :]
+    rows, rest = [row.at(labels) for row in body if is_data(row)], header.cells[labels + 1 :]
     too_few_in_view = len(body) + HEAD_ROWS // 2 < header.stop - labels
     if kind(corner) is Kind.TEXT and (too_few_in_view or (rest and rows[:-1] == rest)):
         # The corner cannot be looked for among the rows' names, so the widths decide.
@@ -124,15 +126,16 @@ def with_header(
     table: Table, header: Row, cells: dict[int, str], body: list[Row], labels: int
 ) -> Layout:
     row_names = {loose(row.at(labels)) for row in body}
-    # Where only some rows are in view, a variable may be called N.
     few_rows = len(table.head) < HEAD_ROWS
 
     def is_no_variable(column: int) -> bool:
         if loose(cells[column]) in row_names:
             return False
-        kinds = Counter(kind(row.at(column)) for row in body if row.at(labels))
-        if few_rows and is_statistic(cells[column]) and len(cells) > kinds[Kind.NUMBER] > 1:
-            return True
+        below = [row.at(column) for row in body if row.at(labels)]
+        kinds = Counter(map(kind, below))
+        # A column further right may be that of a variable called N, whose row is not in view.
+        if is_summary(cells[column], below, header.cells) and len(cells) > kinds[Kind.NUMBER] > 1:
+            return few_rows or not any(loose(cells[n]) in row_names for n in cells if n < column)
         return not kinds[Kind.NUMBER] and kinds[Kind.TEXT] > (0 if few_rows else 1)
 
     limits.check(len(cells), limits.MATRIX_NODES, "variables")

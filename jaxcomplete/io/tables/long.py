@@ -1,7 +1,8 @@
 """Reading a long table: one row of two names and a value for each known entry."""
 
+import re
 from array import array
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
 from jaxcomplete.io.names import is_odd, loose, warn_of_twins
 from jaxcomplete.io.tables.numbers import DASHES, Kind, Numbers, kind
-from jaxcomplete.io.tables.row_kinds import could_be_names, is_row_count, is_statistic, titles_over
+from jaxcomplete.io.tables.row_kinds import could_be_names, is_data, is_row_count, titles_over
 from jaxcomplete.io.tables.square import Cells
 from jaxcomplete.io.tables.table import Row, Table
 
@@ -22,9 +23,10 @@ _WIDEST, _WIDEST_TITLED = 12, 64
 _VALUE_TITLES = (
     {"value", "values", "val", "entry"},
     {"r", "rg", "rho", "cor", "corr", "correlation", "pearson", "pearson r", "spearman"}
-    | {"cov", "covariance", "precision"},
+    | {"phased r", "unphased r", "cov", "covariance", "precision"},
     {"estimate", "freq", "weight"},
 )
+_NO_VALUES = re.compile(r"p|p.?(val|adj|unc).*|n|se|r2|r.?sq.*")
 _ADVICE = "title one column 'value', or give columns (--columns A,B,VALUE)"
 
 
@@ -39,23 +41,27 @@ class LongLayout(NamedTuple):
 
 def chosen_layout(table: Table, columns: Sequence[str]) -> LongLayout:
     """The layout with these three columns, by title or else by number from 1."""
+    by_number = all(column.isdigit() and int(column) for column in columns)
     for n, row in enumerate(table.head):
-        titles = titles_over(row.cells, table.head[n + 1 :])
+        titles = titles_over(_whole_titles(table, row), table.head[n + 1 :])
         for spelt in (table.name, loose):
             found = [
                 [k for k, cell in enumerate(titles) if spelt(cell) == spelt(c)] for c in columns
             ]
-            if set(row.kinds) == {Kind.TEXT} and all(len(places) == 1 for places in found):
+            if not by_number and all(len(places) == 1 for places in found):
                 (a,), (b,), (value,) = found
                 return LongLayout(row.line + 1, (a, b), value, titles)
-    if not all(column.isdigit() and int(column) for column in columns):
+    if not by_number:
         widest = max(table.head, key=lambda row: row.kinds.count(Kind.TEXT))
         raise ValueError(
             f"no row has each of the titles {list_names(columns)} once; "
             f"{table.place(widest.line)} has {list_names(widest.cells)}"
         )
     a, b, value = (int(column) - 1 for column in columns)
-    rows = (row for row in table.head if kind(row.at(value)) in (Kind.NUMBER, Kind.UNKNOWN))
+    start = table.head[-1].start  # A header has no title for row numbers.
+    rows = (
+        r for r in table.head if kind(r.at(value)) in (Kind.NUMBER, Kind.UNKNOWN) and r.at(start)
+    )
     if (first := next(rows, None)) is None:
         raise ValueError(f"column {value + 1} holds no number")
     return LongLayout(first.line, (a, b), value, [])
@@ -65,21 +71,23 @@ def long_layout(table: Table) -> LongLayout | None:
     """The layout, where two columns hold names and another holds numbers."""
     rows = [row for row in table.head if not row.is_comment]
     body = [row for row in rows if Kind.NUMBER in row.kinds and len(row.kinds) >= 3]
-    if len(body) > 1 and table.separator == " " and body[0].stop != body[1].stop:
-        alike = [row for row in body if row.stop == body[-1].stop]  # a title may have a number
+    if table.separator == " " and len({row.stop for row in body[:2]}) > 1:
+        usual = Counter(row.stop for row in body[::-1]).most_common(1)[0][0]
+        alike = [row for row in body if row.stop == usual]  # A title or a note may have a number.
         body = alike if 2 * len(alike) >= len(body) else body
-    if not body:
+    numeric = [row for row in rows if Kind.NUMBER in row.kinds and is_data(row)]
+    if not body or len(body) < sum(row not in body for row in numeric):
         return None
     span = range(min(row.start for row in body), max(row.stop for row in body))
     header = _header([row for row in rows if row.line < body[0].line], body)
-    titles = titles_over(header.cells, body) if header else []
+    titles = titles_over(_whole_titles(table, header), body) if header else []
     title = defaultdict(str, enumerate(map(loose, titles[:_WIDEST_TITLED])))
     tiers = [[n for n in span if title[n] in words] for words in _VALUE_TITLES]
     titled = next(filter(None, tiers), [])
     if len(span) > (_WIDEST_TITLED if titled else _WIDEST):
         return None
     cells = {column: [row.at(column) for row in body] for column in span}
-    if len(span) > 3 and is_row_count(cells[span[0]]) and not title[span[0]]:
+    if (len(span) > 3 or title[span[1]]) and is_row_count(cells[span[0]]) and not title[span[0]]:
         span = span[1:]
     pairs = _name_columns(
         {n: cells[n] for n in span if n not in titled[:1] and all(cells[n])}, title
@@ -92,9 +100,13 @@ def long_layout(table: Table) -> LongLayout | None:
     if not all(_is_mostly_words(cells[n]) for n in ends):
         whole = all(_could_be_name(cell) for n in ends for cell in cells[n])
         shared = set(cells[ends[0]]) & set(cells[ends[1]])
+        whole = whole and not is_row_count(cells[ends[0]], unbroken=True)
         # A square matrix may have a variable called r or weight.
         mirrored = len(body) > 1 and cells[span[0]][:3] == body[0].cells[span[0] :][: len(body)][:3]
-        if mirrored or not ((titled and whole) or (tiers[0] and shared)):
+        counts = all(row.at(n).isdigit() for row in numeric for n in ends if row.line >= first_line)
+        if mirrored or not (
+            (titled and counts) or (tiers[0] and shared and len(numeric) != len(span) <= _WIDEST)
+        ):
             # Numbers are names only in three columns that cannot be a square matrix.
             listed = [row for row in rows if row.line >= first_line and all(map(row.at, ends))]
             entries = [frozenset(map(row.at, ends)) for row in listed]
@@ -114,10 +126,10 @@ def long_layout(table: Table) -> LongLayout | None:
     if len(values) > 1:
         places = " and ".join(table.place(body[0].line, n) for n in values[:2])
         raise ValueError(f"{places} could each hold the values; {_ADVICE}")
-    if is_statistic(title[values[0]]):
+    if _NO_VALUES.fullmatch(title[values[0]]):
         raise ValueError(f"the only numbers stand under {titles[values[0]]!r}; {_ADVICE}")
-    if len(others) > 1 and not tiers[0]:
-        warn(f"took the values from {titles[values[0]]!r}; to take others, {_ADVICE}")
+    if (len(others) > 1 and not tiers[0]) or (titled and values[0] not in titled):
+        warn(f"took the values from {title[values[0]]!r}; to take others, {_ADVICE}")
     return LongLayout(first_line, ends, values[0], titles, len(others) > 1)
 
 
@@ -131,6 +143,13 @@ def _header(above: list[Row], body: list[Row]) -> Row | None:
         if len(words) >= 3 and set(row.kinds) == {Kind.TEXT} and not is_entry:
             header = row
     return header
+
+
+def _whole_titles(table: Table, header: Row) -> list[str]:
+    """Between spaces, `p value` would be two titles, and the second that of the values."""
+    if table.separator != " ":
+        return header.cells
+    return re.sub(r"(?i)\b([ptz])\0(?=val)", r"\1 ", "\0".join(header.cells)).split("\0")
 
 
 def _name_columns(cells: dict[int, list[str]], title: dict[int, str]) -> list[tuple[int, int]]:
@@ -178,9 +197,12 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
         pair, cell = [row.at(column) for column in layout.ends], row.at(layout.value)
         if not (all(pair) and cell) or pair[0].startswith("#"):
             if kind(cell) is not Kind.NUMBER and (not all(pair) or row.is_comment):
-                continue  # a remark
+                table.skip(row)
+                continue
             if not all(pair):
                 raise ValueError(f"{table.place(row.line)} has a value but lacks a name")
+        if _is_closing_remark(table, layout, row):
+            continue
         _check_width(table, layout, row)
         for end in pair:
             if end not in index_of_cell:
@@ -193,6 +215,8 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
             raise ValueError(f"{table.place(row.line, layout.value)}: {error}") from None
         lines.append(row.line)
 
+    if not index:
+        raise ValueError("no row has two names and a value")
     names, given = tuple(index), np.asarray(entries)
     first, second = np.asarray(positions).reshape(-1, 2).T
     known = ~np.isnan(given)
@@ -222,6 +246,12 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
     return Cells(
         names, values, place, f"a long table with names in {a} and {b}, and values in {value}"
     )
+
+
+def _is_closing_remark(table: Table, layout: LongLayout, row: Row) -> bool:
+    """As the line of a log that says when it ended."""
+    is_prose = table.separator == " " and 3 < len(layout.titles) != len(row.cells)
+    return is_prose and not any(kind(cell) is Kind.NUMBER and "." in cell for cell in row.cells)
 
 
 def _check_width(table: Table, layout: LongLayout, row: Row) -> None:

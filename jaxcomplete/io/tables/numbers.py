@@ -19,7 +19,7 @@ _SIGNS = str.maketrans(
 )
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?) ?(?P<digits>[0-9]+(?:[.,'’ ][0-9]+)*+\.?|[.,][0-9]+)"
-    r"(?:[eEdD](?P<exponent>[-+]?[0-9]{1,5}))? ?(?P<percent>%?) ?[*∗†‡]*"
+    r"(?:[eEdD](?P<exponent>[-+]?[0-9]{1,5}))? ?(?P<percent>%?) ?[*∗⁎†‡+]*"
 )
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,'’ ])[0-9]{3}(?:\1[0-9]{3})*+")
 _REMEMBERED, _LONGEST = 4096, 400

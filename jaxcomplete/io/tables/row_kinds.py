@@ -1,6 +1,7 @@
 """Telling rows of values from titles, headers and remarks."""
 
 import re
+from collections.abc import Iterable
 from itertools import groupby, pairwise
 
 from jaxcomplete.io.names import loose
@@ -9,8 +10,8 @@ from jaxcomplete.io.tables.table import Row, Table
 
 _WIDEST_PRINTED = 64
 _STATISTIC = re.compile(
-    r"m|means?|median|s ?d|std ?(dev)?|stdev|standard deviations?|n|obs|min|max|range|skew(ness)?"
-    r"|kurtosis|(cronbach.s )?(alpha|α)|ω|ave|cr|se|[tz]|df|statistic|p(.?(val(ue)?|adj|unc))?"
+    r"m|means?|median|s ?ds?|(std|stdev|standard dev|cronbach|reliabilit)\S*( \S+)?|variance|vif|n"
+    r"|obs|min|max|range|skew(ness)?|kurtosis|alpha|α|ω|ave|cr|se|p(.?(val(ue)?|adj|unc))?"
 )
 
 
@@ -52,16 +53,16 @@ def is_statistic(title: str) -> bool:
     return bool(_STATISTIC.fullmatch(loose(title)))
 
 
-def is_summary(table: Table, row: Row, labels: int) -> bool:
-    """Whether a row holds statistics. A variable may be called M or N, so those need more proof."""
-    if not is_statistic(label := row.at(labels)):
-        return False
-    cells = list(filter(None, row.cells[labels + 1 :]))
-    large = 2 * sum(bool(re.match(r"-?([2-9]|1\d|1[.,]0*[1-9])", cell)) for cell in cells) > len(
-        cells
-    )
-    spread = any(loose(other.at(labels)) in ("sd", "s d") for other in table.head)
-    return len(label) > 1 or large or (spread and label in "Mm")
+def is_summary(title: str, cells: list[str], titles: Iterable[str]) -> bool:
+    """Whether a row or column holds statistics. A variable may be called M or N too."""
+    if not is_statistic(title) or len(title.encode()) > 1:
+        return is_statistic(title)
+    large = [bool(re.match(r"-?([2-9]|1\d|1[.,]0*[1-9])", cell)) for cell in cells if cell]
+    return 2 * sum(large) > len(large) or (title in "Mm" and "sd" in map(loose, titles))
+
+
+def is_summary_row(table: Table, row: Row, labels: int) -> bool:
+    return is_summary(row.at(labels), row.cells[labels + 1 :], (r.at(labels) for r in table.head))
 
 
 def is_row_count(cells: list[str], unbroken: bool = False) -> bool:

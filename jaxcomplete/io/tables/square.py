@@ -14,7 +14,7 @@ from jaxcomplete.io import limits
 from jaxcomplete.io.names import loose, quote
 from jaxcomplete.io.tables.labelled_squares import Layout
 from jaxcomplete.io.tables.numbers import DASHES, Kind, Numbers, kind
-from jaxcomplete.io.tables.row_kinds import is_data, is_summary
+from jaxcomplete.io.tables.row_kinds import is_data, is_summary_row
 from jaxcomplete.io.tables.table import SAMPLE_CELLS, Row, Table
 
 
@@ -56,7 +56,7 @@ def read_square(table: Table, layout: Layout, decimal: str | None, truth: bool =
         with suppress(ValueError):  # The names that do not match are the likelier fault.
             shifted = values.copy()
             _shift_rows(table, rows, shifted, not truth)
-            if whole := _whole_triangle(list(names), titles, shifted):
+            if whole := _whole_triangle(list(names), titles, shifted, layout.counted):
                 return Cells(*whole, lambda i, j: "a triangle", "a triangle with names")
     if layout.header and layout.labels is not None:
         order = _column_order(table, layout, rows)
@@ -71,10 +71,6 @@ def read_square(table: Table, layout: Layout, decimal: str | None, truth: bool =
     def place(i: int, j: int) -> str:
         return table.place(lines[i], columns[order[j] - shifts[i]])
 
-    body = [row for row in table.head if row.line in lines]
-    if (values.diagonal() < 0).all() and all("(" in "".join(row.cells) for row in body):
-        warn("the numbers in brackets on the diagonal were taken for reliabilities, and left out")
-        np.fill_diagonal(values, np.nan)
     for i, j in np.argwhere(_take_dashes(values))[:1].tolist():
         raise ValueError(
             f"{place(i, j)}: '-' is not a number; write an unknown entry as a blank, NA or ?, and "
@@ -94,7 +90,7 @@ def _take_dashes(values: np.ndarray) -> np.ndarray:
 
 
 def _whole_triangle(
-    names: list[str], titles: list[str], block: np.ndarray
+    names: list[str], titles: list[str], block: np.ndarray, counted: bool
 ) -> tuple[tuple[str, ...], np.ndarray] | None:
     """A triangle may leave out the row and the column that hold nothing off the diagonal."""
     for rows, columns, part in ((names, titles, block), (titles, names, block.T)):
@@ -103,8 +99,15 @@ def _whole_triangle(
         if columns in (whole, whole[:-1]):
             values = np.full((len(whole), len(whole)), np.nan)
             values[top:, : len(columns)] = part
+            has_dashes = np.isinf(values.diagonal()).any()
             given = ~(_take_dashes(values) | np.isnan(values))
+            # Beside a diagonal of numbers, a line that has no partner may hold any statistic.
+            in_doubt = columns != whole and not counted
+            if in_doubt and (given.diagonal().any() or (np.abs(values) > 1).any()):
+                continue
             if np.tril(given, -1).any() and not np.triu(given, 1).any():
+                if in_doubt and has_dashes:
+                    warn(f"{whole[-1]!r} stands on one side only, and was taken for a variable")
                 return tuple(whole), values
     return None
 
@@ -163,7 +166,7 @@ def _is_remark(table: Table, row: Row, layout: Layout) -> bool:
     if layout.labels is None or row.is_comment:
         return not is_data(row)
     kinds = [kind(cell) for cell in filter(None, row.cells[layout.start :])]
-    if layout.header and is_summary(table, row, layout.labels):
+    if layout.header and not layout.counted and is_summary_row(table, row, layout.labels):
         return True
     return not kinds or 2 * kinds.count(Kind.TEXT) > len(kinds)
 

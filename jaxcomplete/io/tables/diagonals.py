@@ -1,16 +1,41 @@
-"""Telling whether a triangle that has no row of names for its columns includes its diagonal."""
+"""Telling whether what stands on the diagonal of a table is the matrix's own diagonal."""
 
 import numpy as np
 
+from jaxcomplete.graphs import list_names
 from jaxcomplete.inputs import warn
+from jaxcomplete.io.names import is_odd
 from jaxcomplete.io.tables.labelled_squares import Layout
 from jaxcomplete.io.tables.numbers import Kind
-from jaxcomplete.io.tables.row_kinds import is_row_count
+from jaxcomplete.io.tables.row_kinds import is_row_count, is_statistic
 from jaxcomplete.io.tables.square import Cells
 from jaxcomplete.io.tables.table import Row, Table
 from jaxcomplete.io.tables.unlabelled_squares import header_names
 
-_ADVICE = "if it has none, give no_diagonal (--no-diagonal)"
+_ADVICE = "give no_diagonal (--no-diagonal)"
+
+
+def drop_reliabilities(
+    values: np.ndarray, table: Table, layout: Layout, no_diagonal: bool | None, unit_diagonal: bool
+) -> None:
+    """Papers print them on the diagonal, mostly in parentheses, which read as a minus sign."""
+    diagonal = np.einsum("ii->i", values)
+    if skipped := list(filter(is_statistic, layout.skipped.values())):
+        warn(f"{list_names(skipped)} were taken for statistics, and left out")
+    is_paper = layout.counted or bool(skipped)
+    negative = (diagonal > -1) & (diagonal < 0)
+    if negative.any() and (is_paper or any("(" in "".join(row.cells[1:]) for row in table.head)):
+        warn(
+            "the numbers in parentheses on the diagonal were taken for reliabilities, and left out"
+        )
+        diagonal[negative] = np.nan
+    if no_diagonal:
+        diagonal[:] = np.nan
+    elif is_paper and no_diagonal is None and (diagonal < 1).any() and not (diagonal > 1).any():
+        doubt = f"the diagonal could hold variances or reliabilities; to leave it out, {_ADVICE}"
+        if unit_diagonal:
+            raise ValueError(doubt)
+        warn(doubt)
 
 
 def with_room_for_diagonal(
@@ -38,20 +63,19 @@ def with_room_for_diagonal(
         lower = len(first.kinds) == 1 + named and layout.start == named and bool(above or not named)
     edge = _beside(table, layout.first_line, lower)
     lone = [table.name(cell) for cell in edge or () if cell]
-    spare_row = edge is not None and len(lone) == named
+    spare_row = edge is not None and len(lone) == named and not any(map(is_odd, lone))
     spare = len(first.cells) - layout.start - p if lower else layout.start - named
     correlations = (np.abs(values[given]) <= 1).all()
     if spare > 1 and spare_row and unit_diagonal and names is None and not titles:
         raise ValueError("blank rows hide the size of the matrix; write unknown entries as NA")
-    if not (
-        no_diagonal
-        or ((diagonal <= 0).any() and p > 1 and (names is None or spare_row))
-        or (correlations and len(titles) == p + 1)
-        or (correlations and (spare == 1) + spare_row + unit_diagonal > 1)
-    ):
+    # Between spaces, any title looks like a header; and beside names, any title like one more.
+    headed = len(titles) == p + 1 and (table.separator != " " or unit_diagonal)
+    framed = spare_row and unit_diagonal if named else (spare == 1) + spare_row + unit_diagonal > 1
+    impossible = (diagonal <= 0).any() and p > 1 and (spare_row or not named)
+    if not (no_diagonal or impossible or (correlations and (headed or framed))):
         _check_unused(table, above, titles, p)
         if p > 1 and (names is None or (spare_row and correlations)):
-            warn(f"the triangle was read with a diagonal, that starts {diagonal[0]:g}; {_ADVICE}")
+            warn(f"the triangle was read with a diagonal; if it has none, {_ADVICE}")
         return cells
     if names and not spare_row:
         raise ValueError("a triangle with no diagonal needs one name more than it has rows")
