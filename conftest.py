@@ -1,5 +1,6 @@
 """Settings for the whole suite, doctests included."""
 
+import gc
 import os
 
 import jax
@@ -7,11 +8,15 @@ import pytest
 
 # Tests run in parallel, and BLAS threads that spin while they wait would starve one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The suite is mostly compilation, which XLA's older code generator halves while it still exists.
-# Set XLA_FLAGS, even to nothing, to test with the default one.
+# The suite is mostly compilation, which XLA's older code generator halves while it still exists,
+# and less optimisation shortens further. Set XLA_FLAGS, even to nothing, to test with the defaults.
 if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 
+# Tracing makes millions of objects, and a worker keeps many, so it collects them less often.
+gc.set_threshold(200_000, 20, 50)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)

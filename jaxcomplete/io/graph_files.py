@@ -217,9 +217,9 @@ def _read_table(
         names, values, place, _ = read_square(table, layout, None, truth=True)
         return "adjacency", read_adjacency(names, values, place, transpose)
     columns = columns or untitled_columns(table, wanted)
-    if table.separator and source.size > 4 * limits.GRAPH_EDGES:  # Counting is far quicker.
-        gap = re.escape(table.separator)
-        is_edge = re.compile(rf'[^#].*?{gap}[\s"]*+[^\s"{gap}]').match
+    if table.separator and max(map(source.count, (b"\n", b"\r"))) >= limits.GRAPH_EDGES:
+        gap = re.escape(table.separator)  # Counting is far quicker than reading.
+        is_edge = re.compile(rf'[^#][^{gap}]*+{gap}[\s"]*+[^\s"{gap}]').match
         edges = filter(is_edge, islice(source.lines(), columns.first_line - 1, None))
         limits.check(sum(1 for _ in edges), limits.GRAPH_EDGES, "edges")
     return "an edge list", read_edge_list(table, columns, wanted)

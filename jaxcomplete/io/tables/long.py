@@ -98,26 +98,9 @@ def long_layout(table: Table) -> LongLayout | None:
         return None
     first_line = header.line + 1 if header else _first_line(rows, body[0], ends)
     if not all(_is_mostly_words(cells[n]) for n in ends):
-        whole = all(_could_be_name(cell) for n in ends for cell in cells[n])
-        shared = set(cells[ends[0]]) & set(cells[ends[1]])
-        whole = whole and not is_row_count(cells[ends[0]], unbroken=True)
-        # A square matrix may have a variable called r or weight.
-        mirrored = len(body) > 1 and cells[span[0]][:3] == body[0].cells[span[0] :][: len(body)][:3]
-        counts = all(row.at(n).isdigit() for row in numeric for n in ends if row.line >= first_line)
-        if mirrored or not (
-            (titled and counts) or (tiers[0] and shared and len(numeric) != len(span) <= _WIDEST)
-        ):
-            # Numbers are names only in three columns that cannot be a square matrix.
-            listed = [row for row in rows if row.line >= first_line and all(map(row.at, ends))]
-            entries = [frozenset(map(row.at, ends)) for row in listed]
-            two_by_two = len(set(entries)) == 3 and len(frozenset.union(*entries)) == 2
-            named = not header and could_be_names(body[0].cells[span[0] : span[-1] + 1])
-            if (
-                len(span) != 3
-                or not (whole or shared)
-                or (len(body) <= 3 + named and not two_by_two)
-            ):
-                return None
+        listed = [row for row in rows if row.line >= first_line]
+        if not _numbers_are_names(listed, body, span, ends, tiers, bool(header)):
+            return None
     elif len(pairs) > 1:
         raise ValueError(
             "more than two columns could hold the names; give columns (--columns A,B,VALUE)"
@@ -131,6 +114,32 @@ def long_layout(table: Table) -> LongLayout | None:
     if (len(others) > 1 and not tiers[0]) or (titled and values[0] not in titled):
         warn(f"took the values from {title[values[0]]!r}; to take others, {_ADVICE}")
     return LongLayout(first_line, ends, values[0], titles, len(others) > 1)
+
+
+def _numbers_are_names(
+    rows: list[Row],
+    body: list[Row],
+    span: range,
+    ends: tuple[int, int],
+    tiers: list[list[int]],
+    headed: bool,
+) -> bool:
+    """Whether such a table is long, and not a square with a variable called r or weight."""
+    first, a, b = ([row.at(n) for row in body] for n in (span[0], *ends))
+    numeric, shared = (
+        [row for row in rows if Kind.NUMBER in row.kinds and is_data(row)],
+        {*a} & {*b},
+    )
+    if len(body) < 2 or first[:3] != body[0].cells[span[0] :][: len(body)][:3]:  # not symmetric
+        if any(tiers) and all(row.at(n).isdigit() for row in numeric for n in ends):
+            return True
+        if tiers[0] and shared and len(numeric) != len(span) <= _WIDEST:
+            return True
+    whole = all(map(_could_be_name, a + b)) and not is_row_count(a, unbroken=True)
+    entries = {frozenset(map(row.at, ends)) for row in rows if all(map(row.at, ends))}
+    two_by_two = len(entries) == 3 and len(frozenset.union(*entries)) == 2
+    named = not headed and could_be_names(body[0].cells[span[0] : span[-1] + 1])
+    return len(span) == 3 and bool(whole or shared) and (len(body) > 3 + named or two_by_two)
 
 
 def _header(above: list[Row], body: list[Row]) -> Row | None:
