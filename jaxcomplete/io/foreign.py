@@ -23,6 +23,7 @@ TABLES = {
     r"\A\s*((\w+\s*=\s*)?[\w.]*(rray|matrix|tensor)\(\[|shape: \()": (
         "a printed array; save it with np.savetxt or np.save, or as CSV"
     ),
+    r"^ +\S+ +\S+\n(.*\n)*dtype: float": "a printed Series; save it with to_csv",
     r"\d\]?,? +\.\.\.,? +-?\d|^ *\.{2,3}( +\.{2,3})+ *$|^\W*(ℹ|with) [\d,]+ more |max\.print": (
         "a printed table that was cut short; save the whole of it as CSV"
     ),
@@ -31,6 +32,7 @@ _AS_EDGES = "save its edges as CSV, under the header from,to"
 GRAPHS = {
     r"^\s*(network\b.*\{|probability\s*\(.*\{|<BIF\b)": f"a BIF network; {_AS_EDGES}",
     r"^\*[Vv]ertices\b": f"a Pajek network; {_AS_EDGES}",
+    r"\A1 .*\n(\d+ [^\d\s].*\n)+#\n\d+ \d": f"in Trivial Graph Format; {_AS_EDGES}",
     r"^(.*<- ?['\"])? *[\w.]+ *(=~|~~?) *[\w.*]+( *\+ *[\w.*]+)* *['\";]? *(#.*)?$"
     r"|lhs\W+op\W+rhs": f"a lavaan model; {_AS_EDGES}",
 }

@@ -18,9 +18,16 @@ from jaxcomplete.graphs import (
     align_last_axis,
     split_labels,
 )
-from jaxcomplete.inputs import Entries, Gamma, broadcast_entries, check_gamma, to_matrix, warn
+from jaxcomplete.inputs import (
+    Entries,
+    Gamma,
+    Numbers,
+    broadcast_entries,
+    check_gamma,
+    to_matrix,
+    warn,
+)
 from jaxcomplete.io.extras import require
-from jaxcomplete.io.tables.numbers import Numbers
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

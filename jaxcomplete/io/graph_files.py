@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from itertools import islice
 from typing import NamedTuple
 
@@ -11,31 +11,15 @@ from jaxcomplete.graphs import DAG, closest_match, counted, list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
 from jaxcomplete.io.foreign import GRAPHS, refuse_foreign
-from jaxcomplete.io.graph_formats import dot, markup, notations
-from jaxcomplete.io.graph_formats.adjacency import (
-    is_zero,
-    labelled_adjacency,
-    read_adjacency,
-    unlabelled_adjacency,
-)
+from jaxcomplete.io.graph_formats import adjacency, dot, edge_columns, markup, notations
 from jaxcomplete.io.graph_formats.drawing import Drawing
-from jaxcomplete.io.graph_formats.edge_columns import (
-    HEADS,
-    TAILS,
-    EdgeColumns,
-    role,
-    titled_columns,
-    untitled_columns,
-)
 from jaxcomplete.io.graph_formats.edge_list import read_edge_list
 from jaxcomplete.io.names import clean, is_odd, quote, warn_of_twins
 from jaxcomplete.io.npz import read_arrays
 from jaxcomplete.io.source import READINGS, PathOrFile, Source, open_source
-from jaxcomplete.io.tables.numbers import Kind
-from jaxcomplete.io.tables.row_kinds import data_rows
 from jaxcomplete.io.tables.square import read_square
 from jaxcomplete.io.tables.table import Table, text_table
-from jaxcomplete.io.tables.workbook import is_workbook, sheet_table
+from jaxcomplete.io.tables.workbook import sheet_table
 
 _SNIFFED_CHARACTERS = 2**16
 _EDGE_SIGNS = (b"->", b"<edge ", b"edge [")
@@ -110,18 +94,20 @@ def read_graph(
     wanted = {str(name) for name in expected}
     with open_source(path, encoding) as source:
         kind, drawing = _read(source, wanted, transpose, sheet)
-        if kind == "arrows" and not wanted:
-            for odd in islice(filter(is_odd, drawing.nodes), 20):
-                if not source.count(f'"{odd}"'.encode()):
-                    raise ValueError(
-                        f"{quote(odd)} does not look like a name; if it is one, quote it"
-                    )
+        is_plain = kind in ("arrows", "an edge list") and not wanted
+        for odd in islice(filter(is_odd, drawing.nodes), 20 if is_plain else 0):
+            if not source.count(f'"{odd}"'.encode()):
+                doubt = f"{quote(odd)} does not look like a name; if it is one, quote it"
+                if kind == "arrows":
+                    raise ValueError(doubt)
+                warn(doubt)
+                break
         if transpose and kind != "adjacency":
             raise ValueError(f"only an adjacency table can be transposed, and this is {kind}")
         name = drawing.naming(wanted)
         if directed:
             drawing.check_directed(name)
-    if kind == "an edge list" and not wanted:
+    if is_plain:
         warn_of_twins(name.values())
     edges = [(name[a], name[b]) for a, b in drawing.edges]
     form = "an adjacency table" if kind == "adjacency" else kind
@@ -159,15 +145,14 @@ def build_dag(
 
 
 def _read(
-    source: Source, wanted: Collection[str], transpose: bool, sheet: str | None
+    source: Source, wanted: set[str], transpose: bool, sheet: str | None
 ) -> tuple[str, Drawing]:
-    if is_workbook(source):
-        return _read_table(source, sheet_table(source, sheet, _rank), wanted, transpose)
-    if sheet is not None:
-        raise ValueError(f"sheet {sheet!r} was asked for, but the file is not a workbook")
-    if source.is_zip or source.is_npy:
-        names, values = read_arrays(source)
-        return "adjacency", read_adjacency(names, values, lambda i, j: f"[{i}, {j}]", transpose)
+    if table := sheet_table(source, sheet, _rank):
+        return _read_table(source, table, wanted, transpose)
+    if source.is_array:
+        return "adjacency", adjacency.read_adjacency(
+            *read_arrays(source), "[{}, {}]".format, transpose
+        )
     start = ""
     for line in source.lines():
         start += line[:_SNIFFED_CHARACTERS]
@@ -181,8 +166,7 @@ def _read(
             # Counting first refuses a huge graph long before parsing would.
             limits.check(max(map(source.count, _EDGE_SIGNS)), limits.GRAPH_EDGES, "edges")
             return kind, read(source.text())
-    most = limits.GRAPH_EDGES + limits.GRAPH_NODES
-    limits.check(source.count(b"\n"), most, "lines for a graph")
+    limits.check(source.line_ends, limits.GRAPH_EDGES + limits.GRAPH_NODES, "lines for a graph")
     refuse_foreign(start[:2000], GRAPHS)
     # pcalg prints the type of its table, which settles the direction.
     is_pcalg = re.search(r"'amat' .* of type .cpdag", start[:1000])
@@ -191,44 +175,34 @@ def _read(
 
 def _rank(table: Table) -> int:
     """How much a sheet looks like a graph. The workbook may hold the matrix as well."""
-    if layout := labelled_adjacency(table):
-        row = next(row for row in table.head if row.line >= layout.first_line)
+    if layout := adjacency.labelled_adjacency(table):
+        row = table.below(layout.first_line - 1)[0]
         own = [n for n, name in layout.columns.items() if name == table.name(row.at(row.start))]
-        return 2 * all(is_zero(row.at(column)) for column in own)
-    return 2 if titled_columns(table, ()) else int(len(table.head[-1].kinds) > 1)
+        return 2 * all(adjacency.is_zero(row.at(column)) for column in own)
+    return 2 if edge_columns.titled_columns(table, set()) else int(len(table.head[-1].kinds) > 1)
 
 
 def _read_table(
-    source: Source, table: Table, wanted: Collection[str], transpose: bool
+    source: Source, table: Table, wanted: set[str], transpose: bool
 ) -> tuple[str, Drawing]:
-    if not table.head:
-        raise ValueError("the file is empty")
-    layout, columns = labelled_adjacency(table), titled_columns(table, wanted)
+    layout, columns = (
+        adjacency.labelled_adjacency(table),
+        edge_columns.titled_columns(table, wanted),
+    )
     # Nodes may be called from and to, or exposure and outcome.
-    if columns and (
-        layout.first_line <= columns.first_line if layout else _is_square(table, columns)
-    ):
+    if columns and layout:
+        columns = columns if columns.first_line < layout.first_line else None
+    elif columns and adjacency.is_hollow(table, columns.first_line, len(columns.titles)):
         columns = None
-    if not columns and (layout := layout or unlabelled_adjacency(table)):
-        corner = (
-            re.split(r" ?[\\/] ?", layout.header.at(layout.labels or 0)) if layout.header else []
-        )
-        transpose |= len(corner) == 2 and role(corner[0]) in HEADS and role(corner[1]) in TAILS
+    if not columns and (layout := layout or adjacency.unlabelled_adjacency(table)):
+        corner = layout.header.at(layout.labels or 0) if layout.header else ""
         names, values, place, _ = read_square(table, layout, None, truth=True)
-        return "adjacency", read_adjacency(names, values, place, transpose)
-    columns = columns or untitled_columns(table, wanted)
-    if table.separator and max(map(source.count, (b"\n", b"\r"))) >= limits.GRAPH_EDGES:
+        transpose = transpose or edge_columns.names_child_first(corner)
+        return "adjacency", adjacency.read_adjacency(names, values, place, transpose)
+    columns = columns or edge_columns.untitled_columns(table, wanted)
+    if table.separator and source.line_ends >= limits.GRAPH_EDGES:
         gap = re.escape(table.separator)  # Counting is far quicker than reading.
         is_edge = re.compile(rf'[^#][^{gap}]*+{gap}[\s"]*+[^\s"{gap}]').match
         edges = filter(is_edge, islice(source.lines(), columns.first_line - 1, None))
         limits.check(sum(1 for _ in edges), limits.GRAPH_EDGES, "edges")
     return "an edge list", read_edge_list(table, columns, wanted)
-
-
-def _is_square(table: Table, columns: EdgeColumns) -> bool:
-    """Whether the header stands over a square of numbers with zeros on its diagonal."""
-    body = [row for row in data_rows(table.head) if row.line >= columns.first_line]
-    is_numeric = all(
-        is_zero(row.at(n)) and Kind.TEXT not in row.kinds for n, row in enumerate(body)
-    )
-    return is_numeric and len(body) >= min(len(columns.titles), 32) > 2

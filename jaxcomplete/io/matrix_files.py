@@ -1,7 +1,5 @@
 """Reading a matrix from any of its formats."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 
@@ -9,18 +7,18 @@ import numpy as np
 
 from jaxcomplete.graphs import LabelledMatrix, counted, list_names
 from jaxcomplete.io.npz import read_arrays
-from jaxcomplete.io.source import READINGS, PathOrFile, Source, open_source
+from jaxcomplete.io.source import READINGS, PathOrFile, open_source
 from jaxcomplete.io.symmetry import symmetric_or_refused
 from jaxcomplete.io.tables.diagonals import drop_reliabilities, with_room_for_diagonal
+from jaxcomplete.io.tables.journal import journal_layout
 from jaxcomplete.io.tables.labelled_squares import labelled_layout
 from jaxcomplete.io.tables.long import chosen_layout, long_layout, read_long
-from jaxcomplete.io.tables.numbered_squares import numbered_layout
 from jaxcomplete.io.tables.numbers import Kind
-from jaxcomplete.io.tables.row_kinds import data_rows, unwrapped
+from jaxcomplete.io.tables.row_kinds import data_rows, extent, unwrapped
 from jaxcomplete.io.tables.square import Cells, read_square
 from jaxcomplete.io.tables.table import Table, text_table
 from jaxcomplete.io.tables.unlabelled_squares import unlabelled_layout
-from jaxcomplete.io.tables.workbook import is_workbook, sheet_table
+from jaxcomplete.io.tables.workbook import sheet_table
 
 
 def read_matrix(
@@ -71,8 +69,8 @@ def read_matrix(
     if columns is not None and not len(chosen) == len(set(chosen)) == 3:
         raise ValueError(f"columns must be three, for two names and a value; got {columns!r}")
     with open_source(path, encoding) as source:
-        table = _table(source, sheet)
-        if table is not None:
+        if (table := sheet_table(source, sheet, _rank)) or not source.is_array:
+            table = table or text_table(source)
             cells = _read_table(table, decimal, chosen, no_diagonal, unit_diagonal)
         elif chosen:
             raise ValueError("columns were given, but the file holds an array and no long table")
@@ -90,14 +88,6 @@ def read_matrix(
     return LabelledMatrix(tuple(range(p)) if names is None else names, values)
 
 
-def _table(source: Source, sheet: str | None) -> Table | None:
-    if is_workbook(source):
-        return sheet_table(source, sheet, _rank)
-    if sheet is not None:
-        raise ValueError(f"sheet {sheet!r} was asked for, but the file is not a workbook")
-    return None if source.is_zip or source.is_npy else text_table(source)
-
-
 def _rank(table: Table) -> int:
     """How much a sheet looks like a matrix."""
     try:
@@ -106,15 +96,12 @@ def _rank(table: Table) -> int:
     except ValueError:
         return 2
     rows = data_rows(table.head)
-    square = len(rows) > 1 and max(row.stop - row.start for row in rows) >= len(rows)
-    return int(square)
+    return int(1 < len(rows) <= len(extent(rows)))
 
 
 def _read_table(
     table: Table, decimal: str | None, columns: list[str], no_diagonal: bool | None, unit: bool
 ) -> Cells:
-    if not table.head:
-        raise ValueError("the file is empty")
     if not any(Kind.NUMBER in row.kinds for row in table.head):
         raise ValueError("expected a matrix, but found no row of numbers")
     if columns:
@@ -122,7 +109,7 @@ def _read_table(
     table = unwrapped(table)
     layout = labelled_layout(table)
     if layout is None or all(name.strip("().").isdigit() for name in layout.columns.values()):
-        table, layout = numbered_layout(table) or (table, layout)
+        table, layout = journal_layout(table) or (table, layout)
     if layout is None and (long := long_layout(table)):
         return read_long(table, long, decimal)
     layout = layout or unlabelled_layout(table)

@@ -22,7 +22,7 @@ _NAME_KEYS = ("names", "nodes", "labels", "columns")
 
 def read_arrays(source: Source) -> tuple[tuple[Hashable, ...] | None, np.ndarray]:
     """The names, if the file has any, and the values `(..., p, p)`."""
-    if source.is_npy:
+    if not source.is_zip:
         return None, _matrices(source.file)
     with damaged("archive"):
         archive = zipfile.ZipFile(source.file)
@@ -33,10 +33,9 @@ def read_arrays(source: Source) -> tuple[tuple[Hashable, ...] | None, np.ndarray
         }
     if not members:
         raise ValueError("the archive is neither a workbook nor an npz file; unpack it first")
-    if "version" in members:
-        version = _small(members.pop("version")).tolist()
-        if isinstance(version, int) and version > NPZ_VERSION:
-            raise ValueError(f"the file has version {version}; it needs a newer jaxcomplete")
+    version = _small(members.pop("version")).tolist() if "version" in members else None
+    if isinstance(version, int) and version > NPZ_VERSION:
+        raise ValueError(f"the file has version {version}; it needs a newer jaxcomplete")
     shapes = {key: _header(file)[0] for key, file in members.items()}
     square = [key for key, shape in shapes.items() if len(shape) > 1 and shape[-1] == shape[-2]]
     chosen = [key for key in _VALUE_KEYS if key in members][:1] or square or list(members)
@@ -94,10 +93,9 @@ def _names(names: np.ndarray, key: str, count: int) -> tuple[Hashable, ...]:
     if names.shape != (count,) or names.dtype.kind not in "USiuf":
         raise ValueError(f"expected {count} names in {key!r}, got {names.dtype}{names.shape}")
     with damaged("list of names"):
-        if names.dtype.kind == "S":
-            listed = [clean(name.decode(errors="replace")) for name in names.tolist()]
-        else:
-            listed = names.tolist()
+        listed = names.tolist()
+    if names.dtype.kind == "S":
+        listed = [clean(name.decode(errors="replace")) for name in listed]
     for n, name in enumerate(listed):
         if name == "" or name != name:
             raise ValueError(f"name {n} in {key!r} is empty")

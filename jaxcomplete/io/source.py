@@ -61,8 +61,12 @@ class Source:
         return self.start.startswith((b"PK\x03\x04", b"PK\x05\x06"))
 
     @property
-    def is_npy(self) -> bool:
-        return self.start.startswith(b"\x93NUMPY")
+    def is_array(self) -> bool:
+        return self.is_zip or self.start.startswith(b"\x93NUMPY")
+
+    @cached_property
+    def line_ends(self) -> int:
+        return self.count(b"\n") or self.count(b"\r")
 
     @cached_property
     def _encoding(self) -> str:
@@ -89,8 +93,7 @@ class Source:
         """Each line, ended by a newline whatever the file uses. Only one pass may run at a time."""
         self.file.seek(0)
         errors = "surrogateescape" if self._encoding == "utf-8" else "strict"
-        reader = io.TextIOWrapper(_Borrowed(self.file), self._encoding, errors)
-        number = 0
+        reader, number = io.TextIOWrapper(self.file, self._encoding, errors), 0
         try:
             while line := reader.readline(limits.LINE_CHARACTERS):
                 number += 1
@@ -100,6 +103,9 @@ class Source:
                 yield "\n" if line.startswith("```") and re.fullmatch(r"`+\w*\s*", line) else line
         except UnicodeError as error:
             raise ValueError(f"the file is not valid {self._encoding}: {error}") from None
+        finally:
+            if not reader.closed:  # It would close the file when it is collected.
+                reader.detach()
 
     def text(self) -> str:
         whole = io.StringIO()
@@ -131,24 +137,6 @@ class Source:
                 "if names look wrong, give the file's encoding (--encoding)"
             )
         return western
-
-
-class _Borrowed(io.BufferedIOBase):
-    """Lends a file to a text reader, which would close it when it is collected."""
-
-    name = ""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-
-    def readable(self) -> bool:
-        return True
-
-    def read(self, size: int | None = -1) -> bytes:
-        return self._file.read(-1 if size is None else size)
-
-    def read1(self, size: int = -1) -> bytes:
-        return self.read(size)
 
 
 @contextmanager

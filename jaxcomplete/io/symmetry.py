@@ -1,6 +1,7 @@
 """Joining the two triangles of a matrix."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -34,15 +35,10 @@ def mirror(values: np.ndarray) -> np.ndarray:
 def _tiles(count: int, p: int) -> Iterator[tuple[slice, slice, slice]]:
     """Pieces of the upper triangles, small enough that a large matrix needs no large copies."""
     side = min(p, 256)
-    step = _BLOCK_ENTRIES // side**2
+    step, bands = _BLOCK_ENTRIES // side**2, [slice(n, n + side) for n in range(0, p, side)]
     for member in range(0, count, step):
-        for row in range(0, p, side):
-            for column in range(row, p, side):
-                yield (
-                    slice(member, member + step),
-                    slice(row, row + side),
-                    slice(column, column + side),
-                )
+        for rows, columns in combinations_with_replacement(bands, 2):
+            yield slice(member, member + step), rows, columns
 
 
 def symmetric_or_refused(

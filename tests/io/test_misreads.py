@@ -5,6 +5,7 @@ import warnings
 import zipfile
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
@@ -47,6 +48,9 @@ THREES = {
     "a log": "h2: 0.59 (0.04)\n"
     + pairs("p1 p2 rg se", "{} {} {} .1")
     + "\nFinished at noon in 2024",
+    "z beside the values": pairs("x y se z value", "{} {} .1 4.2 {}"),
+    "a title that is cut in two": pairs("x y r std err", "{} {} {} 0.01"),
+    "a caption and a note": "Table 1\na 1\nb .5 1\nc .3 .4 1\nNote. N = 200",
     "values under z": pairs("x,y,z", "{},{},{}"),
     "no last column": "Variable,M,SD,1,2\n1. a,3,1,–,\n2. b,2,1,.5,–\n3. c,4,1,.3,.4\nNote. N = 80",
     "numbers in brackets": ",(1),(2),(3),Mean\n(1) a,1,,,9\n(2) b,.5,1,,8\n(3) c,.3,.4,1,7",
@@ -113,6 +117,20 @@ def test_what_is_plain_raises_no_warning():
         assert_array_equal(jc.read_matrix(stream("1\n.5,1\n.3,.4,1")).values, THREE)
         jc.read_matrix(stream(pairs("x,y,r", "{},{},{}")))
         jc.read_dag(stream(FILES["edges_child_first"]))
+
+
+def test_short_rows_of_a_long_table_are_entries():
+    text = "x y value se\na a 4\nb b 9\na b 0.5 0.1\nb c 0.4 0.1\na c 2"
+    with pytest.warns(UserWarning, match="line 2 has fewer cells"):
+        assert_array_equal(jc.read_matrix(stream(text)).values, matrix("4 .5 2; .5 9 .4; 2 .4 ?"))
+
+
+@pytest.mark.parametrize("width", [40, 55, 80])
+@pytest.mark.parametrize("names", [None, list("abcdefghijkl")])
+def test_pandas_prints_a_wide_matrix_in_blocks(width, names):
+    values = np.corrcoef(np.random.default_rng(0).normal(size=(12, 30))).round(3)
+    text = pd.DataFrame(values, names, names).to_string(line_width=width)
+    assert_array_equal(jc.read_matrix(stream(text)).values, values)
 
 
 @pytest.mark.parametrize("name", ["r", "weight", "value"])
@@ -186,7 +204,9 @@ REFUSED_MATRICES = [
     ("    a  ...    z\na 1.0  ...  0.1\n.. ...  ...  ...\nz 0.1  ...  1.0", "cut short"),
     (pairs("x,y,cor,cov", "{},{},{},7.5"), "could each hold.*--columns"),
     (pairs("x,y,p.value", "{},{},{}"), "under 'p.value'"),
-    (pairs("x y r std err", "{} {} {} 0.01"), "4 cells under 5 titles"),
+    (pairs("x y std err r n", "{} {} 0.01 {} 40"), "5 cells under 6 titles"),
+    ("a,1\nb,.5,1\nc,.3,.4,1\nMean,3,2,4", "'Mean' seems to be no variable"),
+    ("  a b\na 1 .5\nb .5 1\nP\n  a b\na 0 .1\nb .1 0", "holds one matrix"),
     (pairs("x,y,R2", "{},{},{}"), "under 'R2'"),
     (",a,b\na,1\nb,.45,1\nVolatility,15%,20%", "'Volatility' has no column"),
     (",1,2\n2. b,.5\n3. c,.3,.4", "give every variable one row"),
@@ -196,7 +216,7 @@ REFUSED_MATRICES = [
     ("Variable,1,2\n1. a,-\n2. long\nname,.5,-\n3. c,.3,.4", "not numbered"),
     (pairs("x y p r", "t{n} {} {} 0.01 {}"), "--columns"),
     ("x y p r\na b .1 .5\nNew York c .1 .3\nb c .1 .4\nb d .1 .4", "line 3"),
-    ("a a 1\n  b .5\nb a .5\n  b 1\ndtype: float64", "line 2"),
+    ("a a 1\n  b .5\nb a .5\n  b 1\ndtype: float64", "Series.*to_csv"),
     ("1,,,\n2,.5,,\n3,.3,.4,", "row numbers"),
     ("a,b,c,d\n,,,\n,,,\n.3,,,\n.2,.1,,", "no row is blank"),
 ]
@@ -288,6 +308,21 @@ def test_an_unknown_header_is_an_assumption():
 @pytest.mark.parametrize(
     ("text", "words"),
     [
+        ("Model\na -> b", "'Model' was read as a node"),
+        ("0 1 2\n1 2 3", "line 1 has a third number"),
+        ("Links\n1,2,\n2,,1\n3,,", "adjacency table, write its zeros"),
+        ("c\na,b", "line 1 was skipped as a title"),
+        ("a: b\nb: c\na: c", "'a:' does not look like a name"),
+    ],
+)
+def test_a_doubtful_graph_raises_a_warning(text, words):
+    with pytest.warns(UserWarning, match=words):
+        jc.read_dag(stream(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
         (FILES["graph_adjacency_list"], "got a third"),
         (FILES["graph_lingam_confounded"], "hidden common cause.*'a' <-> 'b'"),
         (",a,b,c\na,0,,0\nb,,0,0\nc,.5,.4,0", "'a' <-> 'b'"),
@@ -305,6 +340,7 @@ def test_an_unknown_header_is_an_assumption():
         ("a->b b->c", "semicolon"),
         ("- a -> b\n- b -> c", "does not look like a name"),
         ("a,,1,1\nb,,,1\nc,,,", "got a third"),
+        ("1 a\n2 b\n#\n1 2", "Trivial Graph Format.*save"),
     ],
 )
 def test_a_graph_is_refused(text, words):

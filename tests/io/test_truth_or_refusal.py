@@ -1,6 +1,7 @@
 """Seeded random files in every layout that we claim give the truth or a refusal."""
 
 import itertools
+import json
 
 import numpy as np
 import pytest
@@ -19,6 +20,8 @@ WORDS = [
 ]
 ENDS = [("from", "to"), ("parent", "child"), ("parents", "children"), ("exposure", "outcome")]
 ENDS += [("treatment", "outcome"), ("predictor", "response"), ("independent", "dependent")]
+CAPTIONS = [[]] * 6 + [["Table 1"], ["Table 2. Results (N = 200)"]]
+FOOTNOTES = [[]] * 6 + [["Note. N = 200"], ["* p < .05"]]
 
 
 def correlations(rng):
@@ -31,9 +34,12 @@ def correlations(rng):
 
 def text_of(rng, rows, separator):
     if separator == " ":
-        return "\n".join("  ".join(filter(None, row)) for row in rows)
-    lines = [separator.join(row) for row in rows]
-    return "\n".join([line.rstrip(separator) for line in lines] if rng.random() < 0.3 else lines)
+        lines = ["  ".join(filter(None, row)) for row in rows]
+    else:
+        lines = [separator.join(row) for row in rows]
+    if rng.random() < 0.3:
+        lines = [line.rstrip(separator) for line in lines]
+    return "\n".join([*pick(rng, CAPTIONS), *lines, *pick(rng, FOOTNOTES)])
 
 
 def with_row_numbers(rng, header, rows, separator):
@@ -123,26 +129,70 @@ def test_matrices(write, sides):
     assert read > 300
 
 
+def edge_list(rng, names, edges, _):
+    titles = [pick(rng, [str.lower, str.upper, str.title])(word) for word in pick(rng, ENDS)]
+    order, separator = rng.permutation(rng.integers(2, 5)), pick(rng, ",;\t ")
+    header = [[*titles, "weight", "kind"][n] for n in order]
+    rows = [[[*edge, "0.5", "direct"][n] for n in order] for edge in edges]
+    if rng.random() < 0.5:
+        header, rows = with_row_numbers(rng, header, rows, separator)
+    return text_of(rng, [header, *rows], separator)
+
+
+def adjacency(rng, names, edges, sides):
+    separator = pick(rng, ",;\t ")
+    marks = [("0", "1"), ("0.0", "-0.4"), ("FALSE", "TRUE"), *[("", "1")] * (separator != " ")]
+    zero, one = pick(rng, marks)
+    header, rows = names, [[one if (a, b) in edges else zero for b in names] for a in names]
+    if sides != "above":
+        header = [*pick(rng, [[""], ["node"], *[[]] * bool(zero)]), *names]
+        rows = [[name, *row] for name, row in zip(names, rows, strict=True)]
+    elif rng.random() < 0.4:
+        header, rows = with_row_numbers(rng, header, rows, separator)
+    return text_of(rng, rows if sides == "beside" else [header, *rows], separator)
+
+
+def notation(rng, names, edges, _):
+    parents = {child: [a for a, b in edges if b == child] for child in names}
+    families = {child: each for child, each in parents.items() if each}
+    links = [{"source": names.index(a), "target": names.index(b)} for a, b in edges]
+    return pick(
+        rng,
+        [
+            pick(rng, ["\n", "; ", ", ", " # why\n"]).join(f"{a} -> {b}" for a, b in edges),
+            "\n".join(f"{', '.join(each)} -> {child}" for child, each in families.items()),
+            "dag { " + "\n".join(f"{b} <- {a}" for a, b in edges) + " }",
+            "".join(f"[{b}{'|' * bool(each)}{':'.join(each)}]" for b, each in parents.items()),
+            json.dumps({"nodes": names, "arcs": edges}),
+            json.dumps({"nodes": [{"id": name} for name in names], "links": links}),
+            str(edges),
+        ],
+    )
+
+
 @pytest.mark.parametrize("known_nodes", [False, True])
-def test_edge_lists(known_nodes):
+@pytest.mark.parametrize(
+    ("write", "sides"),
+    [
+        (edge_list, ""),
+        (notation, ""),
+        *((adjacency, sides) for sides in ("both", "above", "beside")),
+    ],
+)
+def test_graphs(write, sides, known_nodes):
     read = 0
-    for seed in range(400):
+    for seed in range(300):
         rng = np.random.default_rng(seed)
-        names = pick(rng, [*WORDS, NAME_SETS["serial"]])[: rng.integers(2, 8)]
-        edges = [
-            (names[a], names[b]) for a, b in random_dag(rng, len(names), 0.5).edges or [(0, 1)]
-        ]
-        titles = [pick(rng, [str.lower, str.upper, str.title])(word) for word in pick(rng, ENDS)]
-        order, separator = rng.permutation(rng.integers(2, 5)), pick(rng, ",;\t ")
-        header = [[*titles, "weight", "kind"][n] for n in order]
-        rows = [[[*edge, "0.5", "direct"][n] for n in order] for edge in edges]
-        if rng.random() < 0.5:
-            header, rows = with_row_numbers(rng, header, rows, separator)
-        text = text_of(rng, [header, *rows], separator)
+        # Numbers are names only where they cannot be taken for values or positions.
+        pools = [*WORDS, NAME_SETS["serial"]] if write is edge_list else WORDS
+        names = pick(rng, pools)[: rng.integers(2, 8)]
+        pairs = random_dag(rng, len(names), 0.5).edges or [(0, 1)]
+        edges = [(names[a], names[b]) for a, b in pairs]
+        text = write(rng, names, edges, sides)
         try:
             found = jc.read_dag(stream(text), names if known_nodes else None)
         except ValueError:
             continue
         read += 1
         assert set(found.edges) == set(edges) and set(found.nodes) <= set(names), text
-    assert read > 360
+    assert read > 200

@@ -9,9 +9,9 @@ from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import limits
 from jaxcomplete.io.graph_formats.drawing import Drawing
 from jaxcomplete.io.tables.labelled_squares import Layout, labelled_layout
-from jaxcomplete.io.tables.numbers import Kind, kind
-from jaxcomplete.io.tables.row_kinds import data_rows
-from jaxcomplete.io.tables.table import Row, Table
+from jaxcomplete.io.tables.numbers import Kind, is_number, is_text
+from jaxcomplete.io.tables.row_kinds import data_rows, extent
+from jaxcomplete.io.tables.table import Table
 from jaxcomplete.io.tables.unlabelled_squares import unlabelled_layout
 
 _ZERO = re.compile(r"-?0*[.,]?0*(e[-+]?0+)?|false", re.IGNORECASE)
@@ -28,46 +28,44 @@ class MatrixNotGraph(Refusal):
 
 def labelled_adjacency(table: Table) -> Layout | None:
     """The layout of a table with the same names along both sides and no names inside."""
-    layout = labelled_layout(table)
-    if layout is None:
+    if not (layout := labelled_layout(table)):
         return None
-    body = [row for row in table.head if row.line >= layout.first_line]
-    kinds = [kind(row.at(column)) for row in body for column in list(layout.columns)[:64]]
-    numeric = kinds.count(Kind.NUMBER) > kinds.count(Kind.TEXT)
+    header, *body = table.below(layout.first_line - 2)
+    cells = [row.at(column) for row in body for column in list(layout.columns)[:64]]
+    numeric = sum(map(is_number, cells)) > sum(map(is_text, cells))
     labels = [row.at(layout.labels or 0) for row in body]
     # In a short edge list, a name can stand both in the first row and in the first column.
     square = len(layout.columns) >= len(set(labels)) - 2 and len(set(labels)) == len(labels)
-    square = square and max(row.stop - row.start for row in body) > 2
-    no_corner = layout.header is not None and not layout.header.at(layout.labels or 0)
+    square = square and max(row.stop - row.start for row in (header, *body)) > 2
+    no_corner = not header.at(layout.labels or 0) and (
+        len(layout.columns) > 1 or len(table.head) < 3
+    )
     return layout if no_corner or (numeric and square and len(layout.columns) > 1) else None
 
 
 def unlabelled_adjacency(table: Table) -> Layout | None:
     """The layout of a table of numbers that is not an edge list with numbers for names."""
-    rows = data_rows(table.head)
-    if not rows:
+    if not (rows := data_rows(table.head)):
         return None
-    start = min(row.start for row in rows)
-    named = all(kind(row.at(start)) is Kind.TEXT for row in rows)
-    start += named
-    width = max(row.stop for row in rows) - start
-    if any(kind(row.at(start + n)) is Kind.TEXT for row in rows for n in range(min(width, 2))):
+    span = extent(rows)
+    span = span[all(is_text(row.at(span[0])) for row in rows) :]
+    if any(is_text(row.at(n)) for row in rows for n in span[:2]):
         return None
-    zero = [[is_zero(row.at(start + n)) for n in range(3)] for row in rows]
-    if len(rows) == width == 2:  # Read as an edge list, it would have a loop at node 0.
-        square = any(row[0] and row[1] for row in zero)
-    elif len(rows) == width == 3:
-        square = all(zero[n][n] for n in range(3))
+    zero = np.array([[is_zero(row.at(n)) for n in span[:3]] for row in rows])
+    if zero.shape == (2, 2):  # Read as an edge list, it would have a loop at node 0.
+        square = bool(zero.all(1).any())
+    elif len(span) == 3 and 2 <= len(rows) <= 4:  # A row or a column to spare may hold numbers.
+        square = bool(zero.diagonal(3 - len(rows)).all())
     else:
-        square = width > 3 or (width == 3 and len(rows) in (2, 4) and _numbered(rows, start))
+        square = len(span) > 3
     return unlabelled_layout(table) if square else None
 
 
-def _numbered(rows: Sequence[Row], start: int) -> bool:
-    """Whether a table three wide is a small adjacency table with numbered rows or columns."""
-    if len(rows) == 4:
-        return all(is_zero(row.at(start + n)) for n, row in enumerate(rows[1:]))
-    return all(is_zero(row.at(start + n + 1)) for n, row in enumerate(rows))
+def is_hollow(table: Table, first_line: int, size: int) -> bool:
+    """Whether a square of this size, of numbers with zeros on its diagonal, starts on this line."""
+    body = [row for row in data_rows(table.head) if row.line >= first_line]
+    hollow = all(is_zero(row.at(n)) and Kind.TEXT not in row.kinds for n, row in enumerate(body))
+    return hollow and len(body) >= min(size, 32) > 2
 
 
 def read_adjacency(
@@ -86,26 +84,20 @@ def read_adjacency(
         drawing.add_node(node)
     present = (values > 0) | (values < 0)
     for i in np.flatnonzero(present.diagonal())[:1].tolist():
-        cause = (
-            f"{place(i, i)}: {nodes[i]!r} has an edge to itself; an adjacency table has zeros on "
-            "its diagonal"
-        )
+        rule = "an adjacency table has zeros on its diagonal"
+        cause = f"{place(i, i)}: {nodes[i]!r} has an edge to itself; {rule}"
         if present.diagonal().all():
             raise MatrixNotGraph(cause, "is this the matrix?")
         raise ValueError(cause)
     if np.count_nonzero(values == 0) > np.count_nonzero(values.diagonal() == 0):
         for i, j in np.argwhere(np.triu(np.isnan(values) & np.isnan(values.T), 1))[:1].tolist():
-            cause = (
-                f"{place(i, j)}: among zeros, a pair of blanks or NaN marks a hidden common cause"
-            )
-            drawing.add_edge(nodes[i], "<->", nodes[j], cause)
+            cause = "among zeros, a pair of blanks or NaN marks a hidden common cause"
+            drawing.add_edge(nodes[i], "<->", nodes[j], f"{place(i, j)}: {cause}")
     limits.check(int(np.count_nonzero(present)), 2 * limits.GRAPH_EDGES, "edges")
     rows, columns = np.nonzero(present)
     forth, back = values[rows, columns], values[columns, rows]
     # causal-learn marks both ends of every edge: −1 for a tail, 1 for an arrowhead, 2 for a circle.
-    end_marks = (
-        np.isin(forth, (-1, 1, 2)).all() and present[columns, rows].all() and (forth == -1).any()
-    )
+    end_marks = -1 in forth and np.isin([forth, back], (-1, 1, 2)).all()
     drawing.valued = not end_marks and bool((forth != 1).any())
     for i, j, here, there in zip(rows.tolist(), columns.tolist(), forth, back, strict=True):
         if present[j, i] and i > j:

@@ -1,46 +1,28 @@
 """Finding the columns of an edge list that hold the parents and the children."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxcomplete.graphs import closest_match
 from jaxcomplete.inputs import warn
 from jaxcomplete.io.graph_formats.drawing import MARKS
 from jaxcomplete.io.names import loose, quote
-from jaxcomplete.io.tables.numbers import Kind, kind
+from jaxcomplete.io.tables.numbers import Kind, is_number, is_text
 from jaxcomplete.io.tables.row_kinds import is_row_count, titles_over
 from jaxcomplete.io.tables.table import Row, Table
 
-# The likeliest titles come first: beside an outcome, an effect is a number.
-TAILS: tuple[str, ...] = (
-    "from",
-    "source",
-    "parent",
-    "cause",
-    "tail",
-    "src",
-    "origin",
-    "start",
-    "node1",
-    "node 1",
-)
-TAILS += ("var1", "von", "exposure", "treatment", "predictor", "independent", "iv", "regulator")
-HEADS: tuple[str, ...] = (
-    "to",
-    "target",
-    "child",
-    "head",
-    "dst",
-    "dest",
-    "destination",
-    "end",
-    "node2",
-    "node 2",
-)
-HEADS += ("var2", "nach", "outcome", "response", "dependent", "dv", "effect")
 #: Variables have these names too, so such a header must be the first row of its width.
-_LIKE_NODES = TAILS[TAILS.index("exposure") :]
+_LIKE_NODES = ("exposure", "treatment", "predictor", "independent", "iv", "regulator")
+# The likeliest titles come first: beside an outcome, an effect is a number.
+_TAILS = (
+    *("from", "source", "parent", "cause", "tail", "src", "origin", "start"),
+    *("node1", "node 1", "var1", "von", *_LIKE_NODES),
+)
+_HEADS = (
+    *("to", "target", "child", "head", "dst", "dest", "destination", "end"),
+    *("node2", "node 2", "var2", "nach", "outcome", "response", "dependent", "dv", "effect"),
+)
 #: Titles of an end whose role follows from the other's.
 EITHER = ("name", "node", "variable", "var", "id")
 _KIND_TITLES = ("type", "direction", "dir", "edge", "edge type", "interaction", "e", "arrow")
@@ -57,11 +39,11 @@ class EdgeColumns(NamedTuple):
     titles: Sequence[str] = ()
 
 
-def titled_columns(table: Table, wanted: Collection[str]) -> EdgeColumns | None:
+def titled_columns(table: Table, wanted: set[str]) -> EdgeColumns | None:
     """The columns, where a header such as `from,to` names them."""
     for n, row in enumerate(table.head):
         cells, body = row.cells[:32], table.head[n + 1 :]
-        if row.is_comment and table.separator == " " and cells[0] == "#":
+        if table.spaced and cells[0] == "#":
             cells = cells[1:]
         roles = list(map(role, cells))
         if not (found := _ends(roles)):
@@ -72,7 +54,7 @@ def titled_columns(table: Table, wanted: Collection[str]) -> EdgeColumns | None:
         above = [o for o in table.head[:n] if len(o.kinds) == len(row.kinds) and not o.is_comment]
         names = {*wanted, *(cell for other in body for cell in other.cells)} - {""}
         after_edges = above and (pair[0] in _LIKE_NODES or names.intersection(above[-1].cells))
-        if ends <= set(wanted) or ((recurs or after_edges) and pair != ["from", "to"]):
+        if ends <= wanted or ((recurs or after_edges) and pair != ["from", "to"]):
             continue  # They are the names of nodes.
         if above:
             warn(f"{table.place(above[0].line)} stands above the header, and was skipped")
@@ -91,14 +73,17 @@ def role(title: str) -> str:
     return re.sub(ending, "", loose(title.lstrip("#").replace("-", " ")), count=1)
 
 
+def names_child_first(corner: str) -> bool:
+    """Whether the corner of an adjacency table is like `to\\from`."""
+    return _ends(list(map(role, re.split(r" ?[\\/] ?", corner)))) == (1, 0)
+
+
 def _ends(roles: list[str]) -> tuple[int, int] | None:
     if {"v", "w", "e"} <= set(roles):  # dagitty's
         return roles.index("v"), roles.index("w")
-    tails = TAILS + EITHER * ("to" in roles or "child" in roles)
-    heads = HEADS + EITHER * ("parent" in roles)
-    tail, head = (
-        [roles.index(word) for word in words if word in roles] for words in (tails, heads)
-    )
+    tails = (*_TAILS, *EITHER) if "to" in roles or "child" in roles else _TAILS
+    heads = (*_HEADS, *EITHER) if "parent" in roles else _HEADS
+    tail, head = ([roles.index(w) for w in words if w in roles] for words in (tails, heads))
     return (tail[0], head[0]) if tail and head and tail[0] != head[0] else None
 
 
@@ -106,9 +91,7 @@ def _has_row_numbers(table: Table, header: list[str], body: list[Row], ends: Seq
     """Under a header that is a cell short: whether that cell is the first, and not the last."""
     if titles_over(header, body) == header:
         return False
-    as_written, shifted = (
-        all(row.at(n + k).isdigit() for row in body for n in ends) for k in (0, 1)
-    )
+    as_written, shifted = (all(r.at(n + k).isdigit() for r in body for n in ends) for k in (0, 1))
     if as_written and shifted:
         doubt = f"{table.place(body[0].line)} has a number too many"
         if not is_row_count([row.at(0) for row in body], unbroken=True):
@@ -117,11 +100,9 @@ def _has_row_numbers(table: Table, header: list[str], body: list[Row], ends: Seq
     return shifted or not as_written
 
 
-def untitled_columns(table: Table, wanted: Collection[str]) -> EdgeColumns:
+def untitled_columns(table: Table, wanted: set[str]) -> EdgeColumns:
     """The first two columns, after any title and any header in words that we do not know."""
-    rows = [
-        row for row in table.head if not row.is_comment or table.name(row.at(row.start)) in wanted
-    ]
+    rows = [r for r in table.head if not r.is_comment or table.name(r.at(r.start)) in wanted]
     pairs = [row for row in rows if len(row.kinds) > 1]
     if not pairs and not all(table.name(row.at(row.start)) in wanted for row in rows):
         raise ValueError(
@@ -133,9 +114,9 @@ def untitled_columns(table: Table, wanted: Collection[str]) -> EdgeColumns:
     tail = min(row.start for row in pairs)
     first, *body = pairs
     if body and all(row.at(tail).rstrip(":").isdigit() for row in body):
-        words = {kind(row.at(tail + n)) for row in body for n in (1, 2)} == {Kind.TEXT}
+        words = all(is_text(row.at(tail + n)) for row in body for n in (1, 2))
         is_header = Kind.NUMBER not in first.kinds
-        printed = table.separator == " " or words
+        printed = table.spaced or words
         shift = is_header and printed and _has_row_numbers(table, first.cells, body, (0, 1))
         if first.start > tail or shift or (is_header and words and first.stop > tail + 2):
             titles = [""] * shift + first.cells
@@ -144,10 +125,12 @@ def untitled_columns(table: Table, wanted: Collection[str]) -> EdgeColumns:
     columns = EdgeColumns(first.line, tail, tail + 1 + middle, tail + 2 - middle, titled=False)
     if body and _is_header(table, first, body, columns, wanted):
         return _under_unknown_header(first, columns, first.cells)
-    # A lone cell above the edges is a title, unless it is one word or a name that is wanted.
+    # A lone cell above the edges is a title, unless it is a name that is wanted.
     lone = [row for row in rows if row.line < first.line]
     if all(table.name(row.at(tail)) in wanted for row in lone):
         return columns._replace(first_line=1)
+    if not wanted and " " not in lone[-1].at(tail):
+        table.assume(lone[-1], "was skipped as a title; if it is a node, move it below the edges")
     return columns
 
 
@@ -158,16 +141,16 @@ def _under_unknown_header(header: Row, columns: EdgeColumns, titles: list[str]) 
 
 
 def _is_header(
-    table: Table, first: Row, body: list[Row], columns: EdgeColumns, wanted: Collection[str]
+    table: Table, first: Row, body: list[Row], columns: EdgeColumns, wanted: set[str]
 ) -> bool:
     names = [table.name(first.at(column)) for column in (columns.tail, columns.head)]
     below = {table.name(row.at(column)) for row in body for column in (columns.tail, columns.head)}
     if any(name in below or name in wanted for name in names):
         return False
     over_numbers = any(
-        kind(cell) is Kind.TEXT and all(kind(row.at(n)) is Kind.NUMBER for row in body)
+        is_text(cell) and all(is_number(row.at(n)) for row in body)
         for n, cell in enumerate(first.cells[:32])
     )
     # Two names that are both unknown, and near none that is known, are not a misspelt edge.
-    unknown = below <= set(wanted) and not any(closest_match(name, wanted) for name in names)
+    unknown = below <= wanted and not any(closest_match(name, wanted) for name in names)
     return over_numbers or unknown

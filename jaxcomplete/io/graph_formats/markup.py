@@ -22,14 +22,18 @@ _GML_PIECE = re.compile(r'"[^"]*+"|#[^\n]*+|\b(?:node|edge|graph)\s*+\[|[\[\]]')
 
 
 def read_gml(text: str) -> Drawing:
-    _check_gml(text)
+    depth, counts = 0, {"node": 0, "edge": 0}
 
-    def one_line(piece: re.Match[str]) -> str:
-        return piece[0].replace("\n", " ") if piece[0].startswith('"') else piece[0]
+    def checked(piece: re.Match[str]) -> str:
+        nonlocal depth
+        if not piece[0].startswith(('"', "#")):
+            depth += -1 if piece[0] == "]" else 1
+            _count(counts, piece[0][:4], depth)
+        return piece[0].replace("\n", " ")
 
+    # A list of lines, since networkx would take a string only if it were ASCII.
+    lines: Any = _GML_PIECE.sub(checked, text).split("\n")
     with damaged("GML"):
-        # A list of lines, since networkx would take a string only if it were ASCII.
-        lines: Any = _GML_PIECE.sub(one_line, text).split("\n")
         graph = nx.readwrite.gml.parse_gml_lines(lines, "id", None)
     drawing = _nodes(graph)
     for a, b, drawn in graph.edges(data="graphics"):
@@ -39,14 +43,6 @@ def read_gml(text: str) -> Drawing:
         advice = "" if graph.is_directed() else "the graph lacks 'directed 1'"
         drawing.add_edge(_name(a), mark, _name(b), advice)
     return drawing
-
-
-def _check_gml(text: str) -> None:
-    depth, counts = 0, {"node": 0, "edge": 0}
-    for piece in _GML_PIECE.finditer(text):
-        if not piece[0].startswith(('"', "#")):
-            depth += -1 if piece[0] == "]" else 1
-            _count(counts, piece[0][:4], depth)
 
 
 def _count(counts: dict[str, int], element: str, depth: int) -> None:
@@ -95,9 +91,8 @@ def _graphml_edges(text: str) -> list[tuple[str, str, str, int]]:
             edges.append((attributes["source"], mark, attributes["target"], line))
         if tag == "Arrows" and edges:
             a, mark, b, line = edges.pop()
-            edges.append(
-                (a, _as_drawn(mark, attributes.get("source"), attributes.get("target")), b, line)
-            )
+            mark = _as_drawn(mark, attributes.get("source"), attributes.get("target"))
+            edges.append((a, mark, b, line))
 
     def refuse_entity(*_: object) -> None:
         raise ValueError("the file declares XML entities, which GraphML has no use for")
@@ -121,8 +116,7 @@ def _nodes(graph: Any) -> Drawing:
     drawing = Drawing()
     for node, attributes in graph.nodes(data=True):
         drawing.add_node(_name(node))
-        label = attributes.get("name", attributes.get("label"))
-        if label is not None:
+        if (label := attributes.get("name", attributes.get("label"))) is not None:
             drawing.add_label([_name(node)], str(label))
     return drawing
 
@@ -141,10 +135,8 @@ def read_json(text: str) -> Drawing:
     with damaged("JSON"):
         content = json.loads(text)
     content = {"edges": content} if isinstance(content, list) else content
-    nodes, edges = (
-        content.get("nodes", []),
-        next((content[key] for key in ("edges", "links", "arcs") if key in content), None),
-    )
+    nodes = content.get("nodes", [])
+    edges = next((content[key] for key in ("edges", "links", "arcs") if key in content), None)
     if not (isinstance(nodes, list) and isinstance(edges, list)):
         raise ValueError("expected JSON with a list of 'edges', and perhaps a list of 'nodes'")
     drawing = Drawing()
@@ -160,10 +152,8 @@ def read_json(text: str) -> Drawing:
         if not isinstance(ends, list) or len(ends) != 2:
             raise ValueError(f"edge {n}: expected a pair [parent, child]")
         mark = "->" if content.get("directed", True) else "--"
-        a, b = (
-            _json_name(position.get(end) if position and type(end) is int else end) for end in ends
-        )
-        drawing.add_edge(a, mark, b, f"edge {n}")
+        a, b = (position.get(end) if position and type(end) is int else end for end in ends)
+        drawing.add_edge(_json_name(a), mark, _json_name(b), f"edge {n}")
     return drawing
 
 

@@ -1,8 +1,9 @@
 """Graphs written as text: Tetrad's files, bnlearn's model strings, arrows and lists of pairs."""
 
 import re
-from itertools import product
+from itertools import islice, product
 
+from jaxcomplete.inputs import warn
 from jaxcomplete.io.graph_formats.drawing import MARKS, Drawing
 from jaxcomplete.io.names import clean, quote
 
@@ -133,10 +134,8 @@ def read_arrows(text: str) -> Drawing:
             if not names and (mark or piece["arrow"]):
                 raise ValueError(f"line {number}: an arrow lacks a name at one end")
             between = bool(mark and piece["arrow"])  # as b and c are in a -> b, c -> d
-            is_two = (
-                " " in written and f" {piece[0]}" not in line and '"' not in written
-            )  # a->b c->d
-            if between and (len(names) > 2 or is_two):
+            is_two = " " in written and '"' not in written and f" {piece[0]}" not in line
+            if between and (len(names) > 2 or is_two):  # as in a->b c->d
                 raise ValueError(f"line {number}: part the arrows with a semicolon")
             for a, b in product(before if mark else (), names[:1] if between else names):
                 drawing.add_edge(a, mark, b, f"line {number}")
@@ -144,6 +143,9 @@ def read_arrows(text: str) -> Drawing:
                 for name in names:  # Several words at the top are a title.
                     drawing.add_node(name)
             before, names, mark = names[-1:] if between else names, [], piece["arrow"] or ""
+    for first in islice(drawing.nodes, 1):
+        if not any(first in edge for edge in drawing.edges):
+            warn(f"{quote(first)} was read as a node; if it is a title, put # before it")
     return drawing
 
 

@@ -6,10 +6,10 @@ from jaxcomplete.graphs import list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io.names import is_odd
 from jaxcomplete.io.tables.labelled_squares import Layout
-from jaxcomplete.io.tables.numbers import Kind
+from jaxcomplete.io.tables.numbers import is_value
 from jaxcomplete.io.tables.row_kinds import is_row_count, is_statistic
 from jaxcomplete.io.tables.square import Cells
-from jaxcomplete.io.tables.table import Row, Table
+from jaxcomplete.io.tables.table import Table
 from jaxcomplete.io.tables.unlabelled_squares import header_names
 
 _ADVICE = "give no_diagonal (--no-diagonal)"
@@ -22,12 +22,9 @@ def drop_reliabilities(
     diagonal = np.einsum("ii->i", values)
     if skipped := list(filter(is_statistic, layout.skipped.values())):
         warn(f"{list_names(skipped)} were taken for statistics, and left out")
-    is_paper = layout.counted or bool(skipped)
-    negative = (diagonal > -1) & (diagonal < 0)
+    is_paper, negative = layout.rows or skipped, (diagonal > -1) & (diagonal < 0)
     if negative.any() and (is_paper or any("(" in "".join(row.cells[1:]) for row in table.head)):
-        warn(
-            "the numbers in parentheses on the diagonal were taken for reliabilities, and left out"
-        )
+        warn("numbers in parentheses on the diagonal were taken for reliabilities, and left out")
         diagonal[negative] = np.nan
     if no_diagonal:
         diagonal[:] = np.nan
@@ -41,71 +38,76 @@ def drop_reliabilities(
 def with_room_for_diagonal(
     cells: Cells, table: Table, layout: Layout, no_diagonal: bool | None, unit_diagonal: bool
 ) -> Cells:
-    """The matrix as it was read, or with one more variable if that was not its diagonal."""
-    names, values, p = cells.names, cells.values, len(cells.values)
-    above = [row for row in table.head if row.line < layout.first_line and not layout.header]
-    titles = header_names(above[-1]) if above and names is None else []
-    given, named = ~np.isnan(values), int(layout.labels is not None)
-    counts = is_row_count([f"{x:g}" for x in values[:, 0]]) and values[0, 0] < values[-1, 0]
-    if counts and not named and not (np.abs(values[:, 1:]) > 1).any():
-        raise ValueError("the first column seems to hold row numbers; put names in their place")
-    diagonal = values.diagonal()[given.diagonal()]
-    lower, upper = not np.triu(given, 1).any(), not np.tril(given, -1).any()
-    in_doubt = (lower or upper) and not layout.header and no_diagonal is not False
-    if not (in_doubt and (no_diagonal or (diagonal != 1).any()) and len(diagonal)):
-        if no_diagonal and (diagonal != 1).any():
-            raise ValueError("no_diagonal was given, but the table has a diagonal")
-        _check_unused(table, above, titles, p)
-        return cells
+    """A table with names on one side or none, with one more variable if it lacks its diagonal."""
+    values, unknown = cells.values, np.isnan(cells.values.diagonal())
+    if layout.labels is None:
+        counts = is_row_count([f"{x:g}" for x in values[:, 0]]) and values[0, 0] < values[-1, 0]
+        if counts and not (np.abs(values[:, 1:]) > 1).any():
+            raise ValueError("the first column seems to hold row numbers; put names in their place")
+    elif cells.names and unknown[-1] and not unknown[0] and is_statistic(str(cells.names[-1])):
+        raise ValueError(f"{cells.names[-1]!r} seems to be no variable; delete it, or add a header")
+    above = [] if layout.header else table.above(layout.first_line)
+    titles = header_names(above[-1]) if above and cells.names is None else []
+    not_ones = (values.diagonal()[~unknown] != 1).any()
+    in_doubt = not_ones if no_diagonal is None else no_diagonal and not unknown.all()
+    if in_doubt and not layout.header:
+        cells = _read_triangle(cells, table, layout, titles, bool(no_diagonal), unit_diagonal)
+    if no_diagonal and not_ones and cells.values is values:
+        raise ValueError("no_diagonal was given, but the table has a diagonal")
+    # A row of several cells just above the values is more likely their header than a title.
+    if len(titles) > 1 and not (cells.names or table.spaced or above[-1].is_comment):
+        p = len(cells.values)
+        where = f"{table.place(above[-1].line)} has {len(titles)} cells above {p} variables"
+        if p < len(titles) <= len(next(table.rows_from(layout.first_line)).cells):
+            raise ValueError(f"{where}; write unknown entries as NA, so that no row is blank")
+        warn(f"{where}, so it was skipped as a title")
+    return cells
 
+
+def _read_triangle(
+    cells: Cells, table: Table, layout: Layout, titles: list[str], stated: bool, unit_diagonal: bool
+) -> Cells:
+    """Move a triangle off the diagonal if that is stated, or if the table shows that it lies so."""
+    names, values, p = cells.names, cells.values, len(cells.values)
+    given, named, start = ~np.isnan(values), int(names is not None), min(layout.columns)
+    lower, upper = not np.triu(given, 1).any(), not np.tril(given, -1).any()
+    if not (lower or upper):
+        return cells
     first = next(table.rows_from(layout.first_line))
-    if lower and upper:
-        lower = len(first.kinds) == 1 + named and layout.start == named and bool(above or not named)
-    edge = _beside(table, layout.first_line, lower)
-    lone = [table.name(cell) for cell in edge or () if cell]
-    spare_row = edge is not None and len(lone) == named and not any(map(is_odd, lone))
-    spare = len(first.cells) - layout.start - p if lower else layout.start - named
-    correlations = (np.abs(values[given]) <= 1).all()
-    if spare > 1 and spare_row and unit_diagonal and names is None and not titles:
+    if lower and upper:  # Only its place in the table can tell.
+        lower = len(first.kinds) - 1 == start == named <= len(table.above(first.line))
+    lone = _names_next_to(table, layout.first_line, lower)
+    spare_row = lone is not None and len(lone) == named and not any(map(is_odd, lone))
+    spare_columns = len(first.cells) - start - p if lower else start - named
+    if spare_columns > 1 and spare_row and unit_diagonal and not (names or titles):
         raise ValueError("blank rows hide the size of the matrix; write unknown entries as NA")
     # Between spaces, any title looks like a header; and beside names, any title like one more.
-    headed = len(titles) == p + 1 and (table.separator != " " or unit_diagonal)
-    framed = spare_row and unit_diagonal if named else (spare == 1) + spare_row + unit_diagonal > 1
-    impossible = (diagonal <= 0).any() and p > 1 and (spare_row or not named)
-    if not (no_diagonal or impossible or (correlations and (headed or framed))):
-        _check_unused(table, above, titles, p)
-        if p > 1 and (names is None or (spare_row and correlations)):
+    headed = len(titles) == p + 1 and (unit_diagonal or not table.spaced)
+    framed = spare_row + unit_diagonal + (spare_columns == 1 and not named) > 1
+    could_lack, correlations = spare_row or not named, not (np.abs(values) > 1).any()
+    no_variances = p > 1 and could_lack and (values.diagonal() <= 0).any()
+    if not (stated or no_variances or (correlations and (headed or framed))):
+        if p > 1 and could_lack and (correlations or not named):
             warn(f"the triangle was read with a diagonal; if it has none, {_ADVICE}")
         return cells
-    if names and not spare_row:
+    if not could_lack:
         raise ValueError("a triangle with no diagonal needs one name more than it has rows")
-    if names:
+    if names and lone:
         names = (*lone, *names) if lower else (*names, *lone)
     elif len(titles) == p + 1:
         names = tuple(map(table.name, titles))
-    else:
-        _check_unused(table, above, titles, p + 1)
-    if not (no_diagonal or unit_diagonal):
+    if not (stated or unit_diagonal):
         warn(f"the triangle was read as one of {p + 1} variables, without its diagonal")
     values = np.pad(values if lower else values.T, ((1, 0), (0, 1)), constant_values=np.nan)
     return Cells(names, values, cells.place, "a triangle without its diagonal")
 
 
-def _beside(table: Table, first_line: int, lower: bool) -> list[str] | None:
-    """The cells of the row above a lower triangle, or of that below an upper one."""
+def _names_next_to(table: Table, first_line: int, lower: bool) -> list[str] | None:
+    """Those on the row above a lower triangle, or below an upper one, if there is such a row."""
     for row in table.raw_rows():
-        cells = [cell.strip() for cell in row.cells]
+        cells = list(filter(None, map(table.name, row.cells)))
         if lower and row.line >= first_line - 1:
             return cells if row.line < first_line else None
-        if not lower and row.line > first_line and set(Row(0, cells).kinds) <= {Kind.TEXT}:
+        if not lower and row.line > first_line and not any(map(is_value, cells)):
             return cells
     return None
-
-
-def _check_unused(table: Table, above: list[Row], titles: list[str], p: int) -> None:
-    """A row of several cells just above the values is more likely their header than a title."""
-    if len(titles) > 1 and table.separator != " " and not above[-1].is_comment:
-        where = f"{table.place(above[-1].line)} has {len(titles)} cells above {p} variables"
-        if p < len(titles) <= len(next(table.rows_from(above[-1].line + 1)).cells):
-            raise ValueError(f"{where}; write unknown entries as NA, so that no row is blank")
-        warn(f"{where}, so it was skipped as a title")

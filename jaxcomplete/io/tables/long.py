@@ -4,7 +4,7 @@ import re
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,18 +13,23 @@ from jaxcomplete.graphs import list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
 from jaxcomplete.io.names import is_odd, loose, warn_of_twins
-from jaxcomplete.io.tables.numbers import DASHES, Kind, Numbers, kind
-from jaxcomplete.io.tables.row_kinds import could_be_names, is_data, is_row_count, titles_over
+from jaxcomplete.io.tables.numbers import DASHES, Kind, Numbers, is_number, is_text, is_value
+from jaxcomplete.io.tables.row_kinds import (
+    could_be_names,
+    extent,
+    is_data,
+    is_row_count,
+    titles_over,
+)
 from jaxcomplete.io.tables.square import Cells
 from jaxcomplete.io.tables.table import Row, Table
 
 _WIDEST, _WIDEST_TITLED = 12, 64
-#: Titles of the values. The first of these sets that the header uses decides.
+#: Titles of the values. The first of these kinds that the header uses decides.
 _VALUE_TITLES = (
-    {"value", "values", "val", "entry"},
-    {"r", "rg", "rho", "cor", "corr", "correlation", "pearson", "pearson r", "spearman"}
-    | {"phased r", "unphased r", "cov", "covariance", "precision"},
-    {"estimate", "freq", "weight"},
+    "values?|val|entry",
+    "((un)?phased |pearson )?r|rg|rho|corr?|correlation|pearson|spearman|cov(ariance)?|precision",
+    "estimate|freq|weight",
 )
 _NO_VALUES = re.compile(r"p|p.?(val|adj|unc).*|n|se|r2|r.?sq.*")
 _ADVICE = "title one column 'value', or give columns (--columns A,B,VALUE)"
@@ -41,95 +46,77 @@ class LongLayout(NamedTuple):
 
 def chosen_layout(table: Table, columns: Sequence[str]) -> LongLayout:
     """The layout with these three columns, by title or else by number from 1."""
-    by_number = all(column.isdigit() and int(column) for column in columns)
-    for n, row in enumerate(table.head):
-        titles = titles_over(_whole_titles(table, row), table.head[n + 1 :])
-        for spelt in (table.name, loose):
-            found = [
-                [k for k, cell in enumerate(titles) if spelt(cell) == spelt(c)] for c in columns
-            ]
-            if not by_number and all(len(places) == 1 for places in found):
-                (a,), (b,), (value,) = found
-                return LongLayout(row.line + 1, (a, b), value, titles)
-    if not by_number:
-        widest = max(table.head, key=lambda row: row.kinds.count(Kind.TEXT))
-        raise ValueError(
-            f"no row has each of the titles {list_names(columns)} once; "
-            f"{table.place(widest.line)} has {list_names(widest.cells)}"
-        )
-    a, b, value = (int(column) - 1 for column in columns)
-    start = table.head[-1].start  # A header has no title for row numbers.
-    rows = (
-        r for r in table.head if kind(r.at(value)) in (Kind.NUMBER, Kind.UNKNOWN) and r.at(start)
-    )
-    if (first := next(rows, None)) is None:
+    if all(column.isdigit() and int(column) for column in columns):
+        a, b, value = (int(column) - 1 for column in columns)
+        for row in table.head:  # A header has no title for row numbers.
+            if is_value(row.at(value)) and row.at(table.head[-1].start):
+                return LongLayout(row.line, (a, b), value, [])
         raise ValueError(f"column {value + 1} holds no number")
-    return LongLayout(first.line, (a, b), value, [])
+    for row, spelt in product(table.head, (table.name, loose)):
+        titles = _titles(table, row, table.below(row.line))
+        spellings = list(map(spelt, titles))
+        if all(spellings.count(spelt(column)) == 1 for column in columns):
+            a, b, value = (spellings.index(spelt(column)) for column in columns)
+            return LongLayout(row.line + 1, (a, b), value, titles)
+    widest = max(table.head, key=lambda row: row.kinds.count(Kind.TEXT))
+    found = f"{table.place(widest.line)} has {list_names(widest.cells)}"
+    raise ValueError(f"no row has each of the titles {list_names(columns)} once; {found}")
 
 
 def long_layout(table: Table) -> LongLayout | None:
     """The layout, where two columns hold names and another holds numbers."""
     rows = [row for row in table.head if not row.is_comment]
-    body = [row for row in rows if Kind.NUMBER in row.kinds and len(row.kinds) >= 3]
-    if table.separator == " " and len({row.stop for row in body[:2]}) > 1:
-        usual = Counter(row.stop for row in body[::-1]).most_common(1)[0][0]
-        alike = [row for row in body if row.stop == usual]  # A title or a note may have a number.
-        body = alike if 2 * len(alike) >= len(body) else body
-    numeric = [row for row in rows if Kind.NUMBER in row.kinds and is_data(row)]
-    if not body or len(body) < sum(row not in body for row in numeric):
+    if not (body := _entries(rows, table.spaced)):
         return None
-    span = range(min(row.start for row in body), max(row.stop for row in body))
-    header = _header([row for row in rows if row.line < body[0].line], body)
-    titles = titles_over(_whole_titles(table, header), body) if header else []
+    span, header = extent(body), _header([row for row in rows if row.line < body[0].line], body)
+    titles = _titles(table, header, body) if header else []
     title = defaultdict(str, enumerate(map(loose, titles[:_WIDEST_TITLED])))
-    tiers = [[n for n in span if title[n] in words] for words in _VALUE_TITLES]
+    tiers = [[n for n in span if re.fullmatch(words, title[n])] for words in _VALUE_TITLES]
     titled = next(filter(None, tiers), [])
     if len(span) > (_WIDEST_TITLED if titled else _WIDEST):
         return None
     cells = {column: [row.at(column) for row in body] for column in span}
     if (len(span) > 3 or title[span[1]]) and is_row_count(cells[span[0]]) and not title[span[0]]:
         span = span[1:]
-    pairs = _name_columns(
-        {n: cells[n] for n in span if n not in titled[:1] and all(cells[n])}, title
-    )
-    ends = pairs[0] if pairs else None
-    others = [n for n in span if n not in (ends or ()) and Kind.NUMBER in map(kind, cells[n])]
-    if not (ends and others):
+    pairs = _name_pairs({n: cells[n] for n in span if n not in titled[:1] and all(cells[n])}, title)
+    others = [n for n in span if pairs and n not in pairs[0] and any(map(is_number, cells[n]))]
+    if not others:
         return None
+    ends, values = pairs[0], [n for n in titled if n in others] or others
     first_line = header.line + 1 if header else _first_line(rows, body[0], ends)
+    layout = LongLayout(first_line, ends, values[0], titles, len(others) > 1)
     if not all(_is_mostly_words(cells[n]) for n in ends):
-        listed = [row for row in rows if row.line >= first_line]
-        if not _numbers_are_names(listed, body, span, ends, tiers, bool(header)):
+        if not _numbers_are_names(layout, rows, body, span, tiers):
             return None
     elif len(pairs) > 1:
-        raise ValueError(
-            "more than two columns could hold the names; give columns (--columns A,B,VALUE)"
-        )
-    values = [n for n in titled if n in others] or others
+        raise ValueError("several columns could hold the names; give columns (--columns A,B,VALUE)")
     if len(values) > 1:
         places = " and ".join(table.place(body[0].line, n) for n in values[:2])
         raise ValueError(f"{places} could each hold the values; {_ADVICE}")
-    if _NO_VALUES.fullmatch(title[values[0]]):
-        raise ValueError(f"the only numbers stand under {titles[values[0]]!r}; {_ADVICE}")
-    if (len(others) > 1 and not tiers[0]) or (titled and values[0] not in titled):
-        warn(f"took the values from {title[values[0]]!r}; to take others, {_ADVICE}")
-    return LongLayout(first_line, ends, values[0], titles, len(others) > 1)
+    if _NO_VALUES.fullmatch(title[layout.value]):
+        raise ValueError(f"the only numbers stand under {titles[layout.value]!r}; {_ADVICE}")
+    if (layout.crowded and not tiers[0]) or (titled and layout.value not in titled):
+        warn(f"took the values from {title[layout.value]!r}; to take others, {_ADVICE}")
+    return layout
+
+
+def _entries(rows: list[Row], spaced: bool) -> list[Row]:
+    """The rows that could hold two names and a number, if most rows of numbers could."""
+    body = [row for row in rows if Kind.NUMBER in row.kinds and len(row.kinds) >= 3]
+    if spaced and len({row.stop for row in body[:2]}) > 1:  # A title may have a number in it.
+        usual, count = Counter(row.stop for row in body[::-1]).most_common(1)[0]
+        body = [row for row in body if row.stop == usual or 2 * count < len(body)]
+    others = [row for row in rows if Kind.NUMBER in row.kinds and is_data(row) and row not in body]
+    return body if len(body) >= len(others) else []
 
 
 def _numbers_are_names(
-    rows: list[Row],
-    body: list[Row],
-    span: range,
-    ends: tuple[int, int],
-    tiers: list[list[int]],
-    headed: bool,
+    layout: LongLayout, rows: list[Row], body: list[Row], span: range, tiers: list[list[int]]
 ) -> bool:
     """Whether such a table is long, and not a square with a variable called r or weight."""
+    rows, ends = [row for row in rows if row.line >= layout.first_line], layout.ends
     first, a, b = ([row.at(n) for row in body] for n in (span[0], *ends))
-    numeric, shared = (
-        [row for row in rows if Kind.NUMBER in row.kinds and is_data(row)],
-        {*a} & {*b},
-    )
+    numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
     if len(body) < 2 or first[:3] != body[0].cells[span[0] :][: len(body)][:3]:  # not symmetric
         if any(tiers) and all(row.at(n).isdigit() for row in numeric for n in ends):
             return True
@@ -138,13 +125,13 @@ def _numbers_are_names(
     whole = all(map(_could_be_name, a + b)) and not is_row_count(a, unbroken=True)
     entries = {frozenset(map(row.at, ends)) for row in rows if all(map(row.at, ends))}
     two_by_two = len(entries) == 3 and len(frozenset.union(*entries)) == 2
-    named = not headed and could_be_names(body[0].cells[span[0] : span[-1] + 1])
+    named = not layout.titles and could_be_names(body[0].cells[span[0] : span[-1] + 1])
     return len(span) == 3 and bool(whole or shared) and (len(body) > 3 + named or two_by_two)
 
 
 def _header(above: list[Row], body: list[Row]) -> Row | None:
     """The last row of words above the numbers that is not an entry with a mistyped value."""
-    names = {cell for row in body for cell in row.cells if kind(cell) is Kind.TEXT}
+    names = {cell for row in body for cell in row.cells if is_text(cell)}
     header = None
     for row in above:
         words = list(filter(None, row.cells))
@@ -154,16 +141,17 @@ def _header(above: list[Row], body: list[Row]) -> Row | None:
     return header
 
 
-def _whole_titles(table: Table, header: Row) -> list[str]:
-    """Between spaces, `p value` would be two titles, and the second that of the values."""
-    if table.separator != " ":
-        return header.cells
-    return re.sub(r"(?i)\b([ptz])\0(?=val)", r"\1 ", "\0".join(header.cells)).split("\0")
+def _titles(table: Table, header: Row, body: list[Row]) -> list[str]:
+    """Between spaces, `p value` is one title where the rows are as wide as that makes them."""
+    cells = re.sub(r"(?i)\b([ptz])\0(?=val)", r"\1 ", "\0".join(header.cells)).split("\0")
+    joined = titles_over(cells, body)
+    fits = table.spaced and any(len(row.cells) == len(joined) for row in body[:1])
+    return joined if fits else titles_over(header.cells, body)
 
 
-def _name_columns(cells: dict[int, list[str]], title: dict[int, str]) -> list[tuple[int, int]]:
+def _name_pairs(cells: dict[int, list[str]], title: dict[int, str]) -> list[tuple[int, int]]:
     """The pairs of columns that look most like names: words, many of them in both, side by side."""
-    worded = {n: Kind.TEXT in map(kind, column) for n, column in cells.items()}
+    worded = {n: any(map(is_text, column)) for n, column in cells.items()}
     whole = {n: all(map(_could_be_name, column)) for n, column in cells.items()}
 
     def likeness(a: int, b: int) -> tuple[int, ...]:
@@ -171,7 +159,7 @@ def _name_columns(cells: dict[int, list[str]], title: dict[int, str]) -> list[tu
         # Titles such as x and y, var1 and var2, or SNP_A and SNP_B.
         twins = bool(title[a]) and title[a][:-1] == title[b][:-1]
         twins = twins or (title[a], title[b][:3]) in (("from", "to"), ("row", "col"))
-        same_words = any(kind(cell) is Kind.TEXT for cell in shared)
+        same_words = any(map(is_text, shared))
         return same_words, worded[a] + worded[b], bool(shared), whole[a] and whole[b], twins, a - b
 
     scores = {pair: likeness(*pair) for pair in combinations(cells, 2)}
@@ -180,14 +168,12 @@ def _name_columns(cells: dict[int, list[str]], title: dict[int, str]) -> list[tu
 
 
 def _is_mostly_words(cells: list[str]) -> bool:
-    kinds = list(map(kind, cells))
-    return kinds.count(Kind.TEXT) >= min(2, len(kinds)) and 2 * kinds.count(Kind.NUMBER) < len(
-        kinds
-    )
+    words, numbers = sum(map(is_text, cells)), sum(map(is_number, cells))
+    return words >= min(2, len(cells)) and 2 * numbers < len(cells)
 
 
 def _could_be_name(cell: str) -> bool:
-    return cell.isdigit() or (kind(cell) is not Kind.NUMBER and cell not in DASHES)
+    return cell.isdigit() or not (is_number(cell) or cell in DASHES)
 
 
 def _first_line(rows: list[Row], first: Row, ends: tuple[int, int]) -> int:
@@ -197,21 +183,20 @@ def _first_line(rows: list[Row], first: Row, ends: tuple[int, int]) -> int:
 
 
 def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
-    sample = (row.at(layout.value) for row in table.head if row.line >= layout.first_line)
+    sample = (row.at(layout.value) for row in table.below(layout.first_line - 1))
     numbers = Numbers(sample, table.separator, decimal)
     index: dict[str, int] = {}
     index_of_cell: dict[str, int] = {}
     positions, lines, entries = array("i"), array("i"), array("d")
     for row in table.rows_from(layout.first_line):
         pair, cell = [row.at(column) for column in layout.ends], row.at(layout.value)
-        if not (all(pair) and cell) or pair[0].startswith("#"):
-            if kind(cell) is not Kind.NUMBER and (not all(pair) or row.is_comment):
-                table.skip(row)
-                continue
-            if not all(pair):
-                raise ValueError(f"{table.place(row.line)} has a value but lacks a name")
-        if _is_closing_remark(table, layout, row):
+        if (not all(pair) or _is_remark(table, layout, row)) and not is_number(cell):
+            table.skip(row)
             continue
+        if not all(pair):
+            raise ValueError(f"{table.place(row.line)} has a value but lacks a name")
+        if pair[0][0] == "#":
+            table.assume(row, "starts with #, but has a value and was read as an entry")
         _check_width(table, layout, row)
         for end in pair:
             if end not in index_of_cell:
@@ -252,33 +237,28 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
         repr(layout.titles[n]) if any(layout.titles[n : n + 1]) else f"column {n + 1}"
         for n in (*layout.ends, layout.value)
     )
-    return Cells(
-        names, values, place, f"a long table with names in {a} and {b}, and values in {value}"
-    )
-
-
-def _is_closing_remark(table: Table, layout: LongLayout, row: Row) -> bool:
-    """As the line of a log that says when it ended."""
-    is_prose = table.separator == " " and 3 < len(layout.titles) != len(row.cells)
-    return is_prose and not any(kind(cell) is Kind.NUMBER and "." in cell for cell in row.cells)
+    form = f"a long table with names in {a} and {b}, and values in {value}"
+    return Cells(names, values, place, form)
 
 
 def _check_width(table: Table, layout: LongLayout, row: Row) -> None:
     """Refuse a row whose cells may not stand under their titles."""
-    width, column = len(layout.titles), layout.value + 1
-    if table.separator == "," and len(row.cells) == column + 1 and column not in layout.ends:
+    size, width, column = len(row.cells), len(layout.titles), layout.value + 1
+    if table.separator == "," and size == column + 1 and column not in layout.ends:
         split = row.at(column).isdigit() and row.at(layout.value)[-1:].isdigit()
         if split and not any(layout.titles[column:]):  # In `a,b,0,5` a comma has cut the value.
-            raise ValueError(
-                f"{table.place(row.line)} has a cell too many; "
-                "a decimal comma needs semicolons between cells"
-            )
-    short = table.separator == " " and len(row.cells) < width
-    beyond = len(row.cells) > width and (
-        table.separator == " " or kind(row.cells[-1]) is Kind.NUMBER
-    )
-    if layout.crowded and width and (short or beyond) and Kind.NUMBER in row.kinds:
-        raise ValueError(
-            f"{table.place(row.line)} has {len(row.cells)} cells under {width} titles; save the "
-            "table as CSV, or give columns by their numbers (--columns 1,2,3)"
-        )
+            advice = "a decimal comma needs semicolons between cells"
+            raise ValueError(f"{table.place(row.line)} has a cell too many; {advice}")
+    misfits = size != width if table.spaced else size > width and is_number(row.cells[-1])
+    if misfits and layout.crowded and width and Kind.NUMBER in row.kinds:
+        if size > width or layout.value > max(layout.ends) + 1:
+            advice = "save the table as CSV, or give columns by their numbers (--columns 1,2,3)"
+            where = table.place(row.line)
+            raise ValueError(f"{where} has {size} cells under {width} titles; {advice}")
+        table.assume(row, "has fewer cells than titles, and was taken to lack the last ones")
+
+
+def _is_remark(table: Table, layout: LongLayout, row: Row) -> bool:
+    """A comment, or prose such as the line of a log that says when it ended."""
+    is_prose = table.spaced and 3 < len(layout.titles) != len(row.cells) and not is_data(row)
+    return row.is_comment or (is_prose and not any(is_number(c) and "." in c for c in row.cells))

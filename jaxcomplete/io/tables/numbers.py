@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from enum import Enum
 from functools import lru_cache
 
@@ -23,6 +24,7 @@ _NUMBER = re.compile(
 )
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,'’ ])[0-9]{3}(?:\1[0-9]{3})*+")
 _REMEMBERED, _LONGEST = 4096, 400
+NO_NUMBER = "is not a number; write an unknown entry as a blank, NA or ?, and a zero as 0"
 
 
 class Kind(Enum):
@@ -62,6 +64,19 @@ def kind(cell: str) -> Kind:
     if _readings(cell) or cell.lower() in _TRUTH or cell.lower().lstrip("+-") == "inf":
         return Kind.NUMBER
     return Kind.UNKNOWN if cell in DASHES or _plain(cell).lower() in _UNKNOWN else Kind.TEXT
+
+
+def is_number(cell: str) -> bool:
+    return kind(cell) is Kind.NUMBER
+
+
+def is_text(cell: str) -> bool:
+    return kind(cell) is Kind.TEXT
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell holds a number, or a sign for an unknown one."""
+    return kind(cell) in (Kind.NUMBER, Kind.UNKNOWN)
 
 
 class Numbers(dict[str, float]):
@@ -111,8 +126,13 @@ class Numbers(dict[str, float]):
         if self._truth and cell.lower() in _TRUTH:
             return _TRUTH[cell.lower()]
         readings = _readings(cell)
+        if cell.startswith("=") and not readings:
+            advice = "open the file in a spreadsheet and save it"
+            raise ValueError(f"{quote(cell)} is a formula with no saved value; {advice}")
+        if re.fullmatch("(?i)[-+]?inf(inity)?", cell) or math.inf in map(abs, readings.values()):
+            raise ValueError(f"{quote(cell)} is not a finite number")
         if not readings:
-            raise ValueError(f"{quote(cell)} is not a {_expected(cell)}")
+            raise ValueError(f"{quote(cell)} {NO_NUMBER}")
         if len(set(readings.values())) > 1:
             mark = self._decimal or self._settled.get("," if "," in cell else ".")
             if mark is None:
@@ -121,33 +141,19 @@ class Numbers(dict[str, float]):
                     f"{readings[',']:g}; give the decimal mark (--decimal)"
                 )
             return readings[mark]
-        value = readings.popitem()[1]
-        if math.isinf(value):
-            raise ValueError(f"{quote(cell)} is not a finite number")
-        return value
+        return readings.popitem()[1]
 
     def row(self, cells: Sequence[str], place: Callable[[int], str]) -> np.ndarray:
         """The values of a row; `place(n)` names its nth cell in a message."""
         if self._points_are_decimal:
-            try:  # A full row of plain numbers is the slowest to look up, and the quickest to read.
+            # A full row of plain numbers is the slowest to look up, and the quickest to read.
+            with suppress(ValueError):
                 values = np.fromiter(map(float, cells), float, len(cells))
                 if "_" not in "".join(cells) and not np.isinf(values).any():
                     return values
-            except ValueError:
-                pass
         remaining = iter(cells)
         try:
             return np.fromiter(map(self.__getitem__, remaining), float, len(cells))
         except ValueError as error:
             failed = len(cells) - len(list(remaining)) - 1
             raise ValueError(f"{place(failed)}: {error}") from None
-
-
-def _expected(cell: str) -> str:
-    if cell.startswith("="):
-        return (
-            "number but a formula with no saved value; open the file in a spreadsheet and save it"
-        )
-    if cell.lower().lstrip("+-") in ("inf", "infinity"):
-        return "finite number"
-    return "number; write an unknown entry as a blank, NA or ?, and a zero as 0"

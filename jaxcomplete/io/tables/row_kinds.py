@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import groupby, pairwise
 
 from jaxcomplete.io.names import loose
-from jaxcomplete.io.tables.numbers import Kind, kind
+from jaxcomplete.io.tables.numbers import Kind, is_number
 from jaxcomplete.io.tables.table import Row, Table
 
 _WIDEST_PRINTED = 64
@@ -19,7 +19,7 @@ def could_be_names(cells: list[str]) -> bool:
     """Distinct words and whole numbers, or rising numbers such as the maturities 0.5, 1, 2."""
     if len(set(cells)) < len(cells) or not all(cells):
         return False
-    if all(cell.isdigit() or kind(cell) is not Kind.NUMBER for cell in cells):
+    if all(cell.isdigit() or not is_number(cell) for cell in cells):
         return True
     try:
         numbers = [float(cell.replace(",", ".")) for cell in cells]
@@ -76,20 +76,28 @@ def is_row_count(cells: list[str], unbroken: bool = False) -> bool:
 def titles_over(header: list[str], body: list[Row]) -> list[str]:
     """The title of each column. R and pandas give row numbers none, not even a blank one."""
     longer = [row for row in body if len(row.cells) == len(header) + 1]
-    filled = 2 * len(longer) > len(body) and any(row.cells[-1] for row in longer)
+    most = 2 * len(longer) > sum(len(row.kinds) > 1 for row in body)
+    filled = most and any(row.cells[-1] for row in longer)
     return ["", *header] if filled and is_row_count([row.at(0) for row in longer]) else header
+
+
+def extent(rows: list[Row]) -> range:
+    """The columns that are in use."""
+    return range(min(row.start for row in rows), max(row.stop for row in rows))
 
 
 def unwrapped(table: Table) -> Table:
     """R, pandas and Stata print a wide matrix in blocks of columns, which this joins again."""
-    titles, rows, above, blocks, start = Row(0, []), dict[str, Row](), None, 0, 0
-    for row in table if table.separator == " " else ():
-        if not is_data(row):
+    titles, rows, blocks, start, above = Row(0, []), dict[str, Row](), 0, 0, None
+    for row in table if table.spaced else ():
+        row.cells = [cell for cell in row.cells if cell != "\\"] or row.cells
+        counts_on = row.cells[0].isdigit() and is_row_count(titles.cells + row.cells, unbroken=True)
+        if not is_data(row) or counts_on:
             above = row
             continue
         if above:
             start, blocks, titles.line = len(titles.cells), blocks + 1, titles.line or above.line
-            titles.cells += [cell for cell in above.cells if cell != "\\"]
+            titles.cells += above.cells
         above, cells = None, rows.setdefault(row.cells[0], Row(row.line, row.cells[:1])).cells
         if len(cells) != start + 1 or len(row.cells) > _WIDEST_PRINTED or not blocks:
             return table

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 
-from jaxcomplete.io.tables.numbers import Kind, kind
+from jaxcomplete.io.tables.numbers import is_value
 
 #: In order of preference. Spaces come last, as they also stand in names and around the others.
 _SEPARATORS = "\t;,|"
@@ -26,7 +26,7 @@ def find_separator(sample: list[str], names: Collection[str]) -> str:
     def is_likely(separator: str) -> bool:
         split = [row for row, line in zip(rows[separator], bare, strict=True) if separator in line]
         unsplit = sum(separator not in line for line in spaced)
-        return 2 * len(split) > unsplit or any(all(map(_is_value, row)) for row in split)
+        return 2 * len(split) > unsplit or any(all(map(is_value, row)) for row in split)
 
     likely = list(filter(is_likely, _SEPARATORS))
     if not likely:
@@ -36,14 +36,10 @@ def find_separator(sample: list[str], names: Collection[str]) -> str:
     return " " if best in "\t|" and any(map(_has_several_values, rows[best])) else best
 
 
-def _is_value(cell: str) -> bool:
-    return kind(cell) in (Kind.NUMBER, Kind.UNKNOWN)
-
-
 def _with_decimal_points(line: str, alone: bool) -> str:
     """Change commas to points if each is inside a number; on a line of one number, if `alone`."""
     pieces = re.split(r"[ \t;|]+", line.strip(" "))
-    decimal = all(_is_value(piece) and piece[0] != "," for piece in pieces if "," in piece)
+    decimal = all(is_value(piece) and piece[0] != "," for piece in pieces if "," in piece)
     return line.replace(",", ".") if decimal and (alone or len(pieces) > 1) else line
 
 
@@ -57,7 +53,7 @@ def _merit(
 ) -> tuple[int, int]:
     """The characters in cells that make sense, and the number of rows of the usual length."""
     split = [row for row in rows if len(row) > 1]
-    sense = sum(len(cell) for row in split for cell in row if cell in names or _is_value(cell))
+    sense = sum(len(cell) for row in split for cell in row if cell in names or is_value(cell))
     for line in lines:  # A quoted cell makes sense where it stands between separators.
         pieces = _QUOTED.sub("\0", line).split(separator)
         sense += sum(set(piece.strip()) == {"\0"} for piece in pieces if len(pieces) > 1)
@@ -65,5 +61,5 @@ def _merit(
 
 
 def _has_several_values(row: list[str]) -> bool:
-    crowded = (cell.split() for cell in row if " " in cell and not _is_value(cell))
-    return any(all(map(_is_value, pieces)) for pieces in crowded)
+    crowded = (cell.split() for cell in row if " " in cell and not is_value(cell))
+    return any(all(map(is_value, pieces)) for pieces in crowded)

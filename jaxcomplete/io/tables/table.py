@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, filterfalse, islice
 
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
@@ -25,6 +25,8 @@ _NO_BRACKETS = str.maketrans("", "", "[]")
 _FRACTION = re.compile(r"(?<!\S)(?:[-−]?\d*[.,]\d+|1)(?!\S)")
 #: In a printed table: a rule, or the types of a tibble's columns.
 _UNDER_HEADER = re.compile(r"(?!\s*+--?\s*+$)[-|:+=\s]*+|(\s*+<[a-z]{3,4}>)++\s*+")
+#: A caption or a footnote, whose words and numbers could pass for names and values.
+_CAPTION = re.compile(r" *+(Table \d+([.:] |\s*$)|(Notes?|Source)[.:] |[*†]+ ?p ?[<≤])")
 _SHEET_ERROR = re.compile("#[A-Z/0]+[!?]")
 
 
@@ -66,7 +68,9 @@ class Table:
     ) -> None:
         #: The same with the empty ones, and with the spaces around cells.
         self.raw_rows, self.separator, self.sheet = rows, separator, sheet
-        self._warned = False
+        #: Between spaces a blank cannot be seen, and a name may be cut in two.
+        self.spaced = separator == " "
+        self._assumed: set[str] = set()
 
     def __iter__(self) -> Iterator[Row]:
         for row in self.raw_rows():
@@ -83,14 +87,26 @@ class Table:
     def rows_from(self, line: int) -> Iterator[Row]:
         return (row for row in self if row.line >= line)
 
+    def above(self, line: int) -> list[Row]:
+        return [row for row in self.head if row.line < line]
+
+    def below(self, line: int) -> list[Row]:
+        return [row for row in self.head if row.line > line]
+
     def name(self, cell: str) -> str:
         return from_cell(cell, csv=self.sheet is None)
 
+    def assume(self, row: Row, assumption: str) -> None:
+        """Warn of how a row was taken, unless one before it was taken in the same way."""
+        if assumption not in self._assumed:
+            self._assumed.add(assumption)
+            warn(f"{self.place(row.line)} {assumption}")
+
     def skip(self, row: Row) -> None:
         """Pass over a title or a remark, with a warning if it could have been a row of values."""
-        if len(_FRACTION.findall(" ".join(row.cells[:SAMPLE_CELLS]))) > 1 and not self._warned:
-            self._warned = True
-            warn(f"{self.place(row.line)} has numbers, but is not part of the matrix that was read")
+        fractions = _FRACTION.findall(" ".join(row.cells[:SAMPLE_CELLS]))
+        if len(fractions) > (Kind.TEXT in row.kinds):
+            self.assume(row, "has numbers, but is not part of the matrix that was read")
 
     def place(self, line: int, column: int | None = None) -> str:
         """Where a row or a cell is, as an editor or a spreadsheet shows it."""
@@ -105,19 +121,20 @@ class Table:
 def text_table(source: Source, names: Collection[str] = ()) -> Table:
     """Delimited text as a table; `names` that it may hold help to tell the separator."""
     sample = list(islice(filter(str.strip, _lines(source)), HEAD_ROWS))
-    if not sample:
-        raise ValueError("the file is empty")
     if "".join(sample).count("\0") > len(sample) * 64 or any(map(_is_binary, sample)):
         raise ValueError("the file is neither text nor in a format that can be read")
     refuse_foreign("".join(line[:1000].rstrip("\n") + "\n" for line in sample))
-    declared = re.fullmatch(r'"?sep=([^"\n])"?\n?', sample[0])
-    separator = declared[1] if declared else find_separator(sample, names)
+    declared = re.fullmatch(r'"?sep=([^"\n])"?\n?', sample[0] if sample else "")
+    plain = list(filterfalse(_CAPTION.match, sample))
+    separator = declared[1] if declared else find_separator(plain or sample, names)
 
     def rows() -> Iterator[Row]:
         every = _split(_lines(source), separator)
         return islice(every, 1, None) if declared else every
 
-    return Table(rows, separator)
+    if not (table := Table(rows, separator)).head:
+        raise ValueError("the file is empty")
+    return table
 
 
 def _is_binary(line: str) -> bool:
@@ -137,6 +154,8 @@ def _lines(source: Source) -> Iterator[str]:
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
+    gap = separator.strip() or "\t"
+    lines = ("\n" if _CAPTION.match(line) and gap not in line else line for line in lines)
     if separator in " |":
         lines = ("\n" if _UNDER_HEADER.fullmatch(line) else line for line in lines)
     if separator == " ":

@@ -17,10 +17,11 @@ from jaxcomplete.io.source import Source, damaged
 from jaxcomplete.io.tables.table import Row, Table
 
 _SHEET_ROWS = 2**20
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_FORMULA, _ENTITY = rb"<(?:\w+:)?f[ >/]", b"<!ENTITY"
+_STRICT = b'="http://purl.oclc.org/ooxml/spreadsheetml'
 
 
-def is_workbook(source: Source) -> bool:
+def _is_workbook(source: Source) -> bool:
     if not source.is_zip:
         return False
     with damaged("archive"), zipfile.ZipFile(source.file) as archive:
@@ -30,8 +31,12 @@ def is_workbook(source: Source) -> bool:
     return "[Content_Types].xml" in names
 
 
-def sheet_table(source: Source, sheet: str | None, rank: Callable[[Table], int]) -> Table:
-    """The sheet of that name, or else the first visible one of the highest rank."""
+def sheet_table(source: Source, sheet: str | None, rank: Callable[[Table], int]) -> Table | None:
+    """Of a workbook, the sheet of that name, or else the first visible one of the highest rank."""
+    if not _is_workbook(source):
+        if sheet is not None:
+            raise ValueError(f"sheet {sheet!r} was asked for, but the file is not a workbook")
+        return None
     openpyxl = require("openpyxl", "files", "reading a workbook")
     has_formulas = _inspect(source)
     load = partial(openpyxl.load_workbook, source.file, read_only=True, keep_links=False)
@@ -42,15 +47,11 @@ def sheet_table(source: Source, sheet: str | None, rank: Callable[[Table], int])
     tables = {
         page.title: Table(partial(_rows, page, formulas and formulas[page.title]), sheet=page.title)
         for page in values.worksheets
-        if sheet is not None or page.sheet_state == "visible"
+        if (page.sheet_state == "visible" if sheet is None else page.title == sheet)
     }
-    if sheet is not None:
-        if sheet not in tables:
-            raise ValueError(
-                f"there is no sheet {sheet!r}{closest_match(sheet, tables)}; "
-                f"the workbook has {list_names(tables)}"
-            )
-        tables = {sheet: tables[sheet]}
+    if sheet is not None and not tables:
+        hint = f"{closest_match(sheet, values.sheetnames)}; the workbook has"
+        raise ValueError(f"there is no sheet {sheet!r}{hint} {list_names(values.sheetnames)}")
     ranks = {title: rank(table) for title, table in tables.items() if table.head}
     if not ranks:
         raise ValueError("the workbook is empty" if sheet is None else f"sheet {sheet!r} is empty")
@@ -67,31 +68,25 @@ def _inspect(source: Source) -> bool:
     parts = [part for part in archive.infolist() if "/media/" not in part.filename]
     advice = "save the sheet as CSV"
     total = sum(part.file_size for part in parts)
-    shared = sum(part.file_size for part in parts if "/worksheets/" not in part.filename)
+    text = sum(part.file_size for part in parts if "/worksheets/" not in part.filename)
     limits.check_bytes(total, limits.WORKBOOK_BYTES, "the unpacked workbook", advice)
-    limits.check_bytes(
-        shared, limits.WORKBOOK_SHARED_BYTES, "the workbook's text, unpacked,", advice
-    )
+    limits.check_bytes(text, limits.WORKBOOK_SHARED_BYTES, "the workbook's text, unpacked,", advice)
     if total > max(16 * limits.MIB, limits.WORKBOOK_PACKING * source.size):
-        raise ValueError(
-            "the unpacked workbook is too large: the limit is "
-            f"{limits.WORKBOOK_PACKING} times the size of the file; {advice}"
-        )
-    has_formulas = has_entities = is_strict = False
+        limit = f"{limits.WORKBOOK_PACKING} times the size of the file"
+        raise ValueError(f"the unpacked workbook is too large: the limit is {limit}; {advice}")
+    found = set[bytes]()
     with damaged("workbook"):
         for part in parts:
             with archive.open(part) as file:
                 tail = b""
                 while chunk := file.read(limits.MIB):
-                    has_formulas = has_formulas or bool(_FORMULA.search(tail + chunk))
-                    has_entities = has_entities or b"<!ENTITY" in tail + chunk
-                    is_strict = is_strict or b'="http://purl.oclc.org/ooxml/spreadsheetml' in chunk
-                    tail = chunk[-16:]
-    if is_strict:
+                    found |= {s for s in (_FORMULA, _ENTITY, _STRICT) if re.search(s, tail + chunk)}
+                    tail = chunk[-64:]
+    if _STRICT in found:
         raise ValueError("the file is a Strict Open XML workbook; save it as plain xlsx or as CSV")
-    if has_entities:
+    if _ENTITY in found:
         raise ValueError("the workbook declares XML entities, which no spreadsheet writes")
-    return has_formulas
+    return _FORMULA in found
 
 
 def _rows(values: Any, formulas: Any) -> Iterator[Row]:

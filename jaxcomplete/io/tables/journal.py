@@ -1,0 +1,101 @@
+"""Finding a correlation table as journals print it: named rows, and columns that are numbered."""
+
+import re
+from itertools import count, takewhile
+
+from jaxcomplete.io.tables.labelled_squares import Layout
+from jaxcomplete.io.tables.numbers import is_number, is_text, is_value
+from jaxcomplete.io.tables.row_kinds import is_statistic, is_summary_row
+from jaxcomplete.io.tables.table import Row, Table
+
+_SERIAL = re.compile(r"[(\[]?(\d{1,4})[.)\]:]*")
+_NUMBERED_NAME = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]+ ?| )([^\d\s].*)")
+#: A first value that is a correlation, and not a 1, a dash or a reliability in brackets.
+_OFF_DIAGONAL = re.compile(r"[-−–]?0?[.,]\d|0$|\?|NA")
+
+
+def journal_layout(table: Table) -> tuple[Table, Layout] | None:
+    """The table with each name in one cell, and its layout."""
+    for header in table.head[:-2]:
+        serials = {n: int(m[1]) for n, c in enumerate(header.cells) if (m := _SERIAL.fullmatch(c))}
+        numbers = list(serials.values())
+        in_order = len(numbers) > 1 and numbers == list(range(numbers[0], numbers[-1] + 1))
+        others = (cell for n, cell in enumerate(header.cells) if n not in serials)
+        if in_order and numbers[0] <= 2 and not any(map(is_value, others)):
+            places = {n: number - min(numbers[0], 1) for n, number in serials.items()}
+            if table.spaced:
+                table, header = _with_whole_names(table, header, list(serials))
+                places = {place + 1: place for place in range(max(places.values()) + 1)}
+            return (table, layout) if (layout := _under(table, header, places)) else None
+    return None
+
+
+def _with_whole_names(table: Table, header: Row, columns: list[int]) -> tuple[Table, Row]:
+    """Between spaces, join the words of each name, and drop the statistics on either side."""
+    before = len(list(takewhile(is_statistic, header.cells[: columns[0]][::-1])))
+    after = len(header.cells) - columns[-1] - 1
+
+    def joined(row: Row) -> Row:
+        size = 1 + len(list(takewhile(is_text, row.cells[1:])))
+        name, values = " ".join(row.cells[:size]), row.cells[size:]
+        return Row(row.line, [name, *values[before : len(values) - after]])
+
+    return Table(lambda: map(joined, table), " "), Row(header.line, [])
+
+
+def _under(table: Table, header: Row, places: dict[int, int]) -> Layout | None:
+    """The layout, given which variable each numbered column stands for."""
+    start, size = min(places), max(places.values()) + 1
+    titles = {n: cell for n, cell in enumerate(header.cells) if cell and n not in places}
+    body = [row for row in table.below(header.line) if row.start < start and has_values(row, start)]
+    labels = next((n for n in range(start) if all(_is_name(row.at(n)) for row in body)), None)
+    used = {n for row in body for n, cell in enumerate(row.cells) if is_number(cell)}
+    if labels is None or not used or not used <= {*range(start), *places, *titles}:
+        return None
+    rows = _counted_rows(table, header, labels, size)
+    rows = rows or _plain_rows(table, header, labels, size, body[0].at(start))
+    if len(rows) - size not in (0, 1) or not all(rows.values()):
+        return None
+    # The first variable or the last may have no column, and gets an empty one on the right.
+    names, spare = list(map(table.name, rows.values())), count(max(*places, *titles) + 1)
+    columns = {column: names[place] for column, place in places.items()}
+    columns |= {next(spare): name for n, name in enumerate(names) if n not in places.values()}
+    skipped = {n: title for n, title in titles.items() if n > labels}
+    return Layout(header.line + 1, columns, header, labels, skipped, rows)
+
+
+def _counted_rows(table: Table, header: Row, labels: int, size: int) -> dict[int, str]:
+    """By line, the names of the rows, if numbers before them count them."""
+    starts = ((r.line, " ".join(r.cells[: labels + 1])) for r in table.rows_from(header.line + 1))
+    found = {line: m for line, text in starts if (m := _NUMBERED_NAME.fullmatch(text.strip()))}
+    serials, names = [int(m[1]) for m in found.values()], {n: m[2] for n, m in found.items()}
+    are_terms = len({*names.values()}) < len(names) and all("." not in m[0] for m in found.values())
+    if are_terms or len(serials) < 2 or serials[1] != serials[0] + 1:  # such as 1 year, 2 year
+        return {}
+    if serials[0] > 1 or len(names) - size not in (0, 1) or serials[-1] - serials[0] >= len(names):
+        raise ValueError(
+            f"{len(names)} rows are numbered {serials[0]} to {serials[-1]}, and the columns up to "
+            f"{size}; give every variable one row, even if it holds no value"
+        )
+    return names
+
+
+def _plain_rows(table: Table, header: Row, labels: int, size: int, first: str) -> dict[int, str]:
+    """By line, the names of rows with values, and of the one that a missing diagonal empties."""
+    rows = [r for r in table.rows_from(header.line + 1) if not is_summary_row(table, r, labels)]
+    listed = [n for n, row in enumerate(rows) if has_values(row, labels + 1)] or [0]
+    if listed[0] and len(listed) <= size and _OFF_DIAGONAL.match(first):
+        listed.insert(0, listed[0] - 1)
+    elif len(listed) == size - 1:
+        listed.append(listed[-1] + 1)
+    return {rows[n].line: rows[n].at(labels) for n in listed if n < len(rows)}
+
+
+def _is_name(cell: str) -> bool:
+    return bool(cell) and not is_number(cell) and not _SERIAL.fullmatch(cell)
+
+
+def has_values(row: Row, start: int) -> bool:
+    first = next(filter(None, row.cells[start:]), "")
+    is_note = re.match(r"Notes?\b|[*#]", row.cells[row.start])
+    return not is_note and bool(is_value(first) or re.match(r"[-−–(]?[.,]?\d", first))
