@@ -94,20 +94,15 @@ def read_graph(
     wanted = {str(name) for name in expected}
     with open_source(path, encoding) as source:
         kind, drawing = _read(source, wanted, transpose, sheet)
-        is_plain = kind in ("arrows", "an edge list") and not wanted
-        for odd in islice(filter(is_odd, drawing.nodes), 20 if is_plain else 0):
-            if not source.count(f'"{odd}"'.encode()):
-                doubt = f"{quote(odd)} does not look like a name; if it is one, quote it"
-                if kind == "arrows":
-                    raise ValueError(doubt)
-                warn(doubt)
-                break
+        for odd in islice(filter(is_odd, drawing.nodes), 20) if kind == "arrows" else ():
+            if not (wanted or source.count(f'"{odd}"'.encode())):
+                raise ValueError(f"{quote(odd)} does not look like a name; if it is one, quote it")
         if transpose and kind != "adjacency":
             raise ValueError(f"only an adjacency table can be transposed, and this is {kind}")
         name = drawing.naming(wanted)
         if directed:
             drawing.check_directed(name)
-    if is_plain:
+    if kind == "an edge list" and not wanted:
         warn_of_twins(name.values())
     edges = [(name[a], name[b]) for a, b in drawing.edges]
     form = "an adjacency table" if kind == "adjacency" else kind

@@ -1,6 +1,7 @@
 """Edge lists: a table with a parent and a child on each row."""
 
 import re
+from itertools import islice
 
 from jaxcomplete.graphs import closest_match
 from jaxcomplete.inputs import warn
@@ -79,6 +80,8 @@ def _check_whole(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: s
     if [*filter(is_number, drawing.nodes)] == ["1"] and (is_sparse or len(drawing.nodes) == 1):
         raise ValueError("'1' seems to mark edges; write an adjacency table with its zeros")
     if not (columns.titled or wanted) and len(drawing.edges) > 1:
+        for odd in islice(filter(is_odd, drawing.nodes), 1):
+            warn(f"{quote(odd)} does not look like a name; if it is one, add the header from,to")
         first, *others = drawing.edges
         if all(set(first).isdisjoint(edge) for edge in others):
             warn(f"{first!r} was read as an edge; if it is a header, change it to from,to")
