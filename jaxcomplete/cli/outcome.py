@@ -43,6 +43,11 @@ def failure_lines(outcome: Outcome, options: Namespace) -> list[str]:
     return lines
 
 
+def failure_report(outcome: Outcome, options: Namespace) -> Report:
+    """For a command that has nothing to show without a completion."""
+    return Report(exit_for(outcome.status), failure_lines(outcome, options), {"feasible": False})
+
+
 def figures_line(outcome: Outcome) -> str:
     """For one completed matrix, how far it is from failing."""
     if outcome.semidefinite:

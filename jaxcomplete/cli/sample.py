@@ -9,9 +9,9 @@ import numpy as np
 
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.outcome import failure_lines
+from jaxcomplete.cli.outcome import failure_report
 from jaxcomplete.cli.problem import dag_for_matrix, load_matrix, load_one_problem, read_graph_file
-from jaxcomplete.cli.report import Report, exit_for, no_completion
+from jaxcomplete.cli.report import Report, no_completion
 from jaxcomplete.cli.terminal import sheet_lines
 from jaxcomplete.completion import complete_in_space
 from jaxcomplete.graphs import DAG, counted
@@ -98,9 +98,7 @@ def _completions(options: Namespace) -> Report:
     check_size(options.output, n, problem.unknown_count)
     outcome = Outcome(problem, "covariance")
     if not outcome.feasible:
-        return Report(
-            exit_for(outcome.status), failure_lines(outcome, options), {"feasible": False}
-        )
+        return failure_report(outcome, options)
     if not problem.unknown_count:
         raise ValueError("no entry is unknown, so there is nothing to draw")
     try:

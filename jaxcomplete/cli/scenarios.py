@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.outcome import failure_lines
+from jaxcomplete.cli.outcome import failure_report
 from jaxcomplete.cli.problem import load_one_problem
-from jaxcomplete.cli.report import Report, exit_for, no_completion
+from jaxcomplete.cli.report import Report, no_completion
 from jaxcomplete.cli.terminal import sheet_lines
 from jaxcomplete.completion import SEMIDEFINITE_SLACK
 from jaxcomplete.graphs import counted
@@ -33,9 +33,7 @@ def run(options: Namespace) -> Report:
     if options.semidefinite:
         outcome.accept_singular()
     if not outcome.feasible:
-        return Report(
-            exit_for(outcome.status), failure_lines(outcome, options), {"feasible": False}
-        )
+        return failure_report(outcome, options)
 
     size, key = max(_BLOCK_VALUES // len(names), 64), jax.random.key(options.seed)
     draw = _drawing(outcome)

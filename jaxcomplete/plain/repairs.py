@@ -11,7 +11,7 @@ from jaxcomplete.completion import SEMIDEFINITE_SLACK, indefinite_block
 from jaxcomplete.explore import default_floor
 from jaxcomplete.graphs import Graph, counted
 from jaxcomplete.inputs import Entries, Space, Status, warn
-from jaxcomplete.plain.outcome import Index, Outcome, extreme_eigenvalues
+from jaxcomplete.plain.outcome import Index, extreme_eigenvalues
 from jaxcomplete.plain.problem import Problem
 from jaxcomplete.plain.rounding import round_repair, with_rounded_diagonal
 from jaxcomplete.plain.search import Found, Search
@@ -129,11 +129,9 @@ def _ratios(found: Found) -> np.ndarray:
 
 def _semidefinite(search: Search) -> Found:
     """Under a floor of 0."""
-    given = Outcome(search.problem, search.space)
-    given.accept_singular()
     first, second = _RAISES
     # A valid matrix gets room enough to come back unchanged.
-    shares = np.where(given.feasible, 2 * SEMIDEFINITE_SLACK, first)
+    shares = np.where(search.given.feasible, 2 * SEMIDEFINITE_SLACK, first)
     found = search.run(first / 2, raised=shares)
     if not found.solved.all():
         found = search.run(

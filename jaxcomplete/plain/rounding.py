@@ -61,7 +61,7 @@ def round_repair(
         least, greatest = extreme_eigenvalues(matrix, wanted)
         short = np.fmax(ratio * greatest, -_SLACK) - least
         if floor or search.problem.unknown_count or search.space == "precision":
-            short = np.fmax(short, least_margin - search.margins(matrix, wanted))
+            short = np.fmax(short, least_margin - search.margins(matrix, least))
         return np.where(wanted, short, np.nan)
 
     for _ in range(_RISES):

@@ -1,5 +1,6 @@
 """The search for the nearest completable matrix, on a problem with any graph."""
 
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import networkx as nx
@@ -10,7 +11,7 @@ from jaxcomplete.explore import Solution, nearest
 from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import Entries, Space
 from jaxcomplete.patterns import perfect_dag
-from jaxcomplete.plain.outcome import Outcome, at_unit_diagonal, extreme_eigenvalues
+from jaxcomplete.plain.outcome import Outcome, at_unit_diagonal
 from jaxcomplete.plain.problem import Problem
 
 
@@ -48,14 +49,19 @@ class Search:
             # chords. Those cost nothing to move, and start where a valid matrix has them.
             self.dag = _closure(graph)
             tails, heads = self.dag.edge_index[len(graph.edges) :].T
-            given = Outcome(problem, space)
-            given.accept_singular()
-            chords = np.nan_to_num(given.matrix[..., tails, heads])
+            chords = np.nan_to_num(self.given.matrix[..., tails, heads])
             edges = cast(Any, np.concatenate([edges, chords], axis=-1))
             fixed, weights = (np.pad(values, (0, len(tails))) for values in (fixed, weights))
         self._entries = Entries(diagonal, edges)
         # Without either, a full matrix has a faster method.
         self._settings = fixed if fixed.any() else None, weights if (weights != 1).any() else None
+
+    @cached_property
+    def given(self) -> Outcome:
+        """The completion of the problem as it stands, which may be singular."""
+        outcome = Outcome(self.problem, self.space)
+        outcome.accept_singular()
+        return outcome
 
     def run(self, floors: Any, *, raised: Any = None, space: Space | None = None) -> Found:
         """With `raised`, it searches under a diagonal that is higher by that share."""
@@ -68,10 +74,10 @@ class Search:
         repaired = self.problem._replace(entries=Entries(diagonal, after))
         return Found(solution, Outcome(repaired, self.space), floors)
 
-    def margins(self, matrices: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """`(...)`: what the floor bounds, for completed matrices."""
+    def margins(self, matrices: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """`(...)`: what the floor bounds, for completed matrices with these least eigenvalues."""
         if self.space == "covariance" and not self.problem.unknown_count:
-            return extreme_eigenvalues(matrices, wanted)[0]
+            return least
         return np.asarray(margin_in_space(self.dag, at_unit_diagonal(matrices), self.space))
 
 

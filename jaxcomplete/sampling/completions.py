@@ -45,8 +45,8 @@ from jaxcomplete.sampling.rejection import (
     Accepted,
     check_finished,
     first_accepted,
+    has_bounded_weight,
     lanes_for,
-    unbounded_weight,
     without_derivatives,
 )
 from jaxcomplete.sampling.stream import Words, advanced, as_jax_keys, keys_from, seed_of, words
@@ -152,11 +152,7 @@ def _has_bounded_weights(graph: Graph, entries: Entries, eta: Any) -> Any:
     powers, bounded = rows.unknown + rows.uses, True
     for node in np.flatnonzero(~rows.is_fixed & (powers < 2)):
         own = matrix[rows.order[node], rows.order[:node]]
-        passes = (eta >= 1 - powers[node] / 2) | (own == 0).all()
-        if is_traced(passes):
-            bounded &= passes
-        elif not passes:
-            raise unbounded_weight(graph.nodes[rows.order[node]], 1 - powers[node] / 2)
+        bounded &= has_bounded_weight(graph.nodes[rows.order[node]], powers[node], eta, own)
     return bounded
 
 

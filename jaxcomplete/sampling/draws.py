@@ -40,8 +40,8 @@ from jaxcomplete.sampling.rejection import (
     Accepted,
     check_finished,
     first_accepted,
+    has_bounded_weight,
     lanes_for,
-    unbounded_weight,
     without_derivatives,
 )
 from jaxcomplete.sampling.stream import PLATFORMS, Words, advanced, keys_from, seed_of, words
@@ -172,11 +172,7 @@ def _has_bounded_weights(balls: Balls, eta: Any, given: Any) -> Any:
     ):
         if not fixed and power < 2:
             own = np.array([place[edge] for edge in balls.edges(node)[: len(balls.held[node])]])
-            passes = (eta >= 1 - power / 2) | (given[own] == 0).all()
-            if is_traced(passes):
-                bounded &= passes
-            elif not passes:
-                raise unbounded_weight(balls.plan.dag.nodes[node], 1 - power / 2)
+            bounded &= has_bounded_weight(balls.plan.dag.nodes[node], power, eta, given[own])
     return bounded
 
 

@@ -103,12 +103,22 @@ def check_finished(result: Accepted, limit: int, advice: str) -> None:
     raise RareAcceptance(f"acceptance is too low to finish: {cause}", advice)
 
 
-def unbounded_weight(name: Hashable, least_eta: float) -> RareAcceptance:
-    return RareAcceptance(
-        f"exact draws need an eta of at least {least_eta:g}: the entries given at {name!r} leave "
-        "it a room that varies, and below that eta the weights have no bound",
-        "raise eta, or use sample_weighted with given",
-    )
+def has_bounded_weight(name: Hashable, power: float, eta: Any, given: Any) -> Any:
+    """A node's weight has a bound if eta is high enough, or if zeros are all that is `given` there.
+
+    Where that is known to fail, this raises; under a transformation it is returned.
+    """
+    least_eta = 1 - power / 2
+    passes = (eta >= least_eta) | (given == 0).all()
+    if is_traced(passes):
+        return passes
+    if not passes:
+        raise RareAcceptance(
+            f"exact draws need an eta of at least {least_eta:g}: the entries given at {name!r} "
+            "leave it a room that varies, and below that eta the weights have no bound",
+            "raise eta, or use sample_weighted with given",
+        )
+    return True
 
 
 def _scientific(log_value: float) -> str:
