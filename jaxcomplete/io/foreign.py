@@ -18,7 +18,6 @@ TABLES = {
     r"^\s*(The CORR Procedure|Prob > \|r\|)|^[^\w#]*(Obs\W+)?_TYPE_": (
         "SAS output; save the CORR or COV rows of the OUTP= data set as CSV, without _TYPE_"
     ),
-    r"^\. pwcorr .*,.*\b(sig|obs)\b": "Stata's table with p-values or counts; leave them out",
     r"^%%MatrixMarket": "in Matrix Market format; load it with scipy.io.mmread, and save it as CSV",
     r"\A\s*((\w+\s*=\s*)?[\w.]*(rray|matrix|tensor)\(\[|shape: \()": (
         "a printed array; save it with np.savetxt or np.save, or as CSV"

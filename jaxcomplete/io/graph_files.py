@@ -17,6 +17,7 @@ from jaxcomplete.io.graph_formats.edge_list import read_edge_list
 from jaxcomplete.io.names import clean, is_odd, quote, warn_of_twins
 from jaxcomplete.io.npz import read_arrays
 from jaxcomplete.io.source import READINGS, PathOrFile, Source, open_source
+from jaxcomplete.io.tables.numbers import is_unknown
 from jaxcomplete.io.tables.square import read_square
 from jaxcomplete.io.tables.table import Table, text_table
 from jaxcomplete.io.tables.workbook import sheet_table
@@ -94,16 +95,13 @@ def read_graph(
     wanted = {str(name) for name in expected}
     with open_source(path, encoding) as source:
         kind, drawing = _read(source, wanted, transpose, sheet)
-        for odd in islice(filter(is_odd, drawing.nodes), 20) if kind == "arrows" else ():
-            if not (wanted or source.count(f'"{odd}"'.encode())):
-                raise ValueError(f"{quote(odd)} does not look like a name; if it is one, quote it")
+        if kind in ("arrows", "an edge list") and not wanted:
+            _check_names(source, drawing, strict=kind == "arrows")
         if transpose and kind != "adjacency":
             raise ValueError(f"only an adjacency table can be transposed, and this is {kind}")
         name = drawing.naming(wanted)
         if directed:
             drawing.check_directed(name)
-    if kind == "an edge list" and not wanted:
-        warn_of_twins(name.values())
     edges = [(name[a], name[b]) for a, b in drawing.edges]
     form = "an adjacency table" if kind == "adjacency" else kind
     link = "->" if directed else "--"
@@ -111,6 +109,18 @@ def read_graph(
     sizes = f"{counted(len(name), 'node')} and {counted(len(edges), 'edge')}"
     READINGS.info(f"Read {source.name} as {form}: {sizes}{example}.")
     return GraphFile(source.name, kind, list(name.values()), edges, drawing.named, drawing.valued)
+
+
+def _check_names(source: Source, drawing: Drawing, strict: bool) -> None:
+    """Where almost any text is valid, the names must look like names, or stand in quotes."""
+    warn_of_twins(drawing.nodes)
+    odd = (name for name in drawing.nodes if is_odd(name) or is_unknown(name))
+    for name in islice(odd, 20):
+        if not source.count(f'"{name}"'.encode()):
+            doubt = f"{quote(name)} does not look like a name; if it is one, quote it"
+            if strict and is_odd(name):
+                raise ValueError(doubt)
+            return warn(doubt)
 
 
 def build_dag(
@@ -190,9 +200,9 @@ def _read_table(
     elif columns and adjacency.is_hollow(table, columns.first_line, len(columns.titles)):
         columns = None
     if not columns and (layout := layout or adjacency.unlabelled_adjacency(table)):
-        corner = layout.header.at(layout.labels or 0) if layout.header else ""
         names, values, place, _ = read_square(table, layout, None, truth=True)
-        transpose = transpose or edge_columns.names_child_first(corner)
+        if layout.header and layout.labels is not None and not transpose:
+            transpose = edge_columns.has_children_as_rows(table, layout.header, layout.labels)
         return "adjacency", adjacency.read_adjacency(names, values, place, transpose)
     columns = columns or edge_columns.untitled_columns(table, wanted)
     if table.separator and source.line_ends >= limits.GRAPH_EDGES:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcomplete.graphs import LabelledMatrix, counted, list_names
+from jaxcomplete.inputs import warn
 from jaxcomplete.io.npz import read_arrays
 from jaxcomplete.io.source import READINGS, PathOrFile, open_source
 from jaxcomplete.io.symmetry import symmetric_or_refused
@@ -14,7 +15,8 @@ from jaxcomplete.io.tables.journal import journal_layout
 from jaxcomplete.io.tables.labelled_squares import labelled_layout
 from jaxcomplete.io.tables.long import chosen_layout, long_layout, read_long
 from jaxcomplete.io.tables.numbers import Kind
-from jaxcomplete.io.tables.row_kinds import data_rows, extent, unwrapped
+from jaxcomplete.io.tables.printed import unwrapped
+from jaxcomplete.io.tables.row_kinds import data_rows, extent
 from jaxcomplete.io.tables.square import Cells, read_square
 from jaxcomplete.io.tables.table import Table, text_table
 from jaxcomplete.io.tables.unlabelled_squares import unlabelled_layout
@@ -82,7 +84,12 @@ def read_matrix(
         if unit_diagonal or no_diagonal:
             diagonal = np.einsum("...ii->...i", values)
             diagonal[np.isnan(diagonal)] = 1
-        symmetric_or_refused(names, values, cells.place, symmetrize)
+            for other in diagonal[np.abs(diagonal - 1) > 1e-6][:1]:
+                warn(f"a unit diagonal was asked for, but {other:g} stands on it, and was kept")
+        advice = "give symmetrize (--symmetrize) to average them"
+        if names is None and p == 3:
+            advice += ", or columns (--columns 1,2,3) if each row holds two names and a value"
+        symmetric_or_refused(names, values, cells.place, symmetrize, advice)
     listed = f" ({list_names(names)})" if names else ""
     READINGS.info(f"Read {source.name} as {cells.form}: {counted(p, 'variable')}{listed}.")
     return LabelledMatrix(tuple(range(p)) if names is None else names, values)

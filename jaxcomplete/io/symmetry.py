@@ -46,7 +46,7 @@ def symmetric_or_refused(
     values: np.ndarray,
     place: Callable[[int, int], str] = "[{}, {}]".format,
     average: bool = False,
-    advice: str = "give symmetrize (--symmetrize) to average them",
+    advice: str = "average the matrix with its transpose",
 ) -> None:
     """Mirror in place, and refuse one matrix whose triangles disagree, or `average` them.
 

@@ -194,11 +194,10 @@ def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.n
         raise ValueError(f"{what} must be a square matrix (..., p, p), got shape {values.shape}")
     if what == "fixed":  # A mask is often set in one triangle alone.
         values = np.fmax(values, values.mT)
-    advice = "average the matrix with its transpose"
-    symmetric_or_refused(names, values, advice=advice)
+    symmetric_or_refused(names, values)
     for *index, _, _ in np.argwhere(values > values.mT)[:1].tolist():
         place = partial("[{}, {}, {}]".format, ", ".join(map(str, index)))
-        symmetric_or_refused(names, values[tuple(index)], place, advice=advice)
+        symmetric_or_refused(names, values[tuple(index)], place)
     return (None if names == tuple(range(p)) else names), values
 
 

@@ -51,6 +51,11 @@ THREES = {
     "z beside the values": pairs("x y se z value", "{} {} .1 4.2 {}"),
     "a title that is cut in two": pairs("x y r std err", "{} {} {} 0.01"),
     "a caption and a note": "Table 1\na 1\nb .5 1\nc .3 .4 1\nNote. N = 200",
+    "groups of names": pairs("trait1,group1,trait2,group2,rg", "{},x,{},x,{}"),
+    "PLINK 2": pairs("#CHROM_A POS_A ID_A CHROM_B POS_B ID_B UNPHASED_R", "1 {n}0 {} 1 {n}5 {} {}"),
+    "Stata with p-values and counts": "   | a b c\n---+-----\n a | 1\n   |\n   | 74\n   |\n"
+    " b | .5 1\n   | 0.0010\n   | 74 74\n   |\n c | .3 .4 1\n   | 0.02 0.01\n   | 69 69 69",
+    "pasted, with no last column": "Variable 1 2\n1. a –\n2. b .5 –\n3. c .3 .4",
     "values under z": pairs("x,y,z", "{},{},{}"),
     "no last column": "Variable,M,SD,1,2\n1. a,3,1,–,\n2. b,2,1,.5,–\n3. c,4,1,.3,.4\nNote. N = 80",
     "numbers in brackets": ",(1),(2),(3),Mean\n(1) a,1,,,9\n(2) b,.5,1,,8\n(3) c,.3,.4,1,7",
@@ -121,8 +126,21 @@ def test_what_is_plain_raises_no_warning():
 
 def test_short_rows_of_a_long_table_are_entries():
     text = "x y value se\na a 4\nb b 9\na b 0.5 0.1\nb c 0.4 0.1\na c 2"
-    with pytest.warns(UserWarning, match="line 2 has fewer cells"):
+    with pytest.warns(UserWarning, match="line 2 is short"):
         assert_array_equal(jc.read_matrix(stream(text)).values, matrix("4 .5 2; .5 9 .4; 2 .4 ?"))
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "words"),
+    [
+        ("a,b,r\nx,y,.5\nSource: Smith, Jones, 2019", {}, "line 3: 'Source: Smith' does not look"),
+        ("a b r p\nx y .5 .01\nx z  .03", {"columns": "1,2,3"}, "line 3 is short"),
+        ("a,b\n,\n.38,\n.2,.26", {"unit_diagonal": True}, "but 0.38 stands on it"),
+    ],
+)
+def test_a_doubtful_matrix_raises_a_warning(text, options, words):
+    with pytest.warns(UserWarning, match=words):
+        jc.read_matrix(stream(text), **options)
 
 
 @pytest.mark.parametrize("width", [40, 55, 80])
@@ -152,6 +170,10 @@ def test_a_mask_is_no_triangle():
         ("x,y,r\n4,,\n1,9,\n0,2,3", ("x", "y", "r")),
         ("Covariances,,,\na,.04,,\nb,.01,.09,", ("a", "b")),
         (",1,2,3\n1 year,1\n5 year,.5,1\n10 year,.3,.4,1", ("1 year", "5 year", "10 year")),
+        ("Variable,a,b\na,,.4\nb,.4,\nM,.9,1.6\nSD,.7,.6", ("a", "b")),
+        ("   | educat~n age\n---+---\neducation | 1\nage | .5 1", ("education", "age")),
+        ("   anxty dprss\nanxiety 1\ndepression .5 1", ("anxiety", "depression")),
+        ("i,j,P\na,a,2\na,b,-1\nb,b,2", ("a", "b")),
         ("Variable,1,2\n1. O,-\n2. C,.5,-\n3. SE,.3,.4", ("O", "C", "SE")),
     ],
 )
@@ -172,7 +194,7 @@ def test_columns_of_a_stacked_frame(columns):
 
 
 def test_rows_with_a_flag_of_zero_are_edges_with_a_warning():
-    with pytest.warns(UserWarning, match="0 or false in column 3"):
+    with pytest.warns(UserWarning, match="line 3 .* 0 or false"):
         assert len(jc.read_dag(stream("from,to,value\na,b,1\na,c,0")).edges) == 2
 
 
@@ -207,7 +229,17 @@ REFUSED_MATRICES = [
     (pairs("x y std err r n", "{} {} 0.01 {} 40"), "5 cells under 6 titles"),
     ("a,1\nb,.5,1\nc,.3,.4,1\nMean,3,2,4", "'Mean' seems to be no variable"),
     ("  a b\na 1 .5\nb .5 1\nP\n  a b\na 0 .1\nb .1 0", "holds one matrix"),
-    (pairs("x,y,R2", "{},{},{}"), "under 'R2'"),
+    *(
+        (pairs(f"x,y,{title}", "{},{},{}"), "only numbers")
+        for title in ("R2", "adj.P.Val", "rg_se")
+    ),
+    (pairs("x,y,rg,FDR", "{},{},{} (0.1),.01"), r"'0.5 \(0.1\)' is not a number"),
+    (pairs("x;y;r [95% CI];k", "{};{};{} [.1, .7];{n}"), "line 2, column 3"),
+    (",Vol,a,b\na,15%,1,\nb,5%,-.2,1", "'Vol' has no row"),
+    ("  a b c\na 4\nb .5 9\nc   .4 2", "a blank cannot be seen"),
+    ("Variable 1 2 3\n1. a 4\n2. b .5 9\n3. c   .4 2", "a blank cannot be seen"),
+    ("b,-.5\nc,.3,.4\nd,.2,.1,.6", "one name more"),
+    ("1,2,0.5\n1,3,0.3\n2,3,0.4", "--columns 1,2,3"),
     (",a,b\na,1\nb,.45,1\nVolatility,15%,20%", "'Volatility' has no column"),
     (",1,2\n2. b,.5\n3. c,.3,.4", "give every variable one row"),
     ("Variable,2,3\n1. a,.5,.3\n2. b,,.4", "give every variable one row"),
@@ -251,6 +283,12 @@ COLLIDERS = {header: f"{header}\nc,a\nc,b" for header in HEADERS} | {
     "an effect beside an outcome": "Predictor,Outcome,Effect\na,c,.2\nb,c,.3",
     "roots": "node,parent\na,NA\nb,\nc,a\nc,b",
     "a corner that says so": "to\\from,a,b,c\na,0,0,0\nb,0,0,0\nc,1,1,0",
+    "a source of evidence": "source,parent,child\nSmith,a,c\nLee,b,c",
+    "regulators": "regulator,target,source\na,c,Smith\nb,c,Lee",
+    "pandas' crosstab": "parent a b c\nchild\na 0 0 0\nb 0 0 0\nc 1 1 0",
+    "R's table": "   parent\nchild a b c\na 0 0 0\nb 0 0 0\nc 1 1 0",
+    "R's table, by parent": "   child\nparent a b c\na 0 0 1\nb 0 0 1\nc 0 0 0",
+    "dagitty's edges": "  v w  e\n1 a c ->\n2 c b <-",
     "records": '[{"source": "a", "target": "c"}, {"from": "b", "to": "c"}]',
     "two heads": "c <- a, b // both",
     "two arrows": "a -> c, b -> c",
@@ -280,6 +318,8 @@ def test_a_printed_table_of_pcalg_settles_its_own_direction():
             'edge [ source 0 target 1 graphics [ sourceArrow "standard" ] ] ]',
             "ba",
         ),
+        ("X,1,0.5\n1,2,0.3\n2,Y,0.2", "X1 12 2Y"),
+        ("Treatment,Response,Effect\na,b,0.2", "ab"),
         ("from to\n1 7 8\n2 8 9", "78 89"),
         ("from to\n1 2 .5\n2 3 .5", "12 23"),
         ("from,to\n1,2,pos\n2,3,neg", "12 23"),
@@ -311,8 +351,11 @@ def test_an_unknown_header_is_an_assumption():
         ("Model\na -> b", "'Model' was read as a node"),
         ("0 1 2\n1 2 3", "line 1 has a third number"),
         ("Links\n1,2,\n2,,1\n3,,", "adjacency table, write its zeros"),
+        ("child,parent\na,NA\nc,a", "'NA' does not look like a name"),
+        ("child,a,b\na,0,0\nb,1,0", "give transpose"),
         ("c\na,b", "line 1 was skipped as a title"),
-        ("a: b\nb: c\na: c", "'a:' does not look like a name"),
+        ("from to\na b\nTotal: 1", "line 3 was skipped"),
+        ("from,to\na,b\nNote. Left to right, as usual", "'Note. Left to right' does not look"),
     ],
 )
 def test_a_doubtful_graph_raises_a_warning(text, words):
@@ -331,6 +374,7 @@ def test_a_doubtful_graph_raises_a_warning(text, words):
         ("network unknown {\n}\nprobability ( c | a, b ) {\n}", "BIF.*save"),
         ('<?xml version="1.0"?>\n<BIF VERSION="0.3"></BIF>', "BIF.*save"),
         ("child,parents\nc,a;b", "several nodes"),
+        ("outcome,predictors\nc,a + b", "several nodes"),
         ("child,parents\nc,a,b", "each edge a row"),
         ("from to\nNew York Boston", "quote a name"),
         ("from to\n4 1 2\n9 2 3", "a number too many"),
@@ -339,7 +383,7 @@ def test_a_doubtful_graph_raises_a_warning(text, words):
         ("a -> b, c, d -> e", "semicolon"),
         ("a->b b->c", "semicolon"),
         ("- a -> b\n- b -> c", "does not look like a name"),
-        ("a,,1,1\nb,,,1\nc,,,", "got a third"),
+        ("a,,1,1\nb,,,1\nc,,,", "with its zeros"),
         ("1 a\n2 b\n#\n1 2", "Trivial Graph Format.*save"),
     ],
 )

@@ -36,3 +36,9 @@ def test_a_point_groups_thousands_only_beside_large_numbers_with_decimal_commas(
     assert values.tolist() == [[1200, 300.25], [300.25, 950.75]]
     with pytest.raises(ValueError, match="ambiguous"):
         jc.read_matrix(StringIO(";a;b\na;1.000;0,25\nb;0,25;1\n"))
+
+
+def test_a_decimal_comma_far_down_puts_points_in_doubt():
+    diagonal = "".join(f"v{n};v{n};1\n" for n in range(60))
+    with pytest.raises(ValueError, match=r"line 62.*'1.234' is ambiguous"):
+        jc.read_matrix(StringIO(diagonal + "v0;v1;300,25\nv1;v2;1.234"))

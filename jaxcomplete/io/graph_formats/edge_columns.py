@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 from jaxcomplete.graphs import closest_match
@@ -14,17 +15,24 @@ from jaxcomplete.io.tables.table import Row, Table
 
 #: Variables have these names too, so such a header must be the first row of its width.
 _LIKE_NODES = ("exposure", "treatment", "predictor", "independent", "iv", "regulator")
-# The likeliest titles come first: beside an outcome, an effect is a number.
-_TAILS = (
-    *("from", "source", "parent", "cause", "tail", "src", "origin", "start"),
-    *("node1", "node 1", "var1", "von", *_LIKE_NODES),
+# The likeliest pairs come first.
+_PAIRS = (
+    *(("from", "to"), ("source", "target"), ("parent", "child"), ("cause", "effect")),
+    *(("tail", "head"), ("src", "dst"), ("src", "dest"), ("origin", "destination")),
+    *(("start", "end"), ("node1", "node2"), ("node 1", "node 2"), ("var1", "var2")),
+    *(("von", "nach"), ("exposure", "outcome"), ("treatment", "outcome"), ("iv", "dv")),
+    *(("predictor", "outcome"), ("predictor", "response"), ("independent", "dependent")),
+    ("regulator", "target"),
 )
-_HEADS = (
-    *("to", "target", "child", "head", "dst", "dest", "destination", "end"),
-    *("node2", "node 2", "var2", "nach", "outcome", "response", "dependent", "dv", "effect"),
-)
+_TAILS, _HEADS = zip(*_PAIRS, strict=True)
 #: Titles of an end whose role follows from the other's.
 EITHER = ("name", "node", "variable", "var", "id")
+#: Beside an outcome or a response, an effect is a number, so it comes last.
+_MIXED_PAIRS = (
+    *sorted(product(_TAILS, _HEADS), key=lambda pair: "effect" in pair),
+    *product(EITHER, ("to", "child")),
+    *product(["parent"], EITHER),
+)
 _KIND_TITLES = ("type", "direction", "dir", "edge", "edge type", "interaction", "e", "arrow")
 
 
@@ -58,6 +66,8 @@ def titled_columns(table: Table, wanted: set[str]) -> EdgeColumns | None:
             continue  # They are the names of nodes.
         if above:
             warn(f"{table.place(above[0].line)} stands above the header, and was skipped")
+        if len({*roles} & {*_TAILS}) > 1 and pair != ["from", "to"]:
+            _warn_of_direction(*(cells[end] for end in found))
         if "mediator" in roles:
             raise ValueError("a row with a mediator holds several edges; give each edge a row")
         shift = int(_has_row_numbers(table, cells, body, found))
@@ -73,18 +83,28 @@ def role(title: str) -> str:
     return re.sub(ending, "", loose(title.lstrip("#").replace("-", " ")), count=1)
 
 
-def names_child_first(corner: str) -> bool:
-    """Whether the corner of an adjacency table is like `to\\from`."""
-    return _ends(list(map(role, re.split(r" ?[\\/] ?", corner)))) == (1, 0)
+def has_children_as_rows(table: Table, header: Row, labels: int) -> bool:
+    """Whether an adjacency table says so: `to\\from` in its corner, or a title for each axis."""
+    corner = re.split(r" ?[\\/] ?", header.at(labels))
+    above, below = (
+        [row.cells[row.start] for row in rows if len(row.kinds) == 1]
+        for rows in (table.above(header.line)[-1:], table.below(header.line)[:1])
+    )
+    axes = [role(title) for title in (*below, *corner, *above) if role(title) in _TAILS + _HEADS]
+    if len(axes) == 1 and axes[0] in _HEADS and len(corner) == 1 and axes[0] == role(corner[0]):
+        warn(f"rows were taken for parents, beside {quote(corner[0])}; if not, give transpose")
+    return _ends(axes) == (1, 0)
 
 
 def _ends(roles: list[str]) -> tuple[int, int] | None:
-    if {"v", "w", "e"} <= set(roles):  # dagitty's
-        return roles.index("v"), roles.index("w")
-    tails = (*_TAILS, *EITHER) if "to" in roles or "child" in roles else _TAILS
-    heads = (*_HEADS, *EITHER) if "parent" in roles else _HEADS
-    tail, head = ([roles.index(w) for w in words if w in roles] for words in (tails, heads))
-    return (tail[0], head[0]) if tail and head and tail[0] != head[0] else None
+    """The columns of a usual pair of titles, or else of any two titles that are opposed."""
+    column = {title: roles.index(title) for title in roles}
+    if {"v", "w", "e"} <= set(column):  # dagitty's
+        return column["v"], column["w"]
+    for pairs in (_PAIRS, _MIXED_PAIRS):
+        if found := [(column[a], column[b]) for a, b in pairs if a in column and b in column]:
+            return min(pair for pair in found if pair[1] == found[0][1])
+    return None
 
 
 def _has_row_numbers(table: Table, header: list[str], body: list[Row], ends: Sequence[int]) -> bool:
@@ -135,9 +155,13 @@ def untitled_columns(table: Table, wanted: set[str]) -> EdgeColumns:
 
 
 def _under_unknown_header(header: Row, columns: EdgeColumns, titles: list[str]) -> EdgeColumns:
-    tail, head = (quote("".join(titles[n : n + 1])) for n in (columns.tail, columns.head))
-    warn(f"edges were taken to go from {tail} to {head}; title the columns from and to, to be sure")
+    _warn_of_direction(*("".join(titles[n : n + 1]) for n in (columns.tail, columns.head)))
     return columns._replace(first_line=header.line + 1, titled=True, titles=titles)
+
+
+def _warn_of_direction(tail: str, head: str) -> None:
+    advice = "title the columns from and to, to be sure"
+    warn(f"edges were taken to go from {quote(tail)} to {quote(head)}; {advice}")
 
 
 def _is_header(

@@ -89,7 +89,8 @@ def is_arrows(text: str) -> bool:
     """Whether most lines are like `a -> b`, and the arrow is not a cell of a table."""
     lines = [line for line in text.split("\n")[:50] if line.strip()[:1] not in ("", "#")]
     bare = [re.sub(r'"[^"]*+"', "x", _without_comment(line)) for line in lines]
-    arrows = [line for line in bare if re.search(_ARROW, line)]
+    is_table = re.match(r"\s*v\s+w\s+e\b", text)  # of dagitty's edges
+    arrows = [line for line in bare if re.search(_ARROW, line) and not is_table]
     others = sum(bool(re.search("[,;\t]", line)) for line in bare if line not in arrows)
     if arrows and not others and all(map(_is_list_of_arrows, arrows)):
         return True

@@ -29,7 +29,7 @@ def drop_reliabilities(
     if no_diagonal:
         diagonal[:] = np.nan
     elif is_paper and no_diagonal is None and (diagonal < 1).any() and not (diagonal > 1).any():
-        doubt = f"the diagonal could hold variances or reliabilities; to leave it out, {_ADVICE}"
+        doubt = f"the diagonal is not 1; if it holds reliabilities and no row is lost, {_ADVICE}"
         if unit_diagonal:
             raise ValueError(doubt)
         warn(doubt)
@@ -85,7 +85,7 @@ def _read_triangle(
     headed = len(titles) == p + 1 and (unit_diagonal or not table.spaced)
     framed = spare_row + unit_diagonal + (spare_columns == 1 and not named) > 1
     could_lack, correlations = spare_row or not named, not (np.abs(values) > 1).any()
-    no_variances = p > 1 and could_lack and (values.diagonal() <= 0).any()
+    no_variances = p > 1 and (could_lack or unit_diagonal) and (values.diagonal() <= 0).any()
     if not (stated or no_variances or (correlations and (headed or framed))):
         if p > 1 and could_lack and (correlations or not named):
             warn(f"the triangle was read with a diagonal; if it has none, {_ADVICE}")

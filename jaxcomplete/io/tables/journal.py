@@ -4,7 +4,7 @@ import re
 from itertools import count, takewhile
 
 from jaxcomplete.io.tables.labelled_squares import Layout
-from jaxcomplete.io.tables.numbers import is_number, is_text, is_value
+from jaxcomplete.io.tables.numbers import is_number, is_text, is_value, starts_as_number
 from jaxcomplete.io.tables.row_kinds import is_statistic, is_summary_row
 from jaxcomplete.io.tables.table import Row, Table
 
@@ -61,7 +61,7 @@ def _under(table: Table, header: Row, places: dict[int, int]) -> Layout | None:
     columns = {column: names[place] for column, place in places.items()}
     columns |= {next(spare): name for n, name in enumerate(names) if n not in places.values()}
     skipped = {n: title for n, title in titles.items() if n > labels}
-    return Layout(header.line + 1, columns, header, labels, skipped, rows)
+    return Layout(header.line + 1, columns, header, labels, skipped, rows, len(rows) > size)
 
 
 def _counted_rows(table: Table, header: Row, labels: int, size: int) -> dict[int, str]:
@@ -98,4 +98,4 @@ def _is_name(cell: str) -> bool:
 def has_values(row: Row, start: int) -> bool:
     first = next(filter(None, row.cells[start:]), "")
     is_note = re.match(r"Notes?\b|[*#]", row.cells[row.start])
-    return not is_note and bool(is_value(first) or re.match(r"[-−–(]?[.,]?\d", first))
+    return not is_note and (is_value(first) or starts_as_number(first))

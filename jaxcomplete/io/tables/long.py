@@ -4,7 +4,7 @@ import re
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from itertools import combinations, product
+from itertools import combinations, islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,16 @@ import numpy as np
 from jaxcomplete.graphs import list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
-from jaxcomplete.io.names import is_odd, loose, warn_of_twins
-from jaxcomplete.io.tables.numbers import DASHES, Kind, Numbers, is_number, is_text, is_value
+from jaxcomplete.io.names import is_odd, loose, quote, warn_of_twins
+from jaxcomplete.io.tables.numbers import (
+    DASHES,
+    Kind,
+    Numbers,
+    is_number,
+    is_text,
+    is_value,
+    starts_as_number,
+)
 from jaxcomplete.io.tables.row_kinds import (
     could_be_names,
     extent,
@@ -31,7 +39,9 @@ _VALUE_TITLES = (
     "((un)?phased |pearson )?r|rg|rho|corr?|correlation|pearson|spearman|cov(ariance)?|precision",
     "estimate|freq|weight",
 )
-_NO_VALUES = re.compile(r"p|p.?(val|adj|unc).*|n|se|r2|r.?sq.*")
+_NO_VALUES = re.compile(
+    r"(.* )?(p|p.?(val|adj|unc).*|pr\(.*|sig|fdr|n|se|std.?err.*|r2|r.?sq.*)( .*)?"
+)
 _ADVICE = "title one column 'value', or give columns (--columns A,B,VALUE)"
 
 
@@ -50,7 +60,9 @@ def chosen_layout(table: Table, columns: Sequence[str]) -> LongLayout:
         a, b, value = (int(column) - 1 for column in columns)
         for row in table.head:  # A header has no title for row numbers.
             if is_value(row.at(value)) and row.at(table.head[-1].start):
-                return LongLayout(row.line, (a, b), value, [])
+                return LongLayout(
+                    row.line, (a, b), value, [""] * len(row.cells) if table.spaced else []
+                )
         raise ValueError(f"column {value + 1} holds no number")
     for row, spelt in product(table.head, (table.name, loose)):
         titles = _titles(table, row, table.below(row.line))
@@ -68,10 +80,15 @@ def long_layout(table: Table) -> LongLayout | None:
     rows = [row for row in table.head if not row.is_comment]
     if not (body := _entries(rows, table.spaced)):
         return None
-    span, header = extent(body), _header([row for row in rows if row.line < body[0].line], body)
+    above, span = table.above(body[0].line), extent(body)
+    header = _header([row for row in above if not row.is_comment], body)
+    header = header or _header([row for row in above if row.stop == span.stop > 3], body)  # PLINK's
     titles = _titles(table, header, body) if header else []
     title = defaultdict(str, enumerate(map(loose, titles[:_WIDEST_TITLED])))
-    tiers = [[n for n in span if re.fullmatch(words, title[n])] for words in _VALUE_TITLES]
+    tiers = [
+        [n for n in span if re.fullmatch(rf"({words})( ?[(\[].*)?", title[n])]
+        for words in _VALUE_TITLES
+    ]
     titled = next(filter(None, tiers), [])
     if len(span) > (_WIDEST_TITLED if titled else _WIDEST):
         return None
@@ -79,7 +96,12 @@ def long_layout(table: Table) -> LongLayout | None:
     if (len(span) > 3 or title[span[1]]) and is_row_count(cells[span[0]]) and not title[span[0]]:
         span = span[1:]
     pairs = _name_pairs({n: cells[n] for n in span if n not in titled[:1] and all(cells[n])}, title)
-    others = [n for n in span if pairs and n not in pairs[0] and any(map(is_number, cells[n]))]
+    numeric = (
+        n
+        for n in span
+        if any(is_number(c) or (n in titled and starts_as_number(c)) for c in cells[n])
+    )
+    others = [n for n in numeric if pairs and n not in pairs[0]]
     if not others:
         return None
     ends, values = pairs[0], [n for n in titled if n in others] or others
@@ -94,7 +116,10 @@ def long_layout(table: Table) -> LongLayout | None:
         places = " and ".join(table.place(body[0].line, n) for n in values[:2])
         raise ValueError(f"{places} could each hold the values; {_ADVICE}")
     if _NO_VALUES.fullmatch(title[layout.value]):
-        raise ValueError(f"the only numbers stand under {titles[layout.value]!r}; {_ADVICE}")
+        doubt = f"the only numbers stand under {titles[layout.value]!r}; {_ADVICE}"
+        if not any(row.at(ends[0]) == row.at(ends[1]) for row in body):  # P may be a precision.
+            raise ValueError(doubt)
+        warn(doubt)
     if (layout.crowded and not tiers[0]) or (titled and layout.value not in titled):
         warn(f"took the values from {title[layout.value]!r}; to take others, {_ADVICE}")
     return layout
@@ -160,7 +185,10 @@ def _name_pairs(cells: dict[int, list[str]], title: dict[int, str]) -> list[tupl
         twins = bool(title[a]) and title[a][:-1] == title[b][:-1]
         twins = twins or (title[a], title[b][:3]) in (("from", "to"), ("row", "col"))
         same_words = any(map(is_text, shared))
-        return same_words, worded[a] + worded[b], bool(shared), whole[a] and whole[b], twins, a - b
+        # Of trait1 and trait2 beside group1 and group2, the traits are the more.
+        words = worded[a] + worded[b]
+        variety = len({*cells[a], *cells[b]}) if twins and title[a][1:] and words == 2 else 0
+        return variety, same_words, words, bool(shared), whole[a] and whole[b], twins, a - b
 
     scores = {pair: likeness(*pair) for pair in combinations(cells, 2)}
     best = max(scores.values(), default=())
@@ -227,10 +255,12 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
             f"({names[i]!r}, {names[j]!r}) is given twice: {given[n]:g} at "
             f"{table.place(lines[n], layout.value)} and {values[i, j]:g} at {place(i, j)}"
         )
-    for n in np.setdiff1d(range(len(names)), [first[known], second[known]]):
-        if is_odd(names[n]):
-            line = lines[np.flatnonzero((first == n) | (second == n))[0]]
-            raise ValueError(f"{table.place(line)}: expected two names and a value")
+    for n in islice((n for n, name in enumerate(names) if is_odd(name)), 1):
+        own = (first == n) | (second == n)
+        doubt = f"{table.place(lines[own.argmax()])}: {quote(names[n])} does not look like a name"
+        if not known[own].any():
+            raise ValueError(f"{doubt}; expected two names and a value")
+        warn(doubt)
     if np.isnan(values.diagonal()).any():
         warn_of_twins(names)
     a, b, value = (
@@ -252,10 +282,10 @@ def _check_width(table: Table, layout: LongLayout, row: Row) -> None:
     misfits = size != width if table.spaced else size > width and is_number(row.cells[-1])
     if misfits and layout.crowded and width and Kind.NUMBER in row.kinds:
         if size > width or layout.value > max(layout.ends) + 1:
-            advice = "save the table as CSV, or give columns by their numbers (--columns 1,2,3)"
+            advice = "write a blank as NA, and give columns by their numbers (--columns 1,2,3)"
             where = table.place(row.line)
             raise ValueError(f"{where} has {size} cells under {width} titles; {advice}")
-        table.assume(row, "has fewer cells than titles, and was taken to lack the last ones")
+        table.assume(row, "is short, and was taken to lack its last cells; write a blank as NA")
 
 
 def _is_remark(table: Table, layout: LongLayout, row: Row) -> bool:

@@ -57,6 +57,10 @@ def _readings(cell: str) -> dict[str, float]:
     return readings
 
 
+def _has_large_comma(readings: dict[str, float]) -> bool:
+    return list(readings) == [","] and abs(readings[","]) >= 10
+
+
 @lru_cache(_REMEMBERED)
 def kind(cell: str) -> Kind:
     if not cell:
@@ -74,9 +78,17 @@ def is_text(cell: str) -> bool:
     return kind(cell) is Kind.TEXT
 
 
+def is_unknown(cell: str) -> bool:
+    return kind(cell) is Kind.UNKNOWN
+
+
 def is_value(cell: str) -> bool:
-    """Whether a cell holds a number, or a sign for an unknown one."""
-    return kind(cell) in (Kind.NUMBER, Kind.UNKNOWN)
+    return is_number(cell) or is_unknown(cell)
+
+
+def starts_as_number(cell: str) -> bool:
+    """Also where more follows, as in `.5 (.1)`."""
+    return bool(re.match(r"[-−–(]?[.,]?\d", cell))
 
 
 class Numbers(dict[str, float]):
@@ -91,6 +103,7 @@ class Numbers(dict[str, float]):
     ) -> None:
         super().__init__(dict.fromkeys(_UNKNOWN, math.nan))
         self._decimal, self._truth = decimal, truth
+        self._hint = "; put a name that has spaces in quotes" if separator == " " else ""
         cells = set(sample)
         readings = list(map(_readings, cells))
         marks = {mark for reading in readings if len(reading) == 1 for mark in reading}
@@ -100,7 +113,7 @@ class Numbers(dict[str, float]):
         doubt = "," in marks or (separator == ";" and whole and not marks)
         self._settled = {} if doubt else {".": "."}
         # Beside 0,35 a stray 1.000 may be a one, but beside 300,25 it is a thousand.
-        if marks == {","} and any(abs(r[","]) >= 10 for r in readings if list(r) == [","]):
+        if marks == {","} and any(map(_has_large_comma, readings)):
             self._settled["."] = ","
         if len(marks) == 1:
             self._settled[","] = marks.pop()
@@ -116,11 +129,9 @@ class Numbers(dict[str, float]):
 
     def _parse(self, cell: str) -> float:
         if self._points_are_decimal and "_" not in cell:
-            try:
+            with suppress(ValueError):
                 if math.isfinite(value := float(cell)):
                     return value
-            except ValueError:
-                pass
         if _plain(cell).lower() in _UNKNOWN:
             return math.nan
         if self._truth and cell.lower() in _TRUTH:
@@ -132,7 +143,7 @@ class Numbers(dict[str, float]):
         if re.fullmatch("(?i)[-+]?inf(inity)?", cell) or math.inf in map(abs, readings.values()):
             raise ValueError(f"{quote(cell)} is not a finite number")
         if not readings:
-            raise ValueError(f"{quote(cell)} {NO_NUMBER}")
+            raise ValueError(f"{quote(cell)} {NO_NUMBER}{self._hint}")
         if len(set(readings.values())) > 1:
             mark = self._decimal or self._settled.get("," if "," in cell else ".")
             if mark is None:
@@ -141,6 +152,9 @@ class Numbers(dict[str, float]):
                     f"{readings[',']:g}; give the decimal mark (--decimal)"
                 )
             return readings[mark]
+        if self._settled.get(".") == "." and not self._decimal and _has_large_comma(readings):
+            self._points_are_decimal = False  # Beyond the sample, 1.234 has become doubtful.
+            del self._settled["."]
         return readings.popitem()[1]
 
     def row(self, cells: Sequence[str], place: Callable[[int], str]) -> np.ndarray:

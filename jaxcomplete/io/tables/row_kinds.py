@@ -8,7 +8,6 @@ from jaxcomplete.io.names import loose
 from jaxcomplete.io.tables.numbers import Kind, is_number
 from jaxcomplete.io.tables.table import Row, Table
 
-_WIDEST_PRINTED = 64
 _STATISTIC = re.compile(
     r"m|means?|median|s ?ds?|(std|stdev|standard dev|cronbach|reliabilit)\S*( \S+)?|variance|vif|n"
     r"|obs|min|max|range|skew(ness)?|kurtosis|alpha|α|ω|ave|cr|se|p(.?(val(ue)?|adj|unc))?"
@@ -84,23 +83,3 @@ def titles_over(header: list[str], body: list[Row]) -> list[str]:
 def extent(rows: list[Row]) -> range:
     """The columns that are in use."""
     return range(min(row.start for row in rows), max(row.stop for row in rows))
-
-
-def unwrapped(table: Table) -> Table:
-    """R, pandas and Stata print a wide matrix in blocks of columns, which this joins again."""
-    titles, rows, blocks, start, above = Row(0, []), dict[str, Row](), 0, 0, None
-    for row in table if table.spaced else ():
-        row.cells = [cell for cell in row.cells if cell != "\\"] or row.cells
-        counts_on = row.cells[0].isdigit() and is_row_count(titles.cells + row.cells, unbroken=True)
-        if not is_data(row) or counts_on:
-            above = row
-            continue
-        if above:
-            start, blocks, titles.line = len(titles.cells), blocks + 1, titles.line or above.line
-            titles.cells += above.cells
-        above, cells = None, rows.setdefault(row.cells[0], Row(row.line, row.cells[:1])).cells
-        if len(cells) != start + 1 or len(row.cells) > _WIDEST_PRINTED or not blocks:
-            return table
-        cells += row.cells[1:]
-    is_wrapped = blocks > 1 and len(titles.cells) == len(rows)
-    return Table(lambda: [titles, *rows.values()], " ") if is_wrapped else table

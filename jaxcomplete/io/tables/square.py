@@ -64,6 +64,8 @@ def read_square(table: Table, layout: Layout, decimal: str | None, truth: bool =
             f"expected a square matrix, got {len(rows)} rows of values and {len(columns)} columns"
         )
     in_order = order == sorted(order)
+    if layout.lacks_column and [row.present for row in rows[-2:]] == [len(rows) - 1] * 2:
+        rows[-1] = rows[-1]._replace(present=len(rows))
     shifts = _shift_rows(table, rows, values, not truth, in_order)
     values = values if in_order else values[:, order]
 
@@ -97,10 +99,10 @@ def _whole_triangle(names: list[str], titles: list[str], block: np.ndarray) -> C
         has_dashes = np.isinf(values.diagonal()).any()
         given = ~(_take_dashes(values) | np.isnan(values))
         # Beside a diagonal of numbers, a line that has no partner may hold any statistic.
-        in_doubt = columns != whole and (given.diagonal().any() or (np.abs(values) > 1).any())
+        in_doubt = given.diagonal().any() or (np.abs(values) > 1).any()
         if np.tril(given, -1).any() and not (in_doubt or np.triu(given, 1).any()):
-            if columns != whole and has_dashes:
-                warn(f"{whole[-1]!r} stands on one side only, and was taken for a variable")
+            if len(lone := sorted(set(names) ^ set(titles))) == 1 or has_dashes:
+                warn(f"{list_names(lone)}, on one side only, counted among the variables")
             return Cells(tuple(whole), values, lambda i, j: "a triangle", "a triangle with names")
     return None
 
@@ -192,7 +194,9 @@ def _column_order(table: Table, layout: Layout, header: Row, rows: list[_Values]
         order.append(position.pop(name if name in position else alike[loose(name)].pop()))
     for title, n in position.items():
         where = table.place(header.line, list(layout.columns)[n])
-        raise ValueError(f"{where}: the column {title!r} has no row of that name")
+        raise ValueError(
+            f"{where}: the column {title!r} has no row; delete it if it is no variable"
+        )
     return order
 
 
@@ -211,8 +215,7 @@ def _shift_rows(
         for row, shift in zip(values, shifts, strict=True):
             row[:] = np.roll(row, shift)
         return shifts
-    # A lower triangle may lack its diagonal, or the last entry of that.
-    lower = present in ([*range(height)], [*range(1, height + 1)], [*range(1, height), height - 1])
+    lower = any(present == [min(n + first, count) for n in range(height)] for first in (0, 1))
     for row in rows if table.spaced and not lower else ():
         if row.present != count:
             raise ValueError(

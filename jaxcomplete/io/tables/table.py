@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, filterfalse, islice
+from itertools import chain, islice
 
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
@@ -25,8 +25,9 @@ _NO_BRACKETS = str.maketrans("", "", "[]")
 _FRACTION = re.compile(r"(?<!\S)(?:[-−]?\d*[.,]\d+|1)(?!\S)")
 #: In a printed table: a rule, or the types of a tibble's columns.
 _UNDER_HEADER = re.compile(r"(?!\s*+--?\s*+$)[-|:+=\s]*+|(\s*+<[a-z]{3,4}>)++\s*+")
-#: A caption or a footnote, whose words and numbers could pass for names and values.
-_CAPTION = re.compile(r" *+(Table \d+([.:] |\s*$)|(Notes?|Source)[.:] |[*†]+ ?p ?[<≤])")
+#: The words and numbers of a caption or a footnote could pass for names and values.
+_CAPTION = re.compile(r" *+Table \d+([.:] |\s*$)")
+_FOOTNOTE = re.compile(r" *+(Notes?[.:] |Source: |[*†]+ ?p ?[<≤])")
 _SHEET_ERROR = re.compile("#[A-Z/0]+[!?]")
 
 
@@ -125,7 +126,7 @@ def text_table(source: Source, names: Collection[str] = ()) -> Table:
         raise ValueError("the file is neither text nor in a format that can be read")
     refuse_foreign("".join(line[:1000].rstrip("\n") + "\n" for line in sample))
     declared = re.fullmatch(r'"?sep=([^"\n])"?\n?', sample[0] if sample else "")
-    plain = list(filterfalse(_CAPTION.match, sample))
+    plain = [line for line in sample if not (_CAPTION.match(line) or _FOOTNOTE.match(line))]
     separator = declared[1] if declared else find_separator(plain or sample, names)
 
     def rows() -> Iterator[Row]:
@@ -145,17 +146,25 @@ def _lines(source: Source) -> Iterator[str]:
     # A matrix that was printed by NumPy or by R has brackets, which are no part of its cells.
     by_numpy = source.start.lstrip().startswith(b"[[")
     by_r = b" [,1] " in source.start or re.search(rb"\n *\[1,\] ", source.start)
+    by_stata = False
     for line in source.lines():
         limits.check(len(line) + 1, limits.LINE_CHARACTERS, "characters on a line")
-        if by_numpy:
+        by_stata = by_stata or "--+--" in line[:40]
+        if by_stata and re.fullmatch(r" +\|[\s\d.]*", line):  # p-values or counts, under no name
+            yield "\n"
+        elif by_numpy:
             yield from re.sub(r"\] *,? *\[", "\n", line).translate(_NO_BRACKETS).splitlines(True)
         else:
             yield re.sub(r"\[ *,? *(\d+),?\]", r"\1", line) if by_r else line
 
 
+def _is_note(position: int, line: str, separator: str) -> bool:
+    is_note = _FOOTNOTE.match(line) or (position < 2 and _CAPTION.match(line))
+    return bool(is_note) and (separator.strip() or "\t") not in line
+
+
 def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    gap = separator.strip() or "\t"
-    lines = ("\n" if _CAPTION.match(line) and gap not in line else line for line in lines)
+    lines = ("\n" if _is_note(n, line, separator) else line for n, line in enumerate(lines))
     if separator in " |":
         lines = ("\n" if _UNDER_HEADER.fullmatch(line) else line for line in lines)
     if separator == " ":

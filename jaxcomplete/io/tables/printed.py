@@ -1,0 +1,37 @@
+"""Undoing what R, pandas and Stata do to a wide matrix when they print it."""
+
+from jaxcomplete.io.tables.row_kinds import is_data, is_row_count
+from jaxcomplete.io.tables.table import Row, Table
+
+_WIDEST = 64
+
+
+def unwrapped(table: Table) -> Table:
+    """The table with its blocks of columns joined, and its titles written out."""
+    titles, rows, blocks, start, above = Row(0, []), dict[str, Row](), 0, 0, None
+    for row in table if table.spaced else ():
+        row.cells = [cell for cell in row.cells if cell != "\\"] or row.cells
+        counts_on = row.cells[0].isdigit() and is_row_count(titles.cells + row.cells, unbroken=True)
+        if counts_on or not is_data(row):
+            above = row
+            continue
+        if above:
+            start, blocks, titles.line = len(titles.cells), blocks + 1, titles.line or above.line
+            titles.cells += above.cells
+        above, cells = None, rows.setdefault(row.cells[0], Row(row.line, row.cells[:1])).cells
+        if len(cells) != start + 1 or len(row.cells) > _WIDEST or not blocks:
+            return table
+        cells += row.cells[1:]
+    if len(titles.cells) != len(rows):
+        return table
+    pairs = zip(titles.cells, rows, strict=True)
+    whole = [name if cut not in rows and _abbreviates(cut, name) else cut for cut, name in pairs]
+    if blocks < 2 and whole == titles.cells:
+        return table
+    return Table(lambda: [Row(titles.line, whole), *rows.values()], " ")
+
+
+def _abbreviates(title: str, name: str) -> bool:
+    """As `educat~n` and `edctn` do `education`."""
+    letters, alike = iter(name), title[:1].isalpha() and title[:1] == name[:1]
+    return alike and all(letter in letters for letter in title.replace("~", ""))
