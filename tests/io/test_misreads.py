@@ -173,6 +173,7 @@ def test_a_mask_is_no_triangle():
         ("Variable,a,b\na,,.4\nb,.4,\nM,.9,1.6\nSD,.7,.6", ("a", "b")),
         ("   | educat~n age\n---+---\neducation | 1\nage | .5 1", ("education", "age")),
         ("   anxty dprss\nanxiety 1\ndepression .5 1", ("anxiety", "depression")),
+        ("Variable M 1 2\n1. Age 41 —\n2. Time 2 stress 3 .4 —", ("Age", "Time 2 stress")),
         ("i,j,P\na,a,2\na,b,-1\nb,b,2", ("a", "b")),
         ("Variable,1,2\n1. O,-\n2. C,.5,-\n3. SE,.3,.4", ("O", "C", "SE")),
     ],
@@ -343,6 +344,8 @@ def test_nodes_may_be_called_treatment_and_outcome():
 def test_an_unknown_header_is_an_assumption():
     with pytest.warns(UserWarning, match="from 'driver' to 'driven'"):
         assert jc.read_dag(stream("driver,driven\na,c"), "ac").edges == (("a", "c"),)
+    with pytest.warns(UserWarning, match="from 'id.exposure' to 'id.outcome'"):
+        assert jc.read_dag(stream("id.outcome,id.exposure\nc,a"), "ac").edges == (("a", "c"),)
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,11 @@ def untitled_columns(table: Table, wanted: set[str]) -> EdgeColumns:
 
 
 def _under_unknown_header(header: Row, columns: EdgeColumns, titles: list[str]) -> EdgeColumns:
-    _warn_of_direction(*("".join(titles[n : n + 1]) for n in (columns.tail, columns.head)))
+    """The parent comes first, unless the titles hold words that say not, as `id.outcome` does."""
+    tail, head = ("".join(titles[n : n + 1]) for n in (columns.tail, columns.head))
+    if {*loose(tail).split()} & {*_HEADS} and {*loose(head).split()} & {*_TAILS}:
+        tail, head, columns = head, tail, columns._replace(tail=columns.head, head=columns.tail)
+    _warn_of_direction(tail, head)
     return columns._replace(first_line=header.line + 1, titled=True, titles=titles)
 
 

@@ -21,7 +21,7 @@ def drop_reliabilities(
     """Papers print them on the diagonal, mostly in parentheses, which read as a minus sign."""
     diagonal = np.einsum("ii->i", values)
     if skipped := list(filter(is_statistic, layout.skipped.values())):
-        warn(f"{list_names(skipped)} were taken for statistics, and left out")
+        warn(f"left out as statistics: {list_names(skipped)}")
     is_paper, negative = layout.rows or skipped, (diagonal > -1) & (diagonal < 0)
     if negative.any() and (is_paper or any("(" in "".join(row.cells[1:]) for row in table.head)):
         warn("numbers in parentheses on the diagonal were taken for reliabilities, and left out")

@@ -36,7 +36,8 @@ def _with_whole_names(table: Table, header: Row, columns: list[int]) -> tuple[Ta
     after = len(header.cells) - columns[-1] - 1
 
     def joined(row: Row) -> Row:
-        size = 1 + len(list(takewhile(is_text, row.cells[1:])))
+        start = takewhile(lambda cell: is_text(cell) or cell.isdigit(), row.cells[1:])
+        size = max((n for n, cell in enumerate(start, 2) if is_text(cell)), default=1)
         name, values = " ".join(row.cells[:size]), row.cells[size:]
         return Row(row.line, [name, *values[before : len(values) - after]])
 
