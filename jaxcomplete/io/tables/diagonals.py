@@ -20,7 +20,9 @@ def drop_reliabilities(
 ) -> None:
     """Papers print them on the diagonal, mostly in parentheses, which read as a minus sign."""
     diagonal = np.einsum("ii->i", values)
-    if skipped := list(filter(is_statistic, layout.skipped.values())):
+    if skipped := [
+        title for title in layout.skipped.values() if layout.rows or is_statistic(title)
+    ]:
         warn(f"left out as statistics: {list_names(skipped)}")
     is_paper, negative = layout.rows or skipped, (diagonal > -1) & (diagonal < 0)
     if negative.any() and (is_paper or any("(" in "".join(row.cells[1:]) for row in table.head)):
