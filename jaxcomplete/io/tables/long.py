@@ -218,7 +218,7 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
     positions, lines, entries = array("i"), array("i"), array("d")
     for row in table.rows_from(layout.first_line):
         pair, cell = [row.at(column) for column in layout.ends], row.at(layout.value)
-        if (not all(pair) or _is_remark(table, layout, row)) and not is_number(cell):
+        if (_is_remark(table, layout, row) or not all(pair)) and not is_number(cell):
             table.skip(row)
             continue
         if not all(pair):
@@ -290,5 +290,6 @@ def _check_width(table: Table, layout: LongLayout, row: Row) -> None:
 
 def _is_remark(table: Table, layout: LongLayout, row: Row) -> bool:
     """A comment, or prose such as the line of a log that says when it ended."""
-    is_prose = table.spaced and 3 < len(layout.titles) != len(row.cells) and not is_data(row)
-    return row.is_comment or (is_prose and not any(is_number(c) and "." in c for c in row.cells))
+    if table.spaced and 3 < len(layout.titles) != len(row.cells) and not is_data(row):
+        return row.is_comment or not any(is_number(cell) and "." in cell for cell in row.cells)
+    return "#" in "".join(row.cells) and row.is_comment  # The first test is the quicker.

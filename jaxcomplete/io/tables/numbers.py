@@ -129,9 +129,11 @@ class Numbers(dict[str, float]):
 
     def _parse(self, cell: str) -> float:
         if self._points_are_decimal and "_" not in cell:
-            with suppress(ValueError):
+            try:  # For each cell, suppress would cost more than the conversion.
                 if math.isfinite(value := float(cell)):
                     return value
+            except ValueError:
+                pass
         if _plain(cell).lower() in _UNKNOWN:
             return math.nan
         if self._truth and cell.lower() in _TRUTH:
