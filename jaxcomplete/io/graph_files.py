@@ -155,9 +155,8 @@ def _read(
     if table := sheet_table(source, sheet, _rank):
         return _read_table(source, table, wanted, transpose)
     if source.is_array:
-        return "adjacency", adjacency.read_adjacency(
-            *read_arrays(source), "[{}, {}]".format, transpose
-        )
+        names, values = read_arrays(source)
+        return "adjacency", adjacency.read_adjacency(names, values, "[{}, {}]".format, transpose)
     start = ""
     for line in source.lines():
         start += line[:_SNIFFED_CHARACTERS]
@@ -190,10 +189,8 @@ def _rank(table: Table) -> int:
 def _read_table(
     source: Source, table: Table, wanted: set[str], transpose: bool
 ) -> tuple[str, Drawing]:
-    layout, columns = (
-        adjacency.labelled_adjacency(table),
-        edge_columns.titled_columns(table, wanted),
-    )
+    layout = adjacency.labelled_adjacency(table)
+    columns = edge_columns.titled_columns(table, wanted)
     # Nodes may be called from and to, or exposure and outcome.
     if columns and layout:
         columns = columns if columns.first_line < layout.first_line else None

@@ -13,7 +13,8 @@ from jaxcomplete.io.symmetry import symmetric_or_refused
 from jaxcomplete.io.tables.diagonals import drop_reliabilities, with_room_for_diagonal
 from jaxcomplete.io.tables.journal import journal_layout
 from jaxcomplete.io.tables.labelled_squares import labelled_layout
-from jaxcomplete.io.tables.long import chosen_layout, long_layout, read_long
+from jaxcomplete.io.tables.long import read_long
+from jaxcomplete.io.tables.long_layout import chosen_layout, long_layout
 from jaxcomplete.io.tables.numbers import Kind
 from jaxcomplete.io.tables.printed import unwrapped
 from jaxcomplete.io.tables.row_kinds import data_rows, extent

@@ -174,6 +174,7 @@ def test_a_mask_is_no_triangle():
         ("   | educat~n age\n---+---\neducation | 1\nage | .5 1", ("education", "age")),
         ("   anxty dprss\nanxiety 1\ndepression .5 1", ("anxiety", "depression")),
         ("Variable M 1 2\n1. Age 41 —\n2. Time 2 stress 3 .4 —", ("Age", "Time 2 stress")),
+        (",1,2\n1 Month,1\n2 Months,.5,1\n5 Years,.3,.4", ("1 Month", "2 Months", "5 Years")),
         ("i,j,P\na,a,2\na,b,-1\nb,b,2", ("a", "b")),
         ("Variable,1,2\n1. O,-\n2. C,.5,-\n3. SE,.3,.4", ("O", "C", "SE")),
     ],

@@ -20,9 +20,8 @@ def drop_reliabilities(
 ) -> None:
     """Papers print them on the diagonal, mostly in parentheses, which read as a minus sign."""
     diagonal = np.einsum("ii->i", values)
-    if skipped := [
-        title for title in layout.skipped.values() if layout.rows or is_statistic(title)
-    ]:
+    skipped = [title for title in layout.skipped.values() if layout.rows or is_statistic(title)]
+    if skipped:
         warn(f"left out as statistics: {list_names(skipped)}")
     is_paper, negative = layout.rows or skipped, (diagonal > -1) & (diagonal < 0)
     if negative.any() and (is_paper or any("(" in "".join(row.cells[1:]) for row in table.head)):
@@ -77,7 +76,8 @@ def _read_triangle(
         return cells
     first = next(table.rows_from(layout.first_line))
     if lower and upper:  # Only its place in the table can tell.
-        lower = len(first.kinds) - 1 == start == named <= len(table.above(first.line))
+        at_margin = start == named and len(first.kinds) == 1 + named
+        lower = at_margin and bool(table.above(first.line) or not named)
     lone = _names_next_to(table, layout.first_line, lower)
     spare_row = lone is not None and len(lone) == named and not any(map(is_odd, lone))
     spare_columns = len(first.cells) - start - p if lower else start - named

@@ -1,7 +1,7 @@
 """Finding a correlation table as journals print it: named rows, and columns that are numbered."""
 
 import re
-from itertools import count, takewhile
+from itertools import count, pairwise, takewhile
 
 from jaxcomplete.io.tables.labelled_squares import Layout
 from jaxcomplete.io.tables.numbers import is_number, is_text, is_value, starts_as_number
@@ -71,11 +71,11 @@ def _counted_rows(table: Table, header: Row, labels: int, size: int) -> dict[int
     found = {line: m for line, text in starts if (m := _NUMBERED_NAME.fullmatch(text.strip()))}
     serials, names = [int(m[1]) for m in found.values()], {n: m[2] for n, m in found.items()}
     are_terms = len({*names.values()}) < len(names) and all("." not in m[0] for m in found.values())
-    if are_terms or len(serials) < 2 or serials[1] != serials[0] + 1:  # such as 1 year, 2 year
+    if are_terms or {b - a for a, b in pairwise(serials)} != {1}:  # such as 1 year, 2 year
         return {}
-    if serials[0] > 1 or len(names) - size not in (0, 1) or serials[-1] - serials[0] >= len(names):
+    if serials[0] > 1 or len(names) - size not in (0, 1):
         raise ValueError(
-            f"{len(names)} rows are numbered {serials[0]} to {serials[-1]}, and the columns up to "
+            f"the rows are numbered {serials[0]} to {serials[-1]}, and the columns up to "
             f"{size}; give every variable one row, even if it holds no value"
         )
     return names

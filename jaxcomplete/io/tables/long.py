@@ -1,213 +1,24 @@
 """Reading a long table: one row of two names and a value for each known entry."""
 
-import re
 from array import array
-from collections import Counter, defaultdict
-from collections.abc import Sequence
-from itertools import combinations, islice, product
-from typing import NamedTuple
+from itertools import islice
 
 import numpy as np
 
-from jaxcomplete.graphs import list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
-from jaxcomplete.io.names import is_odd, loose, quote, warn_of_twins
+from jaxcomplete.io.names import is_odd, quote, warn_of_twins
+from jaxcomplete.io.tables.long_layout import LongLayout
 from jaxcomplete.io.tables.numbers import (
-    DASHES,
     Kind,
     Numbers,
     is_number,
-    is_text,
-    is_value,
-    starts_as_number,
 )
 from jaxcomplete.io.tables.row_kinds import (
-    could_be_names,
-    extent,
     is_data,
-    is_row_count,
-    titles_over,
 )
 from jaxcomplete.io.tables.square import Cells
 from jaxcomplete.io.tables.table import Row, Table
-
-_WIDEST, _WIDEST_TITLED = 12, 64
-#: Titles of the values. The first of these kinds that the header uses decides.
-_VALUE_TITLES = (
-    "values?|val|entry",
-    "((un)?phased |pearson )?r|rg|rho|corr?|correlation|pearson|spearman|cov(ariance)?|precision",
-    "estimate|freq|weight",
-)
-_NO_VALUES = re.compile(
-    r"(.* )?(p|p.?(val|adj|unc).*|pr\(.*|sig|fdr|n|se|std.?err.*|r2|r.?sq.*)( .*)?"
-)
-_ADVICE = "title one column 'value', or give columns (--columns A,B,VALUE)"
-
-
-class LongLayout(NamedTuple):
-    first_line: int
-    ends: tuple[int, int]
-    value: int
-    titles: list[str]
-    #: Whether other columns hold numbers too.
-    crowded: bool = True
-
-
-def chosen_layout(table: Table, columns: Sequence[str]) -> LongLayout:
-    """The layout with these three columns, by title or else by number from 1."""
-    if all(column.isdigit() and int(column) for column in columns):
-        a, b, value = (int(column) - 1 for column in columns)
-        for row in table.head:  # A header has no title for row numbers.
-            if is_value(row.at(value)) and row.at(table.head[-1].start):
-                return LongLayout(
-                    row.line, (a, b), value, [""] * len(row.cells) if table.spaced else []
-                )
-        raise ValueError(f"column {value + 1} holds no number")
-    for row, spelt in product(table.head, (table.name, loose)):
-        titles = _titles(table, row, table.below(row.line))
-        spellings = list(map(spelt, titles))
-        if all(spellings.count(spelt(column)) == 1 for column in columns):
-            a, b, value = (spellings.index(spelt(column)) for column in columns)
-            return LongLayout(row.line + 1, (a, b), value, titles)
-    widest = max(table.head, key=lambda row: row.kinds.count(Kind.TEXT))
-    found = f"{table.place(widest.line)} has {list_names(widest.cells)}"
-    raise ValueError(f"no row has each of the titles {list_names(columns)} once; {found}")
-
-
-def long_layout(table: Table) -> LongLayout | None:
-    """The layout, where two columns hold names and another holds numbers."""
-    rows = [row for row in table.head if not row.is_comment]
-    if not (body := _entries(rows, table.spaced)):
-        return None
-    above, span = table.above(body[0].line), extent(body)
-    header = _header([row for row in above if not row.is_comment], body)
-    header = header or _header([row for row in above if row.stop == span.stop > 3], body)  # PLINK's
-    titles = _titles(table, header, body) if header else []
-    title = defaultdict(str, enumerate(map(loose, titles[:_WIDEST_TITLED])))
-    tiers = [
-        [n for n in span if re.fullmatch(rf"({words})( ?[(\[].*)?", title[n])]
-        for words in _VALUE_TITLES
-    ]
-    titled = next(filter(None, tiers), [])
-    if len(span) > (_WIDEST_TITLED if titled else _WIDEST):
-        return None
-    cells = {column: [row.at(column) for row in body] for column in span}
-    if (len(span) > 3 or title[span[1]]) and is_row_count(cells[span[0]]) and not title[span[0]]:
-        span = span[1:]
-    pairs = _name_pairs({n: cells[n] for n in span if n not in titled[:1] and all(cells[n])}, title)
-    numeric = (
-        n
-        for n in span
-        if any(is_number(c) or (n in titled and starts_as_number(c)) for c in cells[n])
-    )
-    others = [n for n in numeric if pairs and n not in pairs[0]]
-    if not others:
-        return None
-    ends, values = pairs[0], [n for n in titled if n in others] or others
-    first_line = header.line + 1 if header else _first_line(rows, body[0], ends)
-    layout = LongLayout(first_line, ends, values[0], titles, len(others) > 1)
-    if not all(_is_mostly_words(cells[n]) for n in ends):
-        if not _numbers_are_names(layout, rows, body, span, tiers):
-            return None
-    elif len(pairs) > 1:
-        raise ValueError("several columns could hold the names; give columns (--columns A,B,VALUE)")
-    if len(values) > 1:
-        places = " and ".join(table.place(body[0].line, n) for n in values[:2])
-        raise ValueError(f"{places} could each hold the values; {_ADVICE}")
-    if _NO_VALUES.fullmatch(title[layout.value]):
-        doubt = f"the only numbers stand under {titles[layout.value]!r}; {_ADVICE}"
-        if not any(row.at(ends[0]) == row.at(ends[1]) for row in body):  # P may be a precision.
-            raise ValueError(doubt)
-        warn(doubt)
-    if (layout.crowded and not tiers[0]) or (titled and layout.value not in titled):
-        warn(f"took the values from {title[layout.value]!r}; to take others, {_ADVICE}")
-    return layout
-
-
-def _entries(rows: list[Row], spaced: bool) -> list[Row]:
-    """The rows that could hold two names and a number, if most rows of numbers could."""
-    body = [row for row in rows if Kind.NUMBER in row.kinds and len(row.kinds) >= 3]
-    if spaced and len({row.stop for row in body[:2]}) > 1:  # A title may have a number in it.
-        usual, count = Counter(row.stop for row in body[::-1]).most_common(1)[0]
-        body = [row for row in body if row.stop == usual or 2 * count < len(body)]
-    others = [row for row in rows if Kind.NUMBER in row.kinds and is_data(row) and row not in body]
-    return body if len(body) >= len(others) else []
-
-
-def _numbers_are_names(
-    layout: LongLayout, rows: list[Row], body: list[Row], span: range, tiers: list[list[int]]
-) -> bool:
-    """Whether such a table is long, and not a square with a variable called r or weight."""
-    rows, ends = [row for row in rows if row.line >= layout.first_line], layout.ends
-    first, a, b = ([row.at(n) for row in body] for n in (span[0], *ends))
-    numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
-    if len(body) < 2 or first[:3] != body[0].cells[span[0] :][: len(body)][:3]:  # not symmetric
-        if any(tiers) and all(row.at(n).isdigit() for row in numeric for n in ends):
-            return True
-        if tiers[0] and shared and len(numeric) != len(span) <= _WIDEST:
-            return True
-    whole = all(map(_could_be_name, a + b)) and not is_row_count(a, unbroken=True)
-    entries = {frozenset(map(row.at, ends)) for row in rows if all(map(row.at, ends))}
-    two_by_two = len(entries) == 3 and len(frozenset.union(*entries)) == 2
-    named = not layout.titles and could_be_names(body[0].cells[span[0] : span[-1] + 1])
-    return len(span) == 3 and bool(whole or shared) and (len(body) > 3 + named or two_by_two)
-
-
-def _header(above: list[Row], body: list[Row]) -> Row | None:
-    """The last row of words above the numbers that is not an entry with a mistyped value."""
-    names = {cell for row in body for cell in row.cells if is_text(cell)}
-    header = None
-    for row in above:
-        words = list(filter(None, row.cells))
-        is_entry = len(set(words)) < len(words) or (header and names.intersection(words))
-        if len(words) >= 3 and set(row.kinds) == {Kind.TEXT} and not is_entry:
-            header = row
-    return header
-
-
-def _titles(table: Table, header: Row, body: list[Row]) -> list[str]:
-    """Between spaces, `p value` is one title where the rows are as wide as that makes them."""
-    cells = re.sub(r"(?i)\b([ptz])\0(?=val)", r"\1 ", "\0".join(header.cells)).split("\0")
-    joined = titles_over(cells, body)
-    fits = table.spaced and any(len(row.cells) == len(joined) for row in body[:1])
-    return joined if fits else titles_over(header.cells, body)
-
-
-def _name_pairs(cells: dict[int, list[str]], title: dict[int, str]) -> list[tuple[int, int]]:
-    """The pairs of columns that look most like names: words, many of them in both, side by side."""
-    worded = {n: any(map(is_text, column)) for n, column in cells.items()}
-    whole = {n: all(map(_could_be_name, column)) for n, column in cells.items()}
-
-    def likeness(a: int, b: int) -> tuple[int, ...]:
-        shared = set(cells[a]) & set(cells[b])
-        # Titles such as x and y, var1 and var2, or SNP_A and SNP_B.
-        twins = bool(title[a]) and title[a][:-1] == title[b][:-1]
-        twins = twins or (title[a], title[b][:3]) in (("from", "to"), ("row", "col"))
-        same_words = any(map(is_text, shared))
-        # Of trait1 and trait2 beside group1 and group2, the traits are the more.
-        words = worded[a] + worded[b]
-        variety = len({*cells[a], *cells[b]}) if twins and title[a][1:] and words == 2 else 0
-        return variety, same_words, words, bool(shared), whole[a] and whole[b], twins, a - b
-
-    scores = {pair: likeness(*pair) for pair in combinations(cells, 2)}
-    best = max(scores.values(), default=())
-    return [pair for pair, score in scores.items() if score == best]
-
-
-def _is_mostly_words(cells: list[str]) -> bool:
-    words, numbers = sum(map(is_text, cells)), sum(map(is_number, cells))
-    return words >= min(2, len(cells)) and 2 * numbers < len(cells)
-
-
-def _could_be_name(cell: str) -> bool:
-    return cell.isdigit() or not (is_number(cell) or cell in DASHES)
-
-
-def _first_line(rows: list[Row], first: Row, ends: tuple[int, int]) -> int:
-    """Entries that are unknown or mistyped may come before the first number."""
-    names = {row.at(n) for row in rows if row.line >= first.line for n in ends}
-    return next(row.line for row in rows if row is first or all(row.at(n) in names for n in ends))
 
 
 def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:

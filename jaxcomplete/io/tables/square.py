@@ -102,7 +102,7 @@ def _whole_triangle(names: list[str], titles: list[str], block: np.ndarray) -> C
         in_doubt = given.diagonal().any() or (np.abs(values) > 1).any()
         if np.tril(given, -1).any() and not (in_doubt or np.triu(given, 1).any()):
             if len(lone := sorted(set(names) ^ set(titles))) == 1 or has_dashes:
-                warn(f"{list_names(lone)}, on one side only, counted among the variables")
+                warn(f"taken for a variable, though on one side only: {list_names(lone)}")
             return Cells(tuple(whole), values, lambda i, j: "a triangle", "a triangle with names")
     return None
 
@@ -126,9 +126,7 @@ def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -
     for row in table.above(layout.header.line if layout.header else layout.first_line - 1):
         table.skip(row)
     for row in table.rows_from(layout.first_line):
-        label = layout.rows.get(row.line) or (
-            "" if layout.labels is None else row.at(layout.labels)
-        )
+        label = "" if layout.labels is None else layout.rows.get(row.line, row.at(layout.labels))
         if not (label and loose(label) in known) and _is_remark(table, row, layout, start):
             table.skip(row)
             continue
@@ -194,9 +192,7 @@ def _column_order(table: Table, layout: Layout, header: Row, rows: list[_Values]
         order.append(position.pop(name if name in position else alike[loose(name)].pop()))
     for title, n in position.items():
         where = table.place(header.line, list(layout.columns)[n])
-        raise ValueError(
-            f"{where}: the column {title!r} has no row; delete it if it is no variable"
-        )
+        raise ValueError(f"{where}: the column {title!r} has no row; add one, or delete the column")
     return order
 
 
