@@ -27,6 +27,7 @@ _TOKEN = re.compile(
     r"|(?P<word>-?[\w.\x80-\U0010ffff]++)|(?P<sign>.)|(?P<end>\Z))",
     re.DOTALL,
 )
+_KEYWORDS = ("graph", "node", "edge")
 _ANGLE = re.compile("[<>]")
 
 Attributes = dict[str, str]
@@ -102,7 +103,7 @@ class _Parser:
 
     def _statement(self, defaults: Attributes, depth: int) -> dict[str, None]:
         word = self._next.text.lower() if self._next.kind == "word" else ""
-        if word in ("graph", "node", "edge") and not self._dagitty:
+        if word in _KEYWORDS and not self._dagitty:
             self._advance()
             attributes = self._attributes()
             if word == "edge":
@@ -110,7 +111,7 @@ class _Parser:
             return {}
         is_new = word not in self._drawing.nodes
         groups, arrows = [self._group(defaults, depth)], []
-        if word == "graph" and is_new and self._at("["):  # In dagitty it is no keyword otherwise.
+        if word in _KEYWORDS and is_new and self._at("["):  # In dagitty they are names otherwise.
             self._drawing.nodes.pop(word, None)
             groups = [{}]
         while self._next.kind == "arrow":

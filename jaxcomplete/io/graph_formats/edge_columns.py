@@ -68,8 +68,6 @@ def titled_columns(table: Table, wanted: set[str]) -> EdgeColumns | None:
             warn(f"{table.place(above[0].line)} stands above the header, and was skipped")
         if len({*roles} & {*_TAILS}) > 1 and pair != ["from", "to"]:
             _warn_of_direction(*(cells[end] for end in found))
-        if "mediator" in roles:
-            raise ValueError("a row with a mediator holds several edges; give each edge a row")
         shift = int(_has_row_numbers(table, cells, body, found))
         mark = next((n + shift for n, title in enumerate(roles) if title in _KIND_TITLES), -1)
         titles = [""] * shift + cells

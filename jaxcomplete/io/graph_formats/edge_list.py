@@ -19,6 +19,8 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
     drawing, previous = Drawing(), columns.first_line
     header = table.above(columns.first_line)[-1].cells if columns.titled else None
     roles, last = set(map(role, columns.titles)), max(columns.tail, columns.head)
+    if "mediator" in roles:
+        raise ValueError("a row with a mediator holds several edges; give each edge a row")
     by_family = bool(roles & {"parent", "child"})  # Such a list may give all parents on one row.
     lists_roots = "parent" in roles and not roles.isdisjoint(EITHER)
     # A melted adjacency table also lists the pairs that are no edges.
@@ -78,11 +80,16 @@ def _check_extras(table: Table, row: Row, columns: EdgeColumns) -> None:
 
 def _check_whole(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
     """Look for what no single row shows: lists in cells, an adjacency table, or a header."""
-    for name in drawing.nodes if any(map(_PLURAL.search, columns.titles)) else ():
-        pieces = re.split(r"[ :+]+", name)
-        is_list = len(pieces) > 1 and drawing.nodes.keys() >= set(pieces)
-        if (is_list or re.search(r"[;,|]|^\[| \+ ", name)) and name not in wanted:
-            raise ValueError(f"{quote(name)} seems to list several nodes; give each edge a row")
+    plural = any(map(_PLURAL.search, columns.titles))
+    may_list = plural or "parent" in map(role, columns.titles)
+    for name in filter(re.compile(r"[;,|:+[ ]" if plural else "[;,|]").search, drawing.nodes):
+        doubt = f"{quote(name)} seems to list several nodes; if so, give each edge a row"
+        is_list = drawing.nodes.keys() >= {*re.split(r"[ :+]+", name)}
+        if may_list and name not in wanted:
+            if plural and (is_list or re.search(r"[;,|]|^\[| \+ ", name)):
+                raise ValueError(doubt)
+            warn(doubt)
+            break
     is_bare = not (columns.titled or wanted)
     rows = table.head[1:] if columns.titled or drawing.edges else table.head
     only_ones = all(set(row.cells[columns.tail + 1 :]) <= {"", "1"} for row in rows)

@@ -143,18 +143,24 @@ def read_json(text: str) -> Drawing:
     names = [n.get("id", n.get("name")) if isinstance(n, dict) else n for n in nodes]
     for name in names:
         drawing.add_node(_json_name(name))
-    # Where the names are words, D3 and older networkx give an end as its position among them.
-    position = {} if any(map(str.isdigit, drawing.nodes)) else dict(enumerate(names))
-    for n, edge in enumerate(edges, 1):
-        ends = edge
-        if isinstance(edge, dict):
-            ends = [edge.get("source", edge.get("from")), edge.get("target", edge.get("to"))]
-        if not isinstance(ends, list) or len(ends) != 2:
-            raise ValueError(f"edge {n}: expected a pair [parent, child]")
+    pairs = [_json_ends(edge, n) for n, edge in enumerate(edges, 1)]
+    # D3 and older networkx give an end as its position among the nodes.
+    numbers = {str(end) for ends in pairs for end in ends if type(end) is int}
+    listed = any(isinstance(n, dict) for n in nodes) or not any(map(str.isdigit, drawing.nodes))
+    position = dict(enumerate(names)) if listed and numbers - drawing.nodes.keys() else {}
+    for n, ends in enumerate(pairs, 1):
         mark = "->" if content.get("directed", True) else "--"
         a, b = (position.get(end) if position and type(end) is int else end for end in ends)
         drawing.add_edge(_json_name(a), mark, _json_name(b), f"edge {n}")
     return drawing
+
+
+def _json_ends(edge: object, number: int) -> list[Any]:
+    if isinstance(edge, dict):
+        return [edge.get("source", edge.get("from")), edge.get("target", edge.get("to"))]
+    if not isinstance(edge, list) or len(edge) != 2:
+        raise ValueError(f"edge {number}: expected a pair [parent, child]")
+    return edge
 
 
 def _json_name(name: object) -> str:

@@ -9,7 +9,7 @@ from jaxcomplete.io.tables.row_kinds import is_statistic, is_summary_row
 from jaxcomplete.io.tables.table import Row, Table
 
 _SERIAL = re.compile(r"[(\[]?(\d{1,4})[.)\]:]*")
-_NUMBERED_NAME = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]+ ?| )([^\d\s].*)")
+_NUMBERED_NAME = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]+ |(?:[.)\]:]+| )(?=[^\d\s]))(.+)")
 #: A first value that is a correlation, and not a 1, a dash or a reliability in brackets.
 _OFF_DIAGONAL = re.compile(r"[-−–]?0?[.,]\d|0$|\?|NA")
 
@@ -54,7 +54,7 @@ def _under(table: Table, header: Row, places: dict[int, int]) -> Layout | None:
     if labels is None or not used or not used <= {*range(start), *places, *titles}:
         return None
     rows = _counted_rows(table, header, labels, size)
-    rows = rows or _plain_rows(table, header, labels, size, body[0].at(start))
+    rows = rows or _plain_rows(table, header, labels, size, body[0].cells[start:])
     if len(rows) - size not in (0, 1) or not all(rows.values()):
         return None
     # The first variable or the last may have no column, and gets an empty one on the right.
@@ -81,13 +81,16 @@ def _counted_rows(table: Table, header: Row, labels: int, size: int) -> dict[int
     return names
 
 
-def _plain_rows(table: Table, header: Row, labels: int, size: int, first: str) -> dict[int, str]:
+def _plain_rows(
+    table: Table, header: Row, labels: int, size: int, top: list[str]
+) -> dict[int, str]:
     """By line, the names of rows with values, and of the one that a missing diagonal empties."""
     rows = [r for r in table.rows_from(header.line + 1) if not is_summary_row(table, r, labels)]
     listed = [n for n, row in enumerate(rows) if has_values(row, labels + 1)] or [0]
-    if listed[0] and len(listed) <= size and _OFF_DIAGONAL.match(first):
+    first = next(filter(None, top))
+    if listed[0] and len(listed) <= size and _OFF_DIAGONAL.match(top[0]):
         listed.insert(0, listed[0] - 1)
-    elif len(listed) == size - 1:
+    elif len(listed) == size - 1 and _OFF_DIAGONAL.match(first) and first != "0":  # not a mask
         listed.append(listed[-1] + 1)
     return {rows[n].line: rows[n].at(labels) for n in listed if n < len(rows)}
 

@@ -50,6 +50,9 @@ def _under_header(table: Table, header: Row) -> Layout | None:
     first = Counter(row.start for row in body).most_common(1)[0][0]
     # Far down a long table or an edge list, a row can list the few names that follow it.
     alike = [r for r in table.above(header.line) if len(r.cells) <= len(header.cells) or is_data(r)]
+    titled = any(row.kinds == [Kind.TEXT] * len(header.kinds) for row in alike)
+    if titled and is_number(header.at(first)) and is_data(header) and Kind.TEXT in header.kinds:
+        return None
     # Under a header of words, row numbers or groups may stand before the names.
     worded = 2 * header.kinds[1:].count(Kind.TEXT) >= len(header.kinds)
     for labels in range(first, first + (3 if worded else 1)):

@@ -103,7 +103,9 @@ def long_layout(table: Table) -> LongLayout | None:
         raise ValueError(f"{places} could each hold the values; {_ADVICE}")
     if layout.value not in titled and re.fullmatch(_NO_VALUES, title[layout.value]):
         doubt = f"the only numbers stand under {titles[layout.value]!r}; {_ADVICE}"
-        if not any(row.at(ends[0]) == row.at(ends[1]) for row in body):  # P may be a precision.
+        # P may be a precision matrix, and counts may be weights.
+        has_diagonal = any(row.at(ends[0]) == row.at(ends[1]) for row in body)
+        if not (has_diagonal or all(map(str.isdigit, cells[layout.value]))):
             raise ValueError(doubt)
         warn(doubt)
     if (layout.crowded and not tiers[0]) or (titled and layout.value not in titled):
@@ -128,7 +130,8 @@ def _numbers_are_names(
     rows, ends = [row for row in rows if row.line >= layout.first_line], layout.ends
     first, a, b = ([row.at(n) for row in body] for n in (span[0], *ends))
     numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
-    if len(body) < 2 or first[:3] != body[0].cells[span[0] :][: len(body)][:3]:  # not symmetric
+    symmetric = len(body) > 1 and first[:3] == body[0].cells[span[0] :][: len(body)][:3]
+    if not symmetric or len(numeric) > len(span):
         if any(tiers) and all(row.at(n).isdigit() for row in numeric for n in ends):
             return True
         if tiers[0] and shared and len(numeric) != len(span) <= _WIDEST:
@@ -171,9 +174,10 @@ def _name_pairs(cells: dict[int, list[str]], title: dict[int, str]) -> list[tupl
         twins = bool(title[a]) and title[a][:-1] == title[b][:-1]
         twins = twins or (title[a], title[b][:3]) in (("from", "to"), ("row", "col"))
         same_words = any(map(is_text, shared))
-        words = worded[a] + worded[b]
+        both = worded[a] and worded[b]
+        words = 2 if both else any(worded[n] and len({*cells[n]}) > 1 for n in (a, b))
         # Of trait1 and trait2 beside group1 and group2, the traits take more different values.
-        variety = len({*cells[a], *cells[b]}) if twins and title[a][1:] and words == 2 else 0
+        variety = len({*cells[a], *cells[b]}) if twins and title[a][1:] and both else 0
         return variety, same_words, words, bool(shared), whole[a] and whole[b], twins, a - b
 
     scores = {pair: likeness(*pair) for pair in combinations(cells, 2)}

@@ -15,6 +15,9 @@ def unlabelled_layout(table: Table) -> Layout:
     named = 2 * sum(is_text(row.at(start)) for row in body) > len(body)
     header = next(reversed(table.above(line)), None)
     names = header_names(header)
+    if 2 < len(names) <= width < height - 2:
+        advice = "for a long table, give columns (--columns A,B,VALUE)"
+        raise ValueError(f"expected a square matrix, got {height} rows of {width} cells; {advice}")
     fits = header and (len(names) in (height, height + 1) or not header.at(start))
     if header and named and fits and len(names) > 1 and header.stop > start + 1:
         return with_header(table, header, header_cells(table, header, start), start)
