@@ -7,7 +7,7 @@ from jaxcomplete.inputs import warn
 from jaxcomplete.io.graph_formats.adjacency import is_zero
 from jaxcomplete.io.graph_formats.drawing import MARKS, Drawing
 from jaxcomplete.io.graph_formats.edge_columns import EITHER, EdgeColumns, role
-from jaxcomplete.io.names import is_odd, quote
+from jaxcomplete.io.names import quote
 from jaxcomplete.io.tables.numbers import Kind, is_number, is_text, is_unknown
 from jaxcomplete.io.tables.table import Row, Table
 
@@ -58,7 +58,7 @@ def _is_remark(cell: str, set_apart: bool, wanted: set[str]) -> bool:
     """Whether a cell alone on its row is a note, and not an isolated node."""
     if wanted:
         return " " in cell and cell not in wanted and not closest_match(cell, wanted)
-    return " " in cell and (set_apart or is_odd(cell))
+    return " " in cell and (set_apart or ": " in cell)
 
 
 def _check_extras(table: Table, row: Row, columns: EdgeColumns) -> None:

@@ -7,7 +7,7 @@ from jaxcomplete.inputs import warn
 from jaxcomplete.io.names import is_odd
 from jaxcomplete.io.tables.labelled_squares import Layout
 from jaxcomplete.io.tables.numbers import is_value
-from jaxcomplete.io.tables.row_kinds import is_row_count, is_statistic
+from jaxcomplete.io.tables.row_kinds import data_rows, is_row_count, is_statistic
 from jaxcomplete.io.tables.square import Cells
 from jaxcomplete.io.tables.table import Table
 from jaxcomplete.io.tables.unlabelled_squares import header_names
@@ -43,7 +43,8 @@ def with_room_for_diagonal(
     values, unknown = cells.values, np.isnan(cells.values.diagonal())
     if layout.labels is None:
         counts = is_row_count([f"{x:g}" for x in values[:, 0]]) and values[0, 0] < values[-1, 0]
-        if counts and not ((np.abs(values[:, 1:]) > 1).any() or (values == values.T).all()):
+        others = np.abs(values[:, 1:])
+        if counts and ((others > 0) & (others < 1)).any() and not (others > 1).any():
             raise ValueError("the first column seems to hold row numbers; put names in their place")
     elif cells.names and unknown[-1] and not unknown[0] and is_statistic(str(cells.names[-1])):
         raise ValueError(f"{cells.names[-1]!r} seems to be no variable; delete it, or add a header")
@@ -87,9 +88,11 @@ def _read_triangle(
     headed = len(titles) == p + 1 and (unit_diagonal or not table.spaced)
     framed = spare_row + unit_diagonal + (spare_columns == 1 and not named) > 1
     could_lack, correlations = spare_row or not named, not (np.abs(values) > 1).any()
-    # Beside names, zeros are likelier the diagonal of a mask or of weights.
-    least = np.nanmin(values.diagonal())
-    no_variances = p > 1 and (least <= 0 if unit_diagonal or not named else least < 0 and spare_row)
+    # Beside names, or all along a table of full rows, zeros are the diagonal of a mask or weights.
+    diagonal, full = values.diagonal(), len({len(row.cells) for row in data_rows(table.head)}) == 1
+    zeros_fit = not unit_diagonal and (named or (full and not diagonal.any()))
+    impossible = (diagonal < 0 if zeros_fit else diagonal <= 0).any()
+    no_variances = impossible and p > 1 and (could_lack or unit_diagonal)
     if not (stated or no_variances or (correlations and (headed or framed))):
         if p > 1 and could_lack and (correlations or not named):
             warn(f"the triangle was read with a diagonal; if it has none, {_ADVICE}")

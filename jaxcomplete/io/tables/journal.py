@@ -9,7 +9,7 @@ from jaxcomplete.io.tables.row_kinds import is_statistic, is_summary_row
 from jaxcomplete.io.tables.table import Row, Table
 
 _SERIAL = re.compile(r"[(\[]?(\d{1,4})[.)\]:]*")
-_NUMBERED_NAME = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]+ |(?:[.)\]:]+| )(?=[^\d\s]))(.+)")
+_NUMBERED_NAME = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]+ |(?:[.)\]:]+| )(?=\d*[^\d\s.,]))(.+)")
 #: A first value that is a correlation, and not a 1, a dash or a reliability in brackets.
 _OFF_DIAGONAL = re.compile(r"[-−–]?0?[.,]\d|0$|\?|NA")
 
@@ -87,10 +87,10 @@ def _plain_rows(
     """By line, the names of rows with values, and of the one that a missing diagonal empties."""
     rows = [r for r in table.rows_from(header.line + 1) if not is_summary_row(table, r, labels)]
     listed = [n for n, row in enumerate(rows) if has_values(row, labels + 1)] or [0]
-    first = next(filter(None, top))
+    first = next((cell for cell in top if cell not in ("", "0")), "")
     if listed[0] and len(listed) <= size and _OFF_DIAGONAL.match(top[0]):
         listed.insert(0, listed[0] - 1)
-    elif len(listed) == size - 1 and _OFF_DIAGONAL.match(first) and first != "0":  # not a mask
+    elif len(listed) == size - 1 and _OFF_DIAGONAL.match(first):
         listed.append(listed[-1] + 1)
     return {rows[n].line: rows[n].at(labels) for n in listed if n < len(rows)}
 

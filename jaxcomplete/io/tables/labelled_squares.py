@@ -70,7 +70,9 @@ def _lists_the_rows(cells: dict[int, str], body: list[Row], labels: int, every: 
     columns = {loose(cell): column for column, cell in cells.items()}
     own = ((row, columns.get(loose(row.at(labels)))) for row in body if row.at(labels))
     matched = {row.at(labels) for row, n in own if n is not None and not is_text(row.at(n))}
-    if all(map(is_text, cells.values())):  # Rows such as M and SD have no column.
+    if len(matched) > 1 and all(
+        map(is_text, cells.values())
+    ):  # Rows such as M and SD have no column.
         body = [r for r in body if r.at(labels) in matched or not is_statistic(r.at(labels))]
     count = sum(Kind.NUMBER in row.kinds for row in body)
     return len(matched) >= max(count, 2) if every else 2 * len(matched) > count

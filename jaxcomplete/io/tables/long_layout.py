@@ -178,7 +178,8 @@ def _name_pairs(cells: dict[int, list[str]], title: dict[int, str]) -> list[tupl
         words = 2 if both else any(worded[n] and len({*cells[n]}) > 1 for n in (a, b))
         # Of trait1 and trait2 beside group1 and group2, the traits take more different values.
         variety = len({*cells[a], *cells[b]}) if twins and title[a][1:] and both else 0
-        return variety, same_words, words, bool(shared), whole[a] and whole[b], twins, a - b
+        fit = whole[a] and whole[b]
+        return variety, same_words, words, twins and fit, bool(shared), fit, twins, a - b
 
     scores = {pair: likeness(*pair) for pair in combinations(cells, 2)}
     best = max(scores.values(), default=())
