@@ -178,6 +178,7 @@ def test_a_mask_is_no_triangle():
         ("a,1,2\nb,2,3\n\nFrom the survey", ("a", "b")),
         ("Weights\na,0\nb,3,0", ("a", "b")),
         ("0,1\n1,0", (0, 1)),
+        ("n=1 1 .5\nn=2 .5 1\nN = 120", ("n=1", "n=2")),
         ("0,,\n1,0,\n0,1,0", (0, 1, 2)),
         ("Variable,1,2,3\na,,0,.3\nb,,,.4\nc,,,", ("a", "b", "c")),
         (",Variable,1,2\n1,5HT,1\n2,IL-6,.5,1", ("5HT", "IL-6")),

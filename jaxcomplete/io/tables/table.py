@@ -27,7 +27,7 @@ _FRACTION = re.compile(r"(?<!\S)(?:[-−]?\d*[.,]\d+|1)(?!\S)")
 _UNDER_HEADER = re.compile(r"(?!\s*+--?\s*+$)[-|:+=\s]*+|(\s*+<[a-z]{3,4}>)++\s*+")
 #: The words and numbers of a caption or a footnote could pass for names and values.
 _CAPTION = re.compile(r" *+Table \d+([.:] |\s*$)")
-_FOOTNOTE = re.compile(r" *+(Notes?[.:] |Source: |[Nn] ?= ?\d|\[\d+ rows x |[*†]+ ?p ?[<≤])")
+_FOOTNOTE = re.compile(r" *+(Notes?[.:] |Source: |[Nn] ?= ?\d+\s*$|\[\d+ rows x |[*†]+ ?p ?[<≤])")
 _SHEET_ERROR = re.compile("#[A-Z/0]+[!?]")
 
 
