@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Hashable, Iterable
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from jaxcomplete.graphs import DAG, closest_match, counted, list_names
@@ -114,8 +114,8 @@ def read_graph(
 def _check_names(source: Source, drawing: Drawing, strict: bool) -> None:
     """Where almost any text is valid, the names must look like names, or stand in quotes."""
     warn_of_twins(drawing.nodes)
-    odd = (name for name in drawing.nodes if is_odd(name) or is_unknown(name))
-    for name in islice(odd, 20):
+    doubtful = chain(filter(is_odd, drawing.nodes), filter(is_unknown, drawing.nodes))
+    for name in islice(doubtful, 20):  # Each costs a pass over the file.
         if not source.count(f'"{name}"'.encode()):
             doubt = f"{quote(name)} does not look like a name; if it is one, quote it"
             if strict and is_odd(name):
@@ -190,16 +190,14 @@ def _read_table(
     source: Source, table: Table, wanted: set[str], transpose: bool
 ) -> tuple[str, Drawing]:
     layout = adjacency.labelled_adjacency(table)
-    columns = edge_columns.titled_columns(table, wanted)
     # Nodes may be called from and to, or exposure and outcome.
-    if columns and layout:
-        columns = columns if columns.first_line < layout.first_line else None
-    elif columns and adjacency.is_hollow(table, columns.first_line, len(columns.titles)):
+    columns = None if adjacency.is_hollow(table) else edge_columns.titled_columns(table, wanted)
+    if columns and layout and columns.first_line >= layout.first_line:
         columns = None
     if not columns and (layout := layout or adjacency.unlabelled_adjacency(table)):
         names, values, place, _ = read_square(table, layout, None, truth=True)
         if layout.header and layout.labels is not None and not transpose:
-            transpose = edge_columns.has_children_as_rows(table, layout.header, layout.labels)
+            transpose = adjacency.has_children_as_rows(table, layout.header, layout.labels)
         return "adjacency", adjacency.read_adjacency(names, values, place, transpose)
     columns = columns or edge_columns.untitled_columns(table, wanted)
     if table.separator and source.line_ends >= limits.GRAPH_EDGES:

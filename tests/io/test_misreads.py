@@ -134,6 +134,7 @@ def test_short_rows_of_a_long_table_are_entries():
     ("text", "options", "words"),
     [
         ("a,b,r\nx,y,.5\nSource: Smith, Jones, 2019", {}, "line 3: 'Source: Smith' does not look"),
+        ("x x 1\nx y .5\ny y 1\nDaily returns", {}, "line 4: 'Daily' has no value"),
         ("a b r p\nx y .5 .01\nx z  .03", {"columns": "1,2,3"}, "line 3 is short"),
         ("a,b\n,\n.38,\n.2,.26", {"unit_diagonal": True}, "but 0.38 stands on it"),
     ],
@@ -178,6 +179,8 @@ def test_a_mask_is_no_triangle():
         ("a,1,2\nb,2,3\n\nFrom the survey", ("a", "b")),
         ("Weights\na,0\nb,3,0", ("a", "b")),
         ("0,1\n1,0", (0, 1)),
+        ("1 1 0\nNA 1 1\nNA NA 1", (0, 1, 2)),
+        ("Name,a,value,b\n1,27,8,0\n2,8,21,4\n3,0,4,12", ("a", "value", "b")),
         ("n=1 1 .5\nn=2 .5 1\nN = 120", ("n=1", "n=2")),
         ("0,,\n1,0,\n0,1,0", (0, 1, 2)),
         ("Variable,1,2,3\na,,0,.3\nb,,,.4\nc,,,", ("a", "b", "c")),
@@ -263,6 +266,8 @@ REFUSED_MATRICES = [
     (pairs("x y p r", "t{n} {} {} 0.01 {}"), "--columns"),
     ("x y p r\na b .1 .5\nNew York c .1 .3\nb c .1 .4\nb d .1 .4", "line 3"),
     ("a a 1\n  b .5\nb a .5\n  b 1\ndtype: float64", "Series.*to_csv"),
+    ("a,b,r\ng|h,y,.5\ny,z,.3\nSource: x,y,", "line 4: 'Source: x' does not look"),
+    ("1 2 3\n2 .5\n3 .3 .4\n4 .2 .1 .6", "save the matrix as CSV"),
     ("1,,,\n2,.5,,\n3,.3,.4,", "row numbers"),
     ("a,b,c,d\n,,,\n,,,\n.3,,,\n.2,.1,,", "no row is blank"),
 ]
@@ -306,6 +311,11 @@ COLLIDERS = {header: f"{header}\nc,a\nc,b" for header in HEADERS} | {
     "a footer": "  source target\n0 a c\n1 b c\n\n[2 rows x 2 columns]",
     "defaults in dagitty": "dag { node [shape=box]\na -> c <- b }",
     "records": '[{"source": "a", "target": "c"}, {"from": "b", "to": "c"}]',
+    "numbered columns": "Node,1,2,3\na,0,0,1\nb,0,0,1\nc,0,0,0",
+    "columns numbered from 0": "Node,0,1,2\na,0,0,1\nb,0,0,1\nc,0,0,0",
+    "R's matrix with row names": "  [,1] [,2] [,3]\na 0 0 1\nb 0 0 1\nc 0 0 0",
+    "a note that a spreadsheet padded": "from,to\na,c\nb,c\nN = 200,",
+    "a note in a workbook": workbook(s=[["from", "to"], ["a", "c"], ["b", "c"], ["N = 200"]]),
     "two heads": "c <- a, b // both",
     "two arrows": "a -> c, b -> c",
 }
@@ -341,6 +351,7 @@ def test_a_printed_table_of_pcalg_settles_its_own_direction():
         ("from to\n1 2 .5\n2 3 .5", "12 23"),
         ("from,to\n1,2,pos\n2,3,neg", "12 23"),
         ("V1,V2\n1,2,5\n2,3,7", "12 23"),
+        ("1,2,5\n1,3,7\n3", "12 13"),
     ],
 )
 def test_other_graphs(text, edges):
@@ -352,9 +363,17 @@ def test_nodes_may_be_called_treatment_and_outcome():
     for text in (
         "treatment,outcome\nage,treatment",
         "age,bmi\ntreatment,outcome\nx,y",
+        "treatment,age,outcome\n0,0,1\n1,0,1\n0,0,0",
         "treatment,mediator,outcome\n0,1,1\n0,0,1\n0,0,0",
+        ",treatment,mediator,outcome\n1,0,1,1\n2,0,0,1\n3,0,0,0",
+        "|treatment|age|outcome|\n|NA|0|1|\n|1|NA|1|\n|0|0|NA|",
+        "from,outcome,age,treatment\noutcome,,,\nage,1,,\ntreatment,1,1,",
     ):
         assert ("treatment", "outcome") in jc.read_dag(stream(text)).edges
+
+
+def test_a_node_of_dagitty_may_be_called_node():
+    assert jc.read_dag(stream("dag { node [exposure]\na -> b }")).nodes == ("node", "a", "b")
 
 
 def test_an_unknown_header_is_an_assumption():
@@ -369,11 +388,13 @@ def test_an_unknown_header_is_an_assumption():
     [
         ("Model\na -> b", "'Model' was read as a node"),
         ("0 1 2\n1 2 3", "line 1 has a third number"),
-        ("Links\n1,2,\n2,,1\n3,,", "adjacency table, write its zeros"),
+        ("Links\n1,2,\n2,,\n3,,", "adjacency table, write its zeros"),
         ("child,parent\na,NA\nc,a", "'NA' does not look like a name"),
         ("child,a,b\na,0,0\nb,1,0", "give transpose"),
         ("child,parents\nc,a b", "'a b' seems to list"),
         ('child,parent\nc,"a, b"', "'a, b' seems to list"),
+        ("exposure,outcome\noutcome,cost", "if it is a header"),
+        ("from,to\na,b\nRows are parents", "line 3 was read as a node"),
         ("c\na,b", "line 1 was skipped as a title"),
         ("from to\na b\nTotal: 1", "line 3 was skipped"),
         ("from,to\na,b\nNote. Left to right, as usual", "'Note. Left to right' does not look"),
@@ -395,6 +416,9 @@ def test_a_doubtful_graph_raises_a_warning(text, words):
         ("network unknown {\n}\nprobability ( c | a, b ) {\n}", "BIF.*save"),
         ('<?xml version="1.0"?>\n<BIF VERSION="0.3"></BIF>', "BIF.*save"),
         ("child,parents\nc,a;b", "several nodes"),
+        ("child,parents\nc,Real estate\nd,a;b", "'a;b' seems to list"),
+        ("NA -> a\na -> b [weight=2]", "weight=2.* does not look like a name"),
+        ("2024\na,0,0,1,1\nb,0,0,1,0\nc,0,0,0,1\nd,0,0,0,0", "name|square"),
         ("outcome,predictors\nc,a + b", "several nodes"),
         ("child,parents\nc,a,b", "each edge a row"),
         ("from to\nNew York Boston", "quote a name"),
@@ -404,6 +428,7 @@ def test_a_doubtful_graph_raises_a_warning(text, words):
         ("a -> b, c, d -> e", "semicolon"),
         ("a->b b->c", "semicolon"),
         ("- a -> b\n- b -> c", "does not look like a name"),
+        ("Links\n1,2,\n2,,1\n3,,", "with its zeros"),
         ("a,,1,1\nb,,,1\nc,,,", "with its zeros"),
         ("1 a\n2 b\n#\n1 2", "Trivial Graph Format.*save"),
     ],

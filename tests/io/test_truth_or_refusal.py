@@ -18,6 +18,7 @@ WORDS = [
     list("abcdefg"),
     ["x", "y", "r", "n", "p", "M", "weight"],
 ]
+ROLES = ["outcome", "exposure", "age", "treatment", "mediator", "source", "target"]
 ENDS = [("from", "to"), ("parent", "child"), ("parents", "children"), ("exposure", "outcome")]
 ENDS += [("treatment", "outcome"), ("predictor", "response"), ("independent", "dependent")]
 CAPTIONS = [[]] * 6 + [["Table 1"], ["Table 2. Results (N = 200)"]]
@@ -145,7 +146,11 @@ def adjacency(rng, names, edges, sides):
     zero, one = pick(rng, marks)
     header, rows = names, [[one if (a, b) in edges else zero for b in names] for a in names]
     if sides != "above":
-        header = [*pick(rng, [[""], ["node"], *[[]] * bool(zero)]), *names]
+        corners = [[""], ["node"], ["from"], ["parent\\child"], *[[]] * bool(zero)]
+        if sides == "both" and rng.random() < 0.2:
+            corners, rows = [["to\\from"], ["child/parent"]], list(zip(*rows, strict=True))
+        serials = [str(n) for n, _ in enumerate(names, pick(rng, [0, 1]))]
+        header = [*pick(rng, corners), *(serials if sides == "numbered" else names)]
         rows = [[name, *row] for name, row in zip(names, rows, strict=True)]
     elif rng.random() < 0.4:
         header, rows = with_row_numbers(rng, header, rows, separator)
@@ -176,7 +181,7 @@ def notation(rng, names, edges, _):
     [
         (edge_list, ""),
         (notation, ""),
-        *((adjacency, sides) for sides in ("both", "above", "beside")),
+        *((adjacency, sides) for sides in ("both", "numbered", "above", "beside")),
     ],
 )
 def test_graphs(write, sides, known_nodes):
@@ -184,7 +189,7 @@ def test_graphs(write, sides, known_nodes):
     for seed in range(300):
         rng = np.random.default_rng(seed)
         # Numbers are names only where they cannot be taken for values or positions.
-        pools = [*WORDS, NAME_SETS["serial"]] if write is edge_list else WORDS
+        pools = [*WORDS, NAME_SETS["serial"]] if write is edge_list else [*WORDS, ROLES]
         names = pick(rng, pools)[: rng.integers(2, 8)]
         pairs = random_dag(rng, len(names), 0.5).edges or [(0, 1)]
         edges = [(names[a], names[b]) for a, b in pairs]
@@ -195,4 +200,4 @@ def test_graphs(write, sides, known_nodes):
             continue
         read += 1
         assert set(found.edges) == set(edges) and set(found.nodes) <= set(names), text
-    assert read > 200
+    assert read > (270 if write is edge_list else 200)

@@ -5,13 +5,15 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from jaxcomplete.inputs import Refusal
+from jaxcomplete.inputs import Refusal, warn
 from jaxcomplete.io import limits
 from jaxcomplete.io.graph_formats.drawing import Drawing
+from jaxcomplete.io.graph_formats.roles import HEADS, TAILS, find_ends, role
+from jaxcomplete.io.names import quote
 from jaxcomplete.io.tables.labelled_squares import Layout, labelled_layout
-from jaxcomplete.io.tables.numbers import Kind, is_number, is_text
-from jaxcomplete.io.tables.row_kinds import data_rows, extent
-from jaxcomplete.io.tables.table import Table
+from jaxcomplete.io.tables.numbers import Kind, is_number, is_text, is_unknown
+from jaxcomplete.io.tables.row_kinds import data_rows, extent, is_row_count
+from jaxcomplete.io.tables.table import Row, Table
 from jaxcomplete.io.tables.unlabelled_squares import unlabelled_layout
 
 _ZERO = re.compile(r"-?0*[.,]?0*(e[-+]?0+)?|false", re.IGNORECASE)
@@ -28,19 +30,18 @@ class MatrixNotGraph(Refusal):
 
 def labelled_adjacency(table: Table) -> Layout | None:
     """The layout of a table with the same names along both sides and no names inside."""
-    if not (layout := labelled_layout(table)):
+    if not (layout := labelled_layout(table)) or not (header := layout.header):
         return None
-    header, *body = table.below(layout.first_line - 2)
+    body = table.below(header.line)
     cells = [row.at(column) for row in body for column in list(layout.columns)[:64]]
     numeric = sum(map(is_number, cells)) > sum(map(is_text, cells))
     labels = [row.at(layout.labels or 0) for row in body]
     # In a short edge list, a name can stand both in the first row and in the first column.
     square = len(layout.columns) >= len(set(labels)) - 2 and len(set(labels)) == len(labels)
     square = square and max(row.stop - row.start for row in (header, *body)) > 2
-    no_corner = not header.at(layout.labels or 0) and (
-        len(layout.columns) > 1 or len(table.head) < 3
-    )
-    return layout if no_corner or (numeric and square and len(layout.columns) > 1) else None
+    several = len(layout.columns) > 1
+    no_corner = not header.at(layout.labels or 0) and (several or len(table.head) < 3)
+    return layout if no_corner or (numeric and square and several) else None
 
 
 def unlabelled_adjacency(table: Table) -> Layout | None:
@@ -48,24 +49,46 @@ def unlabelled_adjacency(table: Table) -> Layout | None:
     if not (rows := data_rows(table.head)):
         return None
     span = extent(rows)
-    span = span[all(is_text(row.at(span[0])) for row in rows) :]
+    # Above rows with names, the first may be a year or a count of the columns.
+    named = all(is_text(row.at(span[0])) for row in rows[len(rows) > 2 :])
+    span = span[named:]
     if any(is_text(row.at(n)) for row in rows for n in span[:2]):
         return None
     zero = np.array([[is_zero(row.at(n)) for n in span[:3]] for row in rows])
     if zero.shape == (2, 2):  # Read as an edge list, it would have a loop at node 0.
         square = bool(zero.all(1).any())
-    elif len(span) == 3 and 2 <= len(rows) <= 4:  # A row or a column to spare may hold numbers.
-        square = bool(zero.diagonal(3 - len(rows)).all())
+    elif (len(span) == 3 and 2 <= len(rows) <= 4) or (named and zero.shape == (3, 2)):
+        square = bool(zero.diagonal(len(span) - len(rows)).all())  # past a spare row or column
     else:
         square = len(span) > 3
-    return unlabelled_layout(table) if square else None
+    return unlabelled_layout(table) if square or is_hollow(table) else None
 
 
-def is_hollow(table: Table, first_line: int, size: int) -> bool:
-    """Whether a square of this size, of numbers with zeros on its diagonal, starts on this line."""
-    body = [row for row in data_rows(table.head) if row.line >= first_line]
-    hollow = all(is_zero(row.at(n)) and Kind.TEXT not in row.kinds for n, row in enumerate(body))
-    return hollow and len(body) >= min(size, 32) > 2
+def is_hollow(table: Table) -> bool:
+    """Whether the numbers form a square with nothing on its diagonal, as no edge list does."""
+    rows = data_rows(table.head)
+    if len(rows) < 3 or any(Kind.TEXT in row.kinds for row in rows):
+        return False
+    span = extent(rows)
+    span = span[len(span) > len(rows) and is_row_count([row.at(span[0]) for row in rows]) :]
+    diagonal = (row.at(column) for row, column in zip(rows, span, strict=False))
+    is_square = min(len(span), 32) == min(len(rows), 32)  # More rows may be out of view.
+    return is_square and all(is_zero(cell) or is_unknown(cell) for cell in diagonal)
+
+
+def has_children_as_rows(table: Table, header: Row, labels: int) -> bool:
+    """Whether the table says so: `to\\from` in its corner, or a title for each axis."""
+    corner = re.split(r" ?[\\/] ?", header.at(labels))
+    above, below = (
+        [row.at(row.start) for row in rows if len(row.kinds) == 1]
+        for rows in (table.above(header.line)[-1:], table.below(header.line)[:1])
+    )
+    # A node that is called outcome and has no children stands alone on its row too.
+    below = [title for title in below if title not in header.cells[labels + 1 :]]
+    axes = [role(title) for title in (*below, *corner, *above) if role(title) in TAILS + HEADS]
+    if len(axes) == 1 and axes[0] in HEADS and len(corner) == 1 and axes[0] == role(corner[0]):
+        warn(f"rows were taken for parents, beside {quote(corner[0])}; if not, give transpose")
+    return find_ends(axes) == (1, 0)
 
 
 def read_adjacency(

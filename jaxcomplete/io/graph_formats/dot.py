@@ -28,6 +28,7 @@ _TOKEN = re.compile(
     re.DOTALL,
 )
 _KEYWORDS = ("graph", "node", "edge")
+_DAGITTY_MARKS = {"exposure", "outcome", "adjusted", "latent", "selected", "pos"}
 _ANGLE = re.compile("[<>]")
 
 Attributes = dict[str, str]
@@ -111,13 +112,14 @@ class _Parser:
             return {}
         is_new = word not in self._drawing.nodes
         groups, arrows = [self._group(defaults, depth)], []
-        if word in _KEYWORDS and is_new and self._at("["):  # In dagitty they are names otherwise.
-            self._drawing.nodes.pop(word, None)
-            groups = [{}]
         while self._next.kind == "arrow":
             arrows.append(self._advance())
             groups.append(self._group(defaults, depth))
         attributes = self._attributes()
+        sets_defaults = attributes and not arrows and _DAGITTY_MARKS.isdisjoint(attributes)
+        if word in _KEYWORDS and is_new and sets_defaults:  # In dagitty they are names otherwise.
+            self._drawing.nodes.pop(word, None)
+            return {}
         if not arrows and attributes.get("label", r"\N") != r"\N":
             self._drawing.add_label(groups[0], attributes["label"])
         for arrow, (tails, heads) in zip(arrows, pairwise(groups), strict=True):

@@ -1,38 +1,17 @@
 """Finding the columns of an edge list that hold the parents and the children."""
 
-import re
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 from jaxcomplete.graphs import closest_match
 from jaxcomplete.inputs import warn
 from jaxcomplete.io.graph_formats.drawing import MARKS
+from jaxcomplete.io.graph_formats.roles import HEADS, LIKE_NODES, TAILS, find_ends, role
 from jaxcomplete.io.names import loose, quote
 from jaxcomplete.io.tables.numbers import Kind, is_number, is_text
 from jaxcomplete.io.tables.row_kinds import is_row_count, titles_over
 from jaxcomplete.io.tables.table import Row, Table
 
-#: Variables have these names too, so such a header must be the first row of its width.
-_LIKE_NODES = ("exposure", "treatment", "predictor", "independent", "iv", "regulator")
-# The likeliest pairs come first.
-_PAIRS = (
-    *(("from", "to"), ("source", "target"), ("parent", "child"), ("cause", "effect")),
-    *(("tail", "head"), ("src", "dst"), ("src", "dest"), ("origin", "destination")),
-    *(("start", "end"), ("node1", "node2"), ("node 1", "node 2"), ("var1", "var2")),
-    *(("von", "nach"), ("exposure", "outcome"), ("treatment", "outcome"), ("iv", "dv")),
-    *(("predictor", "outcome"), ("predictor", "response"), ("independent", "dependent")),
-    ("regulator", "target"),
-)
-_TAILS, _HEADS = zip(*_PAIRS, strict=True)
-#: Titles of an end whose role follows from the other's.
-EITHER = ("name", "node", "variable", "var", "id")
-#: Beside an outcome or a response, an effect is a number, so it comes last.
-_MIXED_PAIRS = (
-    *sorted(product(_TAILS, _HEADS), key=lambda pair: "effect" in pair),
-    *product(EITHER, ("to", "child")),
-    *product(["parent"], EITHER),
-)
 _KIND_TITLES = ("type", "direction", "dir", "edge", "edge type", "interaction", "e", "arrow")
 
 
@@ -54,54 +33,24 @@ def titled_columns(table: Table, wanted: set[str]) -> EdgeColumns | None:
         if table.spaced and cells[0] == "#":
             cells = cells[1:]
         roles = list(map(role, cells))
-        if not (found := _ends(roles)):
+        if not (found := find_ends(roles)):
             continue
         ends, pair = {cells[end] for end in found}, [roles[end] for end in found]
         others = [other.cells for other in table.head if other.cells != row.cells]
         recurs = any(ends.intersection(other) for other in others) or not others
         above = [o for o in table.head[:n] if len(o.kinds) == len(row.kinds) and not o.is_comment]
         names = {*wanted, *(cell for other in body for cell in other.cells)} - {""}
-        after_edges = above and (pair[0] in _LIKE_NODES or names.intersection(above[-1].cells))
+        after_edges = above and (pair[0] in LIKE_NODES or names.intersection(above[-1].cells))
         if ends <= wanted or ((recurs or after_edges) and pair != ["from", "to"]):
             continue  # They are the names of nodes.
         if above:
             warn(f"{table.place(above[0].line)} stands above the header, and was skipped")
-        if len({*roles} & {*_TAILS}) > 1 and pair != ["from", "to"]:
+        if len({*roles} & {*TAILS}) > 1 and pair != ["from", "to"]:
             _warn_of_direction(*(cells[end] for end in found))
         shift = int(_has_row_numbers(table, cells, body, found))
         mark = next((n + shift for n, title in enumerate(roles) if title in _KIND_TITLES), -1)
         titles = [""] * shift + cells
         return EdgeColumns(row.line + 1, found[0] + shift, found[1] + shift, mark, titles=titles)
-    return None
-
-
-def role(title: str) -> str:
-    """`parent`, from `Parents`, `parent(s)`, `ParentNode` or `parent_id`."""
-    ending = r"(?<=\w\w)(ren|s|\((s|ren)\))?( ?(node|id|name|variable|var)s?)?$"
-    return re.sub(ending, "", loose(title.lstrip("#").replace("-", " ")), count=1)
-
-
-def has_children_as_rows(table: Table, header: Row, labels: int) -> bool:
-    """Whether an adjacency table says so: `to\\from` in its corner, or a title for each axis."""
-    corner = re.split(r" ?[\\/] ?", header.at(labels))
-    above, below = (
-        [row.cells[row.start] for row in rows if len(row.kinds) == 1]
-        for rows in (table.above(header.line)[-1:], table.below(header.line)[:1])
-    )
-    axes = [role(title) for title in (*below, *corner, *above) if role(title) in _TAILS + _HEADS]
-    if len(axes) == 1 and axes[0] in _HEADS and len(corner) == 1 and axes[0] == role(corner[0]):
-        warn(f"rows were taken for parents, beside {quote(corner[0])}; if not, give transpose")
-    return _ends(axes) == (1, 0)
-
-
-def _ends(roles: list[str]) -> tuple[int, int] | None:
-    """The columns of a usual pair of titles, or else of any two titles that are opposed."""
-    column = {title: roles.index(title) for title in roles}
-    if {"v", "w", "e"} <= set(column):  # dagitty's
-        return column["v"], column["w"]
-    for pairs in (_PAIRS, _MIXED_PAIRS):
-        if found := [(column[a], column[b]) for a, b in pairs if a in column and b in column]:
-            return min(pair for pair in found if pair[1] == found[0][1])
     return None
 
 
@@ -155,7 +104,7 @@ def untitled_columns(table: Table, wanted: set[str]) -> EdgeColumns:
 def _under_unknown_header(header: Row, columns: EdgeColumns, titles: list[str]) -> EdgeColumns:
     """The parent comes first, unless the titles hold words that say not, as `id.outcome` does."""
     tail, head = ("".join(titles[n : n + 1]) for n in (columns.tail, columns.head))
-    if {*loose(tail).split()} & {*_HEADS} and {*loose(head).split()} & {*_TAILS}:
+    if {*loose(tail).split()} & {*HEADS} and {*loose(head).split()} & {*TAILS}:
         tail, head, columns = head, tail, columns._replace(tail=columns.head, head=columns.tail)
     _warn_of_direction(tail, head)
     return columns._replace(first_line=header.line + 1, titled=True, titles=titles)

@@ -6,12 +6,15 @@ from jaxcomplete.graphs import closest_match
 from jaxcomplete.inputs import warn
 from jaxcomplete.io.graph_formats.adjacency import is_zero
 from jaxcomplete.io.graph_formats.drawing import MARKS, Drawing
-from jaxcomplete.io.graph_formats.edge_columns import EITHER, EdgeColumns, role
+from jaxcomplete.io.graph_formats.edge_columns import EdgeColumns
+from jaxcomplete.io.graph_formats.roles import EITHER, find_ends, role
 from jaxcomplete.io.names import quote
 from jaxcomplete.io.tables.numbers import Kind, is_number, is_text, is_unknown
+from jaxcomplete.io.tables.row_kinds import is_row_count
 from jaxcomplete.io.tables.table import Row, Table
 
 _FLAG = re.compile(r"(?i)[01](\.0)?|true|false")
+_WITH_ZEROS = "write an adjacency table with its zeros"
 _PLURAL = re.compile(r"(?i)(parent|predictor|cause)\(?s|child\(?ren")
 
 
@@ -49,8 +52,12 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
             drawing.add_edge(tail, mark if mark in MARKS else "->", head, place)
         elif (lone := tail or head) and not _is_remark(lone, row.line > previous + 1, wanted):
             drawing.add_node(lone)
+            if lone.count(" ") > 1 and not wanted:
+                table.assume(row, "was read as a node; if it is a remark, put # before it")
         previous = row.line
-    _check_whole(table, columns, drawing, wanted)
+    _check_lists(columns, drawing, wanted)
+    if not (columns.titled and drawing.edges):
+        _check_whole(table, columns, drawing, wanted)
     return drawing
 
 
@@ -69,35 +76,46 @@ def _check_extras(table: Table, row: Row, columns: EdgeColumns) -> None:
     if columns.titled:
         advice = "give each edge a row, and quote a name that has spaces"
     elif extra.isdigit() and head.isdigit():  # as in an adjacency list
-        is_name = any(o.stop != row.stop and set(o.kinds) == {Kind.NUMBER} for o in table.head)
+        rows = [o for o in table.below(columns.first_line - 1) if set(o.kinds) == {Kind.NUMBER}]
+        tails = list(filter(None, (other.at(columns.tail) for other in rows)))
+        is_name = any(other.stop != row.stop for other in rows) and is_row_count(tails)
         table.assume(row, f"has a third number, which was taken for a weight; if so, {advice}")
     elif len(row.cells) > 1 and not (head and row.at(columns.tail)) and Kind.NUMBER in row.kinds:
+        if any(map(is_number, row.cells[column:])):
+            raise ValueError(f"{table.place(row.line)} has a value but lacks a name; {_WITH_ZEROS}")
         table.assume(row, "was read as no edge; if this is an adjacency table, write its zeros")
     if is_name:
         where = table.place(row.line, column)
         raise ValueError(f"{where}: expected two names, got a third, {quote(extra)}; {advice}")
 
 
-def _check_whole(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
-    """Look for what no single row shows: lists in cells, an adjacency table, or a header."""
+def _check_lists(columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
+    """Under a title such as `parents`, one cell may hold several."""
     plural = any(map(_PLURAL.search, columns.titles))
-    may_list = plural or "parent" in map(role, columns.titles)
-    for name in filter(re.compile(r"[;,|:+[ ]" if plural else "[;,|]").search, drawing.nodes):
-        doubt = f"{quote(name)} seems to list several nodes; if so, give each edge a row"
+    if not (plural or "parent" in map(role, columns.titles)):
+        return
+    has_sign = re.compile(r"[;,|:+[ ]" if plural else "[;,|]").search
+    names = [name for name in filter(has_sign, drawing.nodes) if name not in wanted]
+    doubt = "{} seems to list several nodes; if so, give each edge a row".format
+    for name in names if plural else ():
         is_list = drawing.nodes.keys() >= {*re.split(r"[ :+]+", name)}
-        if may_list and name not in wanted:
-            if plural and (is_list or re.search(r"[;,|]|^\[| \+ ", name)):
-                raise ValueError(doubt)
-            warn(doubt)
-            break
+        if is_list or re.search(r"[;,|]|^\[| \+ ", name):
+            raise ValueError(doubt(quote(name)))
+    if names:
+        warn(doubt(quote(names[0])))
+
+
+def _check_whole(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
+    """Look for what no single row shows: an adjacency table, or a header."""
     is_bare = not (columns.titled or wanted)
     rows = table.head[1:] if columns.titled or drawing.edges else table.head
     only_ones = all(set(row.cells[columns.tail + 1 :]) <= {"", "1"} for row in rows)
     sparse = any("1" in row.cells for row in rows) and any(len(r.kinds) != 2 for r in table.head)
     numbers = set(filter(is_number, drawing.nodes))
     if only_ones and sparse and numbers <= {"1"} and (is_bare or not drawing.edges):
-        raise ValueError("1 seems to mark edges here; write an adjacency table with its zeros")
-    if is_bare and len(drawing.edges) > 1:
+        raise ValueError(f"1 seems to mark edges here; {_WITH_ZEROS}")
+    if drawing.edges:
         first, *others = drawing.edges
-        if all(set(first).isdisjoint(edge) for edge in others):
+        is_apart = is_bare and others and all(set(first).isdisjoint(edge) for edge in others)
+        if is_apart or find_ends(list(map(role, first))):
             warn(f"{first!r} was read as an edge; if it is a header, change it to from,to")

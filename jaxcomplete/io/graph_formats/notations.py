@@ -10,7 +10,7 @@ from jaxcomplete.io.names import clean, quote
 TETRAD_START = re.compile(r"^[ \t]*+Graph Nodes:", re.MULTILINE | re.IGNORECASE)
 #: A model string stands alone, in quotes, after R's `[1]`, or under `model:` in a printed network.
 BNLEARN_START = re.compile(
-    r"""\A(?:\s|#[^\n]*+)*+(?:\[1\]\s++(?=")|[\w.<= -]*model2network\()?["']?(?=\[)"""
+    r"""\A(?:\s|#[^\n]*+)*+(?:\[1\]\s++(?=")|[\w.<= -]*model2network\()?["']?(?=\[(?!,\d))"""
     r"|^[ \t]*+model:\s*+(?=\[)",
     re.MULTILINE,
 )

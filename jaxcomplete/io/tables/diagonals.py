@@ -112,9 +112,11 @@ def _read_triangle(
 def _names_next_to(table: Table, first_line: int, lower: bool) -> list[str] | None:
     """Those on the row above a lower triangle, or below an upper one, if there is such a row."""
     for row in table.raw_rows():
-        cells = list(filter(None, map(table.name, row.cells)))
-        if lower and row.line >= first_line - 1:
-            return cells if row.line < first_line else None
-        if not lower and row.line > first_line and not any(map(is_value, cells)):
-            return cells
+        if lower and row.line >= first_line:
+            break
+        is_below = not lower and row.line > first_line
+        if (lower and row.line == first_line - 1) or is_below:
+            cells = filter(None, map(str.strip, row.cells))
+            if lower or not any(map(is_value, cells)):
+                return list(filter(None, map(table.name, row.cells)))
     return None

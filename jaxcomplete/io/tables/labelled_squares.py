@@ -1,6 +1,5 @@
 """Finding a square matrix whose names stand both above it and beside it."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,7 +7,13 @@ from typing import NamedTuple
 from jaxcomplete.io import limits
 from jaxcomplete.io.names import loose
 from jaxcomplete.io.tables.numbers import Kind, is_number, is_text
-from jaxcomplete.io.tables.row_kinds import could_be_names, is_data, is_statistic, is_summary
+from jaxcomplete.io.tables.row_kinds import (
+    could_be_names,
+    is_data,
+    is_statistic,
+    is_summary,
+    is_year,
+)
 from jaxcomplete.io.tables.table import HEAD_ROWS, Row, Table
 
 
@@ -39,8 +44,7 @@ def labelled_layout(table: Table) -> Layout | None:
         # Numbers can be names, but not once a row of values has gone by.
         if not (numeric and after_numbers):  # A title may list the names too, so the last wins.
             found = _under_header(table, header) or found
-        is_year = re.fullmatch(r"[1-9]\d+", "".join(header.cells)) and len(header.kinds) == 1
-        after_numbers = after_numbers or (numeric and not is_year)
+        after_numbers = after_numbers or (numeric and not is_year(header))
     return found
 
 
@@ -70,9 +74,8 @@ def _lists_the_rows(cells: dict[int, str], body: list[Row], labels: int, every: 
     columns = {loose(cell): column for column, cell in cells.items()}
     own = ((row, columns.get(loose(row.at(labels)))) for row in body if row.at(labels))
     matched = {row.at(labels) for row, n in own if n is not None and not is_text(row.at(n))}
-    if len(matched) > 1 and all(
-        map(is_text, cells.values())
-    ):  # Rows such as M and SD have no column.
+    # Rows such as M and SD have no column.
+    if len(matched) > 1 and all(map(is_text, cells.values())):
         body = [r for r in body if r.at(labels) in matched or not is_statistic(r.at(labels))]
     count = sum(Kind.NUMBER in row.kinds for row in body)
     return len(matched) >= max(count, 2) if every else 2 * len(matched) > count

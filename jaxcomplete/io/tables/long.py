@@ -1,7 +1,6 @@
 """Reading a long table: one row of two names and a value for each known entry."""
 
 from array import array
-from itertools import islice
 
 import numpy as np
 
@@ -9,14 +8,8 @@ from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
 from jaxcomplete.io.names import is_odd, quote, warn_of_twins
 from jaxcomplete.io.tables.long_layout import LongLayout
-from jaxcomplete.io.tables.numbers import (
-    Kind,
-    Numbers,
-    is_number,
-)
-from jaxcomplete.io.tables.row_kinds import (
-    is_data,
-)
+from jaxcomplete.io.tables.numbers import Kind, Numbers, is_number
+from jaxcomplete.io.tables.row_kinds import is_data
 from jaxcomplete.io.tables.square import Cells
 from jaxcomplete.io.tables.table import Row, Table
 
@@ -66,10 +59,14 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
             f"({names[i]!r}, {names[j]!r}) is given twice: {given[n]:g} at "
             f"{table.place(lines[n], layout.value)} and {values[i, j]:g} at {place(i, j)}"
         )
-    for n in islice((n for n, name in enumerate(names) if is_odd(name)), 1):
-        own = (first == n) | (second == n)
-        doubt = f"{table.place(lines[own.argmax()])}: {quote(names[n])} does not look like a name"
-        if not known[own].any():
+    # One fault is reported, and the worst: an odd name without any value is no name.
+    lacks_value = ~np.isin(range(len(names)), [first[known], second[known]])
+    faults = 2 * np.array(list(map(is_odd, names))) + lacks_value
+    if faults[n := faults.argmax()]:
+        line = lines[np.argmax((first == n) | (second == n))]
+        fault = "does not look like a name" if is_odd(names[n]) else "has no value on any row"
+        doubt = f"{table.place(line)}: {quote(names[n])} {fault}"
+        if is_odd(names[n]) and lacks_value[n]:
             raise ValueError(f"{doubt}; expected two names and a value")
         warn(doubt)
     if np.isnan(values.diagonal()).any():

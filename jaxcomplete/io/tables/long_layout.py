@@ -14,6 +14,7 @@ from jaxcomplete.io.tables.numbers import (
     Kind,
     is_number,
     is_text,
+    is_unknown,
     is_value,
     starts_as_number,
 )
@@ -128,9 +129,10 @@ def _numbers_are_names(
 ) -> bool:
     """Whether such a table is long, and not a square with a variable called r or weight."""
     rows, ends = [row for row in rows if row.line >= layout.first_line], layout.ends
-    first, a, b = ([row.at(n) for row in body] for n in (span[0], *ends))
+    counted = len(span) == len(body) + 1 > 3 and is_row_count([r.at(span[0]) for r in body], True)
+    first, a, b = ([row.at(n) for row in body] for n in (span[counted], *ends))
     numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
-    symmetric = len(body) > 1 and first[:3] == body[0].cells[span[0] :][: len(body)][:3]
+    symmetric = len(body) > 1 and first[:3] == body[0].cells[span[counted] :][: len(body)][:3]
     if not symmetric or len(numeric) > len(span):
         if any(tiers) and all(row.at(n).isdigit() for row in numeric for n in ends):
             return True
@@ -139,6 +141,7 @@ def _numbers_are_names(
     whole = all(map(_could_be_name, a + b)) and not is_row_count(a, unbroken=True)
     entries = {frozenset(map(row.at, ends)) for row in rows if all(map(row.at, ends))}
     two_by_two = len(entries) == 3 and len(frozenset.union(*entries)) == 2
+    two_by_two = two_by_two and not (first[1:] and is_unknown(first[1]) and is_number(first[0]))
     named = not layout.titles and could_be_names(body[0].cells[span[0] : span[-1] + 1])
     return len(span) == 3 and bool(whole or shared) and (len(body) > 3 + named or two_by_two)
 

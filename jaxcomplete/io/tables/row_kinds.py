@@ -41,6 +41,11 @@ def is_data(row: Row) -> bool:
     )
 
 
+def is_year(row: Row) -> bool:
+    """Whether a row of one number could be a title."""
+    return len(row.kinds) == 1 and bool(re.fullmatch(r"\d{4}", row.at(row.start)))
+
+
 def data_rows(head: list[Row]) -> list[Row]:
     """The longest run of rows that hold values."""
     runs = groupby((row for row in head if not row.is_comment), is_data)

@@ -18,6 +18,12 @@ from jaxcomplete.io.tables.numbers import DASHES, NO_NUMBER, Numbers, is_number,
 from jaxcomplete.io.tables.row_kinds import is_data, is_summary_row
 from jaxcomplete.io.tables.table import SAMPLE_CELLS, Row, Table
 
+_AS_CSV = "save the matrix as CSV"
+_STRAY_HINTS = {
+    ",": "; a decimal comma needs semicolons between cells",
+    " ": f"; if this is printed output, {_AS_CSV}",
+}
+
 
 class Cells(NamedTuple):
     """A matrix as the file has it, and a way to say where entry (i, j) stands there."""
@@ -160,7 +166,7 @@ def _is_remark(table: Table, row: Row, layout: Layout, start: int) -> bool:
 
 def _stray(table: Table, layout: Layout, row: Row, column: int) -> str:
     where = f"{table.place(row.line, column)}: {quote(row.at(column))}"
-    hint = "; a decimal comma needs semicolons between cells" if table.separator == "," else ""
+    hint = _STRAY_HINTS.get(table.separator, "")
     if layout.header:
         return f"{where} has no name above it, in a header of {len(layout.columns)} names{hint}"
     return f"{where} lies outside the square, as there are {len(layout.columns)} rows{hint}"
@@ -171,7 +177,7 @@ def _unique(places: Iterable[tuple[str, str]]) -> tuple[str, ...]:
     seen: dict[str, str] = {}
     for name, place in places:
         if seen.setdefault(name, place) != place:
-            advice = "a file holds one matrix, with each variable once"
+            advice = "a file holds one matrix, in one block, with each variable once"
             raise ValueError(f"the name {name!r} is repeated: {seen[name]} and {place}; {advice}")
     return tuple(seen)
 
@@ -216,6 +222,6 @@ def _shift_rows(
         if row.present != count:
             raise ValueError(
                 f"{table.place(row.line)} has {row.present} values, expected {count}; "
-                "between spaces a blank cannot be seen, so write an unknown entry as NA or ?"
+                f"between spaces a blank cannot be seen, so write it as NA or ?, or {_AS_CSV}"
             )
     return [0] * height

@@ -126,7 +126,7 @@ def text_table(source: Source, names: Collection[str] = ()) -> Table:
         raise ValueError("the file is neither text nor in a format that can be read")
     refuse_foreign("".join(line[:1000].rstrip("\n") + "\n" for line in sample))
     declared = re.fullmatch(r'"?sep=([^"\n])"?\n?', sample[0] if sample else "")
-    plain = [line for line in sample if not (_CAPTION.match(line) or _FOOTNOTE.match(line))]
+    plain = [line for line in sample if not is_note(0, line)]
     separator = declared[1] if declared else find_separator(plain or sample, names)
 
     def rows() -> Iterator[Row]:
@@ -158,13 +158,20 @@ def _lines(source: Source) -> Iterator[str]:
             yield re.sub(r"\[ *,? *(\d+),?\]", r"\1", line) if by_r else line
 
 
-def _is_note(position: int, line: str, separator: str) -> bool:
-    is_note = _FOOTNOTE.match(line) or (position < 2 and _CAPTION.match(line))
-    return bool(is_note) and (separator.strip() or "\t") not in line
+def is_note(position: int, text: str) -> bool:
+    """Whether text that stands alone on the row at this position is a caption or a footnote."""
+    return bool(_FOOTNOTE.match(text) or (position < 2 and _CAPTION.match(text)))
+
+
+def _without_notes(lines: Iterable[str], separator: str) -> Iterator[str]:
+    gap = separator.strip() or "\t"
+    for position, line in enumerate(lines):
+        text = line.rstrip(f"{gap}\n")  # A spreadsheet pads a note with empty cells.
+        yield "\n" if gap not in text and is_note(position, text) else line
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    lines = ("\n" if _is_note(n, line, separator) else line for n, line in enumerate(lines))
+    lines = _without_notes(lines, separator)
     if separator in " |":
         lines = ("\n" if _UNDER_HEADER.fullmatch(line) else line for line in lines)
     if separator == " ":

@@ -1,20 +1,25 @@
 """Finding a square matrix that is bare, has names on one side, or has sides that differ."""
 
-import re
-
 from jaxcomplete.io import limits
 from jaxcomplete.io.tables.labelled_squares import Layout, header_cells, with_header
 from jaxcomplete.io.tables.numbers import Kind, is_text
-from jaxcomplete.io.tables.row_kinds import could_be_names, data_rows, extent, is_data, is_row_count
+from jaxcomplete.io.tables.row_kinds import (
+    could_be_names,
+    data_rows,
+    extent,
+    is_data,
+    is_row_count,
+    is_year,
+)
 from jaxcomplete.io.tables.table import Row, Table
 
 
 def unlabelled_layout(table: Table) -> Layout:
-    body, height = _rows_of_values(table)
-    start, width, line = extent(body).start, len(extent(body)), body[0].line
+    body, height, span = _rows_of_values(table)
+    start, width, line = span.start, len(span), body[0].line
     named = 2 * sum(is_text(row.at(start)) for row in body) > len(body)
     header = next(reversed(table.above(line)), None)
-    names = header_names(header)
+    names = [] if named and header and _counts_columns(header, height) else header_names(header)
     if 2 < len(names) <= width < height - 2:
         advice = "for a long table, give columns (--columns A,B,VALUE)"
         raise ValueError(f"expected a square matrix, got {height} rows of {width} cells; {advice}")
@@ -36,23 +41,29 @@ def unlabelled_layout(table: Table) -> Layout:
     return Layout(line, dict.fromkeys(range(start, start + height), ""), None, labels)
 
 
-def _rows_of_values(table: Table) -> tuple[list[Row], int]:
-    """Those that are in view, and how many the file has."""
+def _rows_of_values(table: Table) -> tuple[list[Row], int, range]:
+    """Those that are in view, how many the file has, and their columns."""
     body, height = data_rows(table.head), 0
     if not any(Kind.NUMBER in row.kinds for row in body):
         raise ValueError("expected a matrix, but found no row of numbers")
-    start, width = extent(body).start, len(extent(body))
-    limits.check(width - 1, limits.MATRIX_NODES, "columns")
+    span = extent(body)
+    limits.check(len(span) - 1, limits.MATRIX_NODES, "columns")
     for row in table.rows_from(body[0].line):
         height += not row.is_comment if row.line <= body[-1].line else is_data(row)
         limits.check(height - 1, limits.MATRIX_NODES, "rows")
-    # Where there is a row too many, the first may hold a year as the title, or names.
-    first = body[0].cells[start : body[0].stop]
-    is_year = re.fullmatch(r"\d{4}", "".join(first))
-    is_header = 2 <= len(first) == width and could_be_names(first) and not is_text(first[0])
-    if len(body) > 1 and width == height - 1 and (is_year or is_header):
-        return body[1:], height - 1
-    return body, height
+    # Where there is a row too many, the first may hold a year as the title, names or a count.
+    first = body[0].cells[span.start : body[0].stop]
+    is_header = 2 <= len(first) == len(span) and could_be_names(first) and not is_text(first[0])
+    named = len(body) > 2 and len(span) == height and is_text(body[1].at(span.start))
+    is_spare = len(body) > 1 and len(span) == height - 1 and (is_year(body[0]) or is_header)
+    if is_spare or (named and _counts_columns(body[0], height - 1)):
+        return body[1:], height - 1, extent(body[1:])
+    return body, height, span
+
+
+def _counts_columns(row: Row, count: int) -> bool:
+    cells = header_names(row)
+    return len(cells) - count in (0, 1) and is_row_count(cells[-count:], unbroken=True)
 
 
 def header_names(header: Row | None) -> list[str]:

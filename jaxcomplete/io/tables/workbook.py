@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Any
 
 from jaxcomplete.graphs import closest_match, list_names
@@ -14,7 +14,7 @@ from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
 from jaxcomplete.io.extras import require
 from jaxcomplete.io.source import Source, damaged
-from jaxcomplete.io.tables.table import Row, Table
+from jaxcomplete.io.tables.table import Row, Table, is_note
 
 _SHEET_ROWS = 2**20
 _FORMULA, _ENTITY = rb"<(?:\w+:)?f[ >/]", b"<!ENTITY"
@@ -96,7 +96,9 @@ def _rows(values: Any, formulas: Any) -> Iterator[Row]:
             count += len(row.cells)
             limits.check(row.line, _SHEET_ROWS, "rows in the sheet")
             limits.check(count, limits.DENSE_ENTRIES, "cells in the sheet")
-            yield row
+            filled = list(islice(filter(None, row.cells), 2))
+            if not (len(filled) == 1 and is_note(row.line - 1, filled[0])):
+                yield row
 
 
 def _cells(values: Any, formulas: Any) -> Generator[Row, None, None]:
