@@ -20,8 +20,10 @@ TABLES = {
     ),
     r"^%%MatrixMarket": "in Matrix Market format; load it with scipy.io.mmread, and save it as CSV",
     r"\A\s*((\w+\s*=\s*)?[\w.]*(rray|matrix|tensor)\(\[|shape: \()": (
-        "a printed array; save it with np.savetxt or np.save, or as CSV"
+        "a printed array or frame; save it as CSV, as np.savetxt and write_csv do"
     ),
+    r"\A\s*(<\?xml.*\s*)?<(table|html|div|gexf|!DOCTYPE)\b": "HTML or XML; save the table as CSV",
+    r'\A\s*\[?\{\s*"': "JSON; save the matrix as CSV",
     r"^ +\S+ +\S+\n(.*\n)*dtype: float": "a printed Series; save it with to_csv",
     r"\d\]?,? +\.\.\.,? +-?\d|^ *\.{2,3}( +\.{2,3})+ *$|^\W*(ℹ|with) [\d,]+ more |max\.print": (
         "a printed table that was cut short; save the whole of it as CSV"

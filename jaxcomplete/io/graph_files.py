@@ -196,8 +196,7 @@ def _read_table(
         columns = None
     if not columns and (layout := layout or adjacency.unlabelled_adjacency(table)):
         names, values, place, _ = read_square(table, layout, None, truth=True)
-        if layout.header and layout.labels is not None and not transpose:
-            transpose = adjacency.has_children_as_rows(table, layout.header, layout.labels)
+        transpose = transpose or adjacency.has_children_as_rows(table, layout)
         return "adjacency", adjacency.read_adjacency(names, values, place, transpose)
     columns = columns or edge_columns.untitled_columns(table, wanted)
     if table.separator and source.line_ends >= limits.GRAPH_EDGES:

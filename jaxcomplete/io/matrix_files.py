@@ -16,7 +16,7 @@ from jaxcomplete.io.tables.labelled_squares import labelled_layout
 from jaxcomplete.io.tables.long import read_long
 from jaxcomplete.io.tables.long_layout import chosen_layout, long_layout
 from jaxcomplete.io.tables.numbers import Kind
-from jaxcomplete.io.tables.printed import unwrapped
+from jaxcomplete.io.tables.printed import unwrapped, with_title_for_values
 from jaxcomplete.io.tables.row_kinds import data_rows, extent
 from jaxcomplete.io.tables.square import Cells, read_square
 from jaxcomplete.io.tables.table import Table, text_table
@@ -112,6 +112,7 @@ def _read_table(
 ) -> Cells:
     if not any(Kind.NUMBER in row.kinds for row in table.head):
         raise ValueError("expected a matrix, but found no row of numbers")
+    table = table if "0" in columns else with_title_for_values(table)
     if columns:
         return read_long(table, chosen_layout(table, columns), decimal)
     table = unwrapped(table)

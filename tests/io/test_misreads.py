@@ -78,6 +78,10 @@ THREES = {
     "wrapped by R": "    a   b\na 1.0 0.5\nb 0.5 1.0\nc 0.3 0.4\n    c\na 0.3\nb 0.4\nc 1.0",
     "wrapped by pandas": "  a  b  \\\na 1 .5\nb .5 1\nc .3 .4\n\n  c\na .3\nb .4\nc 1",
     "wrapped by Stata": "  | a b\n--+---\na | 1\nb | .5 1\nc | .3 .4\n\n  | c\n--+--\nc | 1",
+    "a stacked frame": pairs("level_0,level_1,0", "{},{},{}"),
+    "a stacked frame with its index": pairs(",level_0,level_1,0", "{n},{},{},{}"),
+    "a stacked frame, printed": pairs("  level_0 level_1 0", "{n} {} {} {}"),
+    "a stacked frame with named axes": pairs("row,col,0", "{},{},{}"),
     "filtered rows": pairs("x y p r", "{n} {} {} 0.01 {}"),
     "data.table": pairs("x y cor p", "{n}: {} {} {} 0.01"),
     "pingouin": pairs(",X,Y,method,alternative,n,r,p-unc", "{n},{},{},pearson,two-sided,30,{},.1"),
@@ -135,6 +139,9 @@ def test_short_rows_of_a_long_table_are_entries():
     [
         ("a,b,r\nx,y,.5\nSource: Smith, Jones, 2019", {}, "line 3: 'Source: Smith' does not look"),
         ("x x 1\nx y .5\ny y 1\nDaily returns", {}, "line 4: 'Daily' has no value"),
+        ("Variable,1,2\n1. a,1.2\n2. b,.45,2.3", {}, "SDs.*--no-diagonal"),
+        ("Correlations\n,a,b\na,18%\nb,.45,5%", {}, "SDs.*--no-diagonal"),
+        ("row,col,0\na,b,.5\nb,c,.4", {}, "line 1 was taken for a header"),
         ("a b r p\nx y .5 .01\nx z  .03", {"columns": "1,2,3"}, "line 3 is short"),
         ("a,b\n,\n.38,\n.2,.26", {"unit_diagonal": True}, "but 0.38 stands on it"),
     ],
@@ -179,6 +186,10 @@ def test_a_mask_is_no_triangle():
         ("a,1,2\nb,2,3\n\nFrom the survey", ("a", "b")),
         ("Weights\na,0\nb,3,0", ("a", "b")),
         ("0,1\n1,0", (0, 1)),
+        ("a,b,0\nc,d,.5\nb,c,.3", ("a", "b", "c", "d")),
+        ("20240131\n,1,2,5\n1,1,.5,.3\n2,.5,1,.2\n5,.3,.2,1", ("1", "2", "5")),
+        ("i,j,value\n1,2,.5\n2,3,.2", ("1", "2", "3")),
+        ("x,y,value\nPA,SWL,.4\nNA,SWL,-.4", ("PA", "SWL", "NA")),
         ("1 1 0\nNA 1 1\nNA NA 1", (0, 1, 2)),
         ("Name,a,value,b\n1,27,8,0\n2,8,21,4\n3,0,4,12", ("a", "value", "b")),
         ("n=1 1 .5\nn=2 .5 1\nN = 120", ("n=1", "n=2")),
@@ -200,6 +211,10 @@ def test_names_that_could_be_taken_for_something_else(text, names):
 def test_bare_reliabilities_can_be_left_out():
     text = "Variable,1,2,3\n1. a,.88\n2. b,.5,.9\n3. c,.3,.4,.7"
     assert_array_equal(jc.read_matrix(stream(text), no_diagonal=True).values, THREE)
+
+
+def test_ones_are_a_diagonal_whatever_is_stated():
+    assert_array_equal(jc.read_matrix(stream("1\n.5 1\n.3 .4 1"), no_diagonal=True).values, THREE)
 
 
 @pytest.mark.parametrize("columns", [(2, 3, 4), ("level_0", "level_1", "0")])
@@ -268,6 +283,13 @@ REFUSED_MATRICES = [
     ("a a 1\n  b .5\nb a .5\n  b 1\ndtype: float64", "Series.*to_csv"),
     ("a,b,r\ng|h,y,.5\ny,z,.3\nSource: x,y,", "line 4: 'Source: x' does not look"),
     ("1 2 3\n2 .5\n3 .3 .4\n4 .2 .1 .6", "save the matrix as CSV"),
+    ("pair,r\na-b,.5\na-c,.3\nb-c,.4", "one column of 3"),
+    (".5\n.3\n.4", "one column of 3"),
+    ("Men\n,a,b\na,1,.5\nb,.5,1\nWomen\n,a,b\na,1,.2\nb,.2,1", "line 6 starts a second matrix"),
+    (pd.DataFrame(THREE).to_html(), "HTML.*save"),
+    (pd.DataFrame(THREE).to_json(), "JSON.*save"),
+    (str(pl.DataFrame(THREE)), "write_csv"),
+    (pairs("x,y,statistic", "{},{},{}"), "only numbers"),
     ("1,,,\n2,.5,,\n3,.3,.4,", "row numbers"),
     ("a,b,c,d\n,,,\n,,,\n.3,,,\n.2,.1,,", "no row is blank"),
 ]
@@ -312,6 +334,10 @@ COLLIDERS = {header: f"{header}\nc,a\nc,b" for header in HEADERS} | {
     "defaults in dagitty": "dag { node [shape=box]\na -> c <- b }",
     "records": '[{"source": "a", "target": "c"}, {"from": "b", "to": "c"}]',
     "numbered columns": "Node,1,2,3\na,0,0,1\nb,0,0,1\nc,0,0,0",
+    "numbered parents": "to\\from,1,2,3\na,0,0,0\nb,0,0,0\nc,1,1,0",
+    "a first parent": "child,parent1,parent2\nc,a,\nc,b,NA",
+    "whether there is a mediator": "from,to,mediator\na,c,no\nb,c,yes",
+    "AMOS": "c <--- a\nc <--- b",
     "columns numbered from 0": "Node,0,1,2\na,0,0,1\nb,0,0,1\nc,0,0,0",
     "R's matrix with row names": "  [,1] [,2] [,3]\na 0 0 1\nb 0 0 1\nc 0 0 0",
     "a note that a spreadsheet padded": "from,to\na,c\nb,c\nN = 200,",
@@ -352,6 +378,9 @@ def test_a_printed_table_of_pcalg_settles_its_own_direction():
         ("from,to\n1,2,pos\n2,3,neg", "12 23"),
         ("V1,V2\n1,2,5\n2,3,7", "12 23"),
         ("1,2,5\n1,3,7\n3", "12 13"),
+        ("from,to,lag\n0,1,2\n2,0,0\n2,1,0", "01 20 21"),
+        ("from,to\n0,1\n2,0", "01 20"),
+        ("a,b,0.5\nd,,0\nb,d,.3", "ab bd"),
     ],
 )
 def test_other_graphs(text, edges):
@@ -363,6 +392,7 @@ def test_nodes_may_be_called_treatment_and_outcome():
     for text in (
         "treatment,outcome\nage,treatment",
         "age,bmi\ntreatment,outcome\nx,y",
+        "treatment,outcome\n0,1\n0,0",
         "treatment,age,outcome\n0,0,1\n1,0,1\n0,0,0",
         "treatment,mediator,outcome\n0,1,1\n0,0,1\n0,0,0",
         ",treatment,mediator,outcome\n1,0,1,1\n2,0,0,1\n3,0,0,0",
@@ -395,6 +425,7 @@ def test_an_unknown_header_is_an_assumption():
         ('child,parent\nc,"a, b"', "'a, b' seems to list"),
         ("exposure,outcome\noutcome,cost", "if it is a header"),
         ("from,to\na,b\nRows are parents", "line 3 was read as a node"),
+        ("exposure,outcome,confounder\nb,c,a\na,b,", "line 2 names a third node"),
         ("c\na,b", "line 1 was skipped as a title"),
         ("from to\na b\nTotal: 1", "line 3 was skipped"),
         ("from,to\na,b\nNote. Left to right, as usual", "'Note. Left to right' does not look"),
@@ -419,6 +450,8 @@ def test_a_doubtful_graph_raises_a_warning(text, words):
         ("child,parents\nc,Real estate\nd,a;b", "'a;b' seems to list"),
         ("NA -> a\na -> b [weight=2]", "weight=2.* does not look like a name"),
         ("2024\na,0,0,1,1\nb,0,0,1,0\nc,0,0,0,1\nd,0,0,0,0", "name|square"),
+        ("child,parent1,parent2\nb,a,\nc,a,b", "line 3, column 3 names a third node"),
+        ("exposure,mediator,outcome\na,b,c", "line 2, column 2 names a third node"),
         ("outcome,predictors\nc,a + b", "several nodes"),
         ("child,parents\nc,a,b", "each edge a row"),
         ("from to\nNew York Boston", "quote a name"),

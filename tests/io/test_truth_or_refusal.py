@@ -147,7 +147,7 @@ def adjacency(rng, names, edges, sides):
     header, rows = names, [[one if (a, b) in edges else zero for b in names] for a in names]
     if sides != "above":
         corners = [[""], ["node"], ["from"], ["parent\\child"], *[[]] * bool(zero)]
-        if sides == "both" and rng.random() < 0.2:
+        if sides != "beside" and rng.random() < 0.2:
             corners, rows = [["to\\from"], ["child/parent"]], list(zip(*rows, strict=True))
         serials = [str(n) for n, _ in enumerate(names, pick(rng, [0, 1]))]
         header = [*pick(rng, corners), *(serials if sides == "numbered" else names)]

@@ -13,7 +13,7 @@ from jaxcomplete.io.names import quote
 from jaxcomplete.io.tables.labelled_squares import Layout, labelled_layout
 from jaxcomplete.io.tables.numbers import Kind, is_number, is_text, is_unknown
 from jaxcomplete.io.tables.row_kinds import data_rows, extent, is_row_count
-from jaxcomplete.io.tables.table import Row, Table
+from jaxcomplete.io.tables.table import Table
 from jaxcomplete.io.tables.unlabelled_squares import unlabelled_layout
 
 _ZERO = re.compile(r"-?0*[.,]?0*(e[-+]?0+)?|false", re.IGNORECASE)
@@ -50,8 +50,8 @@ def unlabelled_adjacency(table: Table) -> Layout | None:
         return None
     span = extent(rows)
     # Above rows with names, the first may be a year or a count of the columns.
-    named = all(is_text(row.at(span[0])) for row in rows[len(rows) > 2 :])
-    span = span[named:]
+    named = all(is_text(row.at(span[0])) for row in (rows[1:] if len(rows) > 2 else rows))
+    span = span[1:] if named else span
     if any(is_text(row.at(n)) for row in rows for n in span[:2]):
         return None
     zero = np.array([[is_zero(row.at(n)) for n in span[:3]] for row in rows])
@@ -65,19 +65,27 @@ def unlabelled_adjacency(table: Table) -> Layout | None:
 
 
 def is_hollow(table: Table) -> bool:
-    """Whether the numbers form a square with nothing on its diagonal, as no edge list does."""
+    """Whether the numbers form a square with nothing on its diagonal, and are no edge list."""
     rows = data_rows(table.head)
-    if len(rows) < 3 or any(Kind.TEXT in row.kinds for row in rows):
+    if len(rows) < 2 or any(Kind.TEXT in row.kinds for row in rows):
         return False
     span = extent(rows)
-    span = span[len(span) > len(rows) and is_row_count([row.at(span[0]) for row in rows]) :]
+    if len(span) > len(rows) and is_row_count([row.at(span[0]) for row in rows]):
+        span = span[1:]
+    if min(len(span), 32) != min(len(rows), 32):  # More rows may be out of view.
+        return False
+    # A short list can start with the edges 0,1 and 2,0. A DAG's table has a zero in that pair.
+    pair = rows[0].at(span[1]), rows[1].at(span[0])
+    is_list = len(rows) < 4 and all(re.fullmatch(r"([1-9]\d*)?", cell) for cell in pair)
     diagonal = (row.at(column) for row, column in zip(rows, span, strict=False))
-    is_square = min(len(span), 32) == min(len(rows), 32)  # More rows may be out of view.
-    return is_square and all(is_zero(cell) or is_unknown(cell) for cell in diagonal)
+    return not is_list and all(is_zero(cell) or is_unknown(cell) for cell in diagonal)
 
 
-def has_children_as_rows(table: Table, header: Row, labels: int) -> bool:
+def has_children_as_rows(table: Table, layout: Layout) -> bool:
     """Whether the table says so: `to\\from` in its corner, or a title for each axis."""
+    header = layout.header or next(reversed(table.above(layout.first_line)), None)
+    if header is None or (labels := layout.labels) is None:
+        return False
     corner = re.split(r" ?[\\/] ?", header.at(labels))
     above, below = (
         [row.at(row.start) for row in rows if len(row.kinds) == 1]
@@ -87,7 +95,8 @@ def has_children_as_rows(table: Table, header: Row, labels: int) -> bool:
     below = [title for title in below if title not in header.cells[labels + 1 :]]
     axes = [role(title) for title in (*below, *corner, *above) if role(title) in TAILS + HEADS]
     if len(axes) == 1 and axes[0] in HEADS and len(corner) == 1 and axes[0] == role(corner[0]):
-        warn(f"rows were taken for parents, beside {quote(corner[0])}; if not, give transpose")
+        advice = "if not, give transpose (--transpose)"
+        warn(f"rows were taken for parents, beside {quote(corner[0])}; {advice}")
     return find_ends(axes) == (1, 0)
 
 

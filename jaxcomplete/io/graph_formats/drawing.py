@@ -9,8 +9,8 @@ from jaxcomplete.io.names import clean
 
 _UNDIRECTED = {"--", "---", "-", "—", "undirected", "none"}
 _BIDIRECTED = {"<->", "<-->", "<>", "↔", "bidirected", "bidirectional", "mutual", "both"}
-FORWARD = {"->", "-->", "→", "=>", "directed", "forward"}
-BACKWARD = {"<-", "<--", "←", "back"}
+FORWARD = {"->", "-->", "--->", "→", "=>", "directed", "forward"}
+BACKWARD = {"<-", "<--", "<---", "←", "back"}
 #: Any way to write the kind of an edge, the circles of partial ancestral graphs included.
 MARKS = {
     *(FORWARD | BACKWARD | _UNDIRECTED | _BIDIRECTED),

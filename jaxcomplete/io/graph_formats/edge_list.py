@@ -1,6 +1,7 @@
 """Edge lists: a table with a parent and a child on each row."""
 
 import re
+from itertools import product
 
 from jaxcomplete.graphs import closest_match
 from jaxcomplete.inputs import warn
@@ -14,6 +15,8 @@ from jaxcomplete.io.tables.row_kinds import is_row_count
 from jaxcomplete.io.tables.table import Row, Table
 
 _FLAG = re.compile(r"(?i)[01](\.0)?|true|false")
+_ENDS = ("parent", "child", "mediator")
+_ONE_EDGE = "give each edge a row"
 _WITH_ZEROS = "write an adjacency table with its zeros"
 _PLURAL = re.compile(r"(?i)(parent|predictor|cause)\(?s|child\(?ren")
 
@@ -22,8 +25,8 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
     drawing, previous = Drawing(), columns.first_line
     header = table.above(columns.first_line)[-1].cells if columns.titled else None
     roles, last = set(map(role, columns.titles)), max(columns.tail, columns.head)
-    if "mediator" in roles:
-        raise ValueError("a row with a mediator holds several edges; give each edge a row")
+    others = [n for n in range(len(columns.titles)) if n not in (columns.tail, columns.head)]
+    more_ends = [n for n in others if role(columns.titles[n]) in _ENDS and "from" not in roles]
     by_family = bool(roles & {"parent", "child"})  # Such a list may give all parents on one row.
     lists_roots = "parent" in roles and not roles.isdisjoint(EITHER)
     # A melted adjacency table also lists the pairs that are no edges.
@@ -39,6 +42,9 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
             continue
         if by_family or table.spaced or not columns.titled:
             _check_extras(table, row, columns)
+        for n in more_ends:
+            if is_text(row.at(n)) or is_number(row.at(n)):
+                raise ValueError(f"{table.place(row.line, n)} names a third node; {_ONE_EDGE}")
         if any(row.at(n) and is_zero(row.at(n)) for n in flags):
             table.assume(row, "was read as an edge, as every row is, although it has a 0 or false")
         place, mark = table.place(row.line), row.at(columns.mark).lower()
@@ -55,6 +61,10 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
             if lone.count(" ") > 1 and not wanted:
                 table.assume(row, "was read as a node; if it is a remark, put # before it")
         previous = row.line
+    for row, n in product(body, others):
+        is_node = (name := row.at(n)) in drawing.nodes or name in wanted
+        if is_node and is_text(name) and row.cells.count(name) == 1 and row.cells != header:
+            table.assume(row, f"names a third node, which was left out; {_ONE_EDGE}")
     _check_lists(columns, drawing, wanted)
     if not (columns.titled and drawing.edges):
         _check_whole(table, columns, drawing, wanted)
@@ -74,14 +84,14 @@ def _check_extras(table: Table, row: Row, columns: EdgeColumns) -> None:
     extra, advice = row.at(column), "put a header such as from,to over the two columns"
     is_name = is_text(extra) and extra.lower() not in MARKS and extra[0] not in "{#"
     if columns.titled:
-        advice = "give each edge a row, and quote a name that has spaces"
+        advice = f"{_ONE_EDGE}, and quote a name that has spaces"
     elif extra.isdigit() and head.isdigit():  # as in an adjacency list
         rows = [o for o in table.below(columns.first_line - 1) if set(o.kinds) == {Kind.NUMBER}]
         tails = list(filter(None, (other.at(columns.tail) for other in rows)))
         is_name = any(other.stop != row.stop for other in rows) and is_row_count(tails)
         table.assume(row, f"has a third number, which was taken for a weight; if so, {advice}")
     elif len(row.cells) > 1 and not (head and row.at(columns.tail)) and Kind.NUMBER in row.kinds:
-        if any(map(is_number, row.cells[column:])):
+        if any(is_number(cell) and not is_zero(cell) for cell in row.cells[column:]):
             raise ValueError(f"{table.place(row.line)} has a value but lacks a name; {_WITH_ZEROS}")
         table.assume(row, "was read as no edge; if this is an adjacency table, write its zeros")
     if is_name:
@@ -96,13 +106,13 @@ def _check_lists(columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> No
         return
     has_sign = re.compile(r"[;,|:+[ ]" if plural else "[;,|]").search
     names = [name for name in filter(has_sign, drawing.nodes) if name not in wanted]
-    doubt = "{} seems to list several nodes; if so, give each edge a row".format
+    doubt = f"seems to list several nodes; if so, {_ONE_EDGE}"
     for name in names if plural else ():
         is_list = drawing.nodes.keys() >= {*re.split(r"[ :+]+", name)}
         if is_list or re.search(r"[;,|]|^\[| \+ ", name):
-            raise ValueError(doubt(quote(name)))
+            raise ValueError(f"{quote(name)} {doubt}")
     if names:
-        warn(doubt(quote(names[0])))
+        warn(f"{quote(names[0])} {doubt}")
 
 
 def _check_whole(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
@@ -112,7 +122,7 @@ def _check_whole(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: s
     only_ones = all(set(row.cells[columns.tail + 1 :]) <= {"", "1"} for row in rows)
     sparse = any("1" in row.cells for row in rows) and any(len(r.kinds) != 2 for r in table.head)
     numbers = set(filter(is_number, drawing.nodes))
-    if only_ones and sparse and numbers <= {"1"} and (is_bare or not drawing.edges):
+    if only_ones and sparse and numbers <= {"0", "1"} and (is_bare or not drawing.edges):
         raise ValueError(f"1 seems to mark edges here; {_WITH_ZEROS}")
     if drawing.edges:
         first, *others = drawing.edges

@@ -28,8 +28,8 @@ _MIXED_PAIRS = (
 
 
 def role(title: str) -> str:
-    """`parent`, from `Parents`, `parent(s)`, `ParentNode` or `parent_id`."""
-    ending = r"(?<=\w\w)(ren|s|\((s|ren)\))?( ?(node|id|name|variable|var)s?)?$"
+    """`parent`, from `Parents`, `parent(s)`, `parent1`, `ParentNode` or `parent_id`."""
+    ending = r"(?<=\w\w)(ren|s|\((s|ren)\)|(?<=parent) ?\d)?( ?(node|id|name|variable|var)s?)?$"
     return re.sub(ending, "", loose(title.lstrip("#").replace("-", " ")), count=1)
 
 

@@ -1,5 +1,7 @@
 """Telling whether what stands on the diagonal of a table is the matrix's own diagonal."""
 
+import re
+
 import numpy as np
 
 from jaxcomplete.graphs import list_names
@@ -13,6 +15,7 @@ from jaxcomplete.io.tables.table import Table
 from jaxcomplete.io.tables.unlabelled_squares import header_names
 
 _ADVICE = "give no_diagonal (--no-diagonal)"
+_NOT_ONES = f"the diagonal is not 1; if it holds reliabilities or SDs and no row is lost, {_ADVICE}"
 
 
 def drop_reliabilities(
@@ -27,13 +30,15 @@ def drop_reliabilities(
     if negative.any() and (is_paper or any("(" in "".join(row.cells[1:]) for row in table.head)):
         warn("numbers in parentheses on the diagonal were taken for reliabilities, and left out")
         diagonal[negative] = np.nan
+    above = " ".join(cell for row in table.above(layout.first_line) for cell in row.cells)
     if no_diagonal:
         diagonal[:] = np.nan
-    elif is_paper and no_diagonal is None and (diagonal < 1).any() and not (diagonal > 1).any():
-        doubt = f"the diagonal is not 1; if it holds reliabilities and no row is lost, {_ADVICE}"
-        if unit_diagonal:
-            raise ValueError(doubt)
-        warn(doubt)
+    elif no_diagonal is None and (is_paper or re.search(r"(?i)\bcorrelation", above)):
+        small, large = (diagonal < 1 - 1e-6).any(), (diagonal > 1 + 1e-6).any()
+        if is_paper and unit_diagonal and small and not large:
+            raise ValueError(_NOT_ONES)
+        if (small or large) and not (np.abs(values[~np.eye(len(values), dtype=bool)]) > 1).any():
+            warn(_NOT_ONES)
 
 
 def with_room_for_diagonal(
@@ -51,8 +56,7 @@ def with_room_for_diagonal(
     above = [] if layout.header else table.above(layout.first_line)
     titles = header_names(above[-1]) if above and cells.names is None else []
     not_ones = (values.diagonal()[~unknown] != 1).any()
-    in_doubt = not_ones if no_diagonal is None else no_diagonal and not unknown.all()
-    if in_doubt and not layout.header:
+    if not_ones and no_diagonal is not False and not layout.header:
         cells = _read_triangle(cells, table, layout, titles, bool(no_diagonal), unit_diagonal)
     if no_diagonal and not_ones and cells.values is values:
         raise ValueError("no_diagonal was given, but the table has a diagonal")

@@ -10,9 +10,9 @@ from jaxcomplete.io.tables.numbers import Kind, is_number, is_text
 from jaxcomplete.io.tables.row_kinds import (
     could_be_names,
     is_data,
+    is_date,
     is_statistic,
     is_summary,
-    is_year,
 )
 from jaxcomplete.io.tables.table import HEAD_ROWS, Row, Table
 
@@ -44,7 +44,7 @@ def labelled_layout(table: Table) -> Layout | None:
         # Numbers can be names, but not once a row of values has gone by.
         if not (numeric and after_numbers):  # A title may list the names too, so the last wins.
             found = _under_header(table, header) or found
-        after_numbers = after_numbers or (numeric and not is_year(header))
+        after_numbers = after_numbers or (numeric and not is_date(header))
     return found
 
 

@@ -34,7 +34,9 @@ _VALUE_TITLES = (
     "((un)?phased |pearson )?r|rg|rho|corr?|correlation|pearson|spearman|cov(ariance)?|precision",
     "estimate|freq|weight",
 )
-_NO_VALUES = r"(.* )?(p|p.?(val|adj|unc).*|pr\(.*|sig|fdr|n|se|std.?err.*|r2|r.?sq.*)( .*)?"
+_NO_VALUES = (
+    r"(.* )?(p|p.?(val|adj|unc).*|pr\(.*|sig|fdr|n|df|statistic|se|std.?err.*|r2|r.?sq.*)( .*)?"
+)
 _ADVICE = "title one column 'value', or give columns (--columns A,B,VALUE)"
 
 
@@ -133,10 +135,11 @@ def _numbers_are_names(
     first, a, b = ([row.at(n) for row in body] for n in (span[counted], *ends))
     numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
     symmetric = len(body) > 1 and first[:3] == body[0].cells[span[counted] :][: len(body)][:3]
-    if not symmetric or len(numeric) > len(span):
+    if not symmetric or len(numeric) != len(span[counted:]):
         if any(tiers) and all(row.at(n).isdigit() for row in numeric for n in ends):
             return True
-        if tiers[0] and shared and len(numeric) != len(span) <= _WIDEST:
+        worded = any(map(is_text, a)) and any(map(is_text, b))
+        if tiers[0] and (shared or worded) and len(numeric) != len(span) <= _WIDEST:
             return True
     whole = all(map(_could_be_name, a + b)) and not is_row_count(a, unbroken=True)
     entries = {frozenset(map(row.at, ends)) for row in rows if all(map(row.at, ends))}

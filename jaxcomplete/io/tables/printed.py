@@ -1,5 +1,8 @@
-"""Undoing what R, pandas and Stata do to a wide matrix when they print it."""
+"""Undoing what R, pandas and Stata do to a matrix when they print it."""
 
+from itertools import chain
+
+from jaxcomplete.io.tables.numbers import Kind
 from jaxcomplete.io.tables.row_kinds import is_data, is_row_count
 from jaxcomplete.io.tables.table import Row, Table
 
@@ -35,3 +38,19 @@ def _abbreviates(title: str, name: str) -> bool:
     """As `educat~n` and `edctn` do `education`."""
     letters, alike = iter(name), title[:1].isalpha() and title[:1] == name[:1]
     return alike and all(letter in letters for letter in title.replace("~", ""))
+
+
+def with_title_for_values(table: Table) -> Table:
+    """pandas titles the values of a stacked frame 0, so that its header looks like an entry."""
+    first, *body = table.head
+    if first.kinds != [Kind.TEXT, Kind.TEXT, Kind.NUMBER] or first.cells[-1] != "0" or not body:
+        return table
+    titles = set(first.cells) - {"", "0"}
+    if any(titles.intersection(row.cells) for row in table.rows_from(body[0].line)):
+        return table
+    if "level_1" not in titles:
+        table.assume(first, "was taken for a header; if it is an entry, write its value as 0.0")
+    header = Row(first.line, [*first.cells[:-1], "value"])
+    return Table(
+        lambda: chain([header], table.rows_from(body[0].line)), table.separator, table.sheet
+    )

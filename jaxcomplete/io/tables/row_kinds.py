@@ -41,9 +41,9 @@ def is_data(row: Row) -> bool:
     )
 
 
-def is_year(row: Row) -> bool:
-    """Whether a row of one number could be a title."""
-    return len(row.kinds) == 1 and bool(re.fullmatch(r"\d{4}", row.at(row.start)))
+def is_date(row: Row) -> bool:
+    """Whether a row of one number could be a title, such as a year."""
+    return len(row.kinds) == 1 and bool(re.fullmatch(r"[1-9]\d+", row.at(row.start)))
 
 
 def data_rows(head: list[Row]) -> list[Row]:

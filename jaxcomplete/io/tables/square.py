@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from jaxcomplete.io.tables.numbers import DASHES, NO_NUMBER, Numbers, is_number,
 from jaxcomplete.io.tables.row_kinds import is_data, is_summary_row
 from jaxcomplete.io.tables.table import SAMPLE_CELLS, Row, Table
 
+_ONE_MATRIX = "a file holds one matrix, in one block, with each variable once"
 _AS_CSV = "save the matrix as CSV"
 _STRAY_HINTS = {
     ",": "; a decimal comma needs semicolons between cells",
@@ -55,9 +56,10 @@ def read_square(table: Table, layout: Layout, decimal: str | None, truth: bool =
     names, order = tuple[str, ...](), list(range(len(columns)))
     values, lines = np.stack([row.values for row in rows]), [row.line for row in rows]
     if layout.header:
-        names = _unique((layout.columns[n], table.place(layout.header.line, n)) for n in columns)
+        line = layout.header.line
+        names = _unique(table, ((layout.columns[n], table.place(line, n)) for n in columns))
     if layout.labels is not None:
-        names = _unique((row.name, table.place(row.line)) for row in rows)
+        names = _unique(table, ((row.name, table.place(row.line)) for row in rows))
     if layout.header and layout.labels is not None:
         if set(names) != set(titles):
             with suppress(ValueError):  # The names that do not match are the likelier fault.
@@ -129,7 +131,12 @@ def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -
         title = layout.columns[columns[n]]
         return table.place(row.line, columns[n]) + (f" {name, title}" if name and title else "")
 
-    for row in table.above(layout.header.line if layout.header else layout.first_line - 1):
+    header = layout.header
+    above = table.above(header.line if header else layout.first_line - 1)
+    for row, below in pairwise(above):
+        if header and count > 1 and row.cells[first:] == header.cells[first:] and is_data(below):
+            raise ValueError(f"{table.place(header.line)} starts a second matrix; {_ONE_MATRIX}")
+    for row in above:
         table.skip(row)
     for row in table.rows_from(layout.first_line):
         label = "" if layout.labels is None else layout.rows.get(row.line, row.at(layout.labels))
@@ -172,12 +179,12 @@ def _stray(table: Table, layout: Layout, row: Row, column: int) -> str:
     return f"{where} lies outside the square, as there are {len(layout.columns)} rows{hint}"
 
 
-def _unique(places: Iterable[tuple[str, str]]) -> tuple[str, ...]:
+def _unique(table: Table, places: Iterable[tuple[str, str]]) -> tuple[str, ...]:
     """The names, given each with its place."""
     seen: dict[str, str] = {}
     for name, place in places:
         if seen.setdefault(name, place) != place:
-            advice = "a file holds one matrix, in one block, with each variable once"
+            advice = _ONE_MATRIX + "; put a name that has spaces in quotes" * table.spaced
             raise ValueError(f"the name {name!r} is repeated: {seen[name]} and {place}; {advice}")
     return tuple(seen)
 

@@ -126,7 +126,7 @@ def text_table(source: Source, names: Collection[str] = ()) -> Table:
         raise ValueError("the file is neither text nor in a format that can be read")
     refuse_foreign("".join(line[:1000].rstrip("\n") + "\n" for line in sample))
     declared = re.fullmatch(r'"?sep=([^"\n])"?\n?', sample[0] if sample else "")
-    plain = [line for line in sample if not is_note(0, line)]
+    plain = [line for line in sample if not (_CAPTION.match(line) or _FOOTNOTE.match(line))]
     separator = declared[1] if declared else find_separator(plain or sample, names)
 
     def rows() -> Iterator[Row]:

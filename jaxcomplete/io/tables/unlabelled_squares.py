@@ -8,8 +8,8 @@ from jaxcomplete.io.tables.row_kinds import (
     data_rows,
     extent,
     is_data,
+    is_date,
     is_row_count,
-    is_year,
 )
 from jaxcomplete.io.tables.table import Row, Table
 
@@ -26,6 +26,8 @@ def unlabelled_layout(table: Table) -> Layout:
     fits = header and (len(names) in (height, height + 1) or not header.at(start))
     if header and named and fits and len(names) > 1 and header.stop > start + 1:
         return with_header(table, header, header_cells(table, header, start), start)
+    if height > 1 and all(len(row.cells) == start + named + 1 for row in body):
+        raise ValueError(f"expected a square matrix, got one column of {height} values")
     labels = start if named else None
     untitled = header and (header.start > start or width == len(header.cells) + 1)
     numbered = is_row_count([row.at(start) for row in body], unbroken=not untitled)
@@ -53,9 +55,10 @@ def _rows_of_values(table: Table) -> tuple[list[Row], int, range]:
         limits.check(height - 1, limits.MATRIX_NODES, "rows")
     # Where there is a row too many, the first may hold a year as the title, names or a count.
     first = body[0].cells[span.start : body[0].stop]
+    is_year = is_date(body[0]) and len(first[0]) == 4
     is_header = 2 <= len(first) == len(span) and could_be_names(first) and not is_text(first[0])
     named = len(body) > 2 and len(span) == height and is_text(body[1].at(span.start))
-    is_spare = len(body) > 1 and len(span) == height - 1 and (is_year(body[0]) or is_header)
+    is_spare = len(body) > 1 and len(span) == height - 1 and (is_year or is_header)
     if is_spare or (named and _counts_columns(body[0], height - 1)):
         return body[1:], height - 1, extent(body[1:])
     return body, height, span
