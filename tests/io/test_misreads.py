@@ -126,6 +126,7 @@ def test_what_is_plain_raises_no_warning():
         assert_array_equal(jc.read_matrix(stream("1\n.5,1\n.3,.4,1")).values, THREE)
         jc.read_matrix(stream(pairs("x,y,r", "{},{},{}")))
         jc.read_dag(stream(FILES["edges_child_first"]))
+        jc.read_dag(stream("outcome age\noutcome 0 0\nage 1 0"))
 
 
 def test_short_rows_of_a_long_table_are_entries():
@@ -186,6 +187,10 @@ def test_a_mask_is_no_triangle():
         ("a,1,2\nb,2,3\n\nFrom the survey", ("a", "b")),
         ("Weights\na,0\nb,3,0", ("a", "b")),
         ("0,1\n1,0", (0, 1)),
+        (",row,col,cov\n0,a,b,3\n1,b,b,19\n2,b,a,3\n3,a,a,22", ("a", "b")),
+        ("x,y,value,n\na,a,1,2\nb,a,.5,32\nb,b,1,29", ("a", "b")),
+        ("  x y value\n0 a a 1\n1 a b .5\n2 b b 1", ("a", "b")),
+        ("  x y cov\n1 a a 2\n2 a b 1\n3 b b 4", ("a", "b")),
         ("a,b,0\nc,d,.5\nb,c,.3", ("a", "b", "c", "d")),
         ("20240131\n,1,2,5\n1,1,.5,.3\n2,.5,1,.2\n5,.3,.2,1", ("1", "2", "5")),
         ("i,j,value\n1,2,.5\n2,3,.2", ("1", "2", "3")),
@@ -380,6 +385,7 @@ def test_a_printed_table_of_pcalg_settles_its_own_direction():
         ("1,2,5\n1,3,7\n3", "12 13"),
         ("from,to,lag\n0,1,2\n2,0,0\n2,1,0", "01 20 21"),
         ("from,to\n0,1\n2,0", "01 20"),
+        ("a m .6\na c .7\nb m .5\nb c .1\nn m .3\nm c .8", "am ac bm bc nm mc"),
         ("a,b,0.5\nd,,0\nb,d,.3", "ab bd"),
     ],
 )

@@ -93,9 +93,8 @@ def long(rng, _):
     (names, values), separator = correlations(rng), pick(rng, ",;\t ")
     choose = pick(rng, [itertools.combinations, itertools.combinations_with_replacement])
     pairs = list(choose(range(len(names)), 2))
-    columns = {
-        pick(rng, ["r", "rg", "cor", "value", "Correlation"]): [f"{values[pair]}" for pair in pairs]
-    }
+    style, title = pick(rng, ["", "g"]), pick(rng, ["r", "rg", "cor", "value", "Correlation"])
+    columns = {title: [format(values[pair], style) for pair in pairs]}
     for title in rng.choice(["p", "se", "n", "weight", "method", "z"], rng.integers(4), False):
         cells = {"n": "40", "method": "pearson"}
         columns[str(title)] = [cells.get(title, f"{rng.random():.3f}") for _ in pairs]

@@ -91,9 +91,9 @@ def has_children_as_rows(table: Table, layout: Layout) -> bool:
         [row.at(row.start) for row in rows if len(row.kinds) == 1]
         for rows in (table.above(header.line)[-1:], table.below(header.line)[:1])
     )
-    # A node that is called outcome and has no children stands alone on its row too.
-    below = [title for title in below if title not in header.cells[labels + 1 :]]
-    axes = [role(title) for title in (*below, *corner, *above) if role(title) in TAILS + HEADS]
+    # A node that is called outcome can stand in the corner too, or alone on its row.
+    titles = [title for title in (*below, *corner, *above) if title not in layout.columns.values()]
+    axes = [role(title) for title in titles if role(title) in TAILS + HEADS]
     if len(axes) == 1 and axes[0] in HEADS and len(corner) == 1 and axes[0] == role(corner[0]):
         advice = "if not, give transpose (--transpose)"
         warn(f"rows were taken for parents, beside {quote(corner[0])}; {advice}")

@@ -5,7 +5,7 @@ from itertools import count, pairwise, takewhile
 
 from jaxcomplete.io.tables.labelled_squares import Layout
 from jaxcomplete.io.tables.numbers import is_number, is_text, is_value, starts_as_number
-from jaxcomplete.io.tables.row_kinds import is_statistic, is_summary_row
+from jaxcomplete.io.tables.row_kinds import is_entry, is_statistic, is_summary_row
 from jaxcomplete.io.tables.table import Row, Table
 
 _SERIAL = re.compile(r"[(\[]?(\d{1,4})[.)\]:]*")
@@ -22,6 +22,8 @@ def journal_layout(table: Table) -> tuple[Table, Layout] | None:
         in_order = len(numbers) > 1 and numbers == list(range(numbers[0], numbers[-1] + 1))
         others = (cell for n, cell in enumerate(header.cells) if n not in serials)
         if in_order and numbers[0] <= 2 and not any(map(is_value, others)):
+            if is_entry(table, header):
+                continue
             places = {n: number - min(numbers[0], 1) for n, number in serials.items()}
             if table.spaced:
                 table, header = _with_whole_names(table, header, list(serials))

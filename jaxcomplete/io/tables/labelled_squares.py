@@ -11,6 +11,7 @@ from jaxcomplete.io.tables.row_kinds import (
     could_be_names,
     is_data,
     is_date,
+    is_entry,
     is_statistic,
     is_summary,
 )
@@ -56,6 +57,8 @@ def _under_header(table: Table, header: Row) -> Layout | None:
     alike = [r for r in table.above(header.line) if len(r.cells) <= len(header.cells) or is_data(r)]
     titled = any(row.kinds == [Kind.TEXT] * len(header.kinds) for row in alike)
     if titled and is_number(header.at(first)) and is_data(header) and Kind.TEXT in header.kinds:
+        return None
+    if is_entry(table, header):
         return None
     # Under a header of words, row numbers or groups may stand before the names.
     worded = 2 * header.kinds[1:].count(Kind.TEXT) >= len(header.kinds)

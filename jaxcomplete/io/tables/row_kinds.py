@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import groupby, pairwise
 
 from jaxcomplete.io.names import loose
-from jaxcomplete.io.tables.numbers import Kind, is_number
+from jaxcomplete.io.tables.numbers import Kind, is_number, is_text
 from jaxcomplete.io.tables.table import Row, Table
 
 _STATISTIC = re.compile(
@@ -39,6 +39,19 @@ def is_data(row: Row) -> bool:
         and 2 * rest.count(Kind.TEXT) <= len(rest)
         and (first is not Kind.TEXT or Kind.NUMBER in rest)
     )
+
+
+def is_entry(table: Table, row: Row) -> bool:
+    """Whether what could be a header, such as `a,b,1,2`, is a row of a long table or edge list."""
+
+    def words(other: Row) -> dict[int, str]:
+        return {n: cell for n, cell in enumerate(other.cells[:16]) if is_text(cell)}
+
+    own = words(row)
+    if len(own) < 2 or Kind.NUMBER not in row.kinds:
+        return False
+    names, alike = {*own.values()}, (o for o in map(words, table.head) if o.keys() == own.keys())
+    return len(names) == 1 or any(o != own and names.intersection(o.values()) for o in alike)
 
 
 def is_date(row: Row) -> bool:
