@@ -399,6 +399,8 @@ def test_nodes_may_be_called_treatment_and_outcome():
         "treatment,outcome\nage,treatment",
         "age,bmi\ntreatment,outcome\nx,y",
         "treatment,outcome\n0,1\n0,0",
+        "treatment,outcome,0.5\nage,bmi,0.2",
+        "treatment outcome {}\nage bmi {}",
         "treatment,age,outcome\n0,0,1\n1,0,1\n0,0,0",
         "treatment,mediator,outcome\n0,1,1\n0,0,1\n0,0,0",
         ",treatment,mediator,outcome\n1,0,1,1\n2,0,0,1\n3,0,0,0",
@@ -406,6 +408,10 @@ def test_nodes_may_be_called_treatment_and_outcome():
         "from,outcome,age,treatment\noutcome,,,\nage,1,,\ntreatment,1,1,",
     ):
         assert ("treatment", "outcome") in jc.read_dag(stream(text)).edges
+
+
+def test_between_tabs_a_comma_is_part_of_a_name():
+    assert jc.read_dag(stream("Cash\t->\tBonds, 10y")).edges == (("Cash", "Bonds, 10y"),)
 
 
 def test_a_node_of_dagitty_may_be_called_node():

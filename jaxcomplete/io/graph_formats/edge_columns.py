@@ -1,5 +1,6 @@
 """Finding the columns of an edge list that hold the parents and the children."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,7 +42,8 @@ def titled_columns(table: Table, wanted: set[str]) -> EdgeColumns | None:
         above = [o for o in table.head[:n] if len(o.kinds) == len(row.kinds) and not o.is_comment]
         names = {*wanted, *(cell for other in body for cell in other.cells)} - {""}
         after_edges = above and (pair[0] in LIKE_NODES or names.intersection(above[-1].cells))
-        if ends <= wanted or ((recurs or after_edges) and pair != ["from", "to"]):
+        weighted = pair[0] in LIKE_NODES and any(re.search(r"^\{|^-?\d*\.\d", c) for c in cells)
+        if ends <= wanted or ((recurs or after_edges or weighted) and pair != ["from", "to"]):
             continue  # They are the names of nodes.
         if above:
             warn(f"{table.place(above[0].line)} stands above the header, and was skipped")

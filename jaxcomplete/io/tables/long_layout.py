@@ -134,7 +134,7 @@ def _numbers_are_names(
     counted = len(span) == len(body) + 1 > 3 and is_row_count([r.at(span[0]) for r in body], True)
     first, a, b = ([row.at(n) for row in body] for n in (span[counted], *ends))
     numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
-    symmetric = len(body) > 1 and first[:3] == body[0].cells[span[counted] :][: len(body)][:3]
+    symmetric = len(body) > 1 and first[:4] == body[0].cells[span[counted] :][: len(body)][:4]
     if not symmetric or len(numeric) != len(span[counted:]):
         if any(tiers) and all(row.at(n).isdigit() for row in numeric for n in ends):
             return True
