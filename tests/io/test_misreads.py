@@ -167,6 +167,12 @@ def test_a_variable_may_have_the_title_of_values(name):
     assert_array_equal(read.values, THREE)
 
 
+def test_a_large_square_of_whole_numbers_may_have_a_variable_called_value():
+    names, values = ["a", "b", "value", *(f"v{n}" for n in range(57))], np.eye(60, dtype=int) + 1
+    text = pd.DataFrame(values, columns=names).to_csv(index=False)
+    assert_array_equal(jc.read_matrix(stream(text)).values, values)
+
+
 def test_a_mask_is_no_triangle():
     values = jc.read_matrix(stream(FILES["mask_staircase"])).values
     assert_array_equal(np.nan_to_num(values), np.eye(4)[::-1])
@@ -187,6 +193,7 @@ def test_a_mask_is_no_triangle():
         ("a,1,2\nb,2,3\n\nFrom the survey", ("a", "b")),
         ("Weights\na,0\nb,3,0", ("a", "b")),
         ("0,1\n1,0", (0, 1)),
+        (workbook(s=[[0], [1, 0], [0, 1, 0]]), (0, 1, 2)),
         (",row,col,cov\n0,a,b,3\n1,b,b,19\n2,b,a,3\n3,a,a,22", ("a", "b")),
         ("x,y,value,n\na,a,1,2\nb,a,.5,32\nb,b,1,29", ("a", "b")),
         ("  x y value\n0 a a 1\n1 a b .5\n2 b b 1", ("a", "b")),

@@ -94,6 +94,7 @@ def _read_triangle(
     could_lack, correlations = spare_row or not named, not (np.abs(values) > 1).any()
     # Beside names, or all along a table of full rows, zeros are the diagonal of a mask or weights.
     diagonal, full = values.diagonal(), len({len(row.cells) for row in data_rows(table.head)}) == 1
+    full = full or table.sheet is not None
     zeros_fit = not unit_diagonal and (named or (full and not diagonal.any()))
     impossible = (diagonal < 0 if zeros_fit else diagonal <= 0).any()
     no_variances = impossible and p > 1 and (could_lack or unit_diagonal)

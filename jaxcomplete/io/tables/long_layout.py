@@ -135,7 +135,7 @@ def _numbers_are_names(
     first, a, b = ([row.at(n) for row in body] for n in (span[counted], *ends))
     numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
     symmetric = len(body) > 1 and first[:4] == body[0].cells[span[counted] :][: len(body)][:4]
-    if not symmetric or len(numeric) != len(span[counted:]):
+    if not symmetric or min(len(numeric), 32) != min(len(span) - counted, 32):
         if any(tiers) and all(row.at(n).isdigit() for row in numeric for n in ends):
             return True
         worded = any(map(is_text, a)) and any(map(is_text, b))
