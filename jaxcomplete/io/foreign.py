@@ -22,7 +22,7 @@ TABLES = {
     r"\A\s*((\w+\s*=\s*)?[\w.]*(rray|matrix|tensor)\(\[|shape: \()": (
         "a printed array or frame; save it as CSV, as np.savetxt and write_csv do"
     ),
-    r"\A\s*(<\?xml.*\s*)?<(table|html|div|gexf|!DOCTYPE)\b": "HTML or XML; save the table as CSV",
+    r"\A\s*<(table|html|div|!DOCTYPE)\b": "HTML; save the table as CSV",
     r'\A\s*\[?\{\s*"': "JSON; save the matrix as CSV",
     r"^ +\S+ +\S+\n(.*\n)*dtype: float": "a printed Series; save it with to_csv",
     r"\d\]?,? +\.\.\.,? +-?\d|^ *\.{2,3}( +\.{2,3})+ *$|^\W*(ℹ|with) [\d,]+ more |max\.print": (
@@ -32,6 +32,7 @@ TABLES = {
 _AS_EDGES = "save its edges as CSV, under the header from,to"
 GRAPHS = {
     r"^\s*(network\b.*\{|probability\s*\(.*\{|<BIF\b)": f"a BIF network; {_AS_EDGES}",
+    r"<gexf\b": f"a GEXF network; {_AS_EDGES}",
     r"^\*[Vv]ertices\b": f"a Pajek network; {_AS_EDGES}",
     r"\A1 .*\n(\d+ [^\d\s].*\n)+#\n\d+ \d": f"in Trivial Graph Format; {_AS_EDGES}",
     r"^(.*<- ?['\"])? *[\w.]+ *(=~|~~?) *[\w.*]+( *\+ *[\w.*]+)* *['\";]? *(#.*)?$"

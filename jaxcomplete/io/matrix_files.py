@@ -49,8 +49,8 @@ def read_matrix(
             from 1.
         symmetrize: whether to average triangles that disagree, with a warning of the largest gap.
         unit_diagonal: whether a blank or missing diagonal is 1.
-        no_diagonal: whether the table lacks its diagonal, or has reliabilities there, so that it is
-            1; by default, that is told from the content.
+        no_diagonal: whether the table lacks its diagonal, or has reliabilities or SDs there, so
+            that it is 1; by default, that is told from the content.
 
     Returns:
         A `LabelledMatrix` of `names` and `values` `(..., p, p)`, which can be passed as gamma.

@@ -80,8 +80,9 @@ THREES = {
     "wrapped by Stata": "  | a b\n--+---\na | 1\nb | .5 1\nc | .3 .4\n\n  | c\n--+--\nc | 1",
     "a stacked frame": pairs("level_0,level_1,0", "{},{},{}"),
     "a stacked frame with its index": pairs(",level_0,level_1,0", "{n},{},{},{}"),
+    "a stacked frame under a title": pairs("Results\nlevel_0,level_1,0,", "{},{},{},"),
     "a stacked frame, printed": pairs("  level_0 level_1 0", "{n} {} {} {}"),
-    "a stacked frame with named axes": pairs("row,col,0", "{},{},{}"),
+    "a stacked frame with named axes": pairs("Ticker,Ticker,0\na,a,1.0", "{},{},{}"),
     "filtered rows": pairs("x y p r", "{n} {} {} 0.01 {}"),
     "data.table": pairs("x y cor p", "{n}: {} {} {} 0.01"),
     "pingouin": pairs(",X,Y,method,alternative,n,r,p-unc", "{n},{},{},pearson,two-sided,30,{},.1"),
@@ -142,7 +143,9 @@ def test_short_rows_of_a_long_table_are_entries():
         ("x x 1\nx y .5\ny y 1\nDaily returns", {}, "line 4: 'Daily' has no value"),
         ("Variable,1,2\n1. a,1.2\n2. b,.45,2.3", {}, "SDs.*--no-diagonal"),
         ("Correlations\n,a,b\na,18%\nb,.45,5%", {}, "SDs.*--no-diagonal"),
-        ("row,col,0\na,b,.5\nb,c,.4", {}, "line 1 was taken for a header"),
+        ("row,col,0\na,a,1\na,b,.5", {}, "line 1 was taken for a header"),
+        ("row,col,0\na,b,.5\nb,c,.4", {}, "line 1 was read as an entry"),
+        ("1\n.5 1", {"no_diagonal": True}, "a diagonal of ones"),
         ("a b r p\nx y .5 .01\nx z  .03", {"columns": "1,2,3"}, "line 3 is short"),
         ("a,b\n,\n.38,\n.2,.26", {"unit_diagonal": True}, "but 0.38 stands on it"),
     ],
@@ -193,6 +196,10 @@ def test_a_mask_is_no_triangle():
         ("a,1,2\nb,2,3\n\nFrom the survey", ("a", "b")),
         ("Weights\na,0\nb,3,0", ("a", "b")),
         ("0,1\n1,0", (0, 1)),
+        ("a,b,0\nc,d,.5", ("a", "b", "c", "d")),
+        ("a,b,0\n1,.5,.3\n.5,1,.4\n.3,.4,1", ("a", "b", "0")),
+        ("Cash,2,10\n1,.5,.3\n.5,1,.4\n.3,.4,1", ("Cash", "2", "10")),
+        (",2024,\n1,.5,.3\n.5,1,.4\n.3,.4,1", (0, 1, 2)),
         (workbook(s=[[0], [1, 0], [0, 1, 0]]), (0, 1, 2)),
         (",row,col,cov\n0,a,b,3\n1,b,b,19\n2,b,a,3\n3,a,a,22", ("a", "b")),
         ("x,y,value,n\na,a,1,2\nb,a,.5,32\nb,b,1,29", ("a", "b")),
@@ -225,8 +232,9 @@ def test_bare_reliabilities_can_be_left_out():
     assert_array_equal(jc.read_matrix(stream(text), no_diagonal=True).values, THREE)
 
 
-def test_ones_are_a_diagonal_whatever_is_stated():
-    assert_array_equal(jc.read_matrix(stream("1\n.5 1\n.3 .4 1"), no_diagonal=True).values, THREE)
+def test_a_mask_without_its_diagonal_may_start_with_ones():
+    values = jc.read_matrix(stream("1\n0,1"), no_diagonal=True).values
+    assert_array_equal(values, matrix("1 1 0; 1 1 1; 0 1 1"))
 
 
 @pytest.mark.parametrize("columns", [(2, 3, 4), ("level_0", "level_1", "0")])
@@ -349,6 +357,9 @@ COLLIDERS = {header: f"{header}\nc,a\nc,b" for header in HEADERS} | {
     "numbered parents": "to\\from,1,2,3\na,0,0,0\nb,0,0,0\nc,1,1,0",
     "a first parent": "child,parent1,parent2\nc,a,\nc,b,NA",
     "whether there is a mediator": "from,to,mediator\na,c,no\nb,c,yes",
+    "confidence limits": "model,exposure,outcome,2.5 %,97.5 %\nm1,a,c,.1,.9\nm2,b,c,.1,.8",
+    "ids beside names": "parent,child,parent_id,child_id\na,c,1,3\nb,c,2,3",
+    "a list between tabs": "a\t->\tc, b\t->\tc",
     "AMOS": "c <--- a\nc <--- b",
     "columns numbered from 0": "Node,0,1,2\na,0,0,1\nb,0,0,1\nc,0,0,0",
     "R's matrix with row names": "  [,1] [,2] [,3]\na 0 0 1\nb 0 0 1\nc 0 0 0",
@@ -406,6 +417,9 @@ def test_nodes_may_be_called_treatment_and_outcome():
         "treatment,outcome\nage,treatment",
         "age,bmi\ntreatment,outcome\nx,y",
         "treatment,outcome\n0,1\n0,0",
+        "treatment,outcome,1\nage,bmi,2",
+        "treatment,age,outcome\n0,1,1\n,0,1\n,,0",
+        "outcome\\treatment,treatment,outcome\ntreatment,0,0\noutcome,1,0",
         "treatment,outcome,0.5\nage,bmi,0.2",
         "treatment outcome {}\nage bmi {}",
         "treatment,age,outcome\n0,0,1\n1,0,1\n0,0,0",
@@ -445,6 +459,7 @@ def test_an_unknown_header_is_an_assumption():
         ("exposure,outcome\noutcome,cost", "if it is a header"),
         ("from,to\na,b\nRows are parents", "line 3 was read as a node"),
         ("exposure,outcome,confounder\nb,c,a\na,b,", "line 2 names a third node"),
+        ("from,to,weight\na,b,.5\nTotal,,.5", "line 3 was read as a node"),
         ("c\na,b", "line 1 was skipped as a title"),
         ("from to\na b\nTotal: 1", "line 3 was skipped"),
         ("from,to\na,b\nNote. Left to right, as usual", "'Note. Left to right' does not look"),
@@ -471,6 +486,8 @@ def test_a_doubtful_graph_raises_a_warning(text, words):
         ("2024\na,0,0,1,1\nb,0,0,1,0\nc,0,0,0,1\nd,0,0,0,0", "name|square"),
         ("child,parent1,parent2\nb,a,\nc,a,b", "line 3, column 3 names a third node"),
         ("exposure,mediator,outcome\na,b,c", "line 2, column 2 names a third node"),
+        ("from,to,mediator\nx,y,m", "third node"),
+        ('<?xml version="1.0"?>\n<gexf version="1.2"></gexf>', "GEXF.*save"),
         ("outcome,predictors\nc,a + b", "several nodes"),
         ("child,parents\nc,a,b", "each edge a row"),
         ("from to\nNew York Boston", "quote a name"),
@@ -481,6 +498,8 @@ def test_a_doubtful_graph_raises_a_warning(text, words):
         ("a->b b->c", "semicolon"),
         ("- a -> b\n- b -> c", "does not look like a name"),
         ("Links\n1,2,\n2,,1\n3,,", "with its zeros"),
+        ("Node,1,2,3\na,0,1,1\nb,0,0,1\nc,0,0,0\nTotal,0,1,2", "edge to itself"),
+        ("from,V1,V2,V3\na,,,.4\nb,,,.4\nc,,,", "with its zeros"),
         ("a,,1,1\nb,,,1\nc,,,", "with its zeros"),
         ("1 a\n2 b\n#\n1 2", "Trivial Graph Format.*save"),
     ],

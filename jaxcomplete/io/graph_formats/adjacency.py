@@ -57,6 +57,8 @@ def unlabelled_adjacency(table: Table) -> Layout | None:
     zero = np.array([[is_zero(row.at(n)) for n in span[:3]] for row in rows])
     if zero.shape == (2, 2):  # Read as an edge list, it would have a loop at node 0.
         square = bool(zero.all(1).any())
+    elif named and len(span) == 3 and any(row.at(span[0]) == "0" for row in rows):
+        square = True  # A list whose parents are words has no child called 0.
     elif (len(span) == 3 and 2 <= len(rows) <= 4) or (named and zero.shape == (3, 2)):
         square = bool(zero.diagonal(len(span) - len(rows)).all())  # past a spare row or column
     else:
@@ -76,7 +78,7 @@ def is_hollow(table: Table) -> bool:
         return False
     # A short list can start with the edges 0,1 and 2,0. A DAG's table has a zero in that pair.
     pair = rows[0].at(span[1]), rows[1].at(span[0])
-    is_list = len(rows) < 4 and all(re.fullmatch(r"([1-9]\d*)?", cell) for cell in pair)
+    is_list = len(rows) < 4 and all(re.fullmatch(r"[1-9]\d*", cell) for cell in pair)
     diagonal = (row.at(column) for row, column in zip(rows, span, strict=False))
     return not is_list and all(is_zero(cell) or is_unknown(cell) for cell in diagonal)
 
@@ -93,6 +95,7 @@ def has_children_as_rows(table: Table, layout: Layout) -> bool:
     )
     # A node that is called outcome can stand in the corner too, or alone on its row.
     titles = [title for title in (*below, *corner, *above) if title not in layout.columns.values()]
+    titles = corner if len(corner) > 1 else titles
     axes = [role(title) for title in titles if role(title) in TAILS + HEADS]
     if len(axes) == 1 and axes[0] in HEADS and len(corner) == 1 and axes[0] == role(corner[0]):
         advice = "if not, give transpose (--transpose)"

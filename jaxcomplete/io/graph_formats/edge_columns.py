@@ -13,6 +13,8 @@ from jaxcomplete.io.tables.numbers import Kind, is_number, is_text
 from jaxcomplete.io.tables.row_kinds import is_row_count, titles_over
 from jaxcomplete.io.tables.table import Row, Table
 
+#: As a number, or as networkx writes it. A title may be 0, a year or a percentage.
+_WEIGHT = re.compile(r"-?(\d*\.\d+|[1-9]\d?)(e-?\d+)?|\{.*")
 _KIND_TITLES = ("type", "direction", "dir", "edge", "edge type", "interaction", "e", "arrow")
 
 
@@ -42,7 +44,7 @@ def titled_columns(table: Table, wanted: set[str]) -> EdgeColumns | None:
         above = [o for o in table.head[:n] if len(o.kinds) == len(row.kinds) and not o.is_comment]
         names = {*wanted, *(cell for other in body for cell in other.cells)} - {""}
         after_edges = above and (pair[0] in LIKE_NODES or names.intersection(above[-1].cells))
-        weighted = pair[0] in LIKE_NODES and any(re.search(r"^\{|^-?\d*\.\d", c) for c in cells)
+        weighted = pair[0] in LIKE_NODES and _WEIGHT.fullmatch(row.at(2))
         if ends <= wanted or ((recurs or after_edges or weighted) and pair != ["from", "to"]):
             continue  # They are the names of nodes.
         if above:

@@ -1,7 +1,6 @@
 """Edge lists: a table with a parent and a child on each row."""
 
 import re
-from itertools import product
 
 from jaxcomplete.graphs import closest_match
 from jaxcomplete.inputs import warn
@@ -15,7 +14,8 @@ from jaxcomplete.io.tables.row_kinds import is_row_count
 from jaxcomplete.io.tables.table import Row, Table
 
 _FLAG = re.compile(r"(?i)[01](\.0)?|true|false")
-_ENDS = ("parent", "child", "mediator")
+_YES_OR_NO = re.compile(r"(?i)[01]|true|false|yes|no")
+_THIRD = re.compile(r"(?i)parent[ _]?\d|mediators?")
 _ONE_EDGE = "give each edge a row"
 _WITH_ZEROS = "write an adjacency table with its zeros"
 _PLURAL = re.compile(r"(?i)(parent|predictor|cause)\(?s|child\(?ren")
@@ -25,8 +25,6 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
     drawing, previous = Drawing(), columns.first_line
     header = table.above(columns.first_line)[-1].cells if columns.titled else None
     roles, last = set(map(role, columns.titles)), max(columns.tail, columns.head)
-    others = [n for n in range(len(columns.titles)) if n not in (columns.tail, columns.head)]
-    more_ends = [n for n in others if role(columns.titles[n]) in _ENDS and "from" not in roles]
     by_family = bool(roles & {"parent", "child"})  # Such a list may give all parents on one row.
     lists_roots = "parent" in roles and not roles.isdisjoint(EITHER)
     # A melted adjacency table also lists the pairs that are no edges.
@@ -42,9 +40,6 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
             continue
         if by_family or table.spaced or not columns.titled:
             _check_extras(table, row, columns)
-        for n in more_ends:
-            if is_text(row.at(n)) or is_number(row.at(n)):
-                raise ValueError(f"{table.place(row.line, n)} names a third node; {_ONE_EDGE}")
         if any(row.at(n) and is_zero(row.at(n)) for n in flags):
             table.assume(row, "was read as an edge, as every row is, although it has a 0 or false")
         place, mark = table.place(row.line), row.at(columns.mark).lower()
@@ -53,18 +48,16 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
         # R writes NA for the missing end beside an isolated node.
         if "NA" not in wanted and (wanted or mark == "na"):
             tail, head = ("" if end == "NA" else end for end in (tail, head))
+        numbers = filter(is_number, row.cells[last + 1 :])
         if tail and head:
-            drawing.valued = drawing.valued or any(map(is_number, row.cells[last + 1 :]))
+            drawing.valued = drawing.valued or any(numbers)
             drawing.add_edge(tail, mark if mark in MARKS else "->", head, place)
         elif (lone := tail or head) and not _is_remark(lone, row.line > previous + 1, wanted):
             drawing.add_node(lone)
-            if lone.count(" ") > 1 and not wanted:
+            if (lone.count(" ") > 1 or any(numbers)) and not wanted:
                 table.assume(row, "was read as a node; if it is a remark, put # before it")
         previous = row.line
-    for row, n in product(body, others):
-        is_node = (name := row.at(n)) in drawing.nodes or name in wanted
-        if is_node and is_text(name) and row.cells.count(name) == 1 and row.cells != header:
-            table.assume(row, f"names a third node, which was left out; {_ONE_EDGE}")
+    _check_thirds(table, columns, drawing, wanted)
     _check_lists(columns, drawing, wanted)
     if not (columns.titled and drawing.edges):
         _check_whole(table, columns, drawing, wanted)
@@ -99,6 +92,23 @@ def _check_extras(table: Table, row: Row, columns: EdgeColumns) -> None:
         raise ValueError(f"{where}: expected two names, got a third, {quote(extra)}; {advice}")
 
 
+def _check_thirds(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
+    """A second parent, a mediator or a confounder on a row stands for more edges."""
+    body, ends = table.below(columns.first_line - 1), (columns.tail, columns.head)
+    titles = {n: title for n, title in enumerate(columns.titles) if n not in ends}
+    refused = {n for n, title in titles.items() if _THIRD.fullmatch(title)}
+    others = [n for n in titles if n in refused or not any(is_number(r.at(n)) for r in body)]
+    for row in table.rows_from(columns.first_line) if others else ():
+        for n in others:
+            cell = row.at(n)
+            if cell in ("", titles[n], *map(row.at, ends)) or is_unknown(cell) or row.is_comment:
+                continue
+            if n in refused and not (titles[n][0] in "Mm" and _YES_OR_NO.fullmatch(cell)):
+                raise ValueError(f"{table.place(row.line, n)} names a third node; {_ONE_EDGE}")
+            if cell in drawing.nodes or cell in wanted:
+                table.assume(row, f"names a third node, which was left out; {_ONE_EDGE}")
+
+
 def _check_lists(columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
     """Under a title such as `parents`, one cell may hold several."""
     plural = any(map(_PLURAL.search, columns.titles))
@@ -122,8 +132,10 @@ def _check_whole(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: s
     only_ones = all(set(row.cells[columns.tail + 1 :]) <= {"", "1"} for row in rows)
     sparse = any("1" in row.cells for row in rows) and any(len(r.kinds) != 2 for r in table.head)
     numbers = set(filter(is_number, drawing.nodes))
-    if only_ones and sparse and numbers <= {"0", "1"} and (is_bare or not drawing.edges):
-        raise ValueError(f"1 seems to mark edges here; {_WITH_ZEROS}")
+    marked = only_ones and sparse and numbers <= {"0", "1"}
+    valued = any(Kind.NUMBER in row.kinds[1:] for row in rows)
+    if (marked and is_bare) or (not drawing.edges and (marked or valued)):
+        raise ValueError(f"numbers seem to mark edges here; {_WITH_ZEROS}")
     if drawing.edges:
         first, *others = drawing.edges
         is_apart = is_bare and others and all(set(first).isdisjoint(edge) for edge in others)

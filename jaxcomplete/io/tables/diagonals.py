@@ -56,10 +56,15 @@ def with_room_for_diagonal(
     above = [] if layout.header else table.above(layout.first_line)
     titles = header_names(above[-1]) if above and cells.names is None else []
     not_ones = (values.diagonal()[~unknown] != 1).any()
-    if not_ones and no_diagonal is not False and not layout.header:
+    in_doubt = not_ones if no_diagonal is None else no_diagonal and not unknown.all()
+    if in_doubt and not layout.header:
         cells = _read_triangle(cells, table, layout, titles, bool(no_diagonal), unit_diagonal)
     if no_diagonal and not_ones and cells.values is values:
         raise ValueError("no_diagonal was given, but the table has a diagonal")
+    if cells.values is not values and not not_ones and (values % 1 > 0).any():
+        warn(
+            "no_diagonal was given, so what looks like a diagonal of ones was read as correlations"
+        )
     # A row of several cells just above the values is more likely their header than a title.
     if len(titles) > 1 and not (cells.names or table.spaced or above[-1].is_comment):
         p = len(cells.values)

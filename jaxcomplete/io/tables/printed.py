@@ -2,7 +2,7 @@
 
 from itertools import chain
 
-from jaxcomplete.io.tables.numbers import Kind
+from jaxcomplete.io.tables.numbers import Kind, is_text
 from jaxcomplete.io.tables.row_kinds import is_data, is_row_count
 from jaxcomplete.io.tables.table import Row, Table
 
@@ -42,15 +42,19 @@ def _abbreviates(title: str, name: str) -> bool:
 
 def with_title_for_values(table: Table) -> Table:
     """pandas titles the values of a stacked frame 0, so that its header looks like an entry."""
-    first, *body = table.head
-    if first.kinds != [Kind.TEXT, Kind.TEXT, Kind.NUMBER] or first.cells[-1] != "0" or not body:
+    first, *body = [r for r in table.head if len(r.kinds) > 2 and not r.is_comment] or table.head
+    *titles, last = first.cells[: first.stop]
+    if first.kinds != [Kind.TEXT, Kind.TEXT, Kind.NUMBER] or last != "0" or not body:
         return table
-    titles = set(first.cells) - {"", "0"}
-    if any(titles.intersection(row.cells) for row in table.rows_from(body[0].line)):
-        return table
-    if "level_1" not in titles:
-        table.assume(first, "was taken for a header; if it is an entry, write its value as 0.0")
-    header = Row(first.line, [*first.cells[:-1], "value"])
-    return Table(
-        lambda: chain([header], table.rows_from(body[0].line)), table.separator, table.sheet
-    )
+    words, line = set(filter(None, titles)), first.line + 1
+    if "level_1" not in words:
+        pairs = [list(filter(is_text, row.cells)) for row in body]
+        if not pairs[0] or any(words.intersection(row.cells) for row in table.rows_from(line)):
+            return table
+        has_diagonal = any(len(set(pair)) < len(pair) for pair in pairs)
+        if not has_diagonal or all(row.cells[row.stop - 1].isdigit() for row in body):
+            table.assume(first, "was read as an entry; if it is a header, change its 0 to 'value'")
+            return table
+        table.assume(first, "was taken for a header; if it is an entry, change its 0 to 0.0")
+    header = Row(first.line, [*titles, "value", *first.cells[first.stop :]])
+    return Table(lambda: chain([header], table.rows_from(line)), table.separator, table.sheet)

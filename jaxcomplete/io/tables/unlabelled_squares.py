@@ -55,11 +55,11 @@ def _rows_of_values(table: Table) -> tuple[list[Row], int, range]:
         limits.check(height - 1, limits.MATRIX_NODES, "rows")
     # Where there is a row too many, the first may hold a year as the title, names or a count.
     first = body[0].cells[span.start : body[0].stop]
-    is_year = is_date(body[0]) and len(first[0]) == 4
-    is_header = 2 <= len(first) == len(span) and could_be_names(first) and not is_text(first[0])
-    named = len(body) > 2 and len(span) == height and is_text(body[1].at(span.start))
+    is_year = is_date(body[0]) and len(first[-1]) == 4
+    named = any(is_text(row.at(span.start)) for row in body[1:])
+    is_header = 2 <= len(first) == len(span) and could_be_names(first) and not named
     is_spare = len(body) > 1 and len(span) == height - 1 and (is_year or is_header)
-    if is_spare or (named and _counts_columns(body[0], height - 1)):
+    if is_spare or (named and len(span) == height > 2 and _counts_columns(body[0], height - 1)):
         return body[1:], height - 1, extent(body[1:])
     return body, height, span
 
