@@ -72,7 +72,8 @@ def is_hollow(table: Table) -> bool:
     if len(rows) < 2 or any(Kind.TEXT in row.kinds for row in rows):
         return False
     span = extent(rows)
-    if len(span) > len(rows) and is_row_count([row.at(span[0]) for row in rows]):
+    titled = len(rows) < 3 and any(len(r.kinds) == len(span) for r in table.above(rows[0].line))
+    if len(span) > len(rows) and not titled and is_row_count([row.at(span[0]) for row in rows]):
         span = span[1:]
     if min(len(span), 32) != min(len(rows), 32):  # More rows may be out of view.
         return False

@@ -100,7 +100,7 @@ def is_arrows(text: str) -> bool:
 
 def _is_list_of_arrows(line: str) -> bool:
     ends = (re.split(_ARROW, piece) for piece in line.rstrip().removesuffix(",").split(","))
-    is_cell = re.fullmatch(rf"[^\t;]++\t({_ARROW})\t[^\t;]++(?<!,)", line)
+    is_cell = "," in line and re.fullmatch(rf"[^\t;]++\t({_ARROW})\t[^\t;]++(?<!,)", line)
     return not is_cell and all(name.strip() for names in ends for name in names)
 
 

@@ -136,10 +136,10 @@ def _numbers_are_names(
     numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
     symmetric = len(body) > 1 and first[:4] == body[0].cells[span[counted] :][: len(body)][:4]
     if not symmetric or min(len(numeric), 32) != min(len(span) - counted, 32):
-        if any(tiers) and all(row.at(n).isdigit() for row in numeric for n in ends):
-            return True
         worded = any(map(is_text, a)) and any(map(is_text, b))
-        if tiers[0] and (shared or worded) and len(numeric) != len(span) <= _WIDEST:
+        if any(tiers) and (worded or all(row.at(n).isdigit() for row in numeric for n in ends)):
+            return True
+        if tiers[0] and shared and len(numeric) != len(span) <= _WIDEST:
             return True
     whole = all(map(_could_be_name, a + b)) and not is_row_count(a, unbroken=True)
     entries = {frozenset(map(row.at, ends)) for row in rows if all(map(row.at, ends))}
