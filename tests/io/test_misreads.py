@@ -196,6 +196,7 @@ def test_a_mask_is_no_triangle():
         ("a,1,2\nb,2,3\n\nFrom the survey", ("a", "b")),
         ("Weights\na,0\nb,3,0", ("a", "b")),
         ("0,1\n1,0", (0, 1)),
+        ("a,b,c\n1\n.5\n.3", ("a", "b", "c")),
         ("Table of maturities\nTenor 1 2\n1 1 .5\n2 .5 1", ("1", "2")),
         ("u v cov\nx 5 .7\nx y -.05\ny 5 .3", ("x", "5", "y")),
         ("a,b,0\nc,d,.5", ("a", "b", "c", "d")),
@@ -437,6 +438,10 @@ def test_nodes_may_be_called_treatment_and_outcome():
 
 def test_between_tabs_a_comma_is_part_of_a_name():
     assert jc.read_dag(stream("Cash\t->\tBonds, 10y")).edges == (("Cash", "Bonds, 10y"),)
+
+
+def test_a_list_may_hold_nodes_alone():
+    assert jc.read_dag(stream("from,to\n0,\n1,")) == jc.DAG([], ["0", "1"])
 
 
 def test_a_node_of_dagitty_may_be_called_node():

@@ -132,7 +132,7 @@ def _check_whole(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: s
     only_ones = all(set(row.cells[columns.tail + 1 :]) <= {"", "1"} for row in rows)
     sparse = any("1" in row.cells for row in rows) and any(len(r.kinds) != 2 for r in table.head)
     numbers = set(filter(is_number, drawing.nodes))
-    marked = only_ones and sparse and numbers <= {"0", "1"}
+    marked = only_ones and sparse and numbers <= {"0", "1"} and "from" not in columns.titles
     valued = any(Kind.NUMBER in row.kinds[1:] for row in rows)
     if (marked and is_bare) or (not drawing.edges and (marked or valued)):
         raise ValueError(f"numbers seem to mark edges here; {_WITH_ZEROS}")

@@ -62,9 +62,7 @@ def with_room_for_diagonal(
     if no_diagonal and not_ones and cells.values is values:
         raise ValueError("no_diagonal was given, but the table has a diagonal")
     if cells.values is not values and not not_ones and (values % 1 > 0).any():
-        warn(
-            "no_diagonal was given, so what looks like a diagonal of ones was read as correlations"
-        )
+        warn("no_diagonal was given, so what looks like a diagonal of ones was not taken for one")
     # A row of several cells just above the values is more likely their header than a title.
     if len(titles) > 1 and not (cells.names or table.spaced or above[-1].is_comment):
         p = len(cells.values)

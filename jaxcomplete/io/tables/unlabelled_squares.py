@@ -26,7 +26,8 @@ def unlabelled_layout(table: Table) -> Layout:
     fits = header and (len(names) in (height, height + 1) or not header.at(start))
     if header and named and fits and len(names) > 1 and header.stop > start + 1:
         return with_header(table, header, header_cells(table, header, start), start)
-    if height > 1 and all(len(row.cells) == start + named + 1 for row in body):
+    one_column = all(len(row.cells) == start + named + 1 for row in body)
+    if one_column and height > 1 and (named or len(names) != height):
         raise ValueError(f"expected a square matrix, got one column of {height} values")
     labels = start if named else None
     untitled = header and (header.start > start or width == len(header.cells) + 1)
