@@ -196,6 +196,7 @@ def test_a_mask_is_no_triangle():
         ("a,1,2\nb,2,3\n\nFrom the survey", ("a", "b")),
         ("Weights\na,0\nb,3,0", ("a", "b")),
         ("0,1\n1,0", (0, 1)),
+        ("x;y;cov\nSPX;10;-0.5", ("SPX", "10")),
         ("a,b,c\n1\n.5\n.3", ("a", "b", "c")),
         ("Table of maturities\nTenor 1 2\n1 1 .5\n2 .5 1", ("1", "2")),
         ("u v cov\nx 5 .7\nx y -.05\ny 5 .3", ("x", "5", "y")),

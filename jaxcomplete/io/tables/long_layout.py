@@ -137,7 +137,8 @@ def _numbers_are_names(
     symmetric = len(body) > 1 and first[:4] == body[0].cells[span[counted] :][: len(body)][:4]
     if not symmetric or min(len(numeric), 32) != min(len(span) - counted, 32):
         worded = any(map(is_text, a)) and any(map(is_text, b))
-        if any(tiers) and (worded or all(row.at(n).isdigit() for row in numeric for n in ends)):
+        named = all(row.at(n).isdigit() or is_text(row.at(n)) for row in numeric for n in ends)
+        if any(tiers) and (worded or named):
             return True
         if tiers[0] and shared and len(numeric) != len(span) <= _WIDEST:
             return True
@@ -145,8 +146,8 @@ def _numbers_are_names(
     entries = {frozenset(map(row.at, ends)) for row in rows if all(map(row.at, ends))}
     two_by_two = len(entries) == 3 and len(frozenset.union(*entries)) == 2
     two_by_two = two_by_two and not (first[1:] and is_unknown(first[1]) and is_number(first[0]))
-    named = not layout.titles and could_be_names(body[0].cells[span[0] : span[-1] + 1])
-    return len(span) == 3 and bool(whole or shared) and (len(body) > 3 + named or two_by_two)
+    headed = not layout.titles and could_be_names(body[0].cells[span[0] : span[-1] + 1])
+    return len(span) == 3 and bool(whole or shared) and (len(body) > 3 + headed or two_by_two)
 
 
 def _header(above: list[Row], body: list[Row]) -> Row | None:
