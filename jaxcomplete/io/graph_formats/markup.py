@@ -18,6 +18,8 @@ GRAPHML_START = re.compile(r"\s*+<(?:\?xml|!--|!DOCTYPE|graphml)")
 JSON_START = re.compile(r'\s*+(\[\s*+)?\{\s*+"')
 
 _MOST_ITEMS = limits.GRAPH_NODES + limits.GRAPH_EDGES
+#: Bare edges, which are slow to read twice, and kinds, a mix of which networkx refuses unnamed.
+_IN_HAND = re.compile(r"""<edge(?:\s++\w++="[^"]*+")++\s*+/>|\sdirected=["']\w*["']""")
 _GML_PIECE = re.compile(r'"[^"]*+"|#[^\n]*+|\b(?:node|edge|graph)\s*+\[|[\[\]]')
 
 
@@ -58,8 +60,7 @@ def read_graphml(text: str) -> Drawing:
     edges = _graphml_edges(text)
     with damaged("GraphML"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about ports and the types of attributes
-        # The edges are in hand, and networkx would refuse a mix of kinds without naming one.
-        graph = nx.parse_graphml(re.sub(r"""\sdirected=["']\w*["']""", "", text))
+        graph = nx.parse_graphml(_IN_HAND.sub("", text))
     drawing = _nodes(graph)
     for a, mark, b, line in edges:
         drawing.add_edge(_name(a), mark, _name(b), f"line {line}")
