@@ -114,11 +114,12 @@ def read_graph(
 def _check_names(source: Source, drawing: Drawing, strict: bool) -> None:
     """Where almost any text is valid, the names must look like names, or stand in quotes."""
     warn_of_twins(drawing.nodes)
-    doubtful = chain(filter(is_odd, drawing.nodes), filter(is_unknown, drawing.nodes))
+    refused = notations.annotated_names(drawing) if strict else []
+    doubtful = chain(refused, filter(is_odd, drawing.nodes), filter(is_unknown, drawing.nodes))
     for name in islice(doubtful, 20):  # Each costs a pass over the file.
         if not source.count(f'"{name}"'.encode()):
             doubt = f"{quote(name)} does not look like a name; if it is one, quote it"
-            if strict and is_odd(name):
+            if name in refused:
                 raise ValueError(doubt)
             return warn(doubt)
 

@@ -441,6 +441,21 @@ def test_between_tabs_a_comma_is_part_of_a_name():
     assert jc.read_dag(stream("Cash\t->\tBonds, 10y")).edges == (("Cash", "Bonds, 10y"),)
 
 
+@pytest.mark.parametrize(
+    "edges",
+    [
+        (("Q1: mood", "Q2: sleep"), ("Q1: mood", "Q3: work")),
+        (("age", "Q1: mood"), ("Q1: mood", "sleep")),
+        (("PM 2.5", "asthma"), ("age", "asthma")),
+        (("traffic", "PM 2.5"), ("PM 2.5", "asthma")),
+    ],
+)
+def test_names_among_arrows_may_hold_a_code_or_a_number(edges):
+    with pytest.warns(UserWarning, match="does not look like a name"):
+        dag = jc.read_dag(stream("\n".join(f"{a} -> {b}" for a, b in edges)))
+    assert set(dag.edges) == set(edges)
+
+
 def test_a_list_may_hold_nodes_alone():
     assert jc.read_dag(stream("from,to\n0,\n1,")) == jc.DAG([], ["0", "1"])
 
@@ -504,6 +519,10 @@ def test_a_doubtful_graph_raises_a_warning(text, words):
         ("from to\n4 1 2\n9 2 3", "a number too many"),
         ("a -> b [weight=2]\nb -> c", "does not look like a name"),
         ("a -> b, 0.5\nb -> c, 0.2", "does not look like a name"),
+        ("a -> b: strong\nb -> c: weak", "'b: strong' does not look like a name"),
+        ("Model: a -> b\nb -> c: weak", "'Model: a' does not look like a name"),
+        ("a 0.5 -> b", "'a 0.5' does not look like a name"),
+        ("PM 2.5 -> a\na -> b 1.5", "'b 1.5' does not look like a name"),
         ("a -> b, c, d -> e", "semicolon"),
         ("a->b b->c", "semicolon"),
         ("- a -> b\n- b -> c", "does not look like a name"),

@@ -5,7 +5,7 @@ from itertools import islice, product
 
 from jaxcomplete.inputs import warn
 from jaxcomplete.io.graph_formats.drawing import MARKS, Drawing
-from jaxcomplete.io.names import clean, quote
+from jaxcomplete.io.names import clean, is_odd, quote
 
 TETRAD_START = re.compile(r"^[ \t]*+Graph Nodes:", re.MULTILINE | re.IGNORECASE)
 #: A model string stands alone, in quotes, after R's `[1]`, or under `model:` in a printed network.
@@ -149,6 +149,21 @@ def read_arrows(text: str) -> Drawing:
         if not any(first in edge for edge in drawing.edges):
             warn(f"{quote(first)} was read as a node; if it is a title, put # before it")
     return drawing
+
+
+def annotated_names(drawing: Drawing) -> list[str]:
+    """The names among arrows that seem to carry a label, a weight or a bullet."""
+    tails, heads = ({edge[end] for edge in drawing.edges} for end in (0, 1))
+    all_coded = all(": " in name for name in drawing.nodes)
+
+    def is_annotated(name: str) -> bool:
+        # A label keeps to one side of the arrows, unlike the code in `Q1: mood`.
+        is_coded = all_coded or (name in tails and name in heads)
+        stem = name.replace(": ", " ", 1) if is_coded else name
+        # A weight follows the head, unlike the number in `PM 2.5 -> asthma`.
+        return is_odd(re.sub(r"(?<=\w) [1-9]\d*\.\d+$", "", stem) if name in tails else stem)
+
+    return list(filter(is_annotated, filter(is_odd, drawing.nodes)))
 
 
 def _without_comment(line: str) -> str:
