@@ -114,8 +114,9 @@ def read_graph(
 def _check_names(source: Source, drawing: Drawing, strict: bool) -> None:
     """Where almost any text is valid, the names must look like names, or stand in quotes."""
     warn_of_twins(drawing.nodes)
-    refused = notations.annotated_names(drawing) if strict else []
-    doubtful = chain(refused, filter(is_odd, drawing.nodes), filter(is_unknown, drawing.nodes))
+    odd = list(filter(is_odd, drawing.nodes))
+    refused = notations.annotated_names(odd, drawing) if strict and odd else []
+    doubtful = chain(refused, odd, filter(is_unknown, drawing.nodes))
     for name in islice(doubtful, 20):  # Each costs a pass over the file.
         if not source.count(f'"{name}"'.encode()):
             doubt = f"{quote(name)} does not look like a name; if it is one, quote it"

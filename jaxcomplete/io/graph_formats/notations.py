@@ -151,8 +151,8 @@ def read_arrows(text: str) -> Drawing:
     return drawing
 
 
-def annotated_names(drawing: Drawing) -> list[str]:
-    """The names among arrows that seem to carry a label, a weight or a bullet."""
+def annotated_names(odd: list[str], drawing: Drawing) -> list[str]:
+    """Those of the odd names among arrows that seem to carry a label, a weight or a bullet."""
     tails, heads = ({edge[end] for edge in drawing.edges} for end in (0, 1))
     all_coded = all(": " in name for name in drawing.nodes)
 
@@ -163,7 +163,7 @@ def annotated_names(drawing: Drawing) -> list[str]:
         # A weight follows the head, unlike the number in `PM 2.5 -> asthma`.
         return is_odd(re.sub(r"(?<=\w) [1-9]\d*\.\d+$", "", stem) if name in tails else stem)
 
-    return list(filter(is_annotated, filter(is_odd, drawing.nodes)))
+    return list(filter(is_annotated, odd))
 
 
 def _without_comment(line: str) -> str:

@@ -1,6 +1,7 @@
 """Telling whether what stands on the diagonal of a table is the matrix's own diagonal."""
 
 import re
+from itertools import takewhile
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from jaxcomplete.io.tables.labelled_squares import Layout
 from jaxcomplete.io.tables.numbers import is_value
 from jaxcomplete.io.tables.row_kinds import data_rows, is_row_count, is_statistic
 from jaxcomplete.io.tables.square import Cells
-from jaxcomplete.io.tables.table import Table
+from jaxcomplete.io.tables.table import Row, Table
 from jaxcomplete.io.tables.unlabelled_squares import header_names
 
 _ADVICE = "give no_diagonal (--no-diagonal)"
@@ -119,12 +120,15 @@ def _read_triangle(
 
 def _names_next_to(table: Table, first_line: int, lower: bool) -> list[str] | None:
     """Those on the row above a lower triangle, or below an upper one, if there is such a row."""
-    for row in table.raw_rows():
-        if lower and row.line >= first_line:
-            break
-        is_below = not lower and row.line > first_line
-        if (lower and row.line == first_line - 1) or is_below:
-            cells = filter(None, map(str.strip, row.cells))
-            if lower or not any(map(is_value, cells)):
-                return list(filter(None, map(table.name, row.cells)))
-    return None
+    rows = table.raw_rows()
+    if lower:
+        before = takewhile(lambda row: row.line < first_line, rows)
+        found = next((row for row in before if row.line == first_line - 1), None)
+    else:
+        after = (row for row in rows if row.line > first_line)
+        found = next((row for row in after if not _has_value(row)), None)
+    return None if found is None else list(filter(None, map(table.name, found.cells)))
+
+
+def _has_value(row: Row) -> bool:
+    return any(map(is_value, filter(None, map(str.strip, row.cells))))

@@ -61,12 +61,13 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
         )
     # One fault is reported, and the worst: an odd name without any value is no name.
     lacks_value = ~np.isin(range(len(names)), [first[known], second[known]])
-    faults = 2 * np.array(list(map(is_odd, names))) + lacks_value
-    if faults[n := faults.argmax()]:
+    odd = list(map(is_odd, names))
+    n = max(range(len(names)), key=lambda k: (odd[k], lacks_value[k]))
+    if odd[n] or lacks_value[n]:
         line = lines[np.argmax((first == n) | (second == n))]
-        fault = "does not look like a name" if is_odd(names[n]) else "has no value on any row"
+        fault = "does not look like a name" if odd[n] else "has no value on any row"
         doubt = f"{table.place(line)}: {quote(names[n])} {fault}"
-        if is_odd(names[n]) and lacks_value[n]:
+        if odd[n] and lacks_value[n]:
             raise ValueError(f"{doubt}; expected two names and a value")
         warn(doubt)
     if np.isnan(values.diagonal()).any():
