@@ -1,7 +1,8 @@
 """What a program can see of a release, found through the public interface alone.
 
-To record a new release, check it out and run `python -m tests.released.probes FOLDER`.
-A folder that has been recorded is never written again: users hold such files.
+To record a new release, add probes for what it adds, and with its code on the path run
+`python -m tests.released.probes FOLDER`. A folder that has been recorded is never written again:
+users hold such files. Each folder is checked on the probes that it holds.
 """
 
 import contextlib
@@ -22,6 +23,7 @@ import numpy as np
 
 import jaxcomplete as jc
 from jaxcomplete import cli, plot
+from jaxcomplete.numpyro import DAGCorrelation
 
 DIAMOND = jc.DAG([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
 #: Has fill, shared parents and a clique, with nodes and edges in no useful order.
@@ -42,8 +44,10 @@ def members(kind):
     """Each member without an underscore: its parameters, its value in an enum, or None."""
     if issubclass(kind, Enum):
         return {member.name: member.value for member in kind}
-    annotated = {name for base in kind.__mro__ for name in getattr(base, "__annotations__", ())}
-    found = {name: getattr(kind, name, None) for name in {*dir(kind), *annotated}}
+    # What a distribution inherits is NumPyro's to keep.
+    bases = [kind] if kind is DAGCorrelation else kind.__mro__
+    names = {name for base in bases for name in (*vars(base), *inspect.get_annotations(base))}
+    found = {name: getattr(kind, name, None) for name in names}
     return {
         name: parameters(member) if inspect.isfunction(member) or inspect.ismethod(member) else None
         for name, member in sorted(found.items())
@@ -56,6 +60,7 @@ def interface():
     public = {name: getattr(jc, name) for name in jc.__all__}
     public["Orientation"] = type(jc.best_orientation(cycle, np.eye(4)))
     public |= {"plot.margin_map": plot.margin_map, "cli.main": cli.main}
+    public["numpyro.DAGCorrelation"] = DAGCorrelation
     classes = {name: each for name, each in public.items() if inspect.isclass(each)}
     commands = re.findall(r"^    ([a-z]+) ", command("--help")[1], re.MULTILINE)
     return {
@@ -110,6 +115,14 @@ COMMANDS = [
     "simulate collider.csv -n 1000 --seed 3",
     "graph collider.csv",
     "graph --pattern cycle.csv",
+    "complete ones.csv --semidefinite",
+    "repair triangle.csv --digits 2",
+    "repair triangle.csv --floor 0",
+    "scenarios fork.csv --dag collider.csv -n 3 --seed 5",
+    "scenarios cycle.csv -n 3 --seed 5",
+    "scenarios ones.csv --semidefinite -n 3",
+    "stress fork.csv --dag collider.csv --noise 0.05 -n 20000",
+    "sample --given fork.csv -n 2 --seed 5",
 ]
 #: The command that wrote each file.
 FILES = {
@@ -121,6 +134,8 @@ FILES = {
     "simulate.npz": "simulate collider.csv -n 1000 --seed 3",
     "graph.npz": "graph collider.csv",
     "graph.xlsx": "graph collider.csv",
+    "scenarios.npz": "scenarios fork.csv --dag collider.csv -n 3 --seed 5",
+    "stress.npz": "stress fork.csv --dag collider.csv --noise 0.05 -n 20000",
 }
 
 
@@ -143,11 +158,23 @@ def statistic(completion):
     return {"logdet": completion.logdet, "corner": completion.matrix()[0, 2:]}
 
 
+def scaled_draw(key, scale):
+    return jc.Entries(jnp.ones(4), scale * jax.random.normal(key, (4,)))
+
+
 RUNS = {
     "plain": {},
     "draw": {"draw": draw},
     "statistic": {"statistic": statistic},
     "both": {"draw": draw, "statistic": statistic, "space": "precision"},
+    # These two write version 2.
+    "keep": {"statistic": statistic, "keep": 5},
+    "sweep": {
+        "draw": scaled_draw,
+        "statistic": statistic,
+        "params": np.array([0.3, 0.6]),
+        "keep": 3,
+    },
 }
 STORED_DRAWS, RESUMED_DRAWS = 3000, 7000
 
@@ -223,6 +250,63 @@ def searches():
     return [convex.value, convex.entries.edges, local.value, widest.value, least.value]
 
 
+def gaussian_model():
+    result = jc.complete_covariance(KNOT, matrices(KNOT, 0.3))
+    draws = result.draw(jax.random.key(2), 2)
+    implied = jc.from_coefficients(KNOT, result.coefficients, result.pivots)
+    return [draws, result.log_prob(draws), result.cholesky(), *implied]
+
+
+def retractions():
+    gamma = matrices(KNOT, 1.5)
+    return [
+        each
+        for space in SPACES
+        for each in (jc.violation(KNOT, gamma, 0.1, space), jc.retract(KNOT, gamma, 0.1, space)[1])
+    ]
+
+
+def draws_with_weights():
+    key, given = jax.random.key(1), {("a", "b"): 0.6}
+    weighted, log_weights = jc.sample_weighted(key, DIAMOND, 5, 1.5)
+    exact = [jc.sample(key, DIAMOND, 5, given=held).edges for held in (None, given)]
+    filled = jc.sample_completions(key, TREE, jc.Entries(np.ones(4), [0.5, -0.3, 0.8]), 3)
+    return [weighted.edges, log_weights, *exact, filled, jc.volume(key, DIAMOND, 2000)[:2]]
+
+
+def risks():
+    gamma = jc.Entries(np.ones(4), np.array([0.5, 0.4, 0.6, 0.3]))
+    rare = jc.failure_probability(jax.random.key(4), DIAMOND, gamma, 0.08, 20_000)
+    ends = jc.variance_bounds(DIAMOND, gamma, [1.0, 2.0, 3.0, 4.0])
+    whole = jc.complete_covariance(DIAMOND, gamma).matrix()
+    verdicts = [jc.is_partial_pd(DIAMOND, matrices(DIAMOND, 1.5)), jc.in_model(DIAMOND, whole)]
+    return [np.log(rare[:3]), rare.drivers, *ends, *verdicts]
+
+
+def plain_functions():
+    cycle = [[1, 0.9, None, -0.9], [0.9, 1, 0.9, None], [None, 0.9, 1, 0.9], [-0.9, None, 0.9, 1]]
+    cycle, triangle = np.array(cycle, float), [[4, 1.8, 5.4], [1.8, 1, -2.7], [5.4, -2.7, 9]]
+    settings = {"fixed": np.eye(3, k=1) * [0, 1, 0], "weights": np.diag([5.0, 1, 1])[::-1] + 1}
+    settings["weights"] = np.maximum(settings["weights"], settings["weights"].T)
+    return [
+        jc.complete(np.abs(cycle)),
+        jc.repair(cycle, floor=0.05)[~np.isnan(cycle)],
+        jc.repair(triangle),
+        jc.repair(triangle, floor=0.01, **settings),
+    ]
+
+
+def distribution():
+    from numpyro.distributions import biject_to
+
+    found = []
+    for prior in (DAGCorrelation(TRIANGLE, 2.5), DAGCorrelation(DIAMOND, given={("a", "b"): 0.6})):
+        draws, bijection = prior.sample(jax.random.key(3), (2,)), biject_to(prior.support)
+        free = bijection.inv(draws)
+        found += [draws, prior.log_prob(draws), free, bijection.log_abs_det_jacobian(free, draws)]
+    return found
+
+
 #: Each group of results, and how closely a later release must repeat it.
 RESULTS = {
     completions: 1e-11,
@@ -232,6 +316,12 @@ RESULTS = {
     draws_without_weights: 1e-13,
     rays: 1e-11,
     searches: 1e-5,
+    gaussian_model: 1e-11,
+    retractions: 1e-11,
+    draws_with_weights: 1e-11,
+    risks: 1e-6,
+    plain_functions: 1e-6,
+    distribution: 1e-11,
 }
 
 
@@ -249,6 +339,10 @@ def objects():
         "volume": jc.volume(key, dag, 1000, "precision"),
         "monte_carlo": jc.monte_carlo(key, dag, 1000),
         "solution": jc.nearest(jc.DAG([(0, 1)]), jc.Entries([3, 5], [4])),
+        "failure": jc.FailureProbability(0.5, 0.01, 900.0, np.zeros(4)),
+        "refusal": jc.NotCompletable("Undecided.", jc.Status.UNDECIDED),
+        "distribution": (prior := DAGCorrelation(dag, 2.0, {("a", "b"): 0.6})),
+        "support": prior.support,
     }
 
 

@@ -13,15 +13,29 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from pytest import approx
 
 import jaxcomplete as jc
 from tests.released import probes
 
-RELEASE = Path(__file__).with_name("0.1.0")
+RELEASES = sorted(Path(__file__).parent.glob("[0-9]*"))
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
-def stored(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+def stored(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def holding(name):
+    """The releases that wrote a file."""
+    found = [release for release in RELEASES if (release / name).exists()]
+    assert found, name
+    return found
+
+
+def test_every_release_is_recorded():
+    assert [release.name for release in RELEASES] == ["0.1.0", "0.2.0"]
+    assert stored(RELEASES[-1], "checkpoint-sweep")["version"] == 2
 
 
 @pytest.fixture(scope="module")
@@ -56,23 +70,26 @@ def test_a_changed_signature_is_noticed():
         assert not accepts_the_same_calls(probes.parameters(changed), then)
 
 
-def test_names_and_parameters(interface):
-    released = stored("interface")
+@each_release
+def test_names_and_parameters(release, interface):
+    released = stored(release, "interface")
     assert set(released["names"]) <= set(interface["names"])
     for name, then in released["parameters"].items():
         assert accepts_the_same_calls(interface["parameters"][name], then), name
 
 
-def test_members(interface):
-    for kind, members in stored("interface")["members"].items():
+@each_release
+def test_members(release, interface):
+    for kind, members in stored(release, "interface")["members"].items():
         for name, then in members.items():
             now = interface["members"][kind][name]
             same = accepts_the_same_calls(now, then) if isinstance(then, list) else now == then
             assert same, f"{kind}.{name}"
 
 
-def test_flags(interface):
-    for command, flags in stored("interface")["flags"].items():
+@each_release
+def test_flags(release, interface):
+    for command, flags in stored(release, "interface")["flags"].items():
         assert flags and set(flags) <= set(interface["flags"][command]), command
 
 
@@ -87,70 +104,84 @@ def assert_holds(now, then, place):
         for new, old in zip(now, then, strict=True):
             assert_holds(new, old, place)
     else:
-        assert now == (pytest.approx(then, rel=1e-6) if isinstance(then, float) else then), place
+        assert now == (approx(then, rel=1e-6) if isinstance(then, float) else then), place
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("line", stored("commands"))
+@pytest.mark.parametrize("line", probes.COMMANDS)
 def test_exit_statuses_and_json(line, inputs):
-    now, then = probes.report(line), stored("commands")[line]
-    assert_holds(now, then, line)
-    for change in (then["json"] or {}).get("changes", ()):  # equal changes come in any order
-        near = {k: v if isinstance(v, str) else pytest.approx(v, 1e-5) for k, v in change.items()}
-        assert near in now["json"]["changes"]
+    now, reports = probes.report(line), [stored(release, "commands") for release in RELEASES]
+    for then in [each[line] for each in reports if line in each or each is reports[-1]]:
+        assert_holds(now, then, line)
+        for change in (then["json"] or {}).get("changes", ()):  # equal changes come in any order
+            near = {k: v if isinstance(v, str) else approx(v, 1e-5) for k, v in change.items()}
+            assert near in now["json"]["changes"]
 
 
+@each_release
 @pytest.mark.parametrize("name", ["complete.npz", "complete.xlsx", "complete.csv"])
-def test_stored_matrices_open(name):
-    names, values = jc.read_matrix(RELEASE / name)
+def test_stored_matrices_open(release, name):
+    names, values = jc.read_matrix(release / name)
     assert names == tuple("abc")
     assert values.tolist() == [[1, 0, 0.7], [0, 1, 0.7], [0.7, 0.7, 1]]
 
 
-def test_stored_draws_and_graphs_open():
-    names, values = jc.read_matrix(RELEASE / "sample.npz")
-    draws = stored("commands")[probes.FILES["sample.npz"]]["json"]["draws"]
+@each_release
+def test_stored_draws_and_graphs_open(release):
+    names, values = jc.read_matrix(release / "sample.npz")
+    draws = stored(release, "commands")[probes.FILES["sample.npz"]]["json"]["draws"]
     assert names == tuple("acb") and values[:, 1, [0, 2]].tolist() == draws
     for name in ("graph.npz", "graph.xlsx"):
-        assert set(jc.read_dag(RELEASE / name).edges) == {("a", "c"), ("b", "c"), ("a", "b")}
+        assert set(jc.read_dag(release / name).edges) == {("a", "c"), ("b", "c"), ("a", "b")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in probes.FILES if name.endswith("npz")])
 def test_npz_files_keep_their_arrays(name, inputs):
     assert probes.command(f"{probes.FILES[name]} -o {name}")[0] == 0
-    with np.load(name) as now, np.load(RELEASE / name) as then:
-        assert_holds(*({key: each[key].tolist() for key in each} for each in (now, then)), name)
+    for release in holding(name):
+        with np.load(name) as now, np.load(release / name) as then:
+            assert_holds(*({key: x[key].tolist() for key in x} for x in (now, then)), name)
 
 
 @pytest.mark.parametrize("name", probes.RUNS)
 def test_checkpoints_resume_to_the_same_result(name, tmp_path):
-    path = shutil.copy(RELEASE / f"checkpoint-{name}.json", tmp_path)
-    with pytest.raises(ValueError, match="already holds 3,000 draws"):
-        probes.monte_carlo(name, 1, path)
-    now, then = probes.monte_carlo(name, probes.RESUMED_DRAWS, path), stored("resumed")[name]
-    now = {key: now[key] for key in then}
-    np.testing.assert_allclose(jax.tree.leaves(now), jax.tree.leaves(then), rtol=1e-10)
+    for release in holding(f"checkpoint-{name}.json"):
+        path = shutil.copy(release / f"checkpoint-{name}.json", tmp_path)
+        with pytest.raises(ValueError, match="already holds 3,000 draws"):
+            probes.monte_carlo(name, 1, path)
+        then = stored(release, "resumed")[name]
+        now = probes.monte_carlo(name, probes.RESUMED_DRAWS, path)
+        now = {key: now[key] for key in then}
+        np.testing.assert_allclose(jax.tree.leaves(now), jax.tree.leaves(then), rtol=1e-10)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("group", probes.RESULTS, ids=lambda group: group.__name__)
 def test_results_and_seeded_draws_are_unchanged(group):
-    tolerance = probes.RESULTS[group]
-    with np.load(RELEASE / "results.npz") as results:
-        for n, now in enumerate(group()):
-            then = results[f"{group.__name__} {n}"]
-            np.testing.assert_allclose(now, then, tolerance, tolerance, err_msg=f"result {n}")
+    tolerance, name, found = probes.RESULTS[group], group.__name__, group()
+    for release in RELEASES:
+        with np.load(release / "results.npz") as results:
+            if f"{name} 0" in results or release == RELEASES[-1]:
+                for n, now in enumerate(found):
+                    then, place = results[f"{name} {n}"], f"result {n} of {release.name}"
+                    np.testing.assert_allclose(now, then, tolerance, tolerance, err_msg=place)
 
 
 @pytest.mark.slow
-def test_pickles_load_in_a_fresh_process_and_give_the_same_answers():
+@each_release
+def test_pickles_load_in_a_fresh_process_and_give_the_same_answers(release):
     load = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"
-    subprocess.run([sys.executable, "-c", load, RELEASE / "objects.pickle"], check=True)
-    then, now = pickle.loads((RELEASE / "objects.pickle").read_bytes()), probes.objects()
-    assert {name: type(each) for name, each in then.items()} == {n: type(now[n]) for n in now}
+    subprocess.run([sys.executable, "-c", load, release / "objects.pickle"], check=True)
+    then, now = pickle.loads((release / "objects.pickle").read_bytes()), probes.objects()
+    assert {name: type(each) for name, each in then.items()} == {n: type(now[n]) for n in then}
     assert then["graphs"][:3] == now["graphs"][:3] and then["orientation"].exhaustive
     assert then["monte_carlo"].feasible == now["monte_carlo"].feasible
     assert then["solution"].explain().startswith("Completable")
     for name in ("completion", "maxdet", "chordal"):
         np.testing.assert_allclose(then[name].matrix(), now[name].matrix(), atol=1e-12)
         np.testing.assert_allclose(then[name].inverse(), now[name].inverse(), atol=1e-12)
+    if "distribution" in then:
+        edges = np.array([0.1, 0.2, 0.3])
+        assert then["distribution"].log_prob(edges) == now["distribution"].log_prob(edges)
+        assert then["support"](edges) and then["refusal"].status == jc.Status.UNDECIDED
