@@ -35,11 +35,16 @@ def pytest_addoption(parser):
     parser.addoption("--as-accelerator", action="store_true", help="run a GPU's code on the CPU")
 
 
-def pytest_configure(config):
-    if config.getoption("--as-accelerator"):
-        from tests.support import lower_as_for_an_accelerator
+@pytest.fixture(autouse=True, scope="session")
+def _backend(request):
+    if not request.config.getoption("--as-accelerator"):
+        yield
+        return
+    from jaxcomplete.compiler import forced
+    from tests.support import accelerator
 
-        lower_as_for_an_accelerator(pytest.MonkeyPatch())
+    with forced(backend=accelerator()):
+        yield
 
 
 @pytest.hookimpl(wrapper=True)

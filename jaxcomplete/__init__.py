@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcomplete._moved import register_former_modules as _register_former_modules
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 #: The layers, in order: each imports only from those before it.
 _PACKAGES = (
     "graphs",
     "compiler",
+    "numerics",
     "inputs",
     "engine",
+    "margins",
     "completion",
     "patterns",
     "explore",
@@ -29,23 +31,43 @@ _PACKAGES = (
     "plot",
     "cli",
 )
+#: The public names that each package holds.
+_HOMES = {
+    "graphs": "DAG Frame Graph LabelledMatrix",
+    "numerics": "sharded",
+    "inputs": "Entries Gamma Space Status",
+    "margins": "covariance_margin family_margins precision_margin",
+    "completion": "Completion complete_covariance complete_precision from_coefficients",
+    "patterns": (
+        "MaxDetCompletion Orientation best_orientation complete_maxdet complete_via_closure "
+        "counterexample in_model is_partial_pd"
+    ),
+    "patterns.bounds": "bounds variance_bounds",
+    "explore": "Solution boundary edge_range maximize_margin minimize nearest retract violation",
+    "sampling": (
+        "Given Volume constrain sample sample_completions sample_weighted unconstrain volume"
+    ),
+    "montecarlo": "FailureProbability MonteCarloResult failure_probability monte_carlo",
+    "io": "HasEntries PathOrFile read_dag read_matrix to_frame to_series",
+    "plain": "Edges NotCompletable complete repair",
+}
 _register_former_modules()
 
-# Names load on first use, so that the command can print its help without importing JAX.
+# A name loads on first use, with only its own package and those that it imports. So the command
+# prints its help without JAX, and `complete` does not wait for the samplers.
 if TYPE_CHECKING:
     from jaxcomplete._api import *  # noqa: F403
 else:
+    _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+    __all__ = sorted(_HOME_OF)
 
     def __getattr__(name: str) -> Any:
-        # The import system asks for subpackages here first; they must not pull in the whole API.
         if name in _PACKAGES:
             return import_module(f"{__name__}.{name}")
-        if name == "__all__" or not name.startswith("_"):
-            api = import_module(f"{__name__}._api")
-            if name == "__all__" or name in api.__all__:
-                globals()[name] = getattr(api, name)
-                return globals()[name]
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if name not in _HOME_OF:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+        return globals()[name]
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *__getattr__("__all__")})
+        return sorted({*globals(), *__all__})

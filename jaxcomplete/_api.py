@@ -1,15 +1,11 @@
-"""Every public name, exported from one place."""
+"""Every public name, for type checkers. At run time each loads alone: see `_HOMES`."""
 
 from jaxcomplete.completion import (
     Completion,
     complete_covariance,
     complete_precision,
-    covariance_margin,
-    family_margins,
     from_coefficients,
-    precision_margin,
 )
-from jaxcomplete.engine import sharded
 from jaxcomplete.explore import (
     Solution,
     boundary,
@@ -23,24 +19,25 @@ from jaxcomplete.explore import (
 from jaxcomplete.graphs import DAG, Frame, Graph, LabelledMatrix
 from jaxcomplete.inputs import Entries, Gamma, Space, Status
 from jaxcomplete.io import HasEntries, PathOrFile, read_dag, read_matrix, to_frame, to_series
+from jaxcomplete.margins import covariance_margin, family_margins, precision_margin
 from jaxcomplete.montecarlo import (
     FailureProbability,
     MonteCarloResult,
     failure_probability,
     monte_carlo,
 )
+from jaxcomplete.numerics import sharded
 from jaxcomplete.patterns import (
     MaxDetCompletion,
     Orientation,
     best_orientation,
-    bounds,
     complete_maxdet,
     complete_via_closure,
     counterexample,
     in_model,
     is_partial_pd,
-    variance_bounds,
 )
+from jaxcomplete.patterns.bounds import bounds, variance_bounds
 from jaxcomplete.plain import Edges, NotCompletable, complete, repair
 from jaxcomplete.sampling import (
     Given,

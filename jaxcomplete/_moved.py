@@ -1,4 +1,4 @@
-"""Where release 0.1.0 kept its classes, so that its pickles still load.
+"""Where earlier releases kept their classes, so that their pickles still load.
 
 A pickle names the module of each class. Nothing here imports JAX until one is loaded.
 """
@@ -8,17 +8,21 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-#: For each former module, its classes and the modules that hold them now.
+#: For each former module, its classes and where they are now.
 _FORMER_MODULES = {
-    "graphs.dag": {"DAG": "graphs"},
-    "graphs.undirected": {"Graph": "graphs"},
-    "completion.inputs": {"Entries": "inputs"},
-    "completion.status": {"Status": "inputs"},
+    "graphs.dag": {"DAG": "graphs.DAG"},
+    "graphs.undirected": {"Graph": "graphs.Graph"},
+    "completion.inputs": {"Entries": "inputs.Entries"},
+    "completion.status": {"Status": "inputs.Status"},
     "completion.undirected": {},
-    "completion.undirected.iteration": {"Point": "patterns.old_pickles"},
-    "completion.undirected.orientation": {"Orientation": "patterns"},
-    "completion.undirected.result": {"MaxDetCompletion": "patterns.old_pickles"},
-    "montecarlo.volume": {"Volume": "sampling"},
+    "completion.undirected.iteration": {"Point": "patterns.maxdet.dual_newton.PrimalDual"},
+    "completion.undirected.orientation": {"Orientation": "patterns.Orientation"},
+    "completion.undirected.result": {
+        "MaxDetCompletion": "patterns.maxdet.old_pickles.FirstMaxDetCompletion"
+    },
+    "montecarlo.volume": {"Volume": "sampling.Volume"},
+    "patterns.dual_newton": {"PrimalDual": "patterns.maxdet.dual_newton.PrimalDual"},
+    "patterns.maxdet_result": {"MaxDetCompletion": "patterns.MaxDetCompletion"},
 }
 
 
@@ -27,7 +31,8 @@ class _FormerModule(ModuleType):
         homes = _FORMER_MODULES[self.__name__.removeprefix("jaxcomplete.")]
         if name not in homes:
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"jaxcomplete.{homes[name]}"), name)
+        module, _, own = homes[name].rpartition(".")
+        return getattr(import_module(f"jaxcomplete.{module}"), own)
 
 
 def register_former_modules() -> None:

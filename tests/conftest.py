@@ -1,28 +1,14 @@
-"""Fixtures that force a path of the library, and check that it was the one taken."""
+"""The fixture by which a test forces a path of the library."""
 
-from unittest import mock
+from contextlib import ExitStack
 
 import pytest
 
-from jaxcomplete.engine import full_matrices, plan, recursions
+from jaxcomplete.compiler import forced
 
 
 @pytest.fixture
-def must_run(monkeypatch):
-    """`must_run(module, name)` fails the test unless that function is called before it ends."""
-    spies = {}
-
-    def watch(module, name):
-        spies[name] = mock.Mock(wraps=getattr(module, name))
-        monkeypatch.setattr(module, name, spies[name])
-
-    yield watch
-    assert [name for name, spy in spies.items() if not spy.called] == [], "these never ran"
-
-
-@pytest.fixture
-def dense_algebra(monkeypatch, must_run):
-    """Every graph is too wide for a program. Use a graph of your own, as compiled code is kept."""
-    monkeypatch.setattr(plan.Plan, "budget", 0)
-    monkeypatch.setattr(full_matrices, "_MOST_PROGRAM_NODES", 0)
-    must_run(recursions, "dense_recursion")
+def force():
+    """`force(**settings)` holds until the test ends, and fails it if a setting is never read."""
+    with ExitStack() as stack:
+        yield lambda **settings: stack.enter_context(forced(**settings))

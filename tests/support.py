@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxcomplete as jc
-from jaxcomplete.compiler import chunks
+from jaxcomplete.compiler import ACCELERATOR
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("JAXCOMPLETE_DATA", ROOT.parent / "shared" / "data"))
@@ -35,11 +36,25 @@ def network(name):
     return jc.DAG(description["edges"], description["nodes"]), description
 
 
-def lower_as_for_an_accelerator(monkeypatch, unrolled=100):
-    """Take every branch that a GPU would. A CPU compiles less straight-line code in good time."""
-    backend = replace(chunks.ACCELERATOR, unrolled=unrolled, unrolled_derivative=unrolled)
-    monkeypatch.setitem(chunks.BACKENDS, "cpu", backend)
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
+def accelerator(unrolled=100):
+    """A GPU's backend, to be forced. A CPU compiles less straight-line code in good time."""
+    return replace(ACCELERATOR, unrolled=unrolled, unrolled_derivative=unrolled)
+
+
+@contextmanager
+def compilations():
+    """Yield a list that gains an item whenever JAX lowers a function, cached on disk or not."""
+    found = []
+
+    def listen(event, _, fun_name=None, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            found.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def matrix(text):

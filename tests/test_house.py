@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tomllib
 import typing
+from collections import Counter
 from dataclasses import fields, is_dataclass
 from importlib import import_module
 
@@ -15,6 +16,7 @@ import networkx as nx
 import pytest
 
 import jaxcomplete as jc
+from jaxcomplete import _api
 from jaxcomplete.plot import margin_map
 from tests.support import ROOT
 
@@ -59,11 +61,13 @@ def test_a_layer_imports_only_what_earlier_layers_export():
     for own, other, name in across:
         assert LAYERS.index(layer(other)) < LAYERS.index(layer(own)), (own, other)
         if layer(other) != "atomic":
-            assert other.count(".") == 1 and name in import_module(other).__all__, (own, name)
+            package = import_module(other)
+            assert hasattr(package, "__path__") and name in package.__all__, (own, name)
 
 
 @pytest.mark.parametrize(
-    ("package", "allowed"), [("compiler", set()), ("io", {"atomic", "graphs", "inputs"})]
+    ("package", "allowed"),
+    [("compiler", set()), ("numerics", {"compiler"}), ("io", {"atomic", "graphs", "inputs"})],
 )
 def test_some_layers_need_less_than_all_before_them(package, allowed):
     assert {layer(other) for own, other, _ in imports() if layer(own) == package} <= {
@@ -96,9 +100,31 @@ def test_every_library_that_is_imported_is_declared():
     )
     used = {other.partition(".")[0] for _, other, _ in all_imports()} - sys.stdlib_module_names
     assert used <= {"jaxcomplete", *core, *optional}
-    code = "import sys, jaxcomplete as jc; jc.DAG; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
-    assert "jax" in loaded.split() and optional.isdisjoint(loaded.split())
+
+
+@pytest.mark.parametrize(
+    ("name", "unwanted"),
+    [
+        ("DAG", {"jaxcomplete.engine"}),
+        ("complete", {"scipy.stats", "optax", "jaxcomplete.sampling"}),
+    ],
+)
+def test_a_public_name_loads_only_what_it_needs(name, unwanted):
+    code = f"import sys, jaxcomplete as jc; jc.{name}; print(*sys.modules)"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    optional = {"pandas", "openpyxl", "numpyro", "matplotlib", "tqdm"}
+    assert "jax" in run.stdout.split() and (unwanted | optional).isdisjoint(run.stdout.split())
+
+
+def test_type_checkers_see_the_same_public_names():
+    assert sorted(_api.__all__) == jc.__all__
+    assert all(getattr(_api, name) is getattr(jc, name) for name in jc.__all__)
+
+
+def test_a_class_name_has_one_meaning():
+    sources = (path.read_text("utf-8") for path in (ROOT / "jaxcomplete").rglob("*.py"))
+    names = Counter(re.findall(r"^class _?(\w+)", "\n".join(sources), re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def functions():

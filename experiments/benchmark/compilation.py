@@ -9,6 +9,7 @@ import jaxcomplete as jc
 from experiments.benchmark import jobs, yardsticks
 from experiments.benchmark.timing import Row, once
 from experiments.networks import SIZES, band, network
+from jaxcomplete.compiler import forced
 
 _BATCH = 256
 
@@ -41,9 +42,10 @@ def _whole(dag: jc.DAG) -> jobs.Job:
 
 
 def _first_call(dag: jc.DAG, job: Callable[[jc.DAG], jobs.Job]) -> float:
-    fresh, edges = jobs.unseen(dag), jobs.correlations(dag, _BATCH, 0.05)
+    edges = jobs.correlations(dag, _BATCH, 0.05)
     jax.clear_caches()
-    return once(partial(jax.jit(job(fresh)), edges))
+    with forced():
+        return once(partial(jax.jit(job(dag)), edges))
 
 
 def _worst(job: str, values: dict[str, float], unit: str, limit: float) -> Row:

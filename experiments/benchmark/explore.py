@@ -2,7 +2,6 @@
 
 import warnings
 from functools import partial
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ import jaxcomplete as jc
 from experiments.benchmark import jobs, rivals
 from experiments.benchmark.timing import Row, geometric_mean, once, seconds
 from experiments.networks import band, network
-from jaxcomplete.explore import least_change
+from jaxcomplete.compiler import forced
 
 
 def run(quick: bool) -> list[Row]:
@@ -148,10 +147,13 @@ def _splitting() -> Row:
     gamma, weights = jobs.unit(dag, jobs.correlations(dag, 8, 0.6)), np.linspace(1, 3, 190)
 
     def by(*methods):
-        with mock.patch.object(least_change, "_methods", return_value=methods):
-            return jc.nearest(dag, gamma, weights=weights).value
+        def distances(gamma):
+            with forced(repair_methods=methods):
+                return jc.nearest(dag, gamma, weights=weights).value
 
-    calls = partial(by, "splitting", "barrier"), partial(by, "barrier")
+        return partial(jax.jit(distances), gamma)
+
+    calls = by("splitting", "barrier"), by("barrier")
     jobs.check_agreement("splitting", *(call() for call in calls), 1e-4)
     fast, slow = seconds(*calls, repeats=2)
     return Row(

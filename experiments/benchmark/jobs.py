@@ -24,12 +24,6 @@ def batch_for(values_each: int, quick: bool) -> int:
     return max(128, 1 << ((1 << (20 if quick else 23)) // values_each).bit_length() - 1)
 
 
-def unseen(dag: jc.DAG) -> jc.DAG:
-    """The same graph under new names, so that no cache knows it."""
-    names = [object() for _ in dag.nodes]
-    return jc.DAG([(names[a], names[b]) for a, b in dag.edge_index.tolist()], names)
-
-
 def unit(dag: jc.DAG, edges: Any) -> jc.Entries:
     return jc.Entries(jnp.ones(len(dag.nodes), edges.dtype), edges)
 

@@ -15,6 +15,7 @@ from experiments.benchmark import jobs
 from experiments.benchmark.memory import peak_gigabytes
 from experiments.benchmark.timing import Row, once, seconds
 from experiments.networks import network
+from jaxcomplete.compiler import forced
 from jaxcomplete.sampling import stream
 
 FOUR_CYCLE = jc.DAG([(0, 1), (0, 2), (1, 3), (2, 3)])
@@ -116,9 +117,8 @@ def _on_network(name: str, most_for_a_draw: int) -> list[Row]:
         chance = jc.failure_probability(key, dag, gamma, noise, 3e4).probability
         noise *= stats.norm.isf(max(chance, 1e-300)) / stats.norm.isf(1e-9)
     found = []
-    elapsed = once(
-        lambda: found.append(jc.failure_probability(key, jobs.unseen(dag), gamma, noise))
-    )
+    with forced():
+        elapsed = once(lambda: found.append(jc.failure_probability(key, dag, gamma, noise)))
     job, detail = f"`failure_probability` on {label}", f"at {found[0].probability:.1e}"
     error = 100 * found[0].stderr / found[0].probability
     return [

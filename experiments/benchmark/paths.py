@@ -1,10 +1,8 @@
 """What each second code path of the engine gains, on one device, where it is the one taken."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 
@@ -12,8 +10,8 @@ import jaxcomplete as jc
 from experiments.benchmark import jobs
 from experiments.benchmark.timing import Row, once, seconds
 from experiments.networks import band, generated, network
-from jaxcomplete.compiler import chunks
-from jaxcomplete.engine import full_matrices, plan, recursions
+from jaxcomplete.compiler import chunks, forced
+from jaxcomplete.engine import plan, recursions
 
 
 def run(quick: bool) -> list[Row]:
@@ -23,7 +21,7 @@ def run(quick: bool) -> list[Row]:
     def families(edges: Any) -> Any:
         return jc.family_margins(dag, jobs.unit(dag, edges)).min(-1)
 
-    by_algebra = _with_setting(plan.Plan, {"budget": 0}, dag, jobs.pivots)
+    by_algebra = _forcing(jobs.pivots(dag), program_terms=0)
     large = generated(170 if quick else 600, 250 if quick else 900, 3)
     return [
         _straight_line(quick),
@@ -33,31 +31,24 @@ def run(quick: bool) -> list[Row]:
         _gain(
             f"`matrix()` by a program over row by row, {label}",
             jobs.matrix(dag),
-            _with_setting(full_matrices, {"_MOST_PROGRAM_NODES": 0}, dag, jobs.matrix),
+            _forcing(jobs.matrix(dag), matrix_program_nodes=0),
             edges,
         ),
         _first_call_gain(
             f"`matrix()` row by row over a program, first call on {len(large.nodes)} nodes",
             jobs.matrix(large),
-            _with_setting(
-                full_matrices,
-                {"_MOST_PROGRAM_NODES": 10**9, "_MOST_PROGRAM_TERMS": 10**9},
-                large,
-                jobs.matrix,
-            ),
+            _forcing(jobs.matrix(large), matrix_program_nodes=10**9, matrix_program_terms=10**9),
             jobs.correlations(large, 4),
         ),
     ]
 
 
-def _with_setting(
-    owner: Any, settings: dict[str, Any], dag: jc.DAG, job: Callable[[jc.DAG], jobs.Job]
-) -> jobs.Job:
+def _forcing(job: jobs.Job, **settings: Any) -> jobs.Job:
     """The job as it is traced under other limits."""
 
     def traced(edges: Any) -> Any:
-        with mock.patch.multiple(owner, **settings):
-            return job(jobs.unseen(dag))(edges)
+        with forced(**settings):
+            return job(edges)
 
     return traced
 
@@ -80,8 +71,8 @@ def _wide_clique(p: int) -> Row:
     dag = band(p, p)
     return _first_call_gain(
         f"dense algebra over a program, first call on a clique of {p}",
-        _with_setting(plan.Plan, {"budget": 0}, dag, jobs.pivots),
-        _with_setting(plan.Plan, {"budget": 10**9}, dag, jobs.pivots),
+        _forcing(jobs.pivots(dag), program_terms=0),
+        _forcing(jobs.pivots(dag), program_terms=10**9),
         jobs.correlations(dag, 4, 0.5 / p**0.5),
     )
 

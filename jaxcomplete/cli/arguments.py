@@ -18,13 +18,13 @@ _MATRIX = (
 _GRAPH = "an edge list, adjacency table, DOT, dagitty, GML, GraphML, Tetrad or bnlearn file"
 
 
-class _Parser(ArgumentParser):
+class _CommandParser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}; see '{self.prog} --help'")
 
 
 def parse(arguments: Sequence[str] | None) -> Namespace:
-    parser = _Parser(
+    parser = _CommandParser(
         prog="jaxcomplete",
         description="Fill in a partial covariance, correlation or precision matrix, so that it is\n"
         "positive definite, or find out why that cannot be done.",

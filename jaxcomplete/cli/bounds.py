@@ -14,7 +14,7 @@ from jaxcomplete.cli.terminal import sheet_lines
 from jaxcomplete.graphs import DAG, counted
 from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import Sheet, check_size, limits
-from jaxcomplete.patterns import TooManyPairs
+from jaxcomplete.patterns.bounds import TooManyPairs
 from jaxcomplete.plain import Outcome, Problem
 
 NamedPairs = list[tuple[Hashable, Hashable]]

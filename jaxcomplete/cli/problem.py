@@ -6,10 +6,17 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from jaxcomplete.graphs import DAG, list_names
-from jaxcomplete.inputs import Refusal, warn
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import GraphFile, build_dag, read_graph, read_matrix
-from jaxcomplete.plain import BlankDiagonal, Problem, find_nodes, note_isolated, problem_of
+from jaxcomplete.plain import (
+    BlankDiagonal,
+    Problem,
+    find_nodes,
+    names_for_rows,
+    note_isolated,
+    problem_of,
+)
 
 #: The options that `read_matrix` takes under the same names.
 _READING = ("unit_diagonal", "no_diagonal", "columns", "symmetrize", "decimal", "sheet", "encoding")
@@ -63,29 +70,16 @@ def dag_for_matrix(options: Namespace, names: Sequence[Hashable]) -> DAG:
     bare = names == tuple(range(len(names)))
     file = read_graph_file(options, range(len(names) + 1) if bare else names)
     if bare:
-        names = _names_for_rows(file, len(names))
+        numbers = {str(n): n for n in range(len(names) + 1)}
+        nodes = [numbers.get(node, node) for node in file.nodes]
+        in_order = file.format == "adjacency"
+        names = names_for_rows(nodes, len(names), in_order, "put the names in its first row")
     dag = build_dag(file, list(names), "in the matrix")
     listed = set(file.nodes)
     linked = {name for edge in dag.edges for name in edge}
     absent = [name for name in names if name not in linked and str(name) not in listed]
     note_isolated(absent if file.named else [], file.nodes)
     return dag
-
-
-def _names_for_rows(file: GraphFile, p: int) -> Sequence[Hashable]:
-    """What the graph calls the rows of a matrix that has no names."""
-    for first in (0, 1):
-        if set(file.nodes) <= set(map(str, range(first, first + p))):
-            if "0" not in file.nodes:
-                warn(f"the matrix has no names, so its rows are numbered from {first}")
-            return range(first, first + p)
-    if file.format == "adjacency" and len(file.nodes) == p:
-        warn(f"the matrix has no names, so its rows are taken as {list_names(file.nodes)}")
-        return file.nodes
-    raise ValueError(
-        f"the graph has the nodes {list_names(file.nodes)}, but the matrix has {p} rows and no "
-        "names; put the names in its first row, or number the nodes from 0 or from 1"
-    )
 
 
 def command_line(command: str, options: Namespace, with_dag: bool = True) -> str:

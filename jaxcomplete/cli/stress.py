@@ -1,41 +1,32 @@
 """`jaxcomplete stress`."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.problem import command_line, load_one_problem, named_pairs
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen, sheet_lines
-from jaxcomplete.completion import complete_in_space
 from jaxcomplete.graphs import DAG, Graph, counted, list_names
-from jaxcomplete.inputs import Entries, Refusal, per_edge, warn
+from jaxcomplete.inputs import Refusal, warn
 from jaxcomplete.io import Sheet
-from jaxcomplete.montecarlo import FailureProbability
+from jaxcomplete.montecarlo import MOST_STRESSED_PAIRS, Stress, stress_test
 from jaxcomplete.plain import Problem
 
-_LEVELS = (0.05, 0.5, 0.95)
-#: The draws behind the points of the filled entries, and the most values that they may hold.
-_KEPT_DRAWS, _LEAST_KEPT, _KEPT_VALUES = 20_000, 500, 5 * 10**7
 _ROWS_SHOWN = 10
 
 
 def run(options: Namespace) -> Report:
     problem = load_one_problem(options)
     dag, pairs = _dag_of(problem.graph), _filled_pairs(problem, options)
-    scale = options.noise * per_edge(dag, np.sqrt(np.abs(problem.entries.diagonal)))
-    key = jax.random.key(options.seed)
-    found = jc.failure_probability(key, dag, problem.entries, scale, options.draws, options.space)
-    order = np.argsort(-np.abs(found.drivers), kind="stable")
-    drivers, shifts = [problem.graph.edges[n] for n in order], found.drivers[order]
-    points = _points(jax.random.fold_in(key, 1), dag, problem, scale, pairs, options)
+    stress = stress_test(
+        options.seed, dag, problem.entries, options.space, options.noise, options.draws, pairs
+    )
+    found, shifts, points = stress.failure, stress.shifts, stress.points
+    drivers = [problem.graph.edges[n] for n in stress.drivers]
 
     figures = {name: getattr(found, name) for name in ("probability", "stderr", "ess")}
     figures |= {"noise": options.noise, "n": options.draws, "seed": options.seed}
@@ -73,7 +64,7 @@ def run(options: Namespace) -> Report:
     numbers[: len(drivers), 0], numbers[len(drivers) :, 1:] = shifts, points
     sheet = Sheet(["a", "b", "shift", "q05", "q50", "q95"], [*drivers, *pairs], numbers)
     arrays = {**figures, "drivers": drivers, "shifts": shifts, "filled": pairs, "points": points}
-    verdict = _verdict(problem, dag, found, drivers, shifts, options)
+    verdict = _verdict(problem, stress, drivers, options)
     return Report(Exit.DONE, verdict, facts, show, sheet, arrays, prose=True)
 
 
@@ -92,61 +83,24 @@ def _dag_of(graph: DAG | Graph) -> DAG:
 def _filled_pairs(problem: Problem, options: Namespace) -> list[tuple[Hashable, Hashable]]:
     if options.pair:
         return named_pairs(options, problem.graph.nodes)
-    if problem.unknown_count * _LEAST_KEPT > _KEPT_VALUES:
+    if problem.unknown_count > MOST_STRESSED_PAIRS:
         warn(f"{problem.unknown_count:,} filled entries are too many; choose some with --pair")
         return []
     return problem.unknown_pairs
 
 
-def _points(
-    key: Array,
-    dag: DAG,
-    problem: Problem,
-    scale: np.ndarray,
-    pairs: Sequence[Any],
-    options: Namespace,
-) -> np.ndarray:
-    """`(pairs, 3)`: the quantiles of those entries, over the draws that complete."""
-    if not pairs:
-        return np.empty((0, len(_LEVELS)))
-    rows, columns = np.array([[dag.index[name] for name in pair] for pair in pairs]).T
-    diagonal, edges = problem.entries
-    count = min(options.draws, _KEPT_DRAWS, _KEPT_VALUES // len(pairs))
-
-    def draw(key: Array) -> Entries:
-        return Entries(diagonal, edges + scale * jax.random.normal(key, edges.shape))
-
-    with warnings.catch_warnings(action="ignore"):  # about a mean, which is not used
-        kept = jc.monte_carlo(
-            key,
-            dag,
-            count,
-            draw,
-            lambda each: each.matrix()[rows, columns],
-            options.space,
-            keep=count,
-        ).kept
-    if len(kept) < _LEAST_KEPT // 5:
-        warn(f"the filled entries' points rest on {len(kept)} of {count:,} draws that complete")
-    return np.quantile(kept, _LEVELS, axis=0).T if len(kept) else np.full((len(pairs), 3), np.nan)
-
-
 def _verdict(
-    problem: Problem,
-    dag: DAG,
-    found: FailureProbability,
-    drivers: Sequence[Any],
-    shifts: np.ndarray,
-    options: Namespace,
+    problem: Problem, stress: Stress, drivers: Sequence[Any], options: Namespace
 ) -> list[str]:
+    found, shifts = stress.failure, stress.shifts
     lines = [
         f"With noise of {options.noise:g} on each of {counted(len(drivers), 'known correlation')}, "
         f"the chance that there is no completion is {found.probability:.4g}."
     ]
-    if not complete_in_space(dag, problem.entries, options.space).feasible:
+    if stress.fails_without_noise:
         lines += ["It has none even without noise. To change it as little as possible, run"]
         return [*lines, f"  {command_line('repair', options)}"]
-    if found.probability and abs(shifts[0]) * found.ess**0.5 > 20:
+    if found.probability and stress.has_clear_driver:
         lines.append(
             f"The strongest driver is {drivers[0][0]!r} with {drivers[0][1]!r}, which in a failure "
             f"{'rises' if shifts[0] > 0 else 'falls'} by {abs(shifts[0]):.2g} standard deviations "

@@ -24,6 +24,7 @@ from jaxcomplete.compiler.program import (
     dependencies,
 )
 from jaxcomplete.compiler.steps import Runner, take_rows
+from jaxcomplete.compiler.switch import by_platform, cache_key, forced, setting
 
 __all__ = [
     "ACCELERATOR",
@@ -43,10 +44,14 @@ __all__ = [
     "as_varying",
     "batch_shape",
     "bounded_jit",
+    "by_platform",
+    "cache_key",
     "dependencies",
+    "forced",
     "linearize",
     "map_lanes",
     "on_each_device",
+    "setting",
     "take_rows",
     "varying_axes",
     "with_equal_ranks",

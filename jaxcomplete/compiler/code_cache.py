@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxcomplete.compiler.switch import cache_key, setting
+
 _MOST_FUNCTIONS = 128
 #: Linux allows 65,530. Past this many, only the latest few functions are kept.
 _MOST_MAPS, _FEWEST_FUNCTIONS = 24_000, 8
@@ -33,7 +35,7 @@ def bounded_jit(*static: str) -> Callable[[Callable[..., Result]], Callable[...,
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             given = dict(zip(parameters, args, strict=False)) | kwargs
-            key = (function, *(given[name] for name in names))
+            key = (function, cache_key(), *(given[name] for name in names))
             with _lock:
                 if key not in _functions:
                     _make_room()
@@ -49,7 +51,7 @@ def bounded_jit(*static: str) -> Callable[[Callable[..., Result]], Callable[...,
 
 
 def _make_room() -> None:
-    if len(_functions) >= _MOST_FUNCTIONS:
+    while len(_functions) >= setting("functions_kept", _MOST_FUNCTIONS):
         _functions.popitem(last=False)
     if len(_functions) > _FEWEST_FUNCTIONS and _memory_maps() > _MOST_MAPS:
         for _ in range(len(_functions) // 2):

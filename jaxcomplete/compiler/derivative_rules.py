@@ -35,7 +35,9 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule) -> tu
     return value, rule(tangents[1], value, *primals[1:])
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any], *, rule: Rule) -> tuple[Array, int]:
+def _batch(_: Any, operands: Sequence[Array], axes: Sequence[Any], *, rule: Rule) -> Any:
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*operands, rule=rule), None
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     moved = [
@@ -49,4 +51,4 @@ _primitive.def_impl(_value)
 _primitive.def_abstract_eval(_value)
 mlir.register_lowering(_primitive, mlir.lower_fun(_value, multiple_results=False))
 ad.primitive_jvps[_primitive] = _jvp
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch

@@ -31,6 +31,7 @@ from jaxcomplete.compiler.mesh_axes import (
     with_equal_ranks,
 )
 from jaxcomplete.compiler.program import Program
+from jaxcomplete.compiler.switch import setting
 
 AnyKernel = Program | Kernel | LibraryCall
 
@@ -66,7 +67,7 @@ def _result_types(*types: Any, kernel: AnyKernel) -> list[Any]:
 
 
 def _lower(platform: str, context: Any, *operands: Any, kernel: AnyKernel) -> Any:
-    backend = BACKENDS[platform]
+    backend = setting("backend", BACKENDS[platform])
     run: Any
     if isinstance(kernel, LibraryCall):
         run = partial(kernel.run, backend.calls_in_turn)
@@ -85,7 +86,9 @@ def _lower(platform: str, context: Any, *operands: Any, kernel: AnyKernel) -> An
     return mlir.lower_fun(run, multiple_results=True)(context, *operands)
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, kernel: AnyKernel) -> Any:
+def _batch(_: Any, arrays: Sequence[Array], axes: Sequence[Any], *, kernel: AnyKernel) -> Any:
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*arrays, kernel=kernel), [None] * len(kernel.output_sizes)
     moved = [
         array[None] if axis is None else jnp.moveaxis(array, axis, 0)
         for array, axis in zip(arrays, axes, strict=True)
@@ -144,7 +147,7 @@ _primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(_result_types)
 mlir.register_lowering(_primitive, partial(_lower, "default"))
 mlir.register_lowering(_primitive, partial(_lower, "cpu"), platform="cpu")
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 pe.dce_rules[_primitive] = _drop_unused

@@ -20,7 +20,7 @@ _HEIGHTS = (1, 2, 4, 8, 16, 32)
 _WINDOW = 1024
 
 
-class Table(NamedTuple):
+class StepTable(NamedTuple):
     """All the steps of one opcode."""
 
     opcode: Opcode
@@ -35,7 +35,7 @@ class Schedule:
     """The workspace starts with the program's constants and inputs, in the order of their slots."""
 
     workspace_rows: int
-    tables: list[Table]
+    tables: list[StepTable]
     output_rows: list[np.ndarray]
     #: For each step: its table (with -1 after the last), its position there, and the first row
     #: that it writes. The machine goes round the tables in order, so turns should mostly rise.
@@ -171,7 +171,7 @@ def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) ->
 
     opcodes = sorted(slots_read, key=_turn)
     tables = [
-        Table(
+        StepTable(
             opcode,
             np.ascontiguousarray(row[slots_read[opcode]]),
             stacked(opcode, constants[opcode]) if opcode.kind is SUM else np.zeros((1, 0, 1), "f4"),

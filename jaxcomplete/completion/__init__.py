@@ -1,4 +1,4 @@
-"""Completion over a DAG: both spaces, the margins, and the result."""
+"""Completion over a DAG: both spaces, the result, and its Gaussian model."""
 
 from jaxcomplete.completion.explanation import VALID_BUT_SINGULAR, singular_advice
 from jaxcomplete.completion.gaussian import (
@@ -6,12 +6,6 @@ from jaxcomplete.completion.gaussian import (
     normal_log_density,
     observations,
     standard_normal,
-)
-from jaxcomplete.completion.margins import (
-    covariance_margin,
-    family_margins,
-    margin_in_space,
-    precision_margin,
 )
 from jaxcomplete.completion.over_dag import (
     complete_covariance,
@@ -37,18 +31,14 @@ __all__ = [
     "complete_covariance",
     "complete_in_space",
     "complete_precision",
-    "covariance_margin",
     "diagnose_completion",
-    "family_margins",
     "from_coefficients",
     "indefinite_block",
     "inflated",
     "least_of_blocks",
-    "margin_in_space",
     "normal_log_density",
     "nudged",
     "observations",
-    "precision_margin",
     "probe",
     "rounding_above",
     "rounding_below",

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.completion.singularity import indefinite_block, probe
-from jaxcomplete.engine import factorize, failed_node, least_on_host, pair, plan_of
+from jaxcomplete.engine import factorize, failed_node, pair, plan_of
 from jaxcomplete.graphs import DAG, list_names
 from jaxcomplete.inputs import (
     Entries,
@@ -19,6 +19,7 @@ from jaxcomplete.inputs import (
     slot_values,
     units_of,
 )
+from jaxcomplete.margins import least_on_host
 
 _LARGEST_BLOCK_SHOWN = 6
 VALID_BUT_SINGULAR = "The matrix is valid, but singular, exactly or to rounding."

@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomplete.compiler import bounded_jit, on_each_device, with_equal_ranks
+from jaxcomplete.compiler import on_each_device, with_equal_ranks
 from jaxcomplete.engine import (
     Plan,
     holds,
     implied_entries,
-    linalg,
     plan_of,
     propagate,
     residual_map,
@@ -23,7 +22,17 @@ from jaxcomplete.engine import (
     total_effects,
 )
 from jaxcomplete.graphs import DAG, Frame, Pattern
-from jaxcomplete.inputs import Entries, Numbers, Space, along, as_floats, check_batches, check_dag
+from jaxcomplete.inputs import (
+    Entries,
+    Numbers,
+    Space,
+    along,
+    as_floats,
+    check_batches,
+    check_dag,
+    graph_jit,
+)
+from jaxcomplete.numerics import linalg
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -61,7 +70,7 @@ def from_coefficients(dag: DAG, coefficients: Numbers, variances: Numbers | None
     return _from_coefficients(dag, *as_floats(*given))
 
 
-@bounded_jit()
+@graph_jit()
 def _from_coefficients(dag: DAG, beta: Array, variances: Array | None = None) -> Entries:
     own = jnp.ones(len(dag.nodes), beta.dtype) if variances is None else variances
     return Entries(*implied_entries(plan_of(dag), beta, own, marginal=variances is None))
@@ -90,7 +99,7 @@ def standard_normal(key: Array, n: int, like: Array) -> Array:
     return jax.random.normal(key, (n, *like.shape), like.dtype)
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def log_density(dag: DAG, space: Space, coefficients: Array, pivots: Array, x: Array) -> Array:
     def of_share(*arrays: Array) -> Array:
         *model, x = with_equal_ranks(arrays)
@@ -102,7 +111,7 @@ def log_density(dag: DAG, space: Space, coefficients: Array, pivots: Array, x: A
     return on_each_device(of_share, *as_floats(coefficients, pivots, x))
 
 
-@bounded_jit("space", "n")
+@graph_jit("space", "n")
 def draw_normal(
     dag: DAG, space: Space, coefficients: Array, pivots: Array, key: Array, n: int
 ) -> Array:
@@ -111,7 +120,7 @@ def draw_normal(
     return jnp.where(feasible[None], propagate(plan_of(dag), beta[None], noise), jnp.nan)
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def cholesky_factor(dag: DAG, space: Space, coefficients: Array, pivots: Array) -> Array:
     return on_each_device(partial(_factor, plan_of(dag), space), coefficients, pivots)
 

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion.result import Completion, partly_computed
 from jaxcomplete.engine import factorize, failed_node, holds, plan_of
 from jaxcomplete.graphs import DAG
@@ -24,6 +23,7 @@ from jaxcomplete.inputs import (
     broadcast_entries,
     check_dag,
     check_gamma,
+    graph_jit,
     is_traced,
     needs_graph,
     read_pattern,
@@ -102,14 +102,14 @@ def _is_large_and_concrete(dag: DAG, gamma: Entries | Array) -> bool:
     )
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _verdict(dag: DAG, gamma: Entries | Array, space: Space) -> Any:
     entries, conflicts = _read(dag, gamma)
     pivots = factorize(plan_of(dag), space, *entries)[0]
     return entries, conflicts, pivots, holds(pivots).all(-1)
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _complete(dag: DAG, gamma: Entries | Array, space: Space) -> Completion:
     entries, conflicts = _read(dag, gamma)
     pivots, coefficients, *_ = factorize(plan_of(dag), space, *entries)
@@ -123,7 +123,7 @@ def _read(dag: DAG, gamma: Entries | Array) -> tuple[Entries, Array | None]:
     return (gamma, None) if isinstance(gamma, Entries) else read_pattern(dag, gamma)
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _the_rest(dag: DAG, entries: Entries, space: Space) -> dict[str, Any]:
     pivots, coefficients, *_ = factorize(plan_of(dag), space, *entries)
     return {"coefficients": coefficients, **_diagnosis(dag, entries, pivots, space)}

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion.explanation import Verdict, explain_verdict
 from jaxcomplete.completion.gaussian import cholesky_factor, draw_normal, log_density, observations
-from jaxcomplete.engine import finite_or, full_matrix, plan_of, quotient
+from jaxcomplete.engine import full_matrix, plan_of
 from jaxcomplete.graphs import DAG, Frame
 from jaxcomplete.inputs import (
     Entries,
@@ -20,10 +19,12 @@ from jaxcomplete.inputs import (
     Space,
     as_count,
     as_key,
+    graph_jit,
     html_table,
     member_index,
     summary,
 )
+from jaxcomplete.numerics import finite_or, quotient
 
 
 @jax.tree_util.register_dataclass
@@ -59,6 +60,8 @@ class Completion:
     logdet: Array
     #: `(..., E)`: where the two triangles of a dense input disagree.
     _conflicts: Array | None = None
+
+    _named_fields = ("dag",)
 
     def matrix(self) -> Array:
         """`(..., p, p)`: the completed matrix, which is indefinite where a pivot is negative."""
@@ -144,13 +147,13 @@ def diagnose_completion(result: Completion, index: int | Sequence[int]) -> Expla
     return explain_verdict(Verdict(one.dag, one.space, *fields))
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _matrix(dag: DAG, space: Space, coefficients: Array, pivots: Array, known: Entries) -> Array:
     beta = coefficients if space == "covariance" else -coefficients
     return full_matrix(plan_of(dag), space, beta, pivots, *known)
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _inverse(dag: DAG, space: Space, coefficients: Array, pivots: Array) -> Array:
     weights = quotient(jnp.ones_like(pivots), finite_or(pivots, 0), jnp.nan)
     if space == "covariance":

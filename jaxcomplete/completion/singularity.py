@@ -11,10 +11,10 @@ from typing import Any, cast
 import numpy as np
 from jax import Array
 
-from jaxcomplete.compiler import bounded_jit
-from jaxcomplete.engine import factorize, holds, least_on_host, plan_of
+from jaxcomplete.engine import factorize, holds, plan_of
 from jaxcomplete.graphs import DAG, Graph, Pattern, is_clique, list_names
-from jaxcomplete.inputs import Entries, Space, block_slots, broadcast_entries, outer
+from jaxcomplete.inputs import Entries, Space, block_slots, broadcast_entries, graph_jit, outer
+from jaxcomplete.margins import least_on_host
 
 #: What a semidefinite result may lack: no eigenvalue at a unit diagonal is below minus this.
 SEMIDEFINITE_SLACK = 1e-9
@@ -60,7 +60,7 @@ def probe(dag: DAG, space: Space, entries: Entries, feasible: Any) -> tuple[Any,
     return np.asarray(holds(pivots).all(-1)) != feasible, moved, pivots
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _pivots(dag: DAG, entries: Entries, space: Space) -> Array:
     return factorize(plan_of(dag), space, *entries)[0]
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from jaxcomplete.compiler import ONE, ZERO, Builder, Function, Slot
-from jaxcomplete.engine.guarded_cholesky import CLIPPED, COEFFICIENT, LOADING, SPREAD
 from jaxcomplete.engine.plan import Plan, SymbolicMatrix
 from jaxcomplete.engine.recursions import record_covariance
+from jaxcomplete.numerics import CLIPPED, COEFFICIENT, LOADING, SPREAD
 
 
 @dataclass(eq=False)

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.engine.arrays import (
+from jaxcomplete.engine.plan import Plan
+from jaxcomplete.inputs import Entries, to_matrix
+from jaxcomplete.numerics import (
     GrowingMatrix,
     finite_or,
+    map_members,
     matmul,
     padded,
     quotient,
     with_finite_derivatives,
 )
-from jaxcomplete.engine.batches import map_members
-from jaxcomplete.engine.plan import Plan
-from jaxcomplete.inputs import Entries, to_matrix
 
 
 def dense_recursion(plan: Plan, space: str, diagonal: Array, edges: Array) -> list[Array]:
@@ -93,7 +93,7 @@ def _precision(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> l
     children = padded([plan.children[node] for node in order], p)
     known = known_matrix(plan, diagonal, edges)
 
-    # Row k of `upper` is column k of L.
+    # FactorRow k of `upper` is column k of L.
     def step(state: Any, node: Any) -> tuple[Any, None]:
         (upper, pivots), (family, below) = state, node
         block = jnp.where((below < p)[:, None], upper[below[:, None], family[None, :]], 0)

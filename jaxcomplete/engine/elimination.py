@@ -7,7 +7,7 @@ from jaxcomplete.compiler import ONE, Builder, Slot
 
 
 @dataclass(eq=False)
-class Row:
+class FactorRow:
     """One node's row of the factor, given the nodes of the rows before it."""
 
     node: int
@@ -15,7 +15,7 @@ class Row:
     lower: dict[int, Slot]
     scaled: dict[int, Slot]
     pivot: Slot
-    following: dict[int, "Row"] = field(default_factory=dict)
+    following: dict[int, "FactorRow"] = field(default_factory=dict)
 
 
 class Elimination:
@@ -23,11 +23,11 @@ class Elimination:
 
     def __init__(self, builder: Builder, entry: Callable[[int, int], Slot]) -> None:
         self._builder, self._entry = builder, entry
-        self._first_rows: dict[int, Row] = {}
+        self._first_rows: dict[int, FactorRow] = {}
 
-    def factor(self, nodes: Iterable[int]) -> list[Row]:
+    def factor(self, nodes: Iterable[int]) -> list[FactorRow]:
         """The rows of the block on these nodes. A clique's rows are recorded only once."""
-        rows: list[Row] = []
+        rows: list[FactorRow] = []
         known = self._first_rows
         for node in nodes:
             if node not in known:
@@ -36,7 +36,7 @@ class Elimination:
             known = known[node].following
         return rows
 
-    def coefficients(self, rows: list[Row]) -> dict[int, Slot]:
+    def coefficients(self, rows: list[FactorRow]) -> dict[int, Slot]:
         """The regression of the last row's node on the others, by column; zeros are left out."""
         solved: dict[int, Slot] = {}
         pending: dict[int, list[tuple[Slot, Slot]]] = {}
@@ -48,7 +48,7 @@ class Elimination:
                     pending.setdefault(earlier, []).append((entry, solved[column]))
         return solved
 
-    def _next_row(self, rows: list[Row], node: int) -> Row:
+    def _next_row(self, rows: list[FactorRow], node: int) -> FactorRow:
         builder = self._builder
         lower: dict[int, Slot] = {}
         scaled: dict[int, Slot] = {}
@@ -61,4 +61,4 @@ class Elimination:
                 scaled[column], lower[column] = value, builder.divide(value, row.pivot)
         explained = [(-1, lower[column], scaled[column]) for column in lower]
         pivot = builder.sum([(1, self._entry(node, node), ONE), *explained])
-        return Row(node, lower, scaled, pivot)
+        return FactorRow(node, lower, scaled, pivot)

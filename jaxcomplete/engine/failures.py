@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.compiler import Builder, Function, Program, map_lanes
-from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan
+from jaxcomplete.engine.plan import Plan
+from jaxcomplete.inputs import GRAPHS_CACHED
 
 #: A reduction over so short an axis is slower than its terms written out.
 _FEW_NODES = 12

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.compiler import batch_shape
-from jaxcomplete.engine.arrays import finite_or, padded
-from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, pair
-from jaxcomplete.inputs import block_slots, slot_values
+from jaxcomplete.engine.plan import Plan, pair
+from jaxcomplete.inputs import GRAPHS_CACHED, block_slots, slot_values
+from jaxcomplete.numerics import finite_or, padded
 
 
 def block_entries(diagonal: Array, edges: Array, fill: Array, padding: float = jnp.inf) -> Array:

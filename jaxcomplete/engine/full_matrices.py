@@ -22,19 +22,20 @@ from jaxcomplete.compiler import (
     Slot,
     map_lanes,
     on_each_device,
+    setting,
 )
-from jaxcomplete.engine.arrays import (
+from jaxcomplete.engine.dense_recursions import known_matrix
+from jaxcomplete.engine.plan import Pair, Plan, SymbolicMatrix, pair
+from jaxcomplete.inputs import GRAPHS_CACHED, Entries, to_matrix
+from jaxcomplete.numerics import (
     GrowingMatrix,
     appended,
     finite_or,
+    map_members,
     matmul,
     padded,
     with_finite_derivatives,
 )
-from jaxcomplete.engine.batches import map_members
-from jaxcomplete.engine.dense_recursions import known_matrix
-from jaxcomplete.engine.plan import GRAPHS_CACHED, Pair, Plan, SymbolicMatrix, pair
-from jaxcomplete.inputs import Entries, to_matrix
 
 #: Beyond this, a chunk of full matrices is far larger than any cache, and a program gains nothing.
 _MOST_PROGRAM_NODES = 160
@@ -59,11 +60,12 @@ def full_matrix(plan: Plan, space: str, beta: Array, weights: Array, *known: Arr
 @lru_cache(GRAPHS_CACHED)
 def _program(plan: Plan, space: str, has_known: bool) -> Program | None:
     p, edge_count = plan.size, len(plan.edges)
-    if p > _MOST_PROGRAM_NODES:
+    if p > setting("matrix_program_nodes", _MOST_PROGRAM_NODES):
         return None
     sizes = [edge_count] if has_known and space == "covariance" else [edge_count, p]
     known_sizes = [p, edge_count] if has_known else []
-    builder = Builder(*sizes, *known_sizes, budget=_MOST_PROGRAM_TERMS)
+    budget = setting("matrix_program_terms", _MOST_PROGRAM_TERMS)
+    builder = Builder(*sizes, *known_sizes, budget=budget)
     matrix = SymbolicMatrix(plan, *builder.inputs[len(sizes) :])
     beta = by_parent(plan, builder.inputs[0])
     try:

@@ -3,13 +3,12 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
-from functools import cached_property, lru_cache
+from functools import cached_property
 
-from jaxcomplete.compiler import ZERO, Builder, Slot
+from jaxcomplete.compiler import ZERO, Builder, Slot, setting
 from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import by_structure
 
-#: How many graphs keep their plans and programs.
-GRAPHS_CACHED = 256
 Pair = tuple[int, int]
 
 
@@ -42,7 +41,7 @@ class Plan:
     @property
     def budget(self) -> int:
         """The most terms worth recording; beyond that, dense algebra is the better method."""
-        return 600_000 + 300 * self.size
+        return setting("program_terms", 600_000 + 300 * self.size)
 
     @cached_property
     def children(self) -> list[list[int]]:
@@ -120,7 +119,7 @@ class Plan:
         return needed
 
 
-@lru_cache(GRAPHS_CACHED)
+@by_structure()
 def plan_of(dag: DAG) -> Plan:
     return Plan(dag)
 

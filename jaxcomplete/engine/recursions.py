@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxcomplete.compiler import ZERO, Builder, Function, Program, ProgramTooLarge, Slot, map_lanes
 from jaxcomplete.engine.dense_recursions import dense_recursion
-from jaxcomplete.engine.elimination import Elimination, Row
-from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix, pair
+from jaxcomplete.engine.elimination import Elimination, FactorRow
+from jaxcomplete.engine.plan import Plan, SymbolicMatrix, pair
+from jaxcomplete.inputs import GRAPHS_CACHED
 
 
 def factorize(plan: Plan, space: str, diagonal: Array, edges: Array) -> list[Array]:
@@ -43,7 +44,7 @@ def record_covariance(
 
 class Family(NamedTuple):
     #: Of the LDLᵀ factor of its block; the node's own row is the last.
-    rows: list[Row]
+    rows: list[FactorRow]
     #: The node's regression coefficient on each parent, unless the graph makes it zero.
     beta: dict[int, Slot]
 
@@ -79,7 +80,7 @@ def _precision(plan: Plan) -> Program:
     builder = Builder(plan.size, len(plan.edges), budget=plan.budget)
     diagonal, edges = builder.inputs
     pivots, coefficients = [ZERO] * plan.size, [ZERO] * len(plan.edges)
-    # Row i of L and of L Λ, by child.
+    # FactorRow i of L and of L Λ, by child.
     lower: list[dict[int, int]] = [{} for _ in range(plan.size)]
     scaled: list[dict[int, int]] = [{} for _ in range(plan.size)]
     for node in reversed(plan.order):

@@ -10,12 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.compiler import ONE, Builder, Program, ProgramTooLarge, Slot, map_lanes
-from jaxcomplete.engine import linalg
-from jaxcomplete.engine.arrays import appended
-from jaxcomplete.engine.batches import map_members
 from jaxcomplete.engine.full_matrices import by_parent, covariance_by_rows, parent_tables
-from jaxcomplete.engine.plan import GRAPHS_CACHED, Plan, SymbolicMatrix
+from jaxcomplete.engine.plan import Plan, SymbolicMatrix
 from jaxcomplete.engine.recursions import record_covariance
+from jaxcomplete.inputs import GRAPHS_CACHED
+from jaxcomplete.numerics import appended, linalg, map_members
 
 
 def residual_squares(plan: Plan, beta: Array, variances: Array, x: Array) -> Array:

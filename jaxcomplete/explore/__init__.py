@@ -3,7 +3,7 @@
 from jaxcomplete.explore.greatest_margin import maximize_margin
 from jaxcomplete.explore.least_change import nearest
 from jaxcomplete.explore.least_objective import minimize
-from jaxcomplete.explore.rays import boundary, edge_range
+from jaxcomplete.explore.ranges import boundary, edge_range
 from jaxcomplete.explore.retraction import retract, violation
 from jaxcomplete.explore.search_inputs import default_floor
 from jaxcomplete.explore.solution import Solution

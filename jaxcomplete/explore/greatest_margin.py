@@ -5,20 +5,17 @@ from __future__ import annotations
 from functools import partial
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
-from jaxcomplete.compiler import bounded_jit
-from jaxcomplete.completion import margin_in_space
-from jaxcomplete.engine import map_members, plan_of
-from jaxcomplete.explore.barrier import barrier_of
-from jaxcomplete.explore.newton_steps import footprint
-from jaxcomplete.explore.optax_steps import method_for
-from jaxcomplete.explore.phases import Problem
+from jaxcomplete.engine import plan_of
+from jaxcomplete.explore.barrier.log_barrier import barrier_of
+from jaxcomplete.explore.barrier.newton_steps import footprint
+from jaxcomplete.explore.barrier.optax_steps import Optimizer, method_for
+from jaxcomplete.explore.barrier.phases import BarrierProblem
+from jaxcomplete.explore.barrier.starts import scattered_starts
+from jaxcomplete.explore.barrier.two_phase import search
 from jaxcomplete.explore.search_inputs import check_mask, check_optimizer, check_steps, input_status
 from jaxcomplete.explore.solution import Solution, conclude
-from jaxcomplete.explore.starts import scattered_starts
-from jaxcomplete.explore.two_phase import search
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -32,10 +29,13 @@ from jaxcomplete.inputs import (
     check_dag,
     check_gamma,
     check_space,
+    graph_jit,
     near_unit,
     per_edge,
     usable_or_identity,
 )
+from jaxcomplete.margins import margin_in_space
+from jaxcomplete.numerics import map_members
 
 
 def maximize_margin(
@@ -43,7 +43,7 @@ def maximize_margin(
     gamma: Gamma,
     free: Numbers,
     space: Space = "covariance",
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     *,
     max_steps: int | None = None,
 ) -> Solution:
@@ -82,13 +82,13 @@ def maximize_margin(
     return _maximize_margin(dag, gamma, free, space, optimizer, check_steps(max_steps))
 
 
-@bounded_jit("space", "optimizer")
+@graph_jit("space", "optimizer")
 def _maximize_margin(
     dag: DAG,
     gamma: Entries | Array,
     free: Array,
     space: Space,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     max_steps: Array | None,
 ) -> Solution:
     one = partial(_widen, dag, space, optimizer, max_steps)
@@ -98,7 +98,7 @@ def _maximize_margin(
 def _widen(
     dag: DAG,
     space: Space,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     max_steps: Array | None,
     diagonal: Array,
     edges: Array,
@@ -109,7 +109,7 @@ def _widen(
     given = usable_or_identity(Entries(diagonal, edges), usable)
     scaled, units = near_unit(dag, given)
     no_floor = jnp.zeros((), edges.dtype)
-    problem = Problem(
+    problem = BarrierProblem(
         barrier=barrier_of(plan_of(dag), space),
         entries=lambda moved: Entries(scaled.diagonal, jnp.where(free, moved, scaled.edges)),
         cost=None,

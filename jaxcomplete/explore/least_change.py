@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from functools import lru_cache, partial
+from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcomplete.compiler import bounded_jit
-from jaxcomplete.engine import GRAPHS_CACHED, map_members
-from jaxcomplete.explore.newton_steps import footprint
-from jaxcomplete.explore.repair_methods import LARGE, repair_member
+from jaxcomplete.compiler import setting
+from jaxcomplete.explore.barrier.newton_steps import footprint
+from jaxcomplete.explore.repair.methods import LARGE, repair_member
 from jaxcomplete.explore.search_inputs import check_floor, check_mask, check_steps, check_weights
 from jaxcomplete.explore.solution import Solution
 from jaxcomplete.graphs import DAG, Graph, list_names
@@ -23,13 +22,16 @@ from jaxcomplete.inputs import (
     Space,
     as_entries,
     batch_of,
+    by_structure,
     check_batches,
     check_dag,
     check_gamma,
     check_space,
+    graph_jit,
     is_traced,
     needs_graph,
 )
+from jaxcomplete.numerics import map_members
 from jaxcomplete.patterns import as_graph, perfect_dag
 
 
@@ -77,7 +79,8 @@ def nearest(
     check_space(space)
     gamma, edge_count = check_gamma(dag, gamma), len(dag.edges)
     dtype = jax.tree.leaves(gamma)[0].dtype
-    methods = _methods(dag, space, floor is None, plain=fixed is None and weights is None)
+    methods = _methods(dag, space, floor is None, fixed is None and weights is None)
+    methods = setting("repair_methods", methods)
     fixed = np.zeros(edge_count, bool) if fixed is None else check_mask(dag, fixed, "fixed")
     weights = np.ones(edge_count, dtype) if weights is None else check_weights(dag, weights, dtype)
     least = check_floor(dag, floor, dtype)
@@ -109,7 +112,7 @@ def _oriented(graph: DAG | Graph) -> DAG:
     return perfect_dag(as_graph(graph))
 
 
-@lru_cache(GRAPHS_CACHED)
+@by_structure()
 def _methods(dag: DAG, space: Space, default_floor: bool, plain: bool) -> tuple[str, ...]:
     """In the order in which they are tried."""
     p, edge_count = len(dag.nodes), len(dag.edges)
@@ -121,7 +124,7 @@ def _methods(dag: DAG, space: Space, default_floor: bool, plain: bool) -> tuple[
     return ("dual", "splitting", "barrier") if plain and is_complete else ("splitting", "barrier")
 
 
-@bounded_jit("space", "methods")
+@graph_jit("space", "methods")
 def _nearest(
     dag: DAG,
     gamma: Entries | Array,

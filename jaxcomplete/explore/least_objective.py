@@ -8,16 +8,16 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.engine import plan_of
-from jaxcomplete.explore.barrier import barrier_of
-from jaxcomplete.explore.optax_steps import method_for
-from jaxcomplete.explore.phases import Problem
+from jaxcomplete.explore.barrier.log_barrier import barrier_of
+from jaxcomplete.explore.barrier.optax_steps import Optimizer, method_for
+from jaxcomplete.explore.barrier.phases import BarrierProblem
+from jaxcomplete.explore.barrier.two_phase import search
 from jaxcomplete.explore.search_inputs import (
     check_floor,
     check_optimizer,
@@ -26,7 +26,6 @@ from jaxcomplete.explore.search_inputs import (
     input_status,
 )
 from jaxcomplete.explore.solution import Solution, conclude
-from jaxcomplete.explore.two_phase import search
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -52,7 +51,7 @@ def minimize(
     dag: DAG,
     floor: ArrayLike | None = None,
     space: Space = "covariance",
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     *,
     max_steps: int | None = None,
 ) -> Solution:
@@ -121,7 +120,7 @@ def _minimize(
     objective: Callable[[Any], ArrayLike],
     build: Callable[[Any], Any],
     space: Space,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
 ) -> Solution:
     start, unravel = ravel_pytree(params)
 
@@ -148,7 +147,7 @@ def _minimize(
         entries = Entries(*(part.astype(start.dtype) for part in built(variables)))
         return near_unit(dag, entries)[0]
 
-    problem = Problem(barrier_of(plan_of(dag), space), scaled, cost, floor, max_steps)
+    problem = BarrierProblem(barrier_of(plan_of(dag), space), scaled, cost, floor, max_steps)
     method = method_for(optimizer, start.size, unravel)
     outcome = search(problem, method, start[None], usable)
     found = jnp.where(usable, outcome.variables, start)

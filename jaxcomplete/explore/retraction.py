@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcomplete.compiler import ProgramTooLarge, bounded_jit, map_lanes, on_each_device
-from jaxcomplete.engine import factorize, holds, loops, plan_of
+from jaxcomplete.compiler import ProgramTooLarge, map_lanes, on_each_device
+from jaxcomplete.engine import factorize, holds, plan_of
 from jaxcomplete.explore.retraction_program import retraction_program
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
@@ -24,10 +24,12 @@ from jaxcomplete.inputs import (
     check_dag,
     check_gamma,
     check_space,
+    graph_jit,
     is_traced,
     needs_graph,
     usable_or_identity,
 )
+from jaxcomplete.numerics import loops
 
 #: Each further try shrinks the edges this many times more.
 _SHRINK_RATIO = 8
@@ -138,12 +140,12 @@ def _run(dag: DAG, entries: Entries, slack: Any, space: Space) -> list[Array]:
     return [factors[..., owners], jnp.where(jnp.isnan(usable), jnp.nan, total[..., 0]), usable]
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _violation(dag: DAG, gamma: Entries | Array, slack: Any, space: Space) -> Array:
     return _run(dag, as_entries(dag, gamma), slack, space)[1]
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _retract(dag: DAG, gamma: Entries | Array, slack: Any, space: Space) -> Entries:
     def of_share(diagonal: Array, edges: Array, slack: Array) -> Entries:
         factors, total, slack = _run(dag, Entries(diagonal, edges), slack.reshape(()), space)

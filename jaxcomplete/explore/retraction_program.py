@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxcomplete.compiler import ONE, Builder, Function, Program, Slot
 from jaxcomplete.engine import (
-    GRAPHS_CACHED,
     CholeskyRow,
     CorrelationRecorder,
     Plan,
@@ -21,6 +20,7 @@ from jaxcomplete.engine import (
     pair,
     unexplained,
 )
+from jaxcomplete.inputs import GRAPHS_CACHED
 
 #: A row is scaled back after every so many of its columns.
 _COLUMNS_PER_FACTOR = 4

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jaxcomplete.graphs import DAG, align_last_axis
@@ -68,7 +67,11 @@ def check_steps(max_steps: Any) -> Any:
 
 
 def check_optimizer(optimizer: Any) -> None:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+    if optimizer is None:
+        return
+    import optax
+
+    if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
             "optimizer must be an optax transformation, such as optax.adam(0.01), "
             f"got {type(optimizer).__name__}"

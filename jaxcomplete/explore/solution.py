@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.completion import complete_in_space
-from jaxcomplete.engine import factorize, holds, linalg, plan_of
-from jaxcomplete.explore.two_phase import Outcome
+from jaxcomplete.engine import factorize, holds, plan_of
+from jaxcomplete.explore.endpoint import Endpoint
 from jaxcomplete.graphs import DAG, counted, list_names
 from jaxcomplete.inputs import (
     Entries,
@@ -25,6 +25,7 @@ from jaxcomplete.inputs import (
     summary,
     to_matrix,
 )
+from jaxcomplete.numerics import linalg
 
 #: On a wider complete DAG, the library's Cholesky gives the verdict in a fraction of the time.
 _WIDEST_BY_PIVOTS = 64
@@ -65,6 +66,8 @@ class Solution:
     _floor: Array
     params: Any = None
 
+    _named_fields = ("dag",)
+
     def explain(self, index: int | Sequence[int] = ()) -> str:
         """The outcome for one member of the batch in words, with what to try if it failed.
 
@@ -91,7 +94,7 @@ class Solution:
 def conclude(
     dag: DAG,
     space: Space,
-    outcome: Outcome,
+    outcome: Endpoint,
     start_status: Array,
     entries: Entries,
     value: Array,

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
+from weakref import WeakValueDictionary
 
 import jax
 import networkx as nx
@@ -17,6 +18,9 @@ from jaxcomplete.graphs.labels import Frame, LabelledMatrix, split_labels
 from jaxcomplete.graphs.naming import closest_match, list_names
 
 Edge = tuple[Hashable, Hashable]
+#: The attributes that hold positions and no names.
+_STRUCTURE = {"edge_index", "topological_order", "neighbour_index", "_order", "_cycle"}
+_structures: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
 
 class Pattern:
@@ -95,6 +99,21 @@ class Pattern:
         ends = np.array([(index[a], index[b]) for a, b in self.edges], np.int32).reshape(-1, 2)
         ends.flags.writeable = False
         return ends
+
+    @cached_property
+    def _unnamed(self) -> Self:
+        """The structure alone, with positions for names. Equal structures share one object."""
+        key = type(self), len(self.nodes), self.edge_index.tobytes()
+        known = _structures.get(key)
+        return known or _structures.setdefault(key, self._renamed(tuple(range(len(self.nodes)))))
+
+    def _renamed(self, nodes: tuple[Hashable, ...]) -> Self:
+        """Under other distinct names. The structure was checked once, and is not checked again."""
+        other = object.__new__(type(self))
+        edges = tuple((nodes[a], nodes[b]) for a, b in self.edge_index.tolist())
+        kept = {name: vars(self)[name] for name in vars(self).keys() & _STRUCTURE}
+        vars(other).update(kept, nodes=nodes, edges=edges)
+        return other
 
     def _check_nodes(self) -> None:
         if not self.nodes:

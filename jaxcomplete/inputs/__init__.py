@@ -29,9 +29,11 @@ from jaxcomplete.inputs.scalars import as_count, as_dtype, as_eta, as_key
 from jaxcomplete.inputs.scaling import near_unit, outer, per_edge, units_of
 from jaxcomplete.inputs.slots import block_slots, entry_slots, slot_values
 from jaxcomplete.inputs.status import Status
+from jaxcomplete.inputs.structure import GRAPHS_CACHED, by_structure, graph_jit
 from jaxcomplete.inputs.triangles import join_triangles, read_pattern
 
 __all__ = [
+    "GRAPHS_CACHED",
     "Entries",
     "Explanation",
     "Gamma",
@@ -50,11 +52,13 @@ __all__ = [
     "batch_of",
     "block_slots",
     "broadcast_entries",
+    "by_structure",
     "check_batches",
     "check_dag",
     "check_gamma",
     "check_space",
     "entry_slots",
+    "graph_jit",
     "html_table",
     "is_traced",
     "join_triangles",

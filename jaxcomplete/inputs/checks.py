@@ -11,16 +11,16 @@ import networkx as nx
 import numpy as np
 from jax import Array
 
-from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.graphs import DAG, Graph, LabelledMatrix, Pattern, align, align_last_axis
 from jaxcomplete.inputs.entries import Entries, Gamma, Space
 from jaxcomplete.inputs.messages import warn
+from jaxcomplete.inputs.structure import graph_jit
 from jaxcomplete.inputs.triangles import read_pattern
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _WITHOUT_GRAPH = "With no graph, call jaxcomplete.complete(gamma) or jaxcomplete.repair(gamma)"
-_read_compiled = bounded_jit()(read_pattern)
+_read_compiled = graph_jit()(read_pattern)
 
 
 def check_space(space: str) -> None:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcomplete.graphs import Frame, LabelledMatrix, Pattern
 from jaxcomplete.inputs.slots import entry_slots
+from jaxcomplete.numerics import namespace
 
 #: What the entries of a matrix are: covariances (or correlations), or those of its inverse.
 Space = Literal["covariance", "precision"]
@@ -43,6 +44,9 @@ else:
         diagonal: Array
         edges: Array
 
+        #: Tells `sharded` that the last axis of each field is no part of the batch.
+        _member_rank = 1
+
 
 #: A partial matrix, or a batch of them, in any form that the functions take.
 Gamma: TypeAlias = (
@@ -54,11 +58,6 @@ def batch_of(gamma: Entries | Array) -> tuple[int, ...]:
     if isinstance(gamma, Entries):
         return jnp.broadcast_shapes(gamma.diagonal.shape[:-1], gamma.edges.shape[:-1])
     return gamma.shape[:-2]
-
-
-def namespace(*arrays: Any) -> Any:
-    """NumPy for arrays on the host, where float64 needs no setting; otherwise `jax.numpy`."""
-    return jnp if any(isinstance(array, Array) for array in arrays) else np
 
 
 def broadcast_entries(entries: Entries) -> Entries:

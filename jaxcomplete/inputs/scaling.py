@@ -5,7 +5,8 @@ from typing import Any
 from jax import Array
 
 from jaxcomplete.graphs import Pattern
-from jaxcomplete.inputs.entries import Entries, namespace
+from jaxcomplete.inputs.entries import Entries
+from jaxcomplete.numerics import namespace
 
 
 def units_of(variances: Any) -> Any:

@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.graphs import Pattern
-from jaxcomplete.inputs.entries import Entries, namespace
+from jaxcomplete.inputs.entries import Entries
 from jaxcomplete.inputs.scaling import per_edge
+from jaxcomplete.numerics import namespace
 
 
 def join_triangles(above: Any, below: Any, unit: Any) -> tuple[Any, Any]:

@@ -2,5 +2,14 @@
 
 from jaxcomplete.montecarlo.rare_failures import FailureProbability, failure_probability
 from jaxcomplete.montecarlo.runner import MonteCarloResult, monte_carlo
+from jaxcomplete.montecarlo.stress import MOST_STRESSED_PAIRS, Stress, stress_test
 
-__all__ = ["FailureProbability", "MonteCarloResult", "failure_probability", "monte_carlo"]
+__all__ = [
+    "MOST_STRESSED_PAIRS",
+    "FailureProbability",
+    "MonteCarloResult",
+    "Stress",
+    "failure_probability",
+    "monte_carlo",
+    "stress_test",
+]

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxcomplete.compiler import by_platform, cache_key
 from jaxcomplete.completion import Completion, complete_in_space
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
@@ -154,7 +155,7 @@ class Experiment:
 
     def _identity(self) -> tuple[Any, ...]:
         functions = id(self.draw), id(self.statistic), *self.digests.values()
-        return self.dag, self.space, self.dtype, self.batch, *functions
+        return cache_key(), self.dag._unnamed, self.space, self.dtype, self.batch, *functions
 
     def __hash__(self) -> int:
         return hash(self._identity())
@@ -180,4 +181,4 @@ def _histogram(values: Array, bins: int) -> Array:
         matches = values[None] == jnp.arange(bins, dtype=values.dtype)[:, None]
         return matches.sum(1, dtype=jnp.int32)
 
-    return lax.platform_dependent(cpu=by_updates, default=by_comparison)
+    return by_platform(cpu=by_updates, default=by_comparison)

@@ -14,13 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import stats
+from scipy.special import chdtrc, log_ndtr
 
-from jaxcomplete.compiler import bounded_jit
-from jaxcomplete.engine import finite_or
 from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Space
+from jaxcomplete.inputs import Space, graph_jit
 from jaxcomplete.montecarlo.noise import Noise, fails_at, normals, pivots_at
+from jaxcomplete.numerics import finite_or
 from jaxcomplete.sampling import Words, advanced, keys_from, words
 
 #: In standard deviations. A failure further out has a probability below the least float.
@@ -65,9 +64,10 @@ def failure_modes(dag: DAG, space: Space, noise: Noise, seed: Words) -> Modes | 
     if min(distances) >= 0.99 * HORIZON:
         return None
     # Beyond a radius lies no more than this, and the short chains may overstate the radius.
-    at_most = stats.chi2.logsf((np.array(distances) / 1.3) ** 2, np.maximum(sizes, 1))
+    with np.errstate(divide="ignore"):
+        at_most = np.log(chdtrc(np.maximum(sizes, 1), (np.array(distances) / 1.3) ** 2))
     reached = np.array(distances) < 0.99 * HORIZON
-    nodes = nodes[reached & (at_most >= stats.norm.logsf(min(distances)) + _NEGLIGIBLE)]
+    nodes = nodes[reached & (at_most >= log_ndtr(-min(distances)) + _NEGLIGIBLE)]
     count = max(_LANES // len(nodes) // 2 * 2, _LEAST_CHAINS)
     found = [
         _modes_of(_Chains(*each), max(_MOST_ENDS // len(nodes), 4))
@@ -82,7 +82,7 @@ def failure_modes(dag: DAG, space: Space, noise: Noise, seed: Words) -> Modes | 
 def _modes_of(chains: _Chains, most_ends: int) -> Modes:
     """One pivot's distinct ends, a law fitted to its chains, and one that covers all signs."""
     distances = np.linalg.norm(chains.ends, axis=1)
-    log_masses = stats.norm.logsf(distances)
+    log_masses = log_ndtr(-distances)
     near = _Chains(*(field[log_masses >= log_masses.max() + _NEGLIGIBLE] for field in chains))
     mean, square = near.means.mean(0), near.squares.mean(0)
     variance = 1 + np.maximum(square - mean**2, 0)
@@ -115,7 +115,7 @@ def _run_chains(
     )
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _iterate(
     dag: DAG, space: Space, noise: Noise, seed: Words, start: Words, nodes: Array, steps: Array
 ) -> _Chains:

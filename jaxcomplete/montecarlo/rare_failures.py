@@ -18,9 +18,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from scipy.special import softmax
 
-from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion import complete_covariance
-from jaxcomplete.engine import matmul
 from jaxcomplete.graphs import DAG, align_last_axis
 from jaxcomplete.inputs import (
     Gamma,
@@ -32,6 +30,7 @@ from jaxcomplete.inputs import (
     batch_of,
     check_dag,
     check_space,
+    graph_jit,
     is_traced,
     near_unit,
     per_edge,
@@ -40,6 +39,7 @@ from jaxcomplete.inputs import (
 )
 from jaxcomplete.montecarlo.failure_modes import HORIZON, Modes, failure_modes
 from jaxcomplete.montecarlo.noise import Noise, fails_at, normals
+from jaxcomplete.numerics import matmul
 from jaxcomplete.sampling import Words, draws_at_once, keys_from, seed_of, words
 
 _PILOT_DRAWS, _PILOTS = 1 << 14, 2
@@ -75,7 +75,7 @@ class _Mixture(NamedTuple):
     log_shares: Array
 
 
-class _Sums(NamedTuple):
+class _FailureSums(NamedTuple):
     """Over the failures, with weights in units of exp(peak)."""
 
     peak: Any
@@ -85,10 +85,10 @@ class _Sums(NamedTuple):
     noise: Any
     parts: Any
 
-    def merged(self, other: _Sums) -> _Sums:
+    def merged(self, other: _FailureSums) -> _FailureSums:
         peak = max(self.peak, other.peak)
         a, b = math.exp(self.peak - peak), math.exp(other.peak - peak)
-        return _Sums(
+        return _FailureSums(
             peak,
             a * self.weights + b * other.weights,
             a * a * self.squares + b * b * other.squares,
@@ -190,7 +190,9 @@ def _checked_noise(dag: DAG, gamma: Gamma, scale: Numbers) -> Noise:
     return Noise(scaled, jnp.asarray(scales, units.dtype))
 
 
-def _with_shares(found: Modes, plain: Modes, run: Callable[..., _Sums]) -> tuple[Modes, np.ndarray]:
+def _with_shares(
+    found: Modes, plain: Modes, run: Callable[..., _FailureSums]
+) -> tuple[Modes, np.ndarray]:
     """The noise's own law joins the modes, which bounds every weight."""
     guess = np.append(softmax(found.log_masses), 0)
     modes = Modes(*map(np.concatenate, zip(found, plain, strict=True)))
@@ -204,7 +206,7 @@ def _with_shares(found: Modes, plain: Modes, run: Callable[..., _Sums]) -> tuple
     return modes, shares
 
 
-def _estimate(sums: _Sums, n: int) -> tuple[float, float, float]:
+def _estimate(sums: _FailureSums, n: int) -> tuple[float, float, float]:
     """The probability, its standard error and the effective size."""
     if not sums.weights:
         return 0.0, math.inf, 0.0
@@ -226,7 +228,7 @@ def _run(
     shares: np.ndarray,
     stage: int,
     n: int,
-) -> _Sums:
+) -> _FailureSums:
     """Each stage has a stretch of the stream to itself."""
     # Few sizes of mixture are ever compiled.
     size = 1 if len(shares) == 1 else max(1 << (len(shares) - 1).bit_length(), 16)
@@ -249,10 +251,13 @@ def _run(
         )
         for first in range(0, n, lanes)
     )
-    return reduce(_Sums.merged, (_Sums(*(np.asarray(x, float) for x in sums)) for sums in chunks))
+    return reduce(
+        _FailureSums.merged,
+        (_FailureSums(*(np.asarray(x, float) for x in sums)) for sums in chunks),
+    )
 
 
-@bounded_jit("space", "lanes")
+@graph_jit("space", "lanes")
 def _weigh(
     dag: DAG,
     space: Space,
@@ -262,7 +267,7 @@ def _weigh(
     seed: Words,
     start: Words,
     count: Array,
-) -> _Sums:
+) -> _FailureSums:
     (means, variances, log_shares), dtype = mixture, noise.scale.dtype
     numbers = normals(keys_from(seed, start, lanes), len(dag.edges) + 1, dtype)
     ends = jnp.cumsum(jnp.exp(log_shares))
@@ -278,4 +283,4 @@ def _weigh(
     peak = log_weights.max(where=counted, initial=jnp.finfo(dtype).min / 2)
     weights = jnp.where(counted, jnp.exp(log_weights - peak), 0)
     parts = matmul(weights, jnp.exp(logs + log_weights[:, None]))
-    return _Sums(peak, weights.sum(), (weights**2).sum(), matmul(weights, points), parts)
+    return _FailureSums(peak, weights.sum(), (weights**2).sum(), matmul(weights, points), parts)

@@ -16,7 +16,6 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from scipy.special import betaincinv
 
-from jaxcomplete.engine import check_mesh, device_mesh
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Space, as_count, short_repr, warn
 from jaxcomplete.montecarlo import hosts, rounds
@@ -26,6 +25,7 @@ from jaxcomplete.montecarlo.identity import describe, summary_of
 from jaxcomplete.montecarlo.kept import Kept
 from jaxcomplete.montecarlo.sweep import as_params
 from jaxcomplete.montecarlo.tally import Tally
+from jaxcomplete.numerics import check_mesh, device_mesh
 from jaxcomplete.sampling import draws_at_once, seed_of
 
 #: What each end of a 95% interval leaves out.

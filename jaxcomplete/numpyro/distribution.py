@@ -152,8 +152,8 @@ class DAGCorrelation(Distribution):
         self.dag, self.eta, self._held = dag, as_eta(eta, as_dtype(None)), held
         known = stacked(self._values, as_dtype(None), scalars=True)
         balls = balls_for_draws(self._ordered, "covariance", held)
-        check_room(balls, known)
-        if not is_traced(known) and (holes := nodes_without_room(balls, known)):
+        check_room(dag, balls, known)
+        if not is_traced(known) and (holes := nodes_without_room(dag, balls, known)):
             warn(
                 f"some coordinates leave no room for the given edges into {list_names(holes)}, so "
                 "NUTS may diverge; if the model allows it, put those nodes before their parents"

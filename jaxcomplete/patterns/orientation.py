@@ -15,8 +15,6 @@ import networkx as nx
 import numpy as np
 from jax import Array
 
-from jaxcomplete.completion import covariance_margin
-from jaxcomplete.engine import least_on_host
 from jaxcomplete.graphs import DAG, Graph, acyclic_orders
 from jaxcomplete.inputs import (
     Entries,
@@ -27,7 +25,8 @@ from jaxcomplete.inputs import (
     units_of,
     warn,
 )
-from jaxcomplete.patterns.maxdet_explanation import invalid_entries
+from jaxcomplete.margins import covariance_margin, least_on_host
+from jaxcomplete.patterns.maxdet.explanation import invalid_entries
 from jaxcomplete.patterns.pattern_inputs import as_graph, perfect_dag
 
 #: The largest graph that is searched. A chordal one needs no search.

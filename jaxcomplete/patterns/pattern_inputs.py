@@ -4,9 +4,9 @@ from functools import lru_cache
 
 from jax import Array
 
-from jaxcomplete.engine import stacks
 from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import Entries, to_matrix, usable_or_identity
+from jaxcomplete.numerics import stacks
 
 
 def as_graph(graph: object) -> Graph:

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import bounded_jit
 from jaxcomplete.completion import Completion, complete_covariance, complete_in_space
-from jaxcomplete.engine import linalg, padded
 from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import (
     Entries,
@@ -22,9 +20,11 @@ from jaxcomplete.inputs import (
     as_entries,
     block_slots,
     broadcast_entries,
+    by_structure,
     check_dag,
     check_gamma,
     check_space,
+    graph_jit,
     near_unit,
     outer,
     per_edge,
@@ -33,8 +33,9 @@ from jaxcomplete.inputs import (
     units_of,
     usable_or_identity,
 )
-from jaxcomplete.patterns.known_blocks import cliques_are_positive
-from jaxcomplete.patterns.maxdet import complete_maxdet
+from jaxcomplete.numerics import linalg, padded
+from jaxcomplete.patterns.maxdet.complete import complete_maxdet
+from jaxcomplete.patterns.maxdet.known_blocks import cliques_are_positive
 from jaxcomplete.patterns.pattern_inputs import as_graph
 
 
@@ -99,7 +100,7 @@ def in_model(
     return _in_model(dag, full, space, jnp.asarray(tolerance, full.dtype))
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _in_model(dag: DAG, matrix: Array, space: Space, tolerance: Array) -> Array:
     matrix = lax.stop_gradient(matrix)
     matrix /= outer(units_of(jnp.diagonal(matrix, axis1=-2, axis2=-1)))
@@ -163,12 +164,12 @@ def complete_via_closure(dag: DAG, gamma: Gamma) -> Completion:
     return complete_covariance(_closure(dag), _fill_closure(dag, as_entries(dag, gamma)))
 
 
-@lru_cache(maxsize=16)
+@by_structure(16)
 def _closure(dag: DAG) -> DAG:
     return dag.perfect_closure()
 
 
-@bounded_jit()
+@graph_jit()
 def _fill_closure(dag: DAG, entries: Entries) -> Entries:
     """Parents first, Σ[added, j] = Σ[added, pa] β. A family of the closure holds all it needs."""
     closure, p = _closure(dag), len(dag.nodes)

@@ -8,12 +8,14 @@ from jaxcomplete.plain.problem import (
     edge_weights,
     find_nodes,
     fixed_edges,
+    names_for_rows,
     note_ignored,
     note_isolated,
     pattern_of,
     problem_of,
 )
 from jaxcomplete.plain.repairs import Repair
+from jaxcomplete.plain.scenarios import scenario_blocks
 
 __all__ = [
     "BlankDiagonal",
@@ -28,9 +30,11 @@ __all__ = [
     "find_nodes",
     "fixed_edges",
     "member",
+    "names_for_rows",
     "note_ignored",
     "note_isolated",
     "pattern_of",
     "problem_of",
     "repair",
+    "scenario_blocks",
 ]

@@ -19,7 +19,6 @@ from jaxcomplete.graphs import (
     LabelledMatrix,
     Pattern,
     holds_names,
-    list_names,
     positions,
     split_labels,
 )
@@ -40,6 +39,7 @@ from jaxcomplete.plain.problem import (
     edge_weights,
     find_nodes,
     fixed_edges,
+    names_for_rows,
     note_isolated,
     problem_of,
 )
@@ -236,29 +236,14 @@ def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any, in_order: bool
     else:
         pairs = list(given)
         dag = DAG(pairs, None if pairs else names or range(p))
-    if names is None:
-        names = _names_for_rows(dag, p, in_order)
+    if names is None and in_order and len(dag.nodes) == p:
+        names = dag.nodes
+    names = names or names_for_rows(dag.nodes, p, True, "give a DataFrame")
     nodes = [names[row] for row in find_nodes(dag.nodes, names, "dag")]
     listed = set(nodes)
     if not all(isinstance(name, int) for name in names):
         note_isolated([name for name in names if name not in listed], nodes)
     return DAG([(nodes[a], nodes[b]) for a, b in dag.edge_index.tolist()], names)
-
-
-def _names_for_rows(dag: DAG, p: int, in_order: bool) -> Sequence[Hashable]:
-    """What the graph calls the rows of a matrix that has no names."""
-    if set(dag.nodes) <= set(range(p)) and not (in_order and len(dag.nodes) == p):
-        return range(p)
-    if len(dag.nodes) != p:
-        raise ValueError(
-            f"the graph has the nodes {list_names(dag.nodes)}, but the matrix has {p} rows and no "
-            "names; give a DataFrame, or number the nodes from 0"
-        )
-    if in_order:
-        return dag.nodes
-    names = range(1, p + 1) if set(dag.nodes) == set(range(1, p + 1)) else dag.nodes
-    warn(f"the matrix has no names, so its rows are taken as {list_names(names)}")
-    return names
 
 
 def _like(gamma: Any, matrix: np.ndarray) -> np.ndarray | DataFrame:

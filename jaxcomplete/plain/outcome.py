@@ -1,21 +1,20 @@
 """Completing a problem by the method that suits its graph."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxcomplete.completion import (
     SEMIDEFINITE_SLACK,
     complete_in_space,
-    covariance_margin,
     diagnose_completion,
     inflated,
     nudged,
-    precision_margin,
 )
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Entries, Explanation, Space, Status, outer, to_matrix
+from jaxcomplete.margins import covariance_margin, precision_margin
 from jaxcomplete.patterns import MAX_STEPS, complete_maxdet, diagnose_maxdet, singular_over_pattern
 from jaxcomplete.plain.problem import Problem
 
@@ -47,6 +46,20 @@ class Outcome:
         self.status, self.logdet = np.asarray(self.result.status), np.asarray(self.result.logdet)
         #: The members that count as completed although they are singular.
         self.semidefinite = np.zeros(problem.batch, bool)
+
+    @classmethod
+    def of_matrices(
+        cls, problem: Problem, space: Space, matrix: np.ndarray, valid: np.ndarray, singular: Any
+    ) -> Self:
+        """Of full matrices that were found otherwise. `singular` is None if none may be."""
+        outcome = cls(problem, space)
+        if singular is not None:
+            outcome.accept_singular(on_boundary=singular)
+        outcome.matrix, outcome.status = matrix, np.where(valid, outcome.status, Status.UNDECIDED)
+        definite = outcome.feasible & ~outcome.semidefinite
+        outcome.logdet = np.full(valid.shape, np.nan)
+        outcome.logdet[definite] = np.linalg.slogdet(matrix[definite])[1]
+        return outcome
 
     def _complete(self, entries: Entries) -> Any:
         if isinstance(self.graph, DAG):

@@ -113,6 +113,28 @@ def note_isolated(absent: Sequence[Hashable], listed: Iterable[Hashable]) -> Non
         )
 
 
+def names_for_rows(
+    nodes: Sequence[Hashable], p: int, in_order: bool, how_to_name: str
+) -> Sequence[Hashable]:
+    """What a graph calls the p rows of a matrix that has no names.
+
+    Whole numbers count the rows, from 0 if they can and else from 1. Other names are given to the
+    rows in turn, if there are p of them and their order means something.
+    """
+    for first in (0, 1):
+        if set(nodes) <= set(range(first, first + p)):
+            if nodes and 0 not in nodes:
+                warn(f"the matrix has no names, so its rows are numbered from {first}")
+            return range(first, first + p)
+    if in_order and len(nodes) == p:
+        warn(f"the matrix has no names, so its rows are taken as {list_names(nodes)}")
+        return nodes
+    raise ValueError(
+        f"the graph has the nodes {list_names(nodes)}, but the matrix has {p} rows and no names; "
+        f"{how_to_name}, or number the nodes from 0 or from 1"
+    )
+
+
 def find_nodes(names: Sequence[Hashable], nodes: Sequence[Hashable], where: str) -> list[int]:
     """The positions of nodes that were named as text."""
     position = {str(node): n for n, node in enumerate(nodes)}

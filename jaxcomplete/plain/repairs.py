@@ -14,7 +14,7 @@ from jaxcomplete.inputs import Entries, Space, Status, warn
 from jaxcomplete.plain.outcome import Index, extreme_eigenvalues
 from jaxcomplete.plain.problem import Problem
 from jaxcomplete.plain.rounding import round_repair, with_rounded_diagonal
-from jaxcomplete.plain.search import Found, Search
+from jaxcomplete.plain.search import Found, RepairSearch
 
 #: SciPy's `multivariate_normal` wants a least eigenvalue above 2.2e-10 of the greatest.
 USABLE_RATIO = 2.5e-10
@@ -41,7 +41,7 @@ class Repair:
             warn("most correlations are far beyond ±1; if they are percentages, divide them by 100")
         if digits is not None:
             problem = with_rounded_diagonal(problem, fixed, digits)
-        search = Search(problem, space, fixed, weights)
+        search = RepairSearch(problem, space, fixed, weights)
         if floor is None:
             found = _usable(search)
         else:
@@ -100,7 +100,7 @@ class Repair:
         return cause
 
 
-def _usable(search: Search) -> Found:
+def _usable(search: RepairSearch) -> Found:
     """Under the least floor that leaves the completed matrix fit for SciPy, if one is allowed."""
     problem = search.problem
     # On a full matrix the spaces differ only in what the floor bounds; SciPy bounds eigenvalues.
@@ -127,7 +127,7 @@ def _ratios(found: Found) -> np.ndarray:
     return np.nan_to_num(np.divide(*extreme_eigenvalues(found.outcome.matrix, found.completed)))
 
 
-def _semidefinite(search: Search) -> Found:
+def _semidefinite(search: RepairSearch) -> Found:
     """Under a floor of 0."""
     first, second = _RAISES
     # A valid matrix gets room enough to come back unchanged.

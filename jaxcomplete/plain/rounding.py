@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxcomplete.completion import SEMIDEFINITE_SLACK
 from jaxcomplete.graphs import counted
-from jaxcomplete.inputs import Entries, Status, read_pattern, warn
+from jaxcomplete.inputs import Entries, read_pattern, warn
 from jaxcomplete.plain.outcome import NotCompletable, Outcome, extreme_eigenvalues
 from jaxcomplete.plain.problem import Problem
-from jaxcomplete.plain.search import Found, Search
+from jaxcomplete.plain.search import Found, RepairSearch
 
 MOST_DIGITS = 15
 _SLACK = SEMIDEFINITE_SLACK / 4
@@ -45,7 +45,7 @@ def with_rounded_diagonal(problem: Problem, fixed: np.ndarray, digits: int) -> P
 
 
 def round_repair(
-    search: Search, found: Found, digits: int, floor: float | None, ratio: float
+    search: RepairSearch, found: Found, digits: int, floor: float | None, ratio: float
 ) -> Outcome:
     """An outcome whose matrices have that many decimals; `UNDECIDED` where none was found.
 
@@ -74,18 +74,14 @@ def round_repair(
         found = search.run(np.where(pending, np.fmin(higher, _HIGHEST_FLOOR), found.floors))
         pending = pending & found.completed
     entries = read_pattern(search.problem.graph, best)[0]
-    outcome = Outcome(search.problem._replace(entries=entries), search.space)
-    if floor == 0:
-        outcome.accept_singular(on_boundary=extreme_eigenvalues(best, done)[0] < _SLACK)
-    outcome.matrix, outcome.status = best, np.where(done, outcome.status, Status.UNDECIDED)
-    definite = outcome.feasible & ~outcome.semidefinite
-    outcome.logdet = np.full(done.shape, np.nan)
-    outcome.logdet[definite] = np.linalg.slogdet(best[definite])[1]
-    return outcome
+    singular = extreme_eigenvalues(best, done)[0] < _SLACK if floor == 0 else None
+    return Outcome.of_matrices(
+        search.problem._replace(entries=entries), search.space, best, done, singular
+    )
 
 
 def _best_rounding(
-    search: Search,
+    search: RepairSearch,
     found: Found,
     target: np.ndarray,
     wanted: np.ndarray,

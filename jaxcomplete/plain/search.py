@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, cast
 import networkx as nx
 import numpy as np
 
-from jaxcomplete.completion import inflated, margin_in_space
+from jaxcomplete.completion import inflated
 from jaxcomplete.explore import Solution, nearest
 from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import Entries, Space
+from jaxcomplete.margins import margin_in_space
 from jaxcomplete.patterns import perfect_dag
 from jaxcomplete.plain.outcome import Outcome, at_unit_diagonal
 from jaxcomplete.plain.problem import Problem
@@ -32,7 +33,7 @@ class Found(NamedTuple):
         return self.solved & self.outcome.feasible
 
 
-class Search:
+class RepairSearch:
     """Runs `nearest` on a DAG whose first edges are those of the problem."""
 
     def __init__(

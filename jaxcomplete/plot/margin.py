@@ -13,8 +13,6 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, TwoSlopeNorm
 
-from jaxcomplete.compiler import bounded_jit
-from jaxcomplete.completion import margin_in_space
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -24,8 +22,10 @@ from jaxcomplete.inputs import (
     check_dag,
     check_space,
     entry_slots,
+    graph_jit,
 )
 from jaxcomplete.io import printable
+from jaxcomplete.margins import margin_in_space
 
 Entry = tuple[Hashable, Hashable]
 Limits = tuple[float, float]
@@ -147,7 +147,7 @@ def _limits(dag: DAG, values: np.ndarray, place: int, given: Limits | None) -> L
     return -reach, reach
 
 
-@bounded_jit("space")
+@graph_jit("space")
 def _margins(
     dag: DAG, values: Array, places: Array, grid: Array, space: Space
 ) -> tuple[Array, Array]:

@@ -7,8 +7,6 @@ from typing import NamedTuple, TypeVar
 
 from jaxcomplete.compiler import ONE, ZERO, Builder, Program, ProgramTooLarge, Slot
 from jaxcomplete.engine import (
-    GRAPHS_CACHED,
-    SPREAD,
     CholeskyRow,
     CorrelationRecorder,
     SymbolicMatrix,
@@ -16,6 +14,8 @@ from jaxcomplete.engine import (
     loading_of,
     unexplained,
 )
+from jaxcomplete.inputs import GRAPHS_CACHED
+from jaxcomplete.numerics import SPREAD
 from jaxcomplete.sampling.balls import Balls
 
 #: A complete DAG with more nodes than this is one matrix product, and not worth recording.

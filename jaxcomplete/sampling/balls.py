@@ -12,15 +12,15 @@ n members of the parent's own ball, that is at most ρ Π_{i ≤ n} sech z_i. Su
 `powers`, and what they leave is the weight, which is at most 1.
 """
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import combinations, takewhile
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcomplete.engine import GRAPHS_CACHED, pair, plan_of
+from jaxcomplete.engine import pair, plan_of
 from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Space
+from jaxcomplete.inputs import Space, by_structure
 
 
 class Bound(NamedTuple):
@@ -33,7 +33,7 @@ class Bound(NamedTuple):
 
 
 class Balls:
-    """What the coordinates need to know of a DAG. It depends on `nodes` and `edges` alone.
+    """What the coordinates need to know of a DAG. It holds no names.
 
     `given` holds positions in `edges`. With `for_draws`, each ball's order is chosen to raise the
     weights. Otherwise it is the topological order, which `constrain` promises.
@@ -179,13 +179,13 @@ class Balls:
         return chains
 
 
-@lru_cache(GRAPHS_CACHED)
-def balls_of(dag: DAG, space: Space, given: tuple[int, ...] = ()) -> Balls:
+@by_structure()
+def balls_of(dag: DAG, space: Space, given: tuple[int, ...]) -> Balls:
     return Balls(dag, space, given, for_draws=False)
 
 
-@lru_cache(GRAPHS_CACHED)
-def balls_for_draws(dag: DAG, space: Space, given: tuple[int, ...] = ()) -> Balls:
+@by_structure()
+def balls_for_draws(dag: DAG, space: Space, given: tuple[int, ...]) -> Balls:
     """The topological order is kept where it rejects nothing, and seeded draws with it."""
     plain = balls_of(dag, space, given)
     return Balls(dag, space, given, for_draws=True) if plain.weighted else plain

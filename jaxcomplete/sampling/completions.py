@@ -12,7 +12,7 @@ rejected. Elsewhere a node whose earlier neighbours are no clique gives a weight
 from __future__ import annotations
 
 import math
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +20,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import bounded_jit
-from jaxcomplete.engine import GRAPHS_CACHED, finite_or, linalg, loops, matmul, padded
 from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import (
     Entries,
@@ -31,12 +29,15 @@ from jaxcomplete.inputs import (
     as_entries,
     as_eta,
     batch_of,
+    by_structure,
+    graph_jit,
     is_traced,
     known_mask,
     outer,
     to_matrix,
     warn,
 )
+from jaxcomplete.numerics import finite_or, linalg, loops, matmul, padded
 from jaxcomplete.patterns import as_graph, complete_maxdet, diagnose_maxdet
 from jaxcomplete.sampling.draws import MOST_KEPT
 from jaxcomplete.sampling.given import NoRoom
@@ -135,7 +136,7 @@ def sample_completions(
     return jnp.where(bounded & resolved, draws, jnp.nan)
 
 
-@lru_cache(GRAPHS_CACHED)
+@by_structure()
 def _rows_of(graph: Graph) -> _Rows:
     order, p = np.array(graph._order), len(graph.nodes)
     known = known_mask(graph)[np.ix_(order, order)]
@@ -217,7 +218,7 @@ def _slack(matrix: Array) -> float:
     return _SLACK * len(matrix) ** 0.5 * float(jnp.finfo(matrix.dtype).eps)
 
 
-@bounded_jit()
+@graph_jit()
 def _most_moved(graph: Graph, centre: Array) -> Array:
     """The share of its way to the centre that `_keep_definite` may move a draw."""
     centre = finite_or(lax.stop_gradient(centre / outer(jnp.sqrt(jnp.diagonal(centre)))), 0)
@@ -262,7 +263,7 @@ def _lanes(graph: Graph) -> int:
     return max(min(1024, (1 << 22) // len(graph.nodes) ** 2), 1)
 
 
-@bounded_jit("n")
+@graph_jit("n")
 def _in_closed_form(
     graph: Graph, n: int, seed: Words, entries: Entries, centre: Array, eta: Array
 ) -> Array:
@@ -276,7 +277,7 @@ def _in_closed_form(
     return draws.reshape(-1, *centre.shape)[:n]
 
 
-@bounded_jit("n")
+@graph_jit("n")
 def _by_rejection(
     graph: Graph, n: int, seed: Words, entries: Entries, centre: Array, eta: Array, limit: Array
 ) -> Accepted:

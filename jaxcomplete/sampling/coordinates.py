@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcomplete.compiler import bounded_jit, map_lanes
 from jaxcomplete.completion import complete_in_space
-from jaxcomplete.engine import appended, clipped, holds, log_spread, weighted_sum
+from jaxcomplete.engine import holds
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -29,6 +29,7 @@ from jaxcomplete.inputs import (
     per_edge,
     warn,
 )
+from jaxcomplete.numerics import appended, clipped, log_spread, weighted_sum
 from jaxcomplete.sampling import ball_programs
 from jaxcomplete.sampling.balls import Balls, balls_of
 from jaxcomplete.sampling.dense_balls import dense_forward, dense_loadings

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.engine import (
+from jaxcomplete.numerics import (
     appended,
     linalg,
     loading,

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcomplete.compiler import bounded_jit
+from jaxcomplete.compiler import bounded_jit, by_platform
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -92,10 +92,10 @@ def sample(
     if max_proposals is None:
         max_proposals = max(_EDGE_BUDGET // max(len(dag.edges), 1), PROPOSALS_EACH * n)
     limit = as_count(max_proposals, "max_proposals")
-    bounded = _has_bounded_weights(balls, concentration, known)
+    bounded = _has_bounded_weights(dag, balls, concentration, known)
     if balls.given:
         balls = balls_for_draws(given_first(dag, balls.given), space, balls.given)
-    check_room(balls, known)
+    check_room(dag, balls, known)
     if not balls.weighted:
         gamma, log_weights = _proposals(balls, n, seed, concentration, known)
         if balls.given:
@@ -147,7 +147,7 @@ def sample_weighted(
     gamma, log_weights = _proposals(balls, n, seed, concentration, known)
     if balls.given and not is_traced(log_weights) and (log_weights == -jnp.inf).all():
         try:
-            check_room(balls, known)
+            check_room(dag, balls, known)
         except NoRoom as refusal:
             warn(f"every weight is zero: {refusal}")
     return gamma, log_weights
@@ -164,7 +164,7 @@ def _checked(
     return seed_of(key), balls_for_draws(dag, space, held), count, concentration, known
 
 
-def _has_bounded_weights(balls: Balls, eta: Any, given: Any) -> Any:
+def _has_bounded_weights(dag: DAG, balls: Balls, eta: Any, given: Any) -> Any:
     """A radius that varies must have a power of at least 0. Zeros leave it at 1."""
     place, bounded = {edge: n for n, edge in enumerate(balls.given)}, True
     for node, power, fixed in zip(
@@ -172,7 +172,7 @@ def _has_bounded_weights(balls: Balls, eta: Any, given: Any) -> Any:
     ):
         if not fixed and power < 2:
             own = np.array([place[edge] for edge in balls.edges(node)[: len(balls.held[node])]])
-            bounded &= has_bounded_weight(balls.plan.dag.nodes[node], power, eta, given[own])
+            bounded &= has_bounded_weight(dag.nodes[node], power, eta, given[own])
     return bounded
 
 
@@ -190,7 +190,7 @@ def _with_lanes(balls: Balls, dtype: np.dtype, most: int, run: Callable[[int], A
     on_cpu, elsewhere = (min(most, proposals_at_once(balls, dtype, name)) for name in PLATFORMS)
     if on_cpu == elsewhere:
         return run(on_cpu)
-    return lax.platform_dependent(cpu=partial(run, on_cpu), default=partial(run, elsewhere))
+    return by_platform(cpu=partial(run, on_cpu), default=partial(run, elsewhere))
 
 
 @bounded_jit("n")

@@ -11,9 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcomplete.compiler import batch_shape
-from jaxcomplete.engine import GRAPHS_CACHED, pair, plan_of
+from jaxcomplete.engine import pair, plan_of
 from jaxcomplete.graphs import DAG, Graph, closest_match, list_names
-from jaxcomplete.inputs import Entries, Refusal, Status, is_traced
+from jaxcomplete.inputs import GRAPHS_CACHED, Entries, Refusal, Status, is_traced
 from jaxcomplete.patterns import complete_maxdet
 from jaxcomplete.sampling.balls import Balls, balls_of
 
@@ -102,12 +102,12 @@ def with_given(balls: Balls, free: Array, given: Any) -> Array:
     return jnp.concatenate(parts, -1)[..., np.argsort(np.append(balls.free, balls.given))]
 
 
-def refuse_without_room(balls: Balls, radii: np.ndarray, given: Array) -> None:
+def refuse_without_room(dag: DAG, balls: Balls, radii: np.ndarray, given: Array) -> None:
     """From the radii of some proposals, name the given entries if none of them has room."""
     blocked = ~np.logical_and.accumulate(radii > 0, 1).any(0)
     if not blocked.any():
         return
-    first, dag = int(blocked.argmax()), balls.plan.dag
+    first, dag = int(blocked.argmax()), balls.plan.dag._renamed(dag.nodes)
     node = balls.with_radius[first]
     among = {node, *balls.held[node]}
     if not balls.fixed_radii[first]:

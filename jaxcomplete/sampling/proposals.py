@@ -14,9 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxcomplete.compiler import bounded_jit
-from jaxcomplete.engine import factorize, holds, loops
+from jaxcomplete.compiler import bounded_jit, setting
+from jaxcomplete.engine import factorize, holds
+from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import is_traced
+from jaxcomplete.numerics import loops
 from jaxcomplete.sampling.balls import Balls
 from jaxcomplete.sampling.coordinates import Mapped, correlations
 from jaxcomplete.sampling.given import refuse_without_room
@@ -29,7 +31,8 @@ _ROOM_TRIALS = 1 << 16
 
 
 def proposals_at_once(balls: Balls, dtype: np.dtype, platform: str) -> int:
-    return draws_at_once(2 * len(balls.owner) + balls.plan.size, dtype, platform)
+    lanes = draws_at_once(2 * len(balls.owner) + balls.plan.size, dtype, platform)
+    return setting("proposals_at_once", lanes)
 
 
 def propose(balls: Balls, keys: Words, eta: Array) -> tuple[Array, Array]:
@@ -63,7 +66,7 @@ def log_envelope(balls: Balls, given: Array, eta: Array) -> Array:
     )
 
 
-def check_room(balls: Balls, given: Array) -> None:
+def check_room(dag: DAG, balls: Balls, given: Array) -> None:
     """Refuse given entries for which no room is found. Of traced ones, nothing can be told."""
     if not balls.given or is_traced(given):
         return
@@ -74,17 +77,17 @@ def check_room(balls: Balls, given: Array) -> None:
         if (radii > 0).all(1).any() or not (radii > 0)[:, balls.fixed_radii].all():
             break
     with jax.core.eval_context():
-        refuse_without_room(balls, radii, given)
+        refuse_without_room(dag, balls, radii, given)
 
 
-def nodes_without_room(balls: Balls, given: Array) -> list[Hashable]:
+def nodes_without_room(dag: DAG, balls: Balls, given: Array) -> list[Hashable]:
     """The nodes whose given entries some of a batch of proposals leave no room for."""
     if balls.fixed_radii.all():
         return []
     lanes = proposals_at_once(balls, given.dtype, "cpu")
     with jax.core.eval_context():
         radii = np.asarray(_radii(balls, lanes, words(0), words(0), given))
-    return [balls.plan.dag.nodes[balls.with_radius[n]] for n in np.flatnonzero((radii == 0).any(0))]
+    return [dag.nodes[balls.with_radius[n]] for n in np.flatnonzero((radii == 0).any(0))]
 
 
 @bounded_jit("lanes")

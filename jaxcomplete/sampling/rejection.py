@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomplete.compiler import with_rule
-from jaxcomplete.engine import loops
 from jaxcomplete.inputs import Refusal, is_traced
+from jaxcomplete.numerics import loops
 from jaxcomplete.sampling.stream import Words, advanced, keys_from, words
 
 #: Until this many proposals are weighed, their mean weight may be too low by this factor.

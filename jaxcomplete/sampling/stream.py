@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import ACCELERATOR, CPU
+from jaxcomplete.compiler import ACCELERATOR, CPU, by_platform
 from jaxcomplete.inputs import as_key
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -112,4 +112,4 @@ def _computed_once(function: Callable[..., Result], key: Words, *others: Any) ->
     def apart(key: Words, *others: Any) -> Result:
         return lax.cond(jnp.ravel(key.low)[0] > 0, function, function, key, *others)
 
-    return lax.platform_dependent(key, *others, cpu=apart, default=function)
+    return by_platform(key, *others, cpu=apart, default=function)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxcomplete.compiler import bounded_jit
+from jaxcomplete.compiler import bounded_jit, by_platform
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Space, as_count, as_dtype, check_dag, check_space, warn
 from jaxcomplete.sampling.balls import Balls, balls_for_draws
@@ -81,7 +81,7 @@ def volume(
     balls, known = balls_for_draws(dag, space, held), stacked(values, dtype, scalars=True)
     sizes = tuple(proposals_at_once(balls, dtype, platform) for platform in PLATFORMS)
     n = as_count(n, most=min(sizes) * (2**31 - 1))
-    check_room(balls, known)
+    check_room(dag, balls, known)
     if not balls.weighted:
         return Volume(log_envelope(balls, known, dtype.type(1)), *jnp.array([0.0, float(n)], dtype))
     cuts = [(-(-n // lanes), (n - 1) % lanes + 1) for lanes in sizes]
@@ -95,7 +95,7 @@ def volume(
     return result
 
 
-class _Sums(NamedTuple):
+class _WeightSums(NamedTuple):
     position: Words
     #: The largest log weight so far, which is the unit of the sums.
     peak: Array
@@ -113,7 +113,7 @@ def _on_any_backend(
     branches: Any = {
         name: partial(_estimate, balls, size, seed, given, n, *cut) for name, size, cut in cases
     }
-    return lax.platform_dependent(**branches)
+    return by_platform(**branches)
 
 
 def _estimate(
@@ -126,7 +126,7 @@ def _estimate(
         idle = (number == chunks - 1) & (jnp.arange(lanes) >= in_last)
         return jnp.where(idle, number, number + 1)
 
-    def add_chunk(number: Array, sums: _Sums) -> _Sums:
+    def add_chunk(number: Array, sums: _WeightSums) -> _WeightSums:
         sinh, _ = propose(balls, keys_from(seed, sums.position, lanes), jnp.ones((), dtype))
         log_weights, counts = evaluate(balls, sinh, given).log_weight, counts_after(number)
         active = counts > number
@@ -135,10 +135,10 @@ def _estimate(
         deviations = jnp.where(active, weights - sums.mean * rescale, 0)
         mean = sums.mean * rescale + deviations / (number + 1).astype(dtype)
         squares = sums.squares * rescale**2 + deviations * (weights - mean)
-        return _Sums(advanced(sums.position, lanes), peak, mean, squares)
+        return _WeightSums(advanced(sums.position, lanes), peak, mean, squares)
 
     zeros = jnp.zeros(lanes, dtype)
-    start = _Sums(words(0), jnp.array(jnp.finfo(dtype).min), zeros, zeros)
+    start = _WeightSums(words(0), jnp.array(jnp.finfo(dtype).min), zeros, zeros)
     sums = lax.fori_loop(0, chunks, add_chunk, start)
     shares = counts_after(chunks - 1).astype(dtype) / n
     mean = (shares * sums.mean).sum()

@@ -5,22 +5,15 @@ import numpy as np
 import pytest
 
 import jaxcomplete as jc
-from jaxcomplete.compiler import chunks, straight_line, wavefronts
 from tests import reference
-from tests.support import assert_close, lower_as_for_an_accelerator, random_dag, unit
+from tests.support import accelerator, assert_close, random_dag, unit
 
 
 @pytest.mark.parametrize("unrolled", [0, pytest.param(1000, marks=pytest.mark.slow)])
-def test_margins_and_gradients_beside_a_bad_member(unrolled, monkeypatch, must_run):
-    lower_as_for_an_accelerator(monkeypatch, unrolled)
-    if unrolled:
-        must_run(chunks, "unroll")
-        must_run(straight_line, "unroll")
-    else:
-        must_run(wavefronts, "run_step")
+def test_margins_and_gradients_beside_a_bad_member(unrolled, force):
+    force(backend=accelerator(unrolled))
     rng = np.random.default_rng(unrolled)
     dag = random_dag(rng, 6, 0.55)
-    dag = jc.DAG([(str(a), str(b)) for a, b in dag.edges])  # no other test has compiled this one
     edges = rng.uniform(-0.8, 0.8, (20, len(dag.edges)))
     edges[3, 0] = np.nan
 

@@ -13,7 +13,7 @@ from jax.test_util import check_grads
 import jaxcomplete as jc
 from experiments.networks import band
 from jaxcomplete.compiler import code_cache
-from jaxcomplete.engine import linalg
+from jaxcomplete.numerics import linalg
 from tests.patterns.cases import CYCLE
 from tests.sampling.graphs import DIAMOND
 from tests.support import assert_close, unit
@@ -55,16 +55,15 @@ def test_library_calls_broadcast_and_have_derivatives():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="memory maps are counted in /proc")
-def test_the_code_of_old_graphs_is_freed_and_the_callers_is_kept(monkeypatch):
-    monkeypatch.setattr(code_cache, "_functions", type(code_cache._functions)())
-    monkeypatch.setattr(code_cache, "_MOST_FUNCTIONS", 6)
+def test_the_code_of_old_graphs_is_freed_and_the_callers_is_kept(force):
+    force(functions_kept=6)
     traces = []
     own = jax.jit(lambda x: traces.append(x) or x + 1)
     own(1.0)
 
     def maps_after(numbers):
         for n in numbers:
-            dag = jc.DAG([((n, a), (n, b)) for a, b in band(10, 2).edges])
+            dag = jc.DAG(np.roll(band(10, 2).edges, n, 0))
             gamma = unit(dag, np.full(len(dag.edges), 0.1))
             assert jc.complete_covariance(dag, gamma).matrix()[0, 0] == 1
             assert jc.covariance_margin(dag, gamma) > 0

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxcomplete as jc
-from jaxcomplete.engine import full_matrices
 from tests.support import assert_close, both_dtypes, complete, margin, random_dag, rescaled, unit
 
 COLLIDER = jc.DAG([("a", "c"), ("b", "c")], "abc")
@@ -74,8 +73,8 @@ def test_derivatives_match_finite_differences(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["covariance", "precision"])
-def test_derivatives_by_dense_algebra_match_finite_differences(name, dense_algebra, must_run):
-    must_run(full_matrices, "map_members")
+def test_derivatives_by_dense_algebra_match_finite_differences(name, force):
+    force(program_terms=0, matrix_program_nodes=0)
     check_on_a_random_dag(name, 5)
 
 

@@ -125,12 +125,11 @@ def dense_covariance(dag, beta, variances):
 @pytest.mark.slow
 @pytest.mark.parametrize("as_program", [True, False])
 @pytest.mark.parametrize("seed", range(2))
-def test_entries_and_draws_match_dense_algebra_by_either_method(seed, as_program, monkeypatch):
+def test_entries_and_draws_match_dense_algebra_by_either_method(seed, as_program, force):
     rng = np.random.default_rng([seed, as_program])
     dag = random_dag(rng, 9, 0.45)
     if not as_program:
-        monkeypatch.setattr(regressions, "_implied", lambda *_: None)
-        monkeypatch.setattr(regressions, "_propagation", lambda *_: None)
+        force(program_terms=0)
     beta, variances = rng.uniform(-0.3, 0.3, (2, len(dag.edges))), rng.uniform(0.5, 2, 9)
     sigma, entries = (
         dense_covariance(dag, beta[1], variances),

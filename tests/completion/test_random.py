@@ -37,12 +37,10 @@ def references(dag, entries, space):
 
 
 @pytest.fixture(params=["program", pytest.param("dense algebra", marks=pytest.mark.slow)])
-def seed(request):
-    """Each path has graphs of its own, since a graph's compiled code is cached."""
-    if request.param == "program":
-        return 10
-    request.getfixturevalue("dense_algebra")
-    return 20
+def seed(request, force):
+    if request.param == "dense algebra":
+        force(program_terms=0, matrix_program_nodes=0)
+    return 10
 
 
 @both_spaces

@@ -8,16 +8,16 @@ import pytest
 import jaxcomplete as jc
 from experiments import four_cycle_regions
 from jaxcomplete.engine.plan import plan_of
-from jaxcomplete.explore import barrier
+from jaxcomplete.explore.barrier.log_barrier import barrier_of
 from tests.explore.graphs import TANGLED, TRIANGLE, literal
 from tests.support import both_spaces, unit
 
 
 @both_spaces
-def test_the_barrier_for_wide_graphs_is_finite_just_above_the_floor(space, monkeypatch, must_run):
-    must_run(barrier, "_from_pivots" if space == "precision" else "_from_blocks")
-    monkeypatch.setattr(barrier, "_MOST_TERMS", 0)
-    dense = barrier.barrier_of.__wrapped__(plan_of(TANGLED), space)
+def test_the_barrier_for_wide_graphs_is_finite_just_above_the_floor(space, force):
+    force(barrier_terms=0)
+    dense = barrier_of(plan_of(TANGLED), space)
+    assert dense.supports is None
     edges = np.random.default_rng(0).uniform(-0.6, 0.6, (60, len(TANGLED.edges)))
     values = jax.jit(jax.vmap(lambda each: dense.value(jnp.ones(7), each, jnp.full(7, 0.1))))(edges)
     above = [literal(TANGLED, space, each).spectrum.min() > 0.1 for each in edges]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcomplete as jc
-from jaxcomplete.explore import rays
+from jaxcomplete.compiler import forced
 from tests.explore.graphs import COLLIDER, DIAMOND, TANGLED, central_difference, literal
 from tests.support import both_dtypes, both_spaces, complete, rescaled, unit
 
@@ -105,7 +105,7 @@ def test_two_orders_of_derivatives_match_finite_differences(space):
 
 
 @pytest.mark.slow
-def test_edges_walked_together_match_single_rays_and_finite_differences(monkeypatch):
+def test_edges_walked_together_match_single_rays_and_finite_differences():
     at, along = np.array([[0.5, -0.3, 0.4, 0.2], [0.3, 0.8, -0.5, 0.1]])
 
     def ends(edges, dag=DIAMOND):
@@ -117,9 +117,9 @@ def test_edges_walked_together_match_single_rays_and_finite_differences(monkeypa
     )
     second = jax.jvp(jacobian, (at,), (along,))[1]
     np.testing.assert_allclose(second, central_difference(jacobian, at, along, 1e-6), 1e-4, 1e-6)
-    monkeypatch.setattr(rays, "edge_rays", lambda *_: None)
-    renamed = jc.DAG([(f"ray {a}", f"ray {b}") for a, b in DIAMOND.edges])
-    np.testing.assert_allclose(ends(at, renamed), ends(at), 1e-12)
+    with forced(edge_rays_together=False):
+        one_by_one = ends(at)
+    np.testing.assert_allclose(one_by_one, ends(at), 1e-12)
 
 
 def test_a_direction_of_the_wrong_shape_raises():

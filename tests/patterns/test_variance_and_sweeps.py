@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxcomplete as jc
-from jaxcomplete.patterns import implicit, newton_system
 from tests.completion.test_derivatives import check_two_derivatives
 from tests.patterns.cases import CYCLE
 from tests.support import assert_close, both_dtypes, data_file, rescaled, unit
@@ -102,10 +101,9 @@ def test_a_pattern_too_large_for_newton_is_swept_or_screened():
 
 
 @pytest.mark.slow
-def test_derivatives_without_newtons_system_match_finite_differences(monkeypatch, must_run):
-    monkeypatch.setattr(newton_system, "MAX_NODES", 0)
-    must_run(implicit, "_point_rule_without_system")
-    graph, rng = jc.Graph([(str(a), str(b)) for a, b in GRID.edges]), np.random.default_rng(3)
+def test_derivatives_without_newtons_system_match_finite_differences(force):
+    force(newton_nodes=0)
+    graph, rng = GRID, np.random.default_rng(3)
 
     def both(edges):
         result = jc.complete_maxdet(graph, unit(graph, edges))

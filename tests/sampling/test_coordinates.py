@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomplete as jc
-from jaxcomplete.sampling import ball_programs, dense_balls
+from jaxcomplete.sampling import ball_programs
+from jaxcomplete.sampling.balls import balls_of
 from tests import reference as literal
 from tests.sampling import reference
 from tests.sampling.graphs import COLLIDER, DIAMOND, KEY, TANGLE, band, complete
@@ -118,7 +119,7 @@ def test_large_coordinates_on_a_large_graph_stay_finite(space):
 
 @pytest.mark.slow
 @both_spaces
-def test_the_dense_path_agrees_with_the_program(space, monkeypatch, must_run):
+def test_the_dense_path_agrees_with_the_program(space, force):
     def results(dag):
         free = coordinates(dag, 3)
         gamma, log_jacobian = jc.constrain(dag, free, space)
@@ -127,19 +128,14 @@ def test_the_dense_path_agrees_with_the_program(space, monkeypatch, must_run):
         return gamma.edges, log_jacobian, gradient(free), jc.unconstrain(dag, gamma, space)
 
     expected = results(TANGLE)
-    monkeypatch.setattr(ball_programs, "forward", lambda balls: None)
-    monkeypatch.setattr(ball_programs, "backward", lambda balls: None)
-    must_run(dense_balls, "_forward_by_chains")
-    if space == "covariance":
-        must_run(dense_balls, "_loadings")
-    renamed = jc.DAG([(str(a), str(b)) for a, b in TANGLE.edges], map(str, TANGLE.nodes))
-    for dense, recorded in zip(results(renamed), expected, strict=True):
+    force(program_terms=0)
+    for dense, recorded in zip(results(TANGLE), expected, strict=True):
         assert_allclose(dense, recorded, atol=1e-9)
 
 
-def test_a_wide_clique_goes_by_dense_algebra(must_run):
-    must_run(dense_balls, "_forward_by_chains")
+def test_a_wide_clique_goes_by_dense_algebra():
     dag = band(40, 40)
+    assert ball_programs.forward(balls_of(dag, "covariance", ())) is None
     free = coordinates(dag, scale=0.1)
     gamma, _ = jc.constrain(dag, free)
     factor = np.linalg.cholesky(literal.dense(dag, gamma.diagonal, gamma.edges))

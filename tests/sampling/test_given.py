@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxcomplete as jc
-from jaxcomplete.sampling import ball_programs
 from tests.sampling.graphs import COLLIDER, KEY, KITE, TANGLE, band
 from tests.support import both_dtypes, random_dag, unit
 
@@ -86,7 +85,7 @@ def test_the_jacobian_matches_autodiff_and_the_map_inverts(values):
 
 
 @pytest.mark.slow
-def test_dense_algebra_agrees_with_the_program(monkeypatch):
+def test_dense_algebra_agrees_with_the_program(force):
     given = {edge: 0.1 * (n % 3) for n, edge in enumerate(TANGLE.edges[::3])}
     points = 0.3 * np.random.default_rng(0).normal(size=(5, len(TANGLE.edges) - len(given)))
 
@@ -96,10 +95,8 @@ def test_dense_algebra_agrees_with_the_program(monkeypatch):
         return jax.tree.leaves([found, jc.sample_weighted(KEY, dag, 9, 2.0, given=given)])
 
     expected = results(TANGLE, given)
-    monkeypatch.setattr(ball_programs, "forward", lambda _: None)
-    monkeypatch.setattr(ball_programs, "backward", lambda _: None)
-    renamed = jc.DAG([(-1 - a, -1 - b) for a, b in TANGLE.edges], range(-1, -10, -1))
-    dense = results(renamed, {(-1 - a, -1 - b): value for (a, b), value in given.items()})
+    force(program_terms=0)
+    dense = results(TANGLE, given)
     for ours, theirs in zip(dense, expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-10)
 

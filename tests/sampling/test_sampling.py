@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxcomplete as jc
-from jaxcomplete.sampling import draws
 from tests.sampling.graphs import CHAIN, COLLIDER, DIAMOND, KEY, KITE, band, complete
 from tests.support import both_dtypes, both_spaces
 
@@ -99,11 +98,10 @@ def test_moving_draws_inside_keeps_their_law():
     assert_mean(1 - edges[:, 1] ** 2 < 1e-4, stats.beta(0.1, 0.5).cdf(1e-4))
 
 
-def test_draws_depend_neither_on_n_nor_on_the_chunks(monkeypatch):
+def test_draws_depend_neither_on_n_nor_on_the_chunks(force):
     expected = jc.sample(KEY, KITE, N).edges[:300]
-    monkeypatch.setattr(draws, "proposals_at_once", lambda *_: 64)
-    renamed = jc.DAG([(str(a), str(b)) for a, b in KITE.edges])
-    assert_allclose(jc.sample(KEY, renamed, 300).edges, expected, atol=1e-13)
+    force(proposals_at_once=64)
+    assert_allclose(jc.sample(KEY, KITE, 300).edges, expected, atol=1e-13)
 
 
 def test_low_acceptance_is_reported_before_the_work():

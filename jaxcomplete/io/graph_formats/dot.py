@@ -43,7 +43,7 @@ class _Token(NamedTuple):
 def read_dot(text: str) -> Drawing:
     start = START.match(text)
     assert start is not None
-    return _Parser(text, start.start("graph")).graph()
+    return _DotParser(text, start.start("graph")).graph()
 
 
 def _tokens(text: str, position: int) -> Iterator[_Token]:
@@ -70,7 +70,7 @@ def _unescape(match: re.Match[str]) -> str:
     return {'"': '"', "\n": ""}.get(match[1], match[0])
 
 
-class _Parser:
+class _DotParser:
     def __init__(self, text: str, position: int) -> None:
         self._tokens = _tokens(text, position)
         self._next = next(self._tokens)

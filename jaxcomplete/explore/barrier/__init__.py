@@ -1,0 +1,1 @@
+"""The interior-point search, which serves any DAG, space and cost."""

@@ -1,0 +1,238 @@
+"""The barrier method: follows the central path, the minimum of cost + μ × barrier, as μ falls.
+
+A point is the problem's variables and then an auxiliary one. In phase I that is the inflation of
+the diagonal, which must reach 0; where the margin is maximised, it is the margin. No step leaves
+the region. A `Method` proposes each direction, and a line search chooses its length.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomplete.explore.barrier.colouring import Colouring
+from jaxcomplete.numerics import finite_or, loops
+
+#: The multiples of a direction that are tried together, and the factor from one try to the next.
+_LENGTHS = np.array([0, 1, 4, 2, 1.4, 0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.04])
+_RETREAT = 2.0**-8
+#: μ falls by this factor, or by its square.
+_MU_RATIO = 0.1
+#: Of the least inflation only the sign matters, and which nodes need it.
+_INFLATION_TOLERANCE = 1e-4
+#: A later start is followed to its end only if it may gain this share of the cost.
+_CLEAR_GAIN = 1e-3
+
+
+class Phase(NamedTuple):
+    """Phase I or phase II of a search, with costs scaled to about 1."""
+
+    cost: Callable[[Array], Array]
+    #: Minus the logarithm of each constraint. Of a point, and of a relative change of each diagonal
+    #: entry, which is 0 but has a derivative.
+    terms: Callable[[Array, Array], Array]
+    #: The rest of the barrier, which is smooth.
+    offset: Callable[[Array], Array]
+    degree: int
+    nodes: int
+    #: Whether the auxiliary variable is the inflation, so that the phase ends when it reaches 0.
+    phase_one: Array
+    #: Whether the cost is a squared distance, so that 0 is the best it can be.
+    is_distance: Array
+    #: The least μ worth following.
+    least_mu: Array
+    #: The most steps allowed, if the caller has said.
+    most_steps: Array | None
+    #: A path that cannot end clearly below this cost is given up.
+    to_beat: Array
+    #: None where the Hessian may be dense.
+    colouring: Colouring | None
+
+    def barrier(self, point: Array, change: Array) -> Array:
+        return self.terms(point, change).sum() + self.offset(point)
+
+    def merit(self, point: Array, mu: Array) -> Array:
+        return self.cost(point) + mu * self.barrier(point, jnp.zeros(self.nodes, point.dtype))
+
+
+class Gradients(NamedTuple):
+    cost: Array
+    barrier: Array
+
+
+class LocalModel(NamedTuple):
+    """What a method makes of the current point."""
+
+    #: Whether it is near enough to the path for μ to fall.
+    centred: Array
+    #: Whether it passes the method's test of stationarity.
+    stationary: Array
+    #: From the next μ, a direction and the method's next memory.
+    direction: Callable[[Array], tuple[Array, Any]]
+    #: The diagonal of the merit's Hessian over μ; infinite where the method does not know it.
+    stiffness: Array
+
+
+class Method(Protocol):
+    @property
+    def first_mu(self) -> float: ...
+
+    @property
+    def steps_per_mu(self) -> int: ...
+
+    @property
+    def most_steps(self) -> int: ...
+
+    def tolerance(self, dtype: np.dtype) -> float:
+        """The barrier's share of the cost at which to stop."""
+
+    def start(self, phase: Phase, point: Array) -> Any:
+        """The method's first memory."""
+
+    def model(self, phase: Phase, iterate: "Iterate", gradients: Gradients) -> LocalModel: ...
+
+    def finished(self, stationary: Array, stalled: Array, stalled_before: Array) -> Array:
+        """Whether to stop, at the last μ."""
+
+
+class Iterate(NamedTuple):
+    point: Array
+    mu: Array
+    memory: Any
+    #: `(p,)`: the Lagrange multipliers' size at each diagonal entry, which holds the cost back.
+    multipliers: Array
+    stiffness: Array
+    #: The cost at the start, until μ first falls; then minus infinity.
+    first_cost: Array
+    steps: Array
+    steps_at_mu: Array
+    #: Whether the last step gained next to nothing.
+    stalled: Array
+    running: Array
+    converged: Array
+
+
+def follow(phase: Phase, method: Method, point: Array, mu: Array, wanted: Array) -> Iterate:
+    """Follow the path from a point inside the region. Where `wanted` is false, take no step."""
+    cost = phase.cost(point)
+    arrived = _arrived(phase, point, cost)
+    zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    start = Iterate(
+        point=point,
+        mu=mu,
+        memory=method.start(phase, point),
+        multipliers=jnp.zeros(phase.nodes, point.dtype),
+        stiffness=jnp.full_like(point, jnp.inf),
+        first_cost=cost,
+        steps=zero,
+        steps_at_mu=zero,
+        stalled=no,
+        running=wanted & ~arrived & (phase.most_steps is None or phase.most_steps > 0),
+        converged=wanted & arrived,
+    )
+    return loops.while_loop(
+        lambda iterate: iterate.running, lambda iterate: _step(phase, method, iterate), start
+    )
+
+
+def _arrived(phase: Phase, point: Array, cost: Array) -> Array:
+    return (phase.phase_one & (point[-1] <= 0)) | (phase.is_distance & (cost <= 0))
+
+
+def _step(phase: Phase, method: Method, iterate: Iterate) -> Iterate:
+    point = iterate.point
+    cost, cost_gradient = jax.value_and_grad(phase.cost)(point)
+    no_change = jnp.zeros_like(iterate.multipliers)
+    barrier_gradient, by_diagonal = jax.grad(phase.barrier, (0, 1))(point, no_change)
+    # What has been gained shows the cost's range. A μ far below it would pin the iterates to the
+    # boundary, along which they can only crawl.
+    mu = jnp.maximum(iterate.mu, _MU_RATIO * (iterate.first_cost - cost) / phase.degree)
+    multipliers = mu * jnp.abs(by_diagonal)
+    noise = _rounding_of_merit(point, cost, cost_gradient, multipliers)
+    last_mu = _last_mu(phase, method, point, cost, cost_gradient, noise)
+    is_last, out_of_steps = mu <= 2 * last_mu, iterate.steps_at_mu >= method.steps_per_mu
+
+    model = method.model(phase, iterate._replace(mu=mu), Gradients(cost_gradient, barrier_gradient))
+    beaten = (model.centred | out_of_steps) & (
+        cost - phase.degree * mu > phase.to_beat - _CLEAR_GAIN * jnp.abs(cost)
+    )
+    falls = ~is_last & (model.centred | out_of_steps)
+    mu = jnp.where(falls, jnp.maximum(_reduced(mu, iterate), last_mu), mu)
+    direction, memory = model.direction(mu)
+    descent = -((cost_gradient + mu * barrier_gradient) * direction).sum()
+    direction = jnp.where(descent < 0, -direction, direction)
+    # Under vmap a member that is done still takes steps, which must not hold up the inner loops.
+    descent = jnp.where(iterate.running, jnp.abs(descent), 0)
+    point, gain = _line_search(phase, point, direction, mu, descent, noise)
+
+    stalled = gain <= 1e-4 * mu + noise
+    finished = is_last & method.finished(model.stationary, stalled, iterate.stalled)
+    got_inside = phase.phase_one & (point[-1] <= 0)
+    if phase.most_steps is None:
+        exhausted = (is_last & out_of_steps) | (iterate.steps + 1 >= method.most_steps)
+    else:
+        exhausted = iterate.steps + 1 >= phase.most_steps
+    return Iterate(
+        point=point,
+        mu=mu,
+        memory=memory,
+        multipliers=multipliers,
+        stiffness=model.stiffness,
+        first_cost=jnp.where(falls, -jnp.inf, iterate.first_cost),
+        steps=iterate.steps + 1,
+        steps_at_mu=jnp.where(falls, 0, iterate.steps_at_mu + 1),
+        stalled=stalled & ~falls,
+        running=~(finished | got_inside | exhausted | beaten) & jnp.isfinite(noise),
+        converged=got_inside | (finished & model.stationary),
+    )
+
+
+def _rounding_of_merit(point: Array, cost: Array, gradient: Array, multipliers: Array) -> Array:
+    """How much the merit changes when the cost, the point and the diagonal are rounded."""
+    of_inputs = jnp.maximum(jnp.abs(gradient * point).sum(), jnp.minimum(multipliers.sum(), 10))
+    return float(jnp.finfo(point.dtype).eps) * (jnp.abs(cost) + of_inputs)
+
+
+def _last_mu(
+    phase: Phase, method: Method, point: Array, cost: Array, gradient: Array, noise: Array
+) -> Array:
+    """The μ at which the duality gap, degree × μ, is within tolerance of the cost's own size."""
+    of_distance = jnp.minimum(cost, jnp.abs(gradient).sum())
+    size = jnp.where(phase.is_distance, of_distance, jnp.abs(gradient * point).sum())
+    tolerance = method.tolerance(point.dtype)
+    looser = jnp.where(phase.phase_one, max(_INFLATION_TOLERANCE / tolerance, 1.0), 1.0)
+    size *= looser.astype(size.dtype)
+    return jnp.maximum(tolerance * size / phase.degree, jnp.maximum(8 * noise, phase.least_mu))
+
+
+def _reduced(mu: Array, iterate: Iterate) -> Array:
+    """The next μ. If the last fall needed no correction, the path is straight, so it falls more."""
+    is_straight = (iterate.steps_at_mu == 0) & (iterate.steps > 0)
+    return mu * _MU_RATIO * jnp.where(is_straight, _MU_RATIO, 1).astype(mu.dtype)
+
+
+def _line_search(
+    phase: Phase, point: Array, direction: Array, mu: Array, descent: Array, noise: Array
+) -> tuple[Array, Array]:
+    """The best of several points along the direction, and what it gains."""
+    lengths = jnp.asarray(_LENGTHS, point.dtype)
+    direction = finite_or(direction, 0)
+
+    def attempt(state: Any) -> tuple[Array, Array, Array, Array]:
+        reach = state[0]
+        points = point[None] + (reach * lengths)[:, None] * direction[None]
+        candidates = jnp.where(phase.phase_one, jnp.maximum(points[:, -1], 0), points[:, -1])
+        points = points.at[:, -1].set(candidates)
+        merits = finite_or(jax.vmap(phase.merit, (0, None))(points, mu), jnp.inf)
+        got_inside = phase.phase_one & (candidates <= 0) & (merits < jnp.inf)
+        # Near the minimum the gain is lost in rounding, but the full step is still the right one.
+        scores = merits.at[1].add(-noise)
+        best = jnp.argmin(jnp.where(got_inside.any() & ~got_inside, jnp.inf, scores))
+        retry = (best == 0) & (descent * reach * lengths[-1] > noise) & (reach > 1e-30)
+        return reach * _RETREAT, retry, points[best], merits[0] - merits[best]
+
+    start = (jnp.ones_like(mu), jnp.ones((), bool), point, jnp.zeros_like(mu))
+    return loops.while_loop(lambda state: state[1], attempt, start)[2:]

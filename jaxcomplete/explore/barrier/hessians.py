@@ -1,0 +1,144 @@
+"""The Hessian of a search: equilibrated, damped until it is definite, and solved with.
+
+Many edges meet no other variable but the last, auxiliary one. They are kept out of the dense part,
+and eliminated first.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.explore.barrier.colouring import Colouring
+from jaxcomplete.numerics import finite_or, linalg, loops, map_members, matmul
+
+#: Beyond this, a dense Hessian costs more than it saves.
+MOST_VARIABLES = 1500
+_COLUMNS_AT_ONCE = 256
+_DAMPING_RATIO = 4
+_VECTOR_LANES = 8
+
+
+class Hessian(NamedTuple):
+    """With entries of at most about 1, once each variable is measured in its unit."""
+
+    #: Among the variables that meet others. The auxiliary one is the last.
+    dense: Array
+    #: Each lone variable's entry with itself, and with the auxiliary one.
+    own: Array
+    border: Array
+    #: For all variables, in their own order.
+    units: Array
+    #: The variables, with the lone ones first.
+    order: np.ndarray
+
+    @property
+    def least_damping(self) -> float:
+        return 4 * float(jnp.finfo(self.dense.dtype).eps)
+
+    def curvature(self, vector: Array) -> Array:
+        lone, rest = jnp.split(vector[self.order], [len(self.own)])
+        of_lone = (lone * (self.own * lone + 2 * self.border * rest[-1])).sum()
+        return of_lone + (rest * matmul(self.dense, rest)).sum()
+
+
+class Factor(NamedTuple):
+    """Of the Hessian plus `damping` times the identity."""
+
+    lower: Array
+    damping: Array
+
+
+def hessian_of(
+    product: Callable[[Array], Array], like: Array, colouring: Colouring | None
+) -> Hessian:
+    """From its product with a vector."""
+    if colouring is None:
+        dense = _products(product, jnp.eye(like.size, dtype=like.dtype), like)
+        return _equilibrated(dense, dense[0, :0], dense[0, :0], np.arange(like.size))
+    products = _products(product, colouring.seeds.astype(like.dtype), like)
+    dense, own, border = colouring.parts(products)
+    return _equilibrated(dense, own, border, colouring.order)
+
+
+def _products(product: Callable[[Array], Array], seeds: Any, like: Array) -> Array:
+    # The zeros give the seeds the type of `like`, which matters inside shard_map.
+    seeds = seeds + jnp.zeros_like(like)[None]
+    if len(seeds) <= _COLUMNS_AT_ONCE:
+        # A CPU takes lanes in whole vectors, and a few odd ones cost more than a vector does.
+        whole = jnp.pad(seeds, ((0, -len(seeds) % _VECTOR_LANES), (0, 0)))
+        return finite_or(jax.vmap(product)(whole)[: len(seeds)], 0)
+    return finite_or(map_members(product, 8 * like.size, seeds), 0)
+
+
+def _equilibrated(dense: Array, own: Array, border: Array, order: np.ndarray) -> Hessian:
+    def share(entries: Array, partner: Array) -> Array:
+        sizes = jnp.abs(entries)
+        partners = jnp.maximum(jnp.abs(partner), sizes)
+        return sizes * (sizes / jnp.where(partners > 0, partners, 1))
+
+    # For a definite matrix these are the diagonal. At a saddle, the diagonal may be far too small.
+    # Fused into the maximum, the quotients would not be vectorised.
+    of_dense = lax.optimization_barrier(share(dense, jnp.diagonal(dense)[:, None])).max(0)
+    of_dense = of_dense.at[-1].max(share(border, own).max(initial=0))
+    squares = jnp.append(jnp.maximum(jnp.abs(own), share(border, dense[-1, -1])), of_dense)
+    units = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    lone, rest = jnp.split(1 / units, [len(own)])
+    idle_lone, idle_rest = jnp.split((squares == 0).astype(units.dtype), [len(own)])
+    return Hessian(
+        dense=dense * rest[:, None] * rest[None] + jnp.diag(idle_rest),
+        own=own * lone * lone + idle_lone,
+        border=border * lone * rest[-1],
+        units=units[np.argsort(order)],
+        order=order,
+    )
+
+
+def damped_factor(hessian: Hessian, hint: Array, wanted: Array | bool = True) -> Factor:
+    """The Cholesky factor with about the least damping that allows one."""
+    dense, own, border = hessian[:3]
+    identity = jnp.eye(len(dense), dtype=dense.dtype)
+
+    def attempt(state: tuple[Factor, Array]) -> tuple[Factor, Array]:
+        damping = state[1]
+        eliminated = (border**2 / jnp.where(own + damping > 0, own + damping, jnp.nan)).sum()
+        lower = linalg.cholesky(dense + identity * (damping - identity[-1:] * eliminated))
+        following = jnp.maximum(damping * _DAMPING_RATIO, hint / _DAMPING_RATIO**2)
+        return Factor(lower, damping), following
+
+    def failed(state: tuple[Factor, Array]) -> Array:
+        return jnp.isnan(state[0].lower[-1, -1]) & (state[0].damping < 1e30) & wanted
+
+    least = jnp.full_like(hint, hessian.least_damping)
+    start = Factor(jnp.full_like(dense, jnp.nan), least), least
+    return loops.while_loop(failed, attempt, start)[0]
+
+
+def solve_damped(hessian: Hessian, factor: Factor, sides: Array) -> Array:
+    """For `sides` `(n, k)`, in the equilibrated variables."""
+    if not len(hessian.own):
+        return linalg.solve_factored(factor.lower, sides)
+    lone, rest = jnp.split(sides[hessian.order], [len(hessian.own)])
+    own, border = (hessian.own + factor.damping)[:, None], hessian.border[:, None]
+    is_last = np.arange(len(rest))[:, None] == len(rest) - 1
+    rest -= jnp.where(is_last, (border / own * lone).sum(0, keepdims=True), 0)
+    rest = linalg.solve_factored(factor.lower, rest)
+    return jnp.concatenate([(lone - border * rest[-1:]) / own, rest])[np.argsort(hessian.order)]
+
+
+def solve_with_hessian(
+    product: Callable[[Array], Array], side: Array, colouring: Colouring | None
+) -> Array:
+    """Solve with the Hessian at a minimum, given as its product with a vector; linear in `side`."""
+    if side.size > MOST_VARIABLES + 1:
+        return linalg.solve_by_products(product, side)
+    hessian = hessian_of(lambda along: lax.stop_gradient(product(along)), side, colouring)
+    factor, units = damped_factor(hessian, jnp.zeros((), side.dtype)), hessian.units
+
+    def solve(_: Any, side: Array) -> Array:
+        return solve_damped(hessian, factor, (side / units)[:, None])[:, 0] / units
+
+    return lax.custom_linear_solve(product, side, solve, symmetric=True)

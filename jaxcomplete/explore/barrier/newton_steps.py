@@ -1,0 +1,124 @@
+"""The primal-dual Newton step, with Levenberg-Marquardt damping: the default along the path.
+
+Each constraint enters the Hessian with its own estimate of its multiplier. The estimate that the
+barrier gives, μ over the constraint, is poor off the path, and would double the steps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.explore.barrier.central_path import Gradients, Iterate, LocalModel, Phase
+from jaxcomplete.explore.barrier.hessians import (
+    Factor,
+    Hessian,
+    damped_factor,
+    hessian_of,
+    solve_damped,
+)
+from jaxcomplete.explore.endpoint import search_tolerance
+from jaxcomplete.numerics import finite_or, loops
+
+_ALONE_FROM = 40
+#: A multiplier times its constraint is kept within this factor of μ.
+_OFF_PATH = 1000
+#: No step cuts that product below this share of μ.
+_LEAST_SHARE = 1 / 30
+#: Newton's decrement, over μ, at which μ may fall and at which a point counts as stationary.
+_CENTRED, _STATIONARY = 2, 0.25
+_INVERSE_ITERATIONS = 16
+
+
+class _Memory(NamedTuple):
+    #: The last that was needed.
+    damping: Array
+    #: Of each constraint's Lagrange multiplier; NaN before the first step.
+    log_multipliers: Array
+
+
+class Newton:
+    #: A light barrier keeps a phase near its start, and so in the start's own valley of the cost.
+    first_mu = 0.02
+    steps_per_mu = 100
+    most_steps = 500
+
+    def tolerance(self, dtype: np.dtype) -> float:
+        return search_tolerance(dtype)
+
+    def start(self, phase: Phase, point: Array) -> _Memory:
+        terms = jax.eval_shape(phase.terms, point, jnp.zeros(phase.nodes, point.dtype))
+        return _Memory(jnp.asarray(0.1, point.dtype), jnp.full(terms.shape, jnp.nan, point.dtype))
+
+    def model(self, phase: Phase, iterate: Iterate, gradients: Gradients) -> LocalModel:
+        mu, memory = iterate.mu, iterate.memory
+
+        def terms(point: Array) -> Array:
+            return phase.terms(point, jnp.zeros(phase.nodes, point.dtype))
+
+        # A multiplier times its constraint, which on the path is μ.
+        present = terms(iterate.point)
+        weights = jnp.exp(memory.log_multipliers - present)
+        weights = jnp.clip(finite_or(weights, mu), mu / _OFF_PATH, mu * _OFF_PATH)
+        gradient = jax.grad(
+            lambda point: (
+                phase.cost(point) + (weights * terms(point)).sum() + mu * phase.offset(point)
+            )
+        )
+        hessian = hessian_of(
+            lambda along: jax.jvp(gradient, (iterate.point,), (along,))[1],
+            iterate.point,
+            phase.colouring,
+        )
+        factor = damped_factor(hessian, memory.damping, iterate.running)
+        units, damping = hessian.units, factor.damping
+        sides = jnp.stack([gradients.cost + mu * gradients.barrier, gradients.barrier], 1)
+        solved = solve_damped(hessian, factor, sides / units[:, None]) / units[:, None]
+        decrement = (sides[:, 0] * solved[:, 0]).sum()
+        stationary = decrement <= _STATIONARY * mu
+        curved = damping > 32 * hessian.least_damping
+        saddle = stationary & curved & ~iterate.stalled & iterate.running
+        escape = _negative_curvature(hessian, factor, saddle) * jnp.sqrt(mu) / units
+        escape = jnp.where((escape * sides[:, 0]).sum() > 0, -escape, escape)
+
+        def direction(next_mu: Array) -> tuple[Array, _Memory]:
+            # With the Hessian of the old μ, the step after a fall is the tangent of the path.
+            step = escape - solved[:, 0] - (next_mu - mu) * solved[:, 1]
+            rates = jax.jvp(terms, (iterate.point,), (step,))[1]
+            following = jnp.maximum(next_mu + weights * rates, next_mu * _LEAST_SHARE)
+            hint = jnp.where(curved, damping, memory.damping)
+            return step, _Memory(hint, jnp.log(following) + present)
+
+        # Away from the path, only a convex model of a distance is a safe guide to the next μ.
+        centred = stationary | ((decrement <= _CENTRED * mu) & phase.is_distance & ~curved)
+        return LocalModel(
+            (centred & ~saddle) | iterate.stalled,
+            stationary,
+            direction,
+            units**2 / mu,
+        )
+
+    def finished(self, stationary: Array, stalled: Array, stalled_before: Array) -> Array:
+        return stalled & (stationary | stalled_before)
+
+
+def _negative_curvature(hessian: Hessian, factor: Factor, wanted: Array) -> Array:
+    """A direction along which the curvature is -1, or zero if there is none or none is wanted."""
+
+    def refine(vector: Array) -> Array:
+        vector = solve_damped(hessian, factor, vector[:, None])[:, 0]
+        return vector / jnp.abs(vector).max()
+
+    # Inverse iteration, whose shift is the damping. A CPU runs it only if some member needs it.
+    guess = np.random.default_rng(0).uniform(-1, 1, len(hessian.units)).astype(hessian.units.dtype)
+    vector = loops.at_most(_INVERSE_ITERATIONS, lambda _: wanted, refine, jnp.asarray(guess))
+    curvature = hessian.curvature(vector)
+    negative = wanted & (curvature < -8 * hessian.least_damping * (vector**2).sum())
+    return jnp.where(negative, vector * lax.rsqrt(-curvature), 0)
+
+
+def footprint(variables: int) -> int:
+    """What a search tells `map_members` that it holds. A large one waits for no other."""
+    return variables**2 * (4 if variables < _ALONE_FROM else 400)

@@ -1,0 +1,1 @@
+"""Walks along rays to the boundary, behind `boundary` and `edge_range`."""

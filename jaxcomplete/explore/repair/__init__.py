@@ -1,0 +1,1 @@
+"""The methods of `nearest`, and the order in which they are tried."""

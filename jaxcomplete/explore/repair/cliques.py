@@ -1,0 +1,75 @@
+"""The blocks of a perfect DAG's cliques as one vector, and its projection on the definite cone."""
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomplete.engine import Plan, block_table, outer_families
+from jaxcomplete.inputs import GRAPHS_CACHED, slot_values
+from jaxcomplete.numerics import linalg, matmul
+
+
+class Cliques:
+    """The cliques' blocks, laid end to end in one vector."""
+
+    def __init__(self, plan: Plan) -> None:
+        tables = [block_table(plan, nodes) for nodes in plan.size_classes(outer_families(plan))]
+        self.plan = plan
+        self._shapes = [table.shape for table in tables]
+        self._sources = np.concatenate([table.ravel() for table in tables])
+        self.size = len(self._sources)
+        self.width = max(shape[1] for shape in self._shapes)
+        self._known = plan.size + len(plan.edges)
+        self.copies = np.bincount(self._sources, minlength=self._known)[plan.size : self._known]
+
+    def gather(self, diagonal: Array, edges: Array) -> Array:
+        return slot_values(diagonal, edges)[self._sources]
+
+    def add_up(self, blocks: Array) -> tuple[Array, Array]:
+        """The transpose of `gather`."""
+        totals = jnp.zeros(self._known + 2, blocks.dtype).at[self._sources].add(blocks)
+        return totals[: self.plan.size], totals[self.plan.size : self._known]
+
+    def stacks(self, blocks: Array) -> list[Array]:
+        parts = jnp.split(blocks, np.cumsum([np.prod(shape) for shape in self._shapes])[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+
+@lru_cache(GRAPHS_CACHED)
+def cliques_of(plan: Plan) -> Cliques:
+    return Cliques(plan)
+
+
+def all_definite(cliques: Cliques, blocks: Array) -> Array:
+    factors = [linalg.cholesky(each) for each in cliques.stacks(blocks)]
+    return jnp.stack([(factor[:, -1, -1] > 0).all() for factor in factors]).all()
+
+
+@jax.custom_jvp
+def negative_part(blocks: Array) -> Array:
+    values, vectors = linalg.eigh(blocks)
+    return matmul(vectors * jnp.minimum(values, 0)[:, None, :], vectors.mT)
+
+
+@negative_part.defjvp
+def _negative_part_jvp(at: tuple[Array], along: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors = linalg.eigh(at[0])
+    rotated = matmul(matmul(vectors.mT, along[0]), vectors)
+    return negative_part(at[0]), matmul(
+        matmul(vectors, negative_shares(values) * rotated), vectors.mT
+    )
+
+
+def negative_shares(values: Array) -> Array:
+    """Divided differences of min(λ, 0). They are finite where eigenvalues repeat."""
+    below, sizes = -jnp.minimum(values, 0), jnp.abs(values)
+    total = sizes[..., :, None] + sizes[..., None, :]
+    return (below[..., :, None] + below[..., None, :]) / jnp.where(total > 0, total, 1)
+
+
+def least_cushion(width: int, dtype: np.dtype) -> float:
+    """How far above the floor a projection must aim, to stay above it after rounding."""
+    return max(1e-11, max(width, 8) * float(jnp.finfo(dtype).eps))

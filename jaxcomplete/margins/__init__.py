@@ -1,0 +1,22 @@
+"""The margins, and the eigenvalues of family blocks behind them, accurate in any units.
+
+A library eigensolver errs by ε times the block's norm, which swamps a small eigenvalue when the
+variables have very different scales. Everything here works from the inverse of A − σI, with σ just
+below the spectrum: its factors are accurate entry by entry, and small eigenvalues become large.
+"""
+
+from jaxcomplete.margins.on_host import least_on_host
+from jaxcomplete.margins.over_dag import (
+    covariance_margin,
+    family_margins,
+    margin_in_space,
+    precision_margin,
+)
+
+__all__ = [
+    "covariance_margin",
+    "family_margins",
+    "least_on_host",
+    "margin_in_space",
+    "precision_margin",
+]

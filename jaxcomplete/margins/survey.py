@@ -1,0 +1,112 @@
+"""One pass over a partial matrix that gives the search for its margin all it needs to start."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import combinations, combinations_with_replacement, starmap
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomplete.compiler import ONE, ZERO, Builder, Function, Program, Slot
+from jaxcomplete.engine import Pair, Plan, SymbolicMatrix
+from jaxcomplete.margins import bracket
+from jaxcomplete.numerics import finite_or
+
+_FAN_IN = 6
+
+
+def _least_of_pair(a: Array, b: Array, c: Array) -> Array:
+    """The lesser eigenvalue of the block with a and c on its diagonal, and b off it."""
+    info = jnp.finfo(a.dtype)
+    # A power of two, which guards against overflow and rounds nothing.
+    unit = 1 / lax.reduce_precision(jnp.abs(a) + jnp.abs(c) + jnp.abs(b) + info.tiny, info.nexp, 0)
+    a, b, c = a * unit, b * unit, c * unit
+    total, gap = a + c, jnp.sqrt((a - c) ** 2 + 4 * b * b)
+    # The determinant over the greater eigenvalue does not cancel when the units differ.
+    return jnp.where(total > 0, 4 * (a * c - b * b) / (total + gap), total - gap) / (2 * unit)
+
+
+def fold(name: str, combine: Callable[..., Array], prepare: Callable[..., Array]) -> Function:
+    return Function(name, lambda *values: reduce(combine, map(prepare, values)))
+
+
+def folded(builder: Builder, function: Function, slots: Sequence[Slot]) -> Slot:
+    """A tree of folds over the slots. A short group repeats its slots, as min and max allow."""
+    level = list(slots) or [ZERO]
+    while True:
+        groups = (level[n : n + _FAN_IN] for n in range(0, len(level), _FAN_IN))
+        level = [builder.apply(function, *(group * _FAN_IN)[:_FAN_IN]) for group in groups]
+        if len(level) == 1:
+            return level[0]
+
+
+def _bound_by_traces(trace: Array, squares: Array, size: Array) -> Array:
+    """Wolkowicz and Styan's bound on the least eigenvalue, from the traces of A and A²."""
+    info = jnp.finfo(trace.dtype)
+    in_range = (squares > info.tiny / info.eps) & (squares < info.max * info.eps)
+    return jnp.where(in_range, -bracket.upper_bound(-trace, squares, size), -jnp.inf)
+
+
+_BY_TRACES = Function("by traces", _bound_by_traces)
+_PAIR = Function("pair", _least_of_pair)
+GREATEST = fold("greatest", jnp.maximum, jnp.positive)
+_LEAST = fold("least", jnp.minimum, jnp.positive)
+_MAGNITUDE = fold("magnitude", jnp.maximum, jnp.abs)
+_FINITE_MAGNITUDE = fold("finite magnitude", jnp.maximum, lambda x: finite_or(jnp.abs(x), 0))
+
+
+class Survey(NamedTuple):
+    """Extreme values over one matrix. All but the last two are NaN if a term is."""
+
+    least_pivot: Array
+    least_diagonal: Array
+    #: Over the families of one or two nodes, or else the least diagonal entry.
+    least_eigenvalue: Array
+    largest_diagonal: Array
+    largest_edge: Array
+    largest_fill: Array
+    #: Over the wider families, a bound on the least eigenvalue from below; −∞ if none is known.
+    first_shift: Array
+
+
+def survey_program(
+    plan: Plan, recursion: Program, small: Sequence[int], wide: Sequence[int]
+) -> Program:
+    """From the diagonal and the edges, three outputs.
+
+    The first is the entries at `pairs_of` the wide families, and then each one's size, which is NaN
+    if an earlier zero pivot has left its block undefined. The second is the fields of a `Survey`.
+    The third is the least eigenvalue of each small family.
+    """
+    builder = Builder(*recursion.input_sizes)
+    (diagonal, edges), (pivots, _, fill) = builder.inputs, builder.inline(recursion)
+    sigma = SymbolicMatrix(plan, diagonal, edges)
+    sigma.slots.update(zip(plan.co_parents, fill, strict=True))
+    eigenvalues = [
+        builder.apply(_PAIR, diagonal[parents[0]], sigma.get(parents[0], node), diagonal[node])
+        if (parents := plan.parents[node])
+        else diagonal[node]
+        for node in small
+    ]
+    sizes, bounds = [], []
+    for family in map(plan.family, wide):
+        own, others = [diagonal[a] for a in family], [*starmap(sigma.get, combinations(family, 2))]
+        filled = sorted(set(others).intersection(fill))
+        sizes.append(builder.sum([(len(family), ONE, ONE), *((0, slot, ONE) for slot in filled)]))
+        trace = builder.sum((1, slot, ONE) for slot in own)
+        squares = builder.sum([*((1, a, a) for a in own), *((2, b, b) for b in others)])
+        bounds.append(builder.apply(_BY_TRACES, trace, squares, sizes[-1]))
+    least = [folded(builder, _LEAST, each) for each in (pivots, diagonal, eigenvalues or diagonal)]
+    largest = [folded(builder, _MAGNITUDE, slots) for slots in (diagonal, edges)]
+    last = [folded(builder, _FINITE_MAGNITUDE, fill), folded(builder, _LEAST, bounds)]
+    blocks = [*starmap(sigma.get, pairs_of(plan, wide)), *sizes]
+    program = builder.program(blocks, [*least, *largest, *last], eigenvalues)
+    return replace(program, runs_as=recursion)  # so that the margin's sign is the verdict
+
+
+def pairs_of(plan: Plan, nodes: Sequence[int]) -> list[Pair]:
+    """The entries of these nodes' blocks that the graph does not make zero."""
+    inside = (combinations_with_replacement(sorted(plan.family(node)), 2) for node in nodes)
+    return sorted({(a, b) for pairs in inside for a, b in pairs if plan.related(a, b)})

@@ -1,0 +1,57 @@
+"""Arrays, loops, dense algebra, batches and implicit derivatives. It knows no graph."""
+
+from jaxcomplete.numerics import linalg, loops, stacks
+from jaxcomplete.numerics.arrays import (
+    GrowingMatrix,
+    appended,
+    finite_or,
+    matmul,
+    namespace,
+    padded,
+    quotient,
+    weighted_sum,
+    with_finite_derivatives,
+)
+from jaxcomplete.numerics.batches import map_members, map_stacks
+from jaxcomplete.numerics.devices import check_mesh, device_mesh, sharded
+from jaxcomplete.numerics.guarded_cholesky import (
+    CLIPPED,
+    COEFFICIENT,
+    LOADING,
+    SPREAD,
+    clipped,
+    loading,
+    log_spread,
+    spread_of,
+)
+from jaxcomplete.numerics.implicit import Equation, as_root
+
+__all__ = [
+    "CLIPPED",
+    "COEFFICIENT",
+    "LOADING",
+    "SPREAD",
+    "Equation",
+    "GrowingMatrix",
+    "appended",
+    "as_root",
+    "check_mesh",
+    "clipped",
+    "device_mesh",
+    "finite_or",
+    "linalg",
+    "loading",
+    "log_spread",
+    "loops",
+    "map_members",
+    "map_stacks",
+    "matmul",
+    "namespace",
+    "padded",
+    "quotient",
+    "sharded",
+    "spread_of",
+    "stacks",
+    "weighted_sum",
+    "with_finite_derivatives",
+]

@@ -1,0 +1,72 @@
+"""What the kernels on whole arrays share: padding, products and safe derivatives."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy for arrays on the host, where float64 needs no setting; otherwise `jax.numpy`."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def padded(rows: Sequence[Sequence[int]], filler: int) -> np.ndarray:
+    """Rows of unequal length as a table, with the filler in front."""
+    table = np.full((len(rows), max(1, *map(len, rows))), filler, np.int32)
+    for target, row in zip(table, rows, strict=True):
+        target[len(target) - len(row) :] = row
+    return table
+
+
+def appended(values: Array, last: float) -> Array:
+    """One more entry on the last axis, for padding to point at."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)], constant_values=last)
+
+
+def finite_or(values: Array, substitute: ArrayLike) -> Array:
+    return jnp.where(jnp.isfinite(values), values, substitute)
+
+
+class GrowingMatrix(NamedTuple):
+    """A symmetric matrix in a loop's state, with rows that the next step has yet to write to it.
+
+    If one step both computed and wrote them, XLA would fuse the two and copy the whole matrix.
+    """
+
+    matrix: Array
+    index: Any
+    rows: Array
+
+    def written(self) -> Array:
+        return self.matrix.at[self.index].set(self.rows).at[:, self.index].set(self.rows.T)
+
+
+def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Differentiate `function(undefined, *arrays)` with 0, not NaN, for what is undefined.
+
+    Zero times NaN is NaN, so a matrix that a loss masks would still spoil the gradient.
+    """
+    guarded = jax.custom_jvp(partial(function, jnp.nan))
+
+    def finite(*arrays: Array) -> Any:
+        return function(0.0, *(finite_or(array, 0) for array in arrays))
+
+    guarded.defjvp(lambda at, along: (guarded(*at), jax.jvp(finite, at, along)[1]))
+    return guarded
+
+
+def quotient(a: Array, b: Array, undefined: float) -> Array:
+    return jnp.where(b == 0, undefined, a / jnp.where(b == 0, 1, b))
+
+
+def weighted_sum(values: Array, weights: Any) -> Array:
+    """Over the last axis, with weights that are known on the host."""
+    return (values * jnp.broadcast_to(np.asarray(weights, values.dtype), values.shape)).sum(-1)

@@ -1,0 +1,42 @@
+"""Loops that also work inside `shard_map`, where a state must say over which axes it varies."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+from jaxcomplete.compiler import as_varying, by_platform, varying_axes
+
+State = TypeVar("State")
+
+
+def while_loop(
+    running: Callable[[State], Any], step: Callable[[State], State], start: State
+) -> State:
+    """`lax.while_loop`, with all of the state varying as anything that the loop reads does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.while_loop(running, step, start)
+    types = jax.make_jaxpr(lambda state: (state, running(state), step(state)))(start).out_avals
+    varying = partial(as_varying, axes=varying_axes(types))
+    return lax.while_loop(
+        running, lambda state: jax.tree.map(varying, step(state)), jax.tree.map(varying, start)
+    )
+
+
+def at_most(
+    turns: int, running: Callable[[State], Any], step: Callable[[State], State], start: State
+) -> State:
+    """A short loop that a CPU leaves early. An accelerator takes every turn, and never waits.
+
+    A step that is taken when the state is no longer `running` must do no harm.
+    """
+
+    def loop(may_stop: bool, start: State) -> State:
+        def goes_on(numbered: tuple[Any, State]) -> Any:
+            return (numbered[0] < turns) & running(numbered[1]) if may_stop else numbered[0] < turns
+
+        return while_loop(goes_on, lambda pair: (pair[0] + 1, step(pair[1])), (0, start))[1]
+
+    return by_platform(start, cpu=partial(loop, True), default=partial(loop, False))

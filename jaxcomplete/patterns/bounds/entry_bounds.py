@@ -1,0 +1,262 @@
+"""The range of each unknown entry over all positive definite completions."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from functools import partial
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.compiler import on_each_device
+from jaxcomplete.graphs import DAG, Graph, closest_match, list_names, without_simplicial
+from jaxcomplete.inputs import (
+    Entries,
+    Gamma,
+    Refusal,
+    as_entries,
+    by_structure,
+    entry_slots,
+    graph_jit,
+    near_unit,
+    needs_graph,
+    outer,
+    slot_values,
+    to_matrix,
+    units_of,
+    usable_or_identity,
+    warn,
+)
+from jaxcomplete.numerics import map_stacks
+from jaxcomplete.patterns.bounds.predictor_corrector import maximize_off_pattern
+from jaxcomplete.patterns.bounds.separators import Group, Separators, closed_ranges, grouped
+from jaxcomplete.patterns.maxdet.complete import check_newton_size, complete_maxdet
+from jaxcomplete.patterns.maxdet.dual_newton import PrimalDual
+from jaxcomplete.patterns.maxdet.newton_system import step_work, system_of
+from jaxcomplete.patterns.maxdet.result import MaxDetCompletion
+from jaxcomplete.patterns.pattern_inputs import as_graph
+
+#: The most pairs in one call, and the most multiplications in one step for all that iterate.
+MAX_PAIRS, MAX_WORK = 2_000_000, 4_000_000_000
+_Wanted = tuple[tuple[int, int], ...] | None
+
+
+_CHOOSE_FEWER = "choose fewer with pairs=[...]"
+
+
+class TooManyPairs(Refusal):
+    """Fewer pairs at a time would be within the limits."""
+
+
+class _PairPlan(NamedTuple):
+    """How each wanted pair is found. Pairs are positions in `nodes`."""
+
+    pairs: np.ndarray  # (2, n)
+    closed: list[Group]
+    iterated: np.ndarray  # which of the n have no closed form
+    core: Graph | None  # the part of the graph that those depend on, with positions as names
+
+
+@needs_graph
+def bounds(
+    graph: Graph | DAG, gamma: Gamma, pairs: Iterable[Iterable[Hashable]] | None = None
+) -> tuple[Array, Array]:
+    """The infimum and supremum of each entry over all positive definite completions.
+
+    Each range lets all the other unknowns move, so values picked from several ranges need not fit
+    together.
+
+    Args:
+        graph: the `Graph` of the known entries, with p nodes and E edges; a `DAG` stands for its
+            skeleton.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+        pairs: the entries wanted, as pairs of node names; by default, all.
+
+    Returns:
+        `(low, high)`, each `(..., p, p)`, or `(..., len(pairs))`. A known entry gives its own value
+        twice. Both are NaN, with a warning outside `jit`, for a matrix that `complete_maxdet` does
+        not complete.
+
+    >>> graph = jc.Graph([("a", "c"), ("b", "c")])
+    >>> low, high = jc.bounds(graph, jc.Entries(jnp.ones(3), jnp.full(2, 0.7)), [("a", "b")])
+    >>> round(float(low[0]), 4), round(float(high[0]), 4)
+    (-0.02, 1.0)
+    """
+    graph = as_graph(graph)
+    entries = as_entries(graph, gamma)
+    wanted = None if pairs is None else tuple(_positions(graph, pair) for pair in _listed(pairs))
+    _plan(graph, wanted)
+    result = complete_maxdet(graph, entries)
+    low, high = _sharded_bounds(graph, result, wanted)
+    if not isinstance(low, jax.core.Tracer):
+        entry_axes = tuple(range(result.status.ndim, low.ndim))
+        warn_of_nan(result, (np.isnan(low) | np.isnan(high)).any(entry_axes))
+    return low, high
+
+
+def _listed(pairs: Any) -> Any:
+    return pairs.tolist() if isinstance(pairs, np.ndarray | Array) else pairs
+
+
+def _positions(graph: Graph, pair: Any) -> tuple[int, int]:
+    names = tuple(_listed(pair)) if isinstance(pair, Iterable) and not isinstance(pair, str) else ()
+    if len(names) != 2:
+        raise ValueError(f"pairs must be a list of pairs of node names, but it holds {pair!r}")
+    for name in names:
+        if name not in graph.index:
+            raise ValueError(
+                f"the pair {names!r} has the unknown node {name!r}"
+                f"{closest_match(name, graph.nodes)}; expected one of {list_names(graph.nodes)}"
+            )
+    return graph.index[names[0]], graph.index[names[1]]
+
+
+def warn_of_nan(result: MaxDetCompletion, missing: np.ndarray | np.bool_) -> None:
+    feasible = np.asarray(result.feasible)
+    if not feasible.all():
+        index = tuple(np.argwhere(~feasible)[0].tolist())
+        where = f" for {np.sum(~feasible)} of {feasible.size} matrices, first at index {index}"
+        warn(f"the bounds are NaN{where if index else ''}. {result.explain(index)}")
+    if (missing & feasible).any():
+        warn(
+            "some bounds are NaN: rounding stopped their iteration, because the matrix is too "
+            f"nearly singular for {result.logdet.dtype}"
+        )
+
+
+@by_structure(32)
+def _plan(graph: Graph, wanted: _Wanted) -> _PairPlan:
+    p, neighbours = len(graph.nodes), graph.neighbour_index
+    if not graph.is_chordal():
+        check_newton_size(graph)
+    count = p * (p - 1) // 2 - len(graph.edges) if wanted is None else len(wanted)
+    if count > MAX_PAIRS:
+        raise TooManyPairs(
+            f"bounds takes at most {MAX_PAIRS:,} pairs at a time, got {count:,}", _CHOOSE_FEWER
+        )
+
+    def unknown() -> Iterator[tuple[int, int]]:
+        return ((i, j) for i, j in combinations(range(p), 2) if j not in neighbours[i])
+
+    separators, closed = Separators(graph), defaultdict(list)
+    pairs, iterated, checked = [], [], 1
+    ends: set[int] = set()
+    for position, (i, j) in enumerate(unknown() if wanted is None else wanted):
+        pairs.append((i, j))
+        if i == j or j in neighbours[i]:
+            continue
+        if (separator := separators.between(i, j)) is not None:
+            closed[separator].append((position, i, j))
+            continue
+        iterated.append(position)
+        ends.update((i, j))
+        if len(iterated) == 4 * checked:  # refuse early, without listing every pair
+            checked = len(iterated)
+            _core(graph, ends, checked)
+    core = _core(graph, ends, len(iterated)) if iterated else None
+    table = np.array(pairs, np.int32).reshape(-1, 2).T
+    return _PairPlan(table, grouped(graph, closed), np.array(iterated, np.int32), core)
+
+
+def _core(graph: Graph, ends: set[int], count: int) -> Graph:
+    """The graph without the nodes that can be added to any completion of the rest."""
+    kept = without_simplicial(graph.neighbour_index, ends)
+    edges = [(a, b) for a, b in graph.edge_index.tolist() if a in kept and b in kept]
+    limit = MAX_WORK // step_work(len(kept), len(edges))
+    if count > limit:
+        cause = (
+            f"{count:,} or more of these pairs have no closed form, and each needs an iteration "
+            f"over {len(kept):,} nodes and {len(edges):,} edges. At that size the limit is "
+            f"{limit:,} such pairs in one call"
+        )
+        if limit:
+            raise TooManyPairs(cause, _CHOOSE_FEWER)
+        raise Refusal(cause, "choose a smaller part of the matrix")
+    return Graph(edges, sorted(kept))
+
+
+@graph_jit("wanted")
+def _sharded_bounds(graph: Graph, result: MaxDetCompletion, wanted: _Wanted) -> tuple[Array, Array]:
+    return on_each_device(partial(_bounds, wanted=wanted), result, rank=result.status.ndim)
+
+
+def _bounds(result: MaxDetCompletion, wanted: _Wanted) -> tuple[Array, Array]:
+    graph, feasible = result.graph, result.feasible
+    plan = _plan(graph, wanted)
+    # The other matrices are worked as the identity, so that masking them is enough.
+    entries = usable_or_identity(result.entries, feasible[..., None])
+    scaled, unit = near_unit(graph, entries)
+    i, j = plan.pairs
+    ends = jnp.stack([slot_values(*entries)[..., entry_slots(graph, i, j)]] * 2, axis=-2)
+
+    found = [(group.positions, _in_closed_form(group, scaled)) for group in plan.closed]
+    if plan.core is not None:
+        found.append((plan.iterated, _by_iteration(result, plan, scaled)))
+    for positions, some in found:
+        a, b = i[positions], j[positions]
+        # Rounding must not carry a correlation past ±1.
+        reach = jnp.sqrt(scaled.diagonal[..., a] * scaled.diagonal[..., b])[..., None, :]
+        some += lax.stop_gradient(jnp.clip(some, -reach, reach) - some)
+        ends = ends.at[..., positions].set(some * (unit[..., a] * unit[..., b])[..., None, :])
+
+    def finish(end: Array) -> Array:
+        if wanted is not None:
+            return jnp.where(feasible[..., None], end, jnp.nan)
+        unknown = jnp.zeros_like(outer(unit)).at[..., i, j].set(end).at[..., j, i].set(end)
+        return jnp.where(feasible[..., None, None], to_matrix(graph, entries, unknown), jnp.nan)
+
+    return finish(ends[..., 0, :]), finish(ends[..., 1, :])
+
+
+def _in_closed_form(group: Group, scaled: Entries) -> Array:
+    """`(..., 2, pairs)`."""
+    return map_stacks(
+        lambda some: jnp.stack(closed_ranges(group, slot_values(*some, axis=0))),
+        group.footprint,
+        scaled,
+        rank=scaled.diagonal.ndim - 1,
+    )
+
+
+def _by_iteration(result: MaxDetCompletion, plan: _PairPlan, scaled: Entries) -> Array:
+    """`(..., 2, pairs)`. Each end of each pair of each matrix takes one lane."""
+    graph, core, batch = result.graph, plan.core, result.feasible.shape
+    assert core is not None
+    kept = np.array(core.nodes)
+    edges = entry_slots(graph, *kept[core.edge_index.T]) - len(graph.nodes)
+    inner = Entries(scaled.diagonal[..., kept], scaled.edges[..., edges])
+    start = _centre(*lax.stop_gradient((result, inner)), core)
+    count = result.feasible.size
+    tables = jax.tree.map(
+        lambda array: jnp.moveaxis(array.reshape(count, *array.shape[len(batch) :]), 0, -1),
+        (inner, start, result.feasible),
+    )
+    eye = jnp.eye(len(kept), dtype=inner.diagonal.dtype)
+
+    def solve(matrix: Array, sign: Array, i: Array, j: Array) -> Array:
+        entries, start, active = jax.tree.map(lambda table: table[..., matrix], tables)
+        ends = jnp.stack([eye[:, i] * sign[None], eye[:, j]], axis=1)
+        return sign * maximize_off_pattern(core, entries, start, ends, active)[0]
+
+    shape = (count, 2, len(plan.iterated))
+    if not count:
+        return jnp.zeros((*batch, *shape[1:]), eye.dtype)
+    i, j = np.searchsorted(kept, plan.pairs[:, plan.iterated]).astype(np.int32)
+    signs = np.array([[-1], [1]], eye.dtype)
+    jobs = [jnp.broadcast_to(job, shape) for job in (jnp.arange(count)[:, None, None], signs, i, j)]
+    found = map_stacks(solve, system_of(core).footprint, *jobs, rank=len(shape))
+    return found.reshape(*batch, *shape[1:])
+
+
+def _centre(result: MaxDetCompletion, inner: Entries, core: Graph) -> PrimalDual:
+    """The completion of greatest determinant over the core, in the units of `inner`."""
+    if len(core.nodes) < len(result.graph.nodes):
+        result = complete_maxdet(core, inner)
+    products = outer(units_of(result.entries.diagonal))
+    return PrimalDual(result.matrix() / products, result.inverse() * products)

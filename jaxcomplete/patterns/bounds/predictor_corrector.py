@@ -1,0 +1,158 @@
+"""The extreme of a linear function of the unknowns, by predictor-corrector path following.
+
+Maximising t ⟨C, X⟩ + log det X is the problem of the greatest determinant with K = −t C at the
+unknowns, in place of 0. The path starts at that completion and reaches the extreme as t grows.
+Each step is Newton's correction towards the path, plus, once near it, a stride along its tangent.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomplete.graphs import Graph
+from jaxcomplete.inputs import Entries
+from jaxcomplete.numerics import stacks
+from jaxcomplete.patterns.maxdet.derivatives import with_derivatives
+from jaxcomplete.patterns.maxdet.dual_newton import PrimalDual, has_settled
+from jaxcomplete.patterns.maxdet.newton_system import (
+    Split,
+    System,
+    damping,
+    split_by_pattern,
+    system_of,
+)
+from jaxcomplete.patterns.pattern_inputs import as_stack
+
+#: One stride multiplies t by at most about this.
+_GROWTH = 32
+#: With a Newton decrement below this, a point is near enough to the path to go on.
+_CENTRED = 0.6
+_MAX_STEPS = 200
+# Steps spent returning to the path, after which rounding is taken to be in the way.
+_PATIENCE = 25
+
+
+class _Estimate(NamedTuple):
+    point: PrimalDual
+    t: Array
+    gradient: Array  # the limit of K / t, extrapolated as the value is
+    value: Array
+    gap: Array  # the part of the value that was extrapolated
+
+
+class _Objective(NamedTuple):
+    #: C, which is zero on the pattern, and the same seen through the factor of the first K.
+    matrix: Array
+    scaled: Array
+
+
+class _Directions(NamedTuple):
+    """At one point. `scaled` means seen through the Cholesky factor of K, as in `Split`."""
+
+    corrector: Split
+    #: dK/dt along the path.
+    tangent: Array
+    tangent_scaled: Array
+    #: The lanes in which both could be computed.
+    valid: Array
+
+
+class _PathState(NamedTuple):
+    point: PrimalDual
+    t: Array
+    decrement: Array
+    #: Steps since the last stride along the tangent.
+    corrections: Array
+    best: _Estimate
+    active: Array
+    steps: Array
+
+
+def maximize_off_pattern(
+    graph: Graph, entries: Entries, start: PrimalDual, ends: Array, active: Array
+) -> tuple[Array, Array]:
+    """The supremum of the unknowns' share of uᵀ X v, for `ends` (u, v); NaN if not reached.
+
+    With it comes the last X on the path, without derivatives.
+    """
+    known = as_stack(graph, entries, active)
+    found = _follow(graph, *lax.stop_gradient((known, start, ends, active)))
+    eps = stacks.epsilon(known)
+    reached = active & ((found.gap < eps ** (1 / 3)) | (found.t > eps**-0.5 / 8))
+    t = jnp.where(reached, found.t, 1)
+    # Both terms of `change` are zero in value. The first has the derivative K / t, and the higher
+    # ones; the second corrects the gradient to its extrapolated limit.
+    inputs = entries, reached, found.point, jnp.zeros_like(t)
+    change = with_derivatives(graph, *jax.tree.map(stacks.lanes_first, inputs))[1] / t
+    # The tangent is that of K = −t C at the unknowns, so on the pattern it is the gradient.
+    correction = stacks.choose(reached, found.gradient - found.point.precision / t[None, None], 0)
+    change += stacks.inner(correction, known - lax.stop_gradient(known))
+    return jnp.where(reached, found.value + change, jnp.nan), found.point.completion
+
+
+def _follow(graph: Graph, known: Array, start: PrimalDual, ends: Array, active: Array) -> _Estimate:
+    zero, infinity = stacks.varying(0, known), stacks.varying(jnp.inf, known)
+    count = stacks.varying(0, known, jnp.int32)
+    nothing = _Estimate(start, zero, jnp.zeros_like(known), zero, infinity)
+    first = _PathState(start, zero, infinity, count, nothing, active, count)
+    system, lower = system_of(graph), stacks.cholesky(start.precision)[0]
+    unknowns = jnp.where(system.known, 0, stacks.symmetric(ends[:, None, 0] * ends[None, :, 1]))
+    scaled = stacks.solve_lower(lower, stacks.transpose(stacks.solve_lower(lower, unknowns)))
+    step = partial(_step, system, known, _Objective(unknowns, stacks.symmetric(scaled)))
+    return lax.while_loop(lambda state: jnp.any(state.active), step, first).best
+
+
+def _step(system: System, known: Array, objective: _Objective, state: _PathState) -> _PathState:
+    (completion, precision), t = state.point, state.t
+    last_t = stacks.epsilon(known) ** -0.5
+    corrector, tangent, tangent_scaled, active = _directions(system, known, objective, state)
+    decrement = jnp.sqrt(stacks.inner(corrector.scaled, corrector.scaled))
+    slope = stacks.inner(tangent_scaled, tangent_scaled)  # of the value, with respect to t
+    active &= jnp.isfinite(decrement + slope)
+    centred = active & (decrement < _CENTRED)
+
+    # The value nears its limit as 1 / t, so what is left is t times its slope.
+    completion, gap = completion + corrector.completion, t * slope
+    value = stacks.inner(objective.matrix, completion) + gap
+    corrected = PrimalDual(completion, precision + corrector.precision)
+    best = stacks.choose(
+        centred & (t > 0), _Estimate(corrected, t, tangent, value, gap), state.best
+    )
+
+    stride = jnp.where(t > 0, jnp.minimum(_GROWTH * t, 2 * last_t - t), 4 * lax.rsqrt(slope))
+    stride = jnp.where(centred & (t < last_t), stride, 0)
+    length = damping(corrector.scaled + stride[None, None] * tangent_scaled, active)
+    precision += length[None, None] * (corrector.precision + stride[None, None] * tangent)
+    moved = PrimalDual(completion, precision), t + length * stride
+    point, next_t = stacks.choose(active, moved, (state.point, t))
+
+    corrections = jnp.where(stride > 0, 0, state.corrections + 1)
+    settled = (t >= last_t) & has_settled(decrement, state.decrement)
+    active &= ~settled & (corrections < _PATIENCE) & (state.steps < _MAX_STEPS)
+    decrement = jnp.where(stride > 0, jnp.inf, decrement)
+    return _PathState(point, next_t, decrement, corrections, best, active, state.steps + 1)
+
+
+def _directions(
+    system: System, known: Array, objective: _Objective, state: _PathState
+) -> _Directions:
+    """Newton's correction and the path's tangent, from one factorisation."""
+    (completion, precision), t, eye = state.point, state.t, stacks.identity(known)
+    lower, positive = stacks.cholesky(precision)
+    # The tangent is the projection of any change of K that is −C at the unknowns. K / t is such a
+    # change, and the one that loses the fewest digits.
+    safe_t = jnp.where(t > 0, t, 1)[None, None]
+    change, change_scaled = stacks.choose(
+        t > 0,
+        (precision / safe_t, eye / safe_t),
+        (-objective.matrix, -objective.scaled),
+    )
+    targets = eye - stacks.congruence(lower, completion), change_scaled
+    active = state.active & positive
+    (corrector, excess), accurate = split_by_pattern(system, known, lower, targets, active)
+    return _Directions(
+        corrector, change - excess.precision, change_scaled - excess.scaled, active & accurate
+    )

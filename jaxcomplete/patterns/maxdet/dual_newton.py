@@ -1,0 +1,94 @@
+"""The greatest determinant by Newton's method on its dual, across lanes.
+
+Minimise ⟨K, Γ⟩ − log det K over the K that are zero off the pattern. A diagonal K is always a
+start. If a completion exists, the minimiser is the inverse of the best one. If none does, K runs
+away along a ray with ⟨K, Γ⟩ < 0, which is the certificate. Both verdicts are checked with room for
+rounding, and a lane that earns neither is undecided.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomplete.graphs import Graph
+from jaxcomplete.inputs import Status
+from jaxcomplete.numerics import stacks
+from jaxcomplete.patterns.maxdet.newton_system import damping, split_by_pattern, system_of
+
+
+class PrimalDual(NamedTuple):
+    """A completion and its inverse, each `(p, p, lanes)`, or estimates of them."""
+
+    completion: Array
+    precision: Array
+
+
+class NewtonOutcome(NamedTuple):
+    point: PrimalDual  # where no completion exists, its precision is the certificate
+    logdet: Array
+    status: Array
+    steps: Array
+
+
+class _NewtonState(NamedTuple):
+    point: PrimalDual
+    decrement: Array
+    status: Array
+    active: Array
+    steps: Array
+
+
+def maximize_determinant(
+    graph: Graph, known: Array, active: Array, max_steps: Array
+) -> NewtonOutcome:
+    """Solve the `active` lanes of `known`, which has a diagonal near 1 and zeros at unknowns."""
+    system, eps = system_of(graph), stacks.epsilon(known)
+    eye = stacks.identity(known)
+    slack = eps * len(known) ** 0.5 * eye
+
+    def advance(state: _NewtonState) -> _NewtonState:
+        completion, precision = state.point
+        lower, positive = stacks.cholesky(precision)
+        refuted = positive & (
+            stacks.inner(precision, known) < -stacks.inner(2 * slack + eps, abs(precision * known))
+        )
+        active = state.active & positive & ~refuted & (state.steps < max_steps.astype(jnp.int32))
+        residual = eye - stacks.congruence(lower, completion)
+        (step,), accurate = split_by_pattern(system, known, lower, (residual,), active)
+        decrement = jnp.sqrt(stacks.inner(step.scaled, step.scaled))
+        active &= accurate & jnp.isfinite(decrement)
+        length = damping(step.scaled, active)[None, None]
+        point = PrimalDual(completion + step.completion, precision + length * step.precision)
+        converged = active & has_settled(decrement, state.decrement)
+        status = jnp.where(state.active & refuted, int(Status.NOT_POSITIVE), state.status)
+        return _NewtonState(
+            stacks.choose(active, point, state.point),
+            decrement,
+            jnp.where(converged, int(Status.OK), status),
+            active & ~converged,
+            state.steps + active.astype(state.steps.dtype),
+        )
+
+    start = _NewtonState(
+        PrimalDual(known, eye / stacks.diagonal(known)[None]),
+        stacks.varying(jnp.inf, known),
+        stacks.varying(int(Status.UNDECIDED), known, jnp.int32),
+        active,
+        stacks.varying(0, known, jnp.int32),
+    )
+    end = lax.while_loop(lambda state: jnp.any(state.active), advance, start)
+    completion, precision = end.point
+    _, clear = stacks.cholesky(completion * (1 - slack))
+    _, invertible = stacks.cholesky(precision)
+    unproven = (end.status == int(Status.OK)) & ~(clear & invertible)
+    status = jnp.where(unproven, int(Status.UNDECIDED), end.status)
+    precision = stacks.choose(status == int(Status.OK), precision, precision * (1 + slack))
+    logdet = 2 * jnp.sum(jnp.log(stacks.diagonal(stacks.cholesky(completion)[0])), axis=0)
+    return NewtonOutcome(PrimalDual(completion, precision), logdet, status, end.steps)
+
+
+def has_settled(decrement: Array, previous: Array) -> Array:
+    """Below 1/4 the Newton decrement at least halves at each step, until rounding takes over."""
+    at_floor = (jnp.maximum(decrement, previous) < 0.25) & (decrement > previous / 2)
+    return at_floor | (decrement < stacks.epsilon(decrement) ** 0.5 / 8)

@@ -1,0 +1,143 @@
+"""Fully known blocks, and whether they are positive definite."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.compiler import Kernel, map_lanes
+from jaxcomplete.graphs import Graph
+from jaxcomplete.inputs import (
+    Entries,
+    Status,
+    all_finite,
+    block_slots,
+    broadcast_entries,
+    by_structure,
+    graph_jit,
+    near_unit,
+    slot_values,
+)
+from jaxcomplete.numerics import padded
+from jaxcomplete.patterns.maxdet.newton_system import step_work
+
+MAX_CLIQUES, MAX_CLIQUE_ENTRIES = 50_000, 20_000_000
+
+
+class Blocks(NamedTuple):
+    """Sets of nodes, smallest first."""
+
+    nodes: np.ndarray  # (count, widest), padded with −1
+    groups: tuple[np.ndarray, ...]  # for blocks of like size, (width, width, count) slots
+
+    @property
+    def footprint(self) -> int:
+        return 2 * sum(group.size for group in self.groups)
+
+
+@graph_jit()
+def cliques_are_positive(graph: Graph, entries: Entries) -> Array:
+    """Whether the input is valid, and its block on every clique is positive definite."""
+    entries = broadcast_entries(lax.stop_gradient(entries))
+    kernel = Kernel(_first_failure, (graph,), _all_cliques(graph).footprint, (1,))
+    (first,) = map_lanes(kernel, *near_unit(graph, entries)[0])
+    return all_finite(entries, first.shape[:-1]) & (first[..., 0] < 0)
+
+
+def _first_failure(graph: Graph, diagonal: Array, edges: Array) -> list[Array]:
+    return [check_blocks(_all_cliques(graph), Entries(diagonal, edges))[1][None]]
+
+
+def check_blocks(blocks: Blocks, entries: Entries) -> tuple[Array, Array]:
+    """For each lane: the status of the first block that fails, and its number or −1."""
+    values = slot_values(*entries, axis=0)
+    pivots = jnp.concatenate([_deciding_pivot(values[group]) for group in blocks.groups])
+    failing = ~(pivots > 0)
+    failed, first = jnp.any(failing, axis=0), jnp.argmax(failing, axis=0).astype(jnp.int32)
+    singular = jnp.take_along_axis(pivots, first[None], axis=0)[0] == 0
+    status = jnp.where(singular, int(Status.SINGULAR), int(Status.NOT_POSITIVE))
+    return jnp.where(failed, status, int(Status.OK)).astype(jnp.int32), jnp.where(failed, first, -1)
+
+
+def _deciding_pivot(blocks: Array) -> Array:
+    """The first pivot that is not positive, or else the last."""
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        blocks, pivot = state
+        row = blocks[k]
+        blocks -= row[:, None] * (row / row[k][None])[None]
+        return blocks, jnp.where(pivot > 0, blocks[k + 1, k + 1], pivot)
+
+    return lax.fori_loop(0, len(blocks) - 1, eliminate, (blocks, blocks[0, 0]))[1]
+
+
+@partial(jnp.vectorize, signature="(p,p),(w,p)->(p)")
+def refuting_vector(known: Array, members: Array) -> Array:
+    """A v with vᵀ known v not positive, on a block that fails; each row of `members` marks a node.
+
+    It is the residual of the first node that fails, regressed on those before it.
+    """
+    used, nodes = jnp.any(members, axis=1), jnp.argmax(members, axis=1)
+    eye = jnp.eye(len(nodes), dtype=known.dtype)
+    block = jnp.where(used[:, None] & used[None], known[nodes[:, None], nodes[None]], eye)
+
+    def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
+        row = rows[k]
+        return rows - (rows[:, k] / row[k])[:, None] * row[None], row
+
+    rows = lax.scan(eliminate, jnp.hstack([block, eye]), jnp.arange(len(nodes)))[1]
+    pivots, residuals = jnp.diagonal(rows), rows[:, len(nodes) :]
+    # If rounding lets every pivot pass this time, the least is as near zero as any.
+    chosen = jnp.argmin(jnp.where(pivots > 0, jnp.where(used, pivots, jnp.inf), 0))
+    return jnp.sum(jnp.where(members, residuals[chosen][:, None], 0), axis=0)
+
+
+@by_structure(64)
+def screening_blocks(graph: Graph) -> Blocks:
+    """Nodes, edges, and as many cliques as cost no more than a few Newton steps.
+
+    The iteration refutes any other bad block by itself, unless that block is exactly singular.
+    """
+    cliques, work, entries = [], 0, 0
+    budget = max(10**6, step_work(len(graph.nodes), len(graph.edges)) // 4)
+    for clique in graph._cliques():
+        work, entries = work + len(clique) ** 3, entries + len(clique) ** 2
+        if work > budget or entries > MAX_CLIQUE_ENTRIES // 20:
+            break
+        if len(clique) > 2:
+            cliques.append(clique)
+    nodes = [[node] for node in range(len(graph.nodes))]
+    return _grouped(graph, [*nodes, *graph.edge_index.tolist(), *cliques])
+
+
+@by_structure(16)
+def _all_cliques(graph: Graph) -> Blocks:
+    def within_limits() -> Iterator[list[int]]:
+        entries = 0
+        for count, clique in enumerate(graph._cliques(), 1):
+            entries += len(clique) ** 2
+            if count > MAX_CLIQUES or entries > MAX_CLIQUE_ENTRIES:
+                raise ValueError(
+                    f"this graph has too many cliques to check: the limit is {MAX_CLIQUES:,} "
+                    f"cliques with {MAX_CLIQUE_ENTRIES:,} entries in all. complete_maxdet decides "
+                    "whether a completion exists without listing them"
+                )
+            yield clique
+
+    return _grouped(graph, list(within_limits()))
+
+
+def stacked_slots(graph: Graph, nodes: np.ndarray) -> np.ndarray:
+    """`block_slots` with the blocks on the last axis, as the lanes of a stack are."""
+    return np.moveaxis(block_slots(graph, nodes), 0, -1)
+
+
+def _grouped(graph: Graph, sets: list[list[int]]) -> Blocks:
+    sets = sorted(sets, key=len)
+    alike = groupby(sets, key=lambda members: (len(members) - 1).bit_length())
+    tables = [padded(list(some), -1) for _, some in alike]
+    return Blocks(padded(sets, -1), tuple(stacked_slots(graph, table) for table in tables))

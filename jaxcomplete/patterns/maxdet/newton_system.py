@@ -1,0 +1,232 @@
+"""The linear system behind every Newton step and every implicit derivative.
+
+Let K = L Lᵀ be a precision matrix that is zero off the pattern. Seen through L, changes of K on the
+pattern, L⁻¹ δK L⁻ᵀ, and changes of a completion at its unknowns, Lᵀ δX L, are orthogonal
+complements. Each system splits a symmetric matrix into those two parts, by projecting onto the one
+of smaller dimension: the pattern in a grid, the unknowns in a nearly full matrix.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.compiler import setting
+from jaxcomplete.graphs import Graph
+from jaxcomplete.inputs import by_structure, known_mask
+from jaxcomplete.numerics import stacks
+
+#: The largest pattern that Newton's method takes: its nodes, and the size of its linear system.
+MAX_NODES, MAX_SYSTEM = 2_000, 6_000
+# Entries of the basis, written out for QR: always used below the first, never above the second.
+_QR_ALWAYS, _QR_NEVER = 4_000, 60_000_000
+
+
+class System(NamedTuple):
+    """What the linear system needs from a graph."""
+
+    known: np.ndarray  # (p, p, 1)
+    on_pattern: bool  # which of the two spaces is projected onto
+    pairs: np.ndarray  # (2, n): its entries off the diagonal
+    size: int  # its dimension
+
+    @property
+    def basis_entries(self) -> int:
+        return self.size * len(self.known) * (len(self.known) + 1) // 2
+
+    @property
+    def footprint(self) -> int:
+        """Roughly the numbers that one lane keeps in use."""
+        p, m = len(self.known), self.size
+        written_out = self.basis_entries if self.basis_entries <= _QR_NEVER else 0
+        return 12 * p * p + 2 * m * (m + p) + 2 * written_out
+
+
+class Split(NamedTuple):
+    """A matrix as L⁻¹ precision L⁻ᵀ + Lᵀ completion L."""
+
+    precision: Array  # zero off the pattern
+    completion: Array  # zero on it
+    scaled: Array  # L⁻¹ precision L⁻ᵀ
+
+
+def step_work(p: int, edges: int) -> int:
+    """Roughly the multiplications of one step, on a graph of that many nodes and edges."""
+    m = min(p + edges, p * (p - 1) // 2 - edges)
+    return m**3 // 3 + m * m * p + 4 * m * p * p + 6 * p**3
+
+
+@by_structure(64)
+def system_of(graph: Graph) -> System:
+    p = len(graph.nodes)
+    known, edge_count = known_mask(graph), len(graph.edges)
+    unknown = np.argwhere(np.triu(~known)).T
+    if unknown.shape[1] <= p + edge_count:
+        return System(known[..., None], False, unknown, unknown.shape[1])
+    return System(known[..., None], True, graph.edge_index.T, p + edge_count)
+
+
+def split_by_pattern(
+    system: System,
+    partial: Array,
+    lower: Array,
+    targets: tuple[Array, ...],
+    active: Array | None = None,
+) -> tuple[tuple[Split, ...], Array]:
+    """Split each target, and say in which lanes that could be done accurately.
+
+    The normal equations are quick, but square the condition number. Where that matters to an
+    `active` lane, QR takes over. Without `active`, the result can be transposed and differentiated.
+    """
+    root = stacks.transpose(stacks.solve_lower(lower, stacks.identity(lower)))
+    left, right, write = _basis(system, lax.stop_gradient(partial), lower, root)
+    projections, accurate = _project(system, left, right, targets, active)
+    splits = []
+    for target, (weights, part) in zip(targets, projections, strict=True):
+        if system.on_pattern:
+            rest = stacks.congruence(stacks.transpose(root), target - part)
+            splits.append(Split(write(weights), jnp.where(system.known, 0, rest), part))
+        else:
+            rest = stacks.congruence(stacks.transpose(lower), target - part)
+            splits.append(Split(jnp.where(system.known, rest, 0), write(weights), target - part))
+    return tuple(splits), accurate
+
+
+def damping(scaled: Array, active: Array) -> Array:
+    """The first of 1, 1/2, 1/4, ... at which a step shrinks K nowhere by more than 60%.
+
+    That bound alone makes a Newton step descend, so no nearly equal values are compared.
+    """
+
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        length, searching = state
+        _, fits = stacks.cholesky(0.6 * stacks.identity(scaled) + length[None, None] * scaled)
+        searching &= ~fits & (length > stacks.epsilon(scaled))
+        return jnp.where(searching, length / 2, length), searching
+
+    squared = stacks.inner(scaled, scaled)
+    start = stacks.varying(1, scaled), active & (squared >= 0.36) & jnp.isfinite(squared)
+    return lax.while_loop(lambda state: jnp.any(state[1]), halve, start)[0]
+
+
+def _basis(
+    system: System, partial: Array, lower: Array, root: Array
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """Rows whose symmetrised outer products span the space, and the map from weights to entries."""
+    i, j = system.pairs
+    p = len(lower)
+
+    def off_diagonal(values: Array) -> Array:
+        upper = jnp.zeros((p, p, values.shape[-1]), values.dtype).at[i, j].add(values)
+        return upper + stacks.transpose(upper)
+
+    if not system.on_pattern:
+        return lower[i], lower[j], lambda weights: off_diagonal(weights / 2)
+    # An edge stands for the variance of the difference (or sum) of its standardised ends. Strong
+    # correlations then cost half the digits that they would with the entries themselves.
+    variances = stacks.diagonal(partial)
+    ratio = jnp.sqrt(variances[i] / variances[j])
+    ratio = jnp.where(partial[i, j] < 0, ratio, -ratio)
+    rows = jnp.concatenate([root, root[i] + ratio[:, None] * root[j]])
+
+    def write(weights: Array) -> Array:
+        nodes, edges = weights[:p], weights[p:]
+        nodes = nodes.at[i].add(edges).at[j].add(edges * ratio**2)
+        return off_diagonal(edges * ratio) + stacks.identity(lower) * nodes[None]
+
+    return rows, rows, write
+
+
+Projections = tuple[tuple[Array, Array], ...]
+
+
+def _project(
+    system: System, left: Array, right: Array, targets: tuple[Array, ...], active: Array | None
+) -> tuple[Projections, Array]:
+    everywhere = stacks.varying(True, left, bool)
+    if system.basis_entries <= _QR_ALWAYS:
+        return _by_qr(left, right, targets), everywhere
+    projections, conditioning = _by_normal_equations(left, right, targets, refine=active is None)
+    eps = stacks.epsilon(left)
+    if system.basis_entries > _QR_NEVER:
+        return projections, conditioning > eps
+    if active is None:
+        poor = jnp.any(conditioning < eps**0.75)
+        return lax.cond(poor, lambda: _by_qr(left, right, targets), lambda: projections), everywhere
+
+    poor = active & (conditioning < 8 * eps)
+
+    def redo(state: tuple[Array, Projections]) -> tuple[Array, Projections]:
+        # Reading the flag keeps XLA from lifting the work out of the loop.
+        better = _by_qr(jnp.where(state[0], left, 0), right, targets)
+        return ~state[0], stacks.choose(poor, better, state[1])
+
+    # A loop that runs once or never: unlike `cond`, it is still skipped under `vmap`.
+    _, projections = lax.while_loop(lambda state: state[0], redo, (jnp.any(poor), projections))
+    return projections, everywhere
+
+
+def _by_qr(left: Array, right: Array, targets: tuple[Array, ...]) -> Projections:
+    p = left.shape[1]
+    i, j = np.triu_indices(p)
+    place = np.zeros((p, p), int)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    weight = np.where(i == j, 1, 2**0.5).astype(left.dtype)[:, None, None]
+    left, right = stacks.transpose(left), stacks.transpose(right)
+    q, triangle = stacks.qr((left[i] * right[j] + left[j] * right[i]) * (weight / 2))
+
+    def project(target: Array) -> tuple[Array, Array]:
+        overlap = stacks.product(stacks.transpose(q), target[i, j, None] * weight)
+        weights = stacks.solve_lower(triangle, overlap, transposed=True)
+        return weights[:, 0], (stacks.product(q, overlap) / weight)[place, 0]
+
+    return tuple(map(project, targets))
+
+
+def _by_normal_equations(
+    left: Array, right: Array, targets: tuple[Array, ...], refine: bool
+) -> tuple[Projections, Array]:
+    """The projections, and an estimate of the reciprocal condition number."""
+    gram = stacks.product(left, stacks.transpose(left))
+    if left is right:
+        gram = gram * gram
+    else:
+        cross = stacks.product(left, stacks.transpose(right))
+        gram = (
+            gram * stacks.product(right, stacks.transpose(right)) + cross * stacks.transpose(cross)
+        ) / 2
+    scale = lax.rsqrt(stacks.diagonal(gram))
+    gram = gram * scale[:, None] * scale[None]
+    # The ridge keeps a factor, and so a finite derivative, where QR will take over anyway.
+    norm = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(gram), axis=0), axis=0))
+    ridge = stacks.epsilon(gram) * norm
+    factor, positive = stacks.cholesky(gram + ridge[None, None] * stacks.identity(gram))
+
+    def solve(b: Array) -> Array:
+        half = stacks.solve_lower(factor, b[:, None])
+        return stacks.solve_lower(factor, half, transposed=True)[:, 0]
+
+    def project(target: Array) -> tuple[Array, Array]:
+        weights = scale * solve(scale * jnp.sum(stacks.product(left, target) * right, axis=1))
+        return weights, stacks.symmetric(
+            stacks.product(stacks.transpose(left * weights[:, None]), right)
+        )
+
+    def refined(target: Array) -> tuple[Array, Array]:
+        weights, part = project(target)
+        more, rest = project(target - part)
+        return weights + more, part + rest
+
+    # Two steps of inverse iteration, from a vector that shares no symmetry with a graph.
+    probe = solve(jnp.asarray(np.sin(np.arange(1.0, len(gram) + 1) ** 2)[:, None], gram.dtype))
+    least = jnp.sum(probe**2, axis=0) / jnp.sum(probe * solve(probe), axis=0) - ridge
+    conditioning = lax.stop_gradient(jnp.where(positive & (least > 0), least / norm, 0))
+    return tuple(map(refined if refine else project, targets)), conditioning
+
+
+def suits_newton(graph: Graph) -> bool:
+    p = len(graph.nodes)
+    known, unknown = p + len(graph.edges), p * (p - 1) // 2 - len(graph.edges)
+    return p <= setting("newton_nodes", MAX_NODES) and min(known, unknown) <= MAX_SYSTEM

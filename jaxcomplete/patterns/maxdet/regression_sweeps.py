@@ -1,0 +1,159 @@
+"""The greatest determinant by sweeps of regressions: Wermuth and Scheidt's coordinate ascent.
+
+Each node in turn is regressed on its neighbours, and its unknown covariances become those of the
+fit. Nodes that are not adjacent do not disturb one another's regressions, so a step takes a group
+of them. A sweep is far cheaper than a Newton step on a large sparse pattern, but sweeps slow down
+near the boundary, and prove nothing about a matrix that has no completion.
+"""
+
+from functools import reduce
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxcomplete.compiler import take_rows
+from jaxcomplete.graphs import Graph
+from jaxcomplete.inputs import Entries, by_structure, entry_slots, slot_values, to_matrix
+from jaxcomplete.numerics import linalg, matmul, padded, stacks
+from jaxcomplete.patterns.maxdet.newton_system import step_work
+
+#: Below this work, Newton's method across lanes is quicker for a batch.
+_LEAST_NEWTON_WORK = 5_000_000
+_MOST_NODES, _MOST_WORK = 10_000, 20_000_000_000
+_GROUP, _UNROLLED = 64, 8
+
+
+class Sweeps(NamedTuple):
+    """The nodes in groups of equal height, laid end to end. Spare places hold isolated nodes."""
+
+    #: `(p,)`: each node's place.
+    places: np.ndarray
+    #: `(groups, height, width)`: the neighbours' places, or −1, and the slots of those edges.
+    near: np.ndarray
+    links: np.ndarray
+    #: As many sweeps as cost about what Newton's method would.
+    worth: int
+
+
+class _Pending(NamedTuple):
+    """A matrix, and the rows of a group that the next step writes. See `GrowingMatrix` for why."""
+
+    matrix: Array
+    first: Any
+    rows: Array
+
+    def written(self) -> Array:
+        matrix = lax.dynamic_update_slice_in_dim(self.matrix, self.rows, self.first, 0)
+        return lax.dynamic_update_slice_in_dim(matrix, self.rows.T, self.first, 1)
+
+
+@by_structure(64)
+def sweeps_of(graph: Graph) -> Sweeps | None:
+    """None where sweeps would not pay."""
+    p, neighbours = len(graph.nodes), graph.neighbour_index
+    width, newton = max(map(len, neighbours)), step_work(p, len(graph.edges))
+    work = 8 * p * p * (width + 4) + p * width**3
+    if newton < max(_LEAST_NEWTON_WORK, 4 * work) or p > _MOST_NODES or work > _MOST_WORK:
+        return None
+    colours = nx.greedy_color(nx.Graph(dict(enumerate(neighbours))))
+    height = min(_GROUP, -(-p // (max(colours.values()) + 1)))
+    by_colour = (list(nodes) for _, nodes in groupby(sorted(colours, key=colours.get), colours.get))
+    groups = [nodes[n : n + height] for nodes in by_colour for n in range(0, len(nodes), height)]
+    members = padded(groups, -1)
+    places = np.empty(p, np.int32)
+    places[members[members >= 0]] = np.flatnonzero(members >= 0)
+    others = padded([*map(sorted, neighbours), []], -1)[members]
+    links = entry_slots(graph, members[..., None], others)
+    return Sweeps(places, np.where(others < 0, -1, places[others]), links, 20 * newton // work)
+
+
+def sweep_to_maximum(graph: Graph, diagonal: Array, edges: Array, most: Array) -> list[Array]:
+    """For one matrix near a unit diagonal: whether it was solved, with its log determinant; then
+    the completion and its inverse, flat."""
+    plan = sweeps_of(graph)
+    assert plan is not None
+    eps, size = stacks.epsilon(diagonal), plan.near[..., 0].size
+    links = slot_values(diagonal, edges)[plan.links]
+    variances = jnp.ones(size, diagonal.dtype).at[plan.places].set(diagonal)
+    # A dominant diagonal makes the start definite, and the steps bring it down.
+    inflated = jnp.maximum(variances, 1.01 * jnp.abs(links).sum(-1).ravel())
+    start = jnp.diag(inflated) + _spread(plan, links)
+    firsts = np.arange(0, size, links.shape[1], dtype=np.int32)
+    groups = firsts, plan.near, links, variances.reshape(links.shape[:2])
+
+    def sweep(state: Any) -> Any:
+        pending, _, change, _, count = state
+        pending, (beta, residuals, changes) = lax.scan(_regress, pending, groups)
+        return pending, (beta, residuals), changes.max(), change, count + 1
+
+    def has_settled(change: Array, before: Array) -> Array:
+        return (change <= 8 * eps) | ((change >= before) & (change < eps**0.75))
+
+    def goes_on(state: Any) -> Array:
+        _, _, change, before, count = state
+        return ~has_settled(change, before) & ~jnp.isnan(change) & (count < most[0])
+
+    far, fits = jnp.asarray(jnp.inf, diagonal.dtype), (links, links[..., 0])
+    first = _Pending(start, firsts[0], start[: links.shape[1]]), fits, far, far, 0 * most[0]
+    pending, (beta, residuals), change, before, _ = lax.while_loop(goes_on, sweep, first)
+
+    matrix, order = pending.written(), np.ix_(plan.places, plan.places)
+    reached = (jnp.diagonal(matrix) == variances).all()
+    completion = to_matrix(graph, Entries(diagonal, edges), matrix[order])
+    rows = (jnp.eye(size, dtype=matrix.dtype) - _spread(plan, beta)) / residuals.reshape(size, 1)
+    with_room = 1 - eps * len(diagonal) ** 0.5 * jnp.eye(len(diagonal), dtype=matrix.dtype)
+    solved = (
+        has_settled(change, before)
+        & reached
+        & (linalg.cholesky(completion * with_room)[-1, -1] > 0)
+    )
+    logdet = 2 * jnp.log(jnp.diagonal(linalg.cholesky(completion))).sum()
+    verdict = jnp.stack([solved.astype(logdet.dtype), logdet])
+    return [verdict, completion.ravel(), ((rows + rows.T) / 2)[order].ravel()]
+
+
+def _spread(plan: Sweeps, values: Array) -> Array:
+    """The matrix that has these values at each node's neighbours."""
+    near = plan.near.reshape(-1, plan.near.shape[-1])
+    rows, columns = np.nonzero(near >= 0)
+    blank = jnp.zeros((len(near), len(near)), values.dtype)
+    return blank.at[rows, near[rows, columns]].set(values.reshape(near.shape)[rows, columns])
+
+
+def _regress(pending: _Pending, group: Any) -> tuple[_Pending, Any]:
+    """One group's coefficients, residual variances and greatest change, which is NaN on failure."""
+    matrix, (first, near, links, variances) = pending.written(), group
+    (height, width), real, near = near.shape, near >= 0, jnp.maximum(near, 0)
+    blocks = matrix.at[near[:, :, None], near[:, None, :]].get(mode="promise_in_bounds")
+    blocks = jnp.where(
+        real[:, :, None] & real[:, None, :], blocks, np.eye(width, dtype=blocks.dtype)[None]
+    )
+    beta = linalg.per_matrix(_solve_definite, blocks, links[:, :, None])[..., 0]
+
+    def fitted(source: Array) -> Array:
+        if width > _UNROLLED:
+            return matmul(beta[:, None], source[near])[:, 0]
+        return reduce(
+            jnp.add, (beta[:, n, None] * take_rows(source, near[:, n]) for n in range(width))
+        )
+
+    rows, before = fitted(matrix), lax.dynamic_slice_in_dim(matrix, first, height)
+    explained, old = (
+        (beta * links).sum(-1),
+        jnp.diagonal(lax.dynamic_slice_in_dim(before, first, height, 1)),
+    )
+    new = jnp.maximum(variances, explained + (old - explained) / 4)
+    among = fitted(rows.T)
+    among = jnp.where(np.eye(height, dtype=bool), new[None], (among + among.T) / 2)
+    rows = lax.dynamic_update_slice_in_dim(rows, among, first, 1)
+    change = jnp.where(jnp.isnan(explained).any(), jnp.nan, jnp.abs(rows - before).max())
+    return _Pending(matrix, first, rows), (beta, new - explained, change)
+
+
+def _solve_definite(block: Array, side: Array) -> Array:
+    return cho_solve((lax.linalg.cholesky(block, symmetrize_input=False), True), side)

@@ -1,0 +1,282 @@
+"""What `complete_maxdet` returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomplete.compiler import on_each_device, with_equal_ranks
+from jaxcomplete.completion import (
+    inflated,
+    normal_log_density,
+    observations,
+    probe,
+    rounding_above,
+    rounding_below,
+    standard_normal,
+)
+from jaxcomplete.graphs import Frame, Graph
+from jaxcomplete.inputs import (
+    Entries,
+    Explanation,
+    Numbers,
+    Status,
+    as_count,
+    as_floats,
+    as_key,
+    by_structure,
+    graph_jit,
+    html_table,
+    member_index,
+    near_unit,
+    outer,
+    summary,
+    to_matrix,
+    units_of,
+)
+from jaxcomplete.numerics import linalg, matmul, padded
+from jaxcomplete.patterns.maxdet.explanation import PatternVerdict, explain_pattern
+from jaxcomplete.patterns.maxdet.iteration import iterate
+from jaxcomplete.patterns.maxdet.known_blocks import refuting_vector, screening_blocks
+from jaxcomplete.patterns.maxdet.newton_system import suits_newton
+from jaxcomplete.patterns.pattern_inputs import perfect_dag
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class MaxDetCompletion:
+    """The completions of greatest determinant of a batch of partial matrices.
+
+    It is a pytree whose arrays all start with the batch shape, written `...`.
+
+    Attributes:
+        graph: the pattern, with p nodes.
+        entries: the known entries.
+        feasible: `(...)`: whether a positive definite completion was found.
+        status: `(...)`: `OK`; `NOT_POSITIVE` or `SINGULAR`, with a certificate; `INVALID_INPUT`; or
+            `UNDECIDED`.
+        logdet: `(...)`: of the completed matrix; NaN where it is not feasible.
+        steps: `(...)`: the Newton steps taken; 0 in closed form.
+    """
+
+    graph: Graph = field(metadata={"static": True})
+    entries: Entries
+    feasible: Array
+    status: Array
+    logdet: Array
+    steps: Array
+    # The failing block's row in `_block_table`, or −1.
+    _block: Array
+    # A `Completion` over the perfect DAG, or the iteration's `PrimalDual` as `near_unit` scales.
+    _solution: Any
+
+    _named_fields = ("graph", "_solution")
+
+    @property
+    def method(self) -> Literal["chordal", "newton"]:
+        """How the pattern was completed: in closed form if chordal, or else by iteration."""
+        return "chordal" if self.graph.is_chordal() else "newton"
+
+    @property
+    def block(self) -> Array:
+        """`(..., p)`: the nodes of a fully known block that is not positive definite, if found."""
+        return _build(self.graph, _block_mask, self)
+
+    @property
+    def certificate(self) -> Array:
+        """`(..., p, p)`: the proof that no completion exists, or NaN where there is no such proof.
+
+        It is positive semidefinite, has trace 1, is zero off the pattern (and outside `block`, if
+        there is one), and its inner product with gamma is not positive. It is built on request.
+        """
+        return _build(self.graph, _certificate, self)
+
+    def matrix(self) -> Array:
+        """`(..., p, p)`: the known entries bit for bit; the others are NaN where not feasible."""
+        return _build(self.graph, _matrix, self)
+
+    def inverse(self) -> Array:
+        """`(..., p, p)`: exactly zero at the unknown entries; NaN where not feasible."""
+        return _build(self.graph, _inverse, self)
+
+    def log_prob(self, x: Numbers | Frame) -> Array:
+        """`(...)`: the log density of the Gaussian with mean zero; NaN where not feasible.
+
+        Args:
+            x: `(..., p)`, whose batch shape broadcasts with the completion's. A DataFrame, with a
+                column for each node, is aligned by name.
+        """
+        if self.method == "chordal":
+            return self._solution.log_prob(x)
+        return _log_prob(self.graph, self, observations(self.graph, x, self.feasible))
+
+    def draw(self, key: Array, n: int) -> Array:
+        """`(n, ..., p)`: draws from the Gaussian with mean zero; NaN where not feasible.
+
+        Args:
+            key: a JAX random key.
+            n: the number of draws for each member of the batch.
+        """
+        if self.method == "chordal":
+            return self._solution.draw(key, n)
+        return _draw(self.graph, self, as_key(key), as_count(n))
+
+    def cholesky(self) -> Array:
+        """`(..., p, p)`: the lower factor of `matrix()`; NaN where not feasible."""
+        if self.method == "chordal":
+            return self._solution.cholesky()
+        return _build(self.graph, _cholesky, self)
+
+    def explain(self, index: int | Sequence[int] = ()) -> str:
+        """The verdict on one matrix of the batch in words, with the method and the cause.
+
+        Args:
+            index: the member of the batch, one integer for each batch axis; nothing for one matrix.
+        """
+        return str(diagnose_maxdet(self, index))
+
+    def __repr__(self) -> str:
+        def detail(index: Any) -> str:
+            return (
+                f", with log determinant {self.logdet[index]:.6g}" if self.feasible[index] else ""
+            )
+
+        return summary("MaxDetCompletion", self.graph, self.status, detail)
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self), self.graph, self.status, self.matrix)
+
+
+def diagnose_maxdet(result: MaxDetCompletion, index: int | Sequence[int]) -> Explanation:
+    place = member_index(result.status, index)
+    one = jax.tree.map(lambda leaf: leaf[place], result)
+    fields = one.graph, one.entries, one.status, one.logdet, one.steps
+    singular = bool(singular_over_pattern(one))
+    return explain_pattern(
+        PatternVerdict(*fields, singular, lambda: one.block, lambda: one.certificate)
+    )
+
+
+def singular_over_pattern(result: MaxDetCompletion) -> np.ndarray:
+    """`(...)`: whether there are semidefinite completions, but all are singular to rounding."""
+    graph, feasible = result.graph, np.asarray(result.feasible)
+    if result.method == "chordal":
+        return probe(perfect_dag(graph), "covariance", result.entries, feasible)[0]
+    singular = _conditioning(result) * rounding_above(result.logdet.dtype) > 1
+    if feasible.all() or not suits_newton(graph):
+        return singular
+    share = rounding_below(result.logdet.dtype)
+    moved = MaxDetCompletion(graph, *iterate(graph, inflated(graph, result.entries, share)))
+    # A matrix that had only run out of steps completes with room to spare.
+    return np.where(feasible, singular, _conditioning(moved) * 2 * share > 1)
+
+
+def _conditioning(result: MaxDetCompletion) -> np.ndarray:
+    """At a unit diagonal, the trace of the inverse: at least 1 / the least eigenvalue, or NaN."""
+    precisions = np.diagonal(result.inverse(), axis1=-2, axis2=-1)
+    return (precisions * np.asarray(result.entries.diagonal)).sum(-1)
+
+
+@graph_jit("part")
+def _build(
+    graph: Graph, part: Callable[[MaxDetCompletion], Array], result: MaxDetCompletion
+) -> Array:
+    return on_each_device(part, result, rank=result.status.ndim)
+
+
+def _matrix(result: MaxDetCompletion) -> Array:
+    if result.method == "chordal":
+        completed = result._solution.matrix()
+    else:
+        completed = result._solution.completion * _unit_products(result)
+    completed = jnp.where(result.feasible[..., None, None], completed, jnp.nan)
+    return to_matrix(result.graph, result.entries, completed)
+
+
+def _inverse(result: MaxDetCompletion) -> Array:
+    if result.method == "chordal":
+        inverse = result._solution.inverse()
+    else:
+        inverse = result._solution.precision / _unit_products(result)
+    return jnp.where(result.feasible[..., None, None], inverse, jnp.nan)
+
+
+def _or_identity(result: MaxDetCompletion, matrix: Array) -> Array:
+    """So that a member that fails leaves no NaN in a gradient."""
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return jnp.where(result.feasible[..., None, None], matrix, identity)
+
+
+def _finite_factor(result: MaxDetCompletion) -> Array:
+    lower = linalg.cholesky(_or_identity(result, result._solution.completion))
+    return lower * units_of(result.entries.diagonal)[..., None]
+
+
+def _cholesky(result: MaxDetCompletion) -> Array:
+    return jnp.where(result.feasible[..., None, None], _finite_factor(result), jnp.nan)
+
+
+@graph_jit("n")
+def _draw(graph: Graph, result: MaxDetCompletion, key: Array, n: int) -> Array:
+    noise = jnp.moveaxis(standard_normal(key, n, result.entries.diagonal), 0, -1)
+    draws = jnp.moveaxis(matmul(_build(graph, _finite_factor, result), noise), -1, 0)
+    return jnp.where(result.feasible[None, ..., None], draws, jnp.nan)
+
+
+@graph_jit()
+def _log_prob(graph: Graph, result: MaxDetCompletion, x: Array) -> Array:
+    feasible = result.feasible[..., None]
+    omega, logdet = (
+        _or_identity(result, result.inverse()),
+        jnp.where(feasible, result.logdet[..., None], 0),
+    )
+    x, omega, logdet = as_floats(x, omega, logdet)
+    weighted = jnp.einsum("...ij,...j->...i", omega, x, precision=lax.Precision.HIGHEST)
+    x, weighted, logdet, feasible = with_equal_ranks([x, weighted, logdet, feasible])
+    squares = (x * weighted).sum(-1)
+    return normal_log_density(squares, logdet[..., 0], len(graph.nodes), feasible[..., 0])
+
+
+def _unit_products(result: MaxDetCompletion) -> Array:
+    return outer(units_of(result.entries.diagonal))
+
+
+def _block_mask(result: MaxDetCompletion) -> Array:
+    return jnp.any(_block_members(result), axis=-2)
+
+
+def _block_members(result: MaxDetCompletion) -> Array:
+    """`(..., widest, p)`: each row marks one node of the failing block, or none."""
+    nodes = jnp.asarray(_block_table(result.graph))[result._block]
+    return nodes[..., None] == lax.broadcasted_iota(
+        nodes.dtype, (*nodes.shape, len(result.graph.nodes)), nodes.ndim
+    )
+
+
+@by_structure(64)
+def _block_table(graph: Graph) -> np.ndarray:
+    if graph.is_chordal():
+        parents = perfect_dag(graph).parent_index
+        table = padded([[*given, node] for node, given in enumerate(parents)], -1)
+    else:
+        table = screening_blocks(graph).nodes
+    return np.pad(table, ((0, 1), (0, 0)), constant_values=-1)
+
+
+def _certificate(result: MaxDetCompletion) -> Array:
+    result = lax.stop_gradient(result)
+    scaled, unit = near_unit(result.graph, result.entries)
+    known = to_matrix(result.graph, scaled)
+    vector = refuting_vector(known, _block_members(result)) / unit
+    proof = outer(vector / jnp.max(jnp.abs(vector), axis=-1, keepdims=True))
+    if result.method == "newton":
+        weight = jnp.min(unit, axis=-1, keepdims=True) / unit
+        ray = result._solution.precision * outer(weight)
+        proof = jnp.where(result._block[..., None, None] >= 0, proof, ray)
+    refuted = (result.status == int(Status.NOT_POSITIVE)) | (result.status == int(Status.SINGULAR))
+    trace = jnp.where(refuted, jnp.trace(proof, axis1=-2, axis2=-1), jnp.nan)
+    return proof / trace[..., None, None]
