@@ -62,7 +62,7 @@ def _run(options: Namespace) -> int:
     from jaxcomplete.plain import NotCompletable
 
     check_outputs(options)
-    # Notes wait for the answer, so that a refusal is one line.
+    # Warnings are held back until there is an answer, so that a refusal prints only one line.
     with warnings.catch_warnings(record=True) as notes, _readings() as readings:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)

@@ -50,7 +50,7 @@ def run(options: Namespace) -> Report:
 
 
 def _pairs(problem: Problem, options: Namespace) -> NamedPairs:
-    """Those that were asked for, or else every edge or every unknown entry."""
+    """The pairs that were asked for, or else every edge or every unknown entry."""
     graph, nodes = problem.graph, problem.graph.nodes
     if options.pair:
         pairs = named_pairs(options, nodes)

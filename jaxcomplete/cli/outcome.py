@@ -16,7 +16,7 @@ from jaxcomplete.plain import Outcome, Problem, member
 
 
 def failure_lines(outcome: Outcome, options: Namespace) -> list[str]:
-    """Why the first matrix that did not complete did not, and what to do next."""
+    """Why the first failing matrix has no completion, and what to do next."""
     index = outcome.first_failure()
     lines, node = [member(index) + outcome.explanation(index).cause], outcome.failed_node[index]
     if outcome.singular[index] and not getattr(options, "semidefinite", False):

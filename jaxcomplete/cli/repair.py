@@ -60,7 +60,8 @@ def run(options: Namespace) -> Report:
 def _read(path: str | None, options: Namespace) -> LabelledMatrix | None:
     if path is None:
         return None
-    # Zeros are usual on the diagonal of a mask, so they do not show that it has none.
+    # Pass False and not None: a mask often has zeros on its diagonal, and the reader would guess
+    # from them that it has no diagonal.
     bare = bool(options.no_diagonal)
     return read_matrix(path, encoding=options.encoding, decimal=options.decimal, no_diagonal=bare)
 

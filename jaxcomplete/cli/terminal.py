@@ -134,7 +134,7 @@ def _blocks(widths: list[int], room: int) -> list[range]:
 
 
 def _label(name: Hashable, room: int = _NAME_WIDTH) -> str:
-    """A long name keeps both ends, since names often differ only in the last."""
+    """A name cut to fit. It keeps both ends, since names often differ only in their endings."""
     text = printable(name)
     return text if len(text) <= room else f"{text[: room - 11]}...{text[-8:]}"
 

@@ -22,14 +22,14 @@ class Backend:
 
     #: What a chunk's working rows should fit in.
     chunk_bytes: int
-    #: What they must fit in, however few lanes that leaves.
+    #: The hard limit on a chunk's working rows, however few lanes that leaves.
     most_bytes: int
     #: Fewer lanes than this do not fill the vector units.
     least_lanes: int
     #: Programs up to this length become straight-line code. A gradient is about twice as long.
     unrolled: int
     unrolled_derivative: int
-    #: What runs the longer ones.
+    #: The runner of programs that are too long to unroll.
     looped: Callable[[Program], Runner]
     #: Whether a `LibraryCall` must take one matrix at a time.
     calls_in_turn: bool = False
@@ -62,7 +62,8 @@ class Backend:
 
 #: The most values of a chunk that are copied ahead; more would not stay in the cache.
 _MOST_STAGED = 1 << 18
-#: Between these numbers of rows, the least lanes grow so that a step keeps its amount of work.
+#: Rows that a typical step writes. As they fall from `_TALL_STEP` to `_SHORT_STEP`, the least
+#: number of lanes grows in proportion, so that a step keeps its amount of work.
 _SHORT_STEP, _TALL_STEP = 4.5, 12
 #: A chunk stays in the second-level cache.
 CPU = Backend(
@@ -120,7 +121,7 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
 
 
 def _path(kernel: Program | Kernel, backend: Backend) -> tuple[Callable[..., Any], int, float]:
-    """How to run a chunk, the rows that this keeps for each lane, and those of a typical step."""
+    """How to run a chunk, the working rows per lane, and the rows that a typical step writes."""
     if isinstance(kernel, Program):
         if backend.unrolls(kernel):
             rows = kernel.first_result + sum(kernel.output_sizes)

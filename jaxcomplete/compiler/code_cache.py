@@ -18,7 +18,8 @@ import jax
 from jaxcomplete.compiler.switch import cache_key, setting
 
 _MOST_FUNCTIONS = 128
-#: Linux allows 65,530. Past this many, only the latest few functions are kept.
+#: Linux allows a process 65,530 memory maps. Past `_MOST_MAPS`, the older half of the functions is
+#: dropped, unless no more than `_FEWEST_FUNCTIONS` are left.
 _MOST_MAPS, _FEWEST_FUNCTIONS = 24_000, 8
 _functions: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 _lock = Lock()
@@ -26,7 +27,7 @@ Result = TypeVar("Result")
 
 
 def bounded_jit(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """The first argument, a graph or its like, is static, and so are those with these names."""
+    """A `jax.jit` decorator. The first argument, such as a graph, and those named are static."""
 
     def decorate(function: Any) -> Any:
         parameters = list(inspect.signature(function).parameters)

@@ -48,7 +48,7 @@ def restrict(program: Program, wanted: Mask) -> Program:
 
 @_kept_with_program
 def linearize(program: Program, moving: Mask) -> Program:
-    """From the inputs and the tangents of the moving ones, the tangents of the outputs."""
+    """A program from the inputs and the `moving` inputs' tangents to the outputs' tangents."""
     sizes = program.input_sizes
     builder = Builder(*sizes, *compress(sizes, moving))
     values = _slots(program, ONE, [True] * len(sizes), builder.inputs)
@@ -63,7 +63,7 @@ def linearize(program: Program, moving: Mask) -> Program:
 
 @_kept_with_program
 def transpose(program: Program, linear: Mask) -> Program:
-    """From the other inputs and the outputs' cotangents, the cotangents of the linear inputs."""
+    """A program from the fixed inputs and the outputs' cotangents to the `linear` inputs'."""
     fixed = [not flag for flag in linear]
     builder = Builder(*compress(program.input_sizes, fixed), *map(len, program.outputs))
     values = _slots(program, ONE, fixed, builder.inputs)
@@ -95,7 +95,10 @@ def transpose(program: Program, linear: Mask) -> Program:
 
 
 def _slots(program: Program, one: Slot, given: Sequence[bool], inputs: list[range]) -> list[Slot]:
-    """A map from the program's slots, where the given inputs are taken in turn and others are 0."""
+    """A map from the program's slots to a new builder's.
+
+    The `given` inputs take the ranges in `inputs` in turn, ONE maps to `one`, and the rest to ZERO.
+    """
     supply, slots = iter(inputs), [ZERO, one]
     for size, is_given in zip(program.input_sizes, given, strict=True):
         slots += next(supply) if is_given else [ZERO] * size
@@ -118,7 +121,7 @@ def _tangent(
 
 
 def _merged(terms: Iterable[Term]) -> list[Term]:
-    """Like terms joined, and those without a second factor first, where one of them is free."""
+    """Join like terms. Those without a second factor go first, as a sum takes one such for free."""
     constants: dict[tuple[Slot, Slot], float] = defaultdict(int)
     for constant, a, b in terms:
         if a and b:

@@ -50,12 +50,12 @@ class LibraryCall:
         return LibraryCall(_some_outputs, (self, wanted), self.input_sizes, sizes)
 
     def linearized(self, moving: Mask) -> "LibraryCall":
-        """From the inputs and the tangents of the moving ones, the tangents of the outputs."""
+        """A call from the inputs and the `moving` inputs' tangents to the outputs' tangents."""
         sizes = (*self.input_sizes, *compress(self.input_sizes, moving))
         return LibraryCall(_tangents, (self, moving), sizes, self.output_sizes)
 
     def transposed(self, linear: Mask) -> "LibraryCall":
-        """From the other inputs and the outputs' cotangents, those of the linear inputs."""
+        """A call from the fixed inputs and the outputs' cotangents to the `linear` inputs'."""
         fixed = compress(self.input_sizes, [not flag for flag in linear])
         sizes = tuple(compress(self.input_sizes, linear))
         return LibraryCall(_cotangents, (self, linear), (*fixed, *self.output_sizes), sizes)

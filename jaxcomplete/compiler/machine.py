@@ -33,8 +33,9 @@ class Machine(Runner):
 
     def _all_steps(self, workspace: Array) -> Array:
         plan = self._plan
-        # A step cannot write to the array that it gathers from, or XLA would copy it. It updates
-        # part of a second one, which also keeps XLA from splitting so small a job over threads.
+        # If a step wrote straight to the workspace that it gathers from, XLA would copy the
+        # workspace. So it first updates part of `scratch`. Updating only a part also keeps XLA from
+        # splitting so small a job over threads.
         height = max(table.rows.shape[-1] for table in plan.tables)
         scratch = jnp.zeros((height + 1, workspace.shape[1]), workspace.dtype)
 

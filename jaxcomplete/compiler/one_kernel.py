@@ -1,4 +1,4 @@
-"""Compiles a loop of small steps as one CPU kernel, where each step would be dispatched by itself.
+"""Compiles a loop of small steps as one CPU kernel, to save dispatching each step by itself.
 
 XLA does this to tiny loops of its own accord, and marks them with the attribute that we set here.
 It changes no result. It is not a documented interface, so only versions that were tried get it.

@@ -60,10 +60,11 @@ class Program:
     outputs: tuple[tuple[Slot, ...], ...]
     #: Zero times, or over, anything is zero, so that a NaN spreads only where it has an effect.
     zero_absorbs: bool = False
-    #: The runners may round differently, so a program that must find another's very results runs
-    #: as that one does.
+    #: Another program, whose kind of runner this one must use. Runners may round differently, so
+    #: only then does it reproduce that program's results exactly.
     runs_as: "Program | None" = None
-    #: How many times its length counts, in it and in its derivatives: more if fusing gains little.
+    #: A multiplier on `length`, which derivatives inherit. It is above 1 to keep a program from
+    #: being unrolled where fusing would gain little.
     weight: int = 1
     #: Schedules and programs made from this one, which live as long as it does.
     derived: dict[Any, Any] = field(default_factory=dict)
@@ -74,7 +75,7 @@ class Program:
 
     @property
     def length(self) -> int:
-        """What the choice of a runner goes by."""
+        """The size by which a runner is chosen: short programs are unrolled."""
         own = self.first_result + len(self.operations)
         return self.runs_as.length if self.runs_as else self.weight * own
 
@@ -109,7 +110,7 @@ class Builder:
             return ZERO
         if len(kept) == 1 and kept[0][0] == 1 and kept[0][2] == ONE:
             return kept[0][1]
-        # The machine takes one leading term without a second factor for free.
+        # A step has room for one leading term without a second factor, beyond `MOST_TERMS`.
         start = MOST_TERMS + (kept[0][2] == ONE)
         total = self._record(SUM, tuple(kept[:start]))
         for first in range(start, len(kept), MOST_TERMS):

@@ -114,13 +114,14 @@ class _Queue(Dependencies):
             waiting = [code for code, heap in ready.items() if heap]
             if not waiting:
                 return steps
-            # The next in the round that fills a step, or that lies on the longest chain.
+            # Take the next opcode in the round that has enough ready operations to fill a step, or
+            # that has one on the longest chain.
             now = _turn(steps[-1][0]) if steps else ("", 0)
             urgent = min(ready[code][0][0] for code in waiting)
             due = [c for c in waiting if len(ready[c]) >= height or ready[c][0][0] == urgent]
             opcode = min(due, key=lambda code: (_turn(code) < now, _turn(code)))
-            # Shorter sums ride in the rows that a step would leave empty.
-            # Not in one kernel, where it saves little, and each width may round its own way.
+            # Shorter sums fill the rows that a step would leave empty. But not if the loops are one
+            # kernel: it then saves little, and a sum might round differently at each width.
             rides = opcode.kind is SUM and not LOOPS_ARE_ONE_KERNEL
             widths = [w for w in reversed(SUM_WIDTHS) if w < opcode.width and rides]
             slots: list[Slot] = []

@@ -87,8 +87,8 @@ def run_step(
     arguments = [take_rows(workspace, rows[n]) for n in range(len(rows))]
     if constants is None:
         return _evaluate(kind, zero_absorbs, arguments)
-    # The `where` keeps this product from being the one that is fused with the first addition, as it
-    # would be in some programs and not in others. The same sum then rounds alike in all.
+    # Either of the first two products could be fused with their addition, and the choice varies
+    # between programs. The `where` rules out the leading product, so a sum always rounds alike.
     lead = constants[0, :, None]
     total = jnp.where(lead == 1, arguments[0], lead * arguments[0])
     for n, (a, b) in enumerate(zip(arguments[1::2], arguments[2::2], strict=True), 1):
@@ -128,7 +128,7 @@ class Runner:
 
     program: Program
     rows: int
-    #: How many rows a typical step writes, where that must pay for starting it.
+    #: How many rows a typical step writes; infinite if the cost of starting a step does not matter.
     step_rows: float = math.inf
     output_rows: list[np.ndarray]
 
@@ -153,7 +153,8 @@ class Runner:
 
     def outputs(self, workspace: Array) -> list[Array]:
         """The program's outputs, each `(size, lanes)`."""
-        # To XLA a gather reads all of the workspace, which a CPU would split over threads.
+        # Slice out a few rows. XLA counts a gather as reading the whole workspace, and on a CPU
+        # would split it over threads.
         return [
             jnp.stack([workspace[row] for row in rows])
             if 0 < len(rows) < 4

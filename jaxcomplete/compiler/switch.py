@@ -15,7 +15,7 @@ from jax import lax
 
 Value = TypeVar("Value")
 
-#: What can be forced. Each default stands where it is read.
+#: What can be forced. Each default is given in the call of `setting` that reads it.
 SETTINGS = {
     "backend": "the `Backend` that cuts the work; with it, every choice by platform is a GPU's",
     "barrier_terms": "the longest program for the barrier; beyond it, dense blocks",
@@ -40,7 +40,7 @@ _blocks = [_Block({})]
 
 @contextmanager
 def forced(**settings: Any) -> Iterator[None]:
-    """It raises if a setting is never read, since the block then did not test what it meant to."""
+    """Force settings in a block. It raises if one is never read, as its path then went untested."""
     if unknown := settings.keys() - SETTINGS.keys():
         raise TypeError(f"no setting is called {min(unknown)!r}; there are {sorted(SETTINGS)}")
     _blocks.append(block := _Block(_blocks[-1].settings | settings))

@@ -20,9 +20,9 @@ from jaxcomplete.compiler.steps import Dependencies, Opcode, Runner, padded_sum,
 
 #: The steps have room for this many times the mean number of operations at one depth.
 _ROOM = 1.25
-#: A very long program gets less, which leaves fewer empty places in its tables.
+#: A very long program gets less room, which leaves fewer empty places in its tables.
 _VERY_LONG, _LESS_ROOM = 20_000, 0.7
-#: Wavefronts to a turn of the loop, whose counter costs kernels of its own.
+#: Wavefronts per turn of the loop. Each turn costs extra kernels, to update the loop's counter.
 _UNROLLED = 4
 _Front = dict[Opcode, list[Slot]]
 

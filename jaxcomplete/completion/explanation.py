@@ -77,7 +77,10 @@ def singular_advice(dtype: Any) -> str:
 
 
 def _indefinite(moved: Verdict, result: Verdict) -> str:
-    """The block at fault. With its diagonal moved, a block that is only singular is passed over."""
+    """A sentence on the block at fault.
+
+    `moved` has a slightly raised diagonal, so that a block that is only singular is passed over.
+    """
     plan = plan_of(result.dag)
     node = int(failed_node(plan, result.space, moved.pivots))
     family, skeleton = sorted(plan.family(node)), result.dag.skeleton()

@@ -126,7 +126,11 @@ def cholesky_factor(dag: DAG, space: Space, coefficients: Array, pivots: Array) 
 
 
 def _factor(plan: Plan, space: Space, coefficients: Array, pivots: Array) -> Array:
-    """From a square root, since `matrix()` may be singular to rounding where the pivots are not."""
+    """The Cholesky factor, from a square root that the regressions give.
+
+    Factoring `matrix()` could fail: it may be singular to rounding although its pivots are
+    positive.
+    """
     beta, variances, feasible = regressions(space, coefficients, pivots)
     spreads, (tails, heads) = jnp.sqrt(variances)[..., None, :], plan.edge_index.T
     if space == "covariance":

@@ -93,7 +93,10 @@ def complete_in_space(dag: DAG, gamma: Gamma, space: Space) -> Completion:
 
 
 def _is_large_and_concrete(dag: DAG, gamma: Entries | Array) -> bool:
-    """Whether members that go unread would cost more than a second compilation does."""
+    """Whether to compute only the verdict now, and the other fields when they are read.
+
+    That costs a second compilation, which pays only for a large batch.
+    """
     leaves = jax.tree.leaves(gamma)
     return (
         not is_traced(gamma)

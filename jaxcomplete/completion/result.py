@@ -115,7 +115,7 @@ class Completion:
     def _repr_html_(self) -> str:
         return html_table(repr(self), self.dag, self.status, self.matrix)
 
-    if not TYPE_CHECKING:  # which would take any name for a member
+    if not TYPE_CHECKING:  # A type checker that saw `__getattr__` would accept any attribute.
 
         def __getattr__(self, name: str) -> Any:
             if name not in self.__dataclass_fields__ or "_rest" not in vars(self):
@@ -128,7 +128,7 @@ class Completion:
 
 
 def partly_computed(rest: Callable[[], dict[str, Any]], **known: Any) -> Completion:
-    """A completion of concrete arrays, whose other members are computed when one is first read."""
+    """A completion of concrete arrays. `rest` computes its other fields when one is first read."""
     x64 = jax.enable_x64.value
 
     def as_if_at_once() -> dict[str, Any]:

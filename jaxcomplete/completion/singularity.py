@@ -16,18 +16,24 @@ from jaxcomplete.graphs import DAG, Graph, Pattern, is_clique, list_names
 from jaxcomplete.inputs import Entries, Space, block_slots, broadcast_entries, graph_jit, outer
 from jaxcomplete.margins import least_on_host
 
-#: What a semidefinite result may lack: no eigenvalue at a unit diagonal is below minus this.
+#: Scaled to a unit diagonal, a semidefinite result has no eigenvalue below minus this.
 SEMIDEFINITE_SLACK = 1e-9
 _MOST_BLOCKS, _MOST_BLOCK_ENTRIES = 20_000, 10**7
 
 
 def rounding_below(dtype: Any) -> float:
-    """At a unit diagonal, a negative eigenvalue within this is zero: ten digits were kept."""
+    """How far below zero an eigenvalue still counts as zero, at a unit diagonal.
+
+    It allows for a singular matrix that was written with only ten digits.
+    """
     return max(SEMIDEFINITE_SLACK / 2, rounding_above(dtype))
 
 
 def rounding_above(dtype: Any) -> float:
-    """The same for a positive one. It is less than the floor of any default repair."""
+    """How far above zero an eigenvalue still counts as zero, at a unit diagonal.
+
+    It is less than the floor of any default repair, so that no such repair counts as singular.
+    """
     return float(np.finfo(dtype).eps) ** (0.75 if dtype == np.float64 else 0.9)
 
 
@@ -47,7 +53,10 @@ def inflated(graph: Pattern, entries: Entries, share: Any) -> Entries:
 
 
 def nudged(graph: Pattern, entries: Entries, feasible: Any) -> Entries:
-    """With the diagonal moved toward the other verdict, which only a singular matrix reaches."""
+    """The entries, with the diagonal lowered a hair where `feasible`, and raised elsewhere.
+
+    That changes the verdict only for a singular matrix.
+    """
     dtype = entries.diagonal.dtype
     shares = np.where(feasible, -rounding_above(dtype), rounding_below(dtype))
     return inflated(graph, entries, shares)
@@ -97,7 +106,7 @@ def indefinite_block(graph: Graph, entries: Entries, failing: Sequence[int]) -> 
 
 
 def _clique_around(graph: Graph, nodes: Sequence[int]) -> list[int]:
-    """A maximal clique that holds the nodes, if they are one."""
+    """A maximal clique that holds the nodes; empty if they are not a clique."""
     neighbours, clique = graph.neighbour_index, set(nodes)
     if not clique or not is_clique(neighbours, frozenset(nodes)):
         return []

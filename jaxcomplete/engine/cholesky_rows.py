@@ -15,7 +15,7 @@ from jaxcomplete.numerics import CLIPPED, COEFFICIENT, LOADING, SPREAD
 
 @dataclass(eq=False)
 class CholeskyRow:
-    """The entries by the column's node, and the diagonal one."""
+    """A row of a Cholesky factor: `loadings` by the column's node, and the diagonal `spread`."""
 
     node: int
     loadings: dict[int, Slot]
@@ -28,7 +28,10 @@ OwnRow = Callable[[int, list[CholeskyRow]], tuple[CholeskyRow, Sequence[Slot]]]
 
 
 class CorrelationRecorder:
-    """`parents` lists those of each node, in any order; `rank` is a topological order's."""
+    """Records the recursion as a program.
+
+    `parents` lists each node's parents in any order, and `rank` its place in a topological order.
+    """
 
     def __init__(
         self, builder: Builder, plan: Plan, parents: Sequence[Sequence[int]], rank: Sequence[int]
@@ -53,7 +56,7 @@ class CorrelationRecorder:
         record_covariance(builder, plan, self.sigma, regress, guard=CLIPPED)
 
     def rows(self, members: Sequence[int]) -> list[CholeskyRow]:
-        """Of the factor of a block within the parents of a node that has been reached."""
+        """The Cholesky rows of the block on some parents of a node that `record` has reached."""
         rows: list[CholeskyRow] = []
         known_rows, latest = self._first_rows, -1
         for member in members:
@@ -64,10 +67,14 @@ class CorrelationRecorder:
         return rows
 
     def _next_row(self, rows: list[CholeskyRow], member: int, is_latest: bool) -> CholeskyRow:
-        """Given earlier nodes, a pivot is at least the node's own, and equal if they cover it."""
+        """The member's row, after `rows`. `is_latest` says that it outranks all their nodes.
+
+        If so, its pivot is at least its pivot given its parents, and equal to that if the rows
+        include all its parents.
+        """
         builder, known, parents = self._builder, self._own[member], list(self._parents[member])
         before = [row.node for row in rows]
-        # Where the block starts with the member's own parents, nothing need cancel.
+        # If the block starts with the member's parents, reuse its own row, and subtract nothing.
         if is_latest and before[: len(parents)] == parents:
             return CholeskyRow(member, known.loadings, known.spread)
         loadings: dict[int, Slot] = {}

@@ -24,7 +24,7 @@ from jaxcomplete.numerics import (
 
 
 def dense_recursion(plan: Plan, space: str, diagonal: Array, edges: Array) -> list[Array]:
-    """The same results as the program of `recursion`."""
+    """What the program of `recursion` computes, by dense algebra."""
     one = partial(_covariance if space == "covariance" else _precision, plan)
     return map_members(with_finite_derivatives(one), plan.size**2, diagonal, edges, recompute=True)
 
@@ -93,7 +93,7 @@ def _precision(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> l
     children = padded([plan.children[node] for node in order], p)
     known = known_matrix(plan, diagonal, edges)
 
-    # FactorRow k of `upper` is column k of L.
+    # Row k of `upper` is column k of L.
     def step(state: Any, node: Any) -> tuple[Any, None]:
         (upper, pivots), (family, below) = state, node
         block = jnp.where((below < p)[:, None], upper[below[:, None], family[None, :]], 0)

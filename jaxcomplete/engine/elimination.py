@@ -11,7 +11,7 @@ class FactorRow:
     """One node's row of the factor, given the nodes of the rows before it."""
 
     node: int
-    #: The entries of L that the graph does not make zero, by column, and the same times D.
+    #: By column, the entries of L and of L D that the graph does not make zero.
     lower: dict[int, Slot]
     scaled: dict[int, Slot]
     pivot: Slot

@@ -14,7 +14,7 @@ _FEW_NODES = 12
 
 
 def holds(pivots: Array) -> Array:
-    """Where a pivot is positive. An entry that is not finite leaves some pivot that is not."""
+    """Where a pivot is positive and finite. An entry that is not finite makes some pivot fail."""
     return (pivots > 0) & (pivots < jnp.inf)
 
 
@@ -23,7 +23,7 @@ _EXCUSED = Function("excused", lambda upstream, pivot: jnp.where(holds(upstream)
 
 
 def failed_node(plan: Plan, space: str, pivots: Array) -> Array:
-    """`(...)`: the position of that node, or -1 where all hold."""
+    """`(...)`: the position of the node to blame, or -1 where all pivots hold."""
     pivots = lax.stop_gradient(pivots)
     program = _excuses(plan, space)
     if program is not None:
@@ -40,7 +40,10 @@ def failed_node(plan: Plan, space: str, pivots: Array) -> Array:
 
 @lru_cache(GRAPHS_CACHED)
 def _excuses(plan: Plan, space: str) -> Program | None:
-    """The pivots, with 1 for those downstream of a failure. None if the lowest never is."""
+    """A program that sets the pivots downstream of a failure to 1, so that they get no blame.
+
+    None if it is not needed, because every node has a higher position than all those upstream.
+    """
     builder = Builder(plan.size)
     (pivots,) = builder.inputs
     first_failure = partial(builder.apply, _FIRST_FAILURE)
@@ -48,7 +51,8 @@ def _excuses(plan: Plan, space: str) -> Program | None:
     if space == "precision":
         order, sources = order[::-1], plan.children
     own, worst, highest = list(pivots), list(pivots), list(range(plan.size))
-    # A source that is itself a source of the last one adds nothing, and in a clique all are.
+    # A node's sources are its parents, or in precision space its children. Skip those that are also
+    # sources of its nearest source, whose `worst` covers them. In a clique, only one is left.
     nearest = -1 if space == "covariance" else 0
     for node in order:
         if sources[node]:
@@ -56,7 +60,8 @@ def _excuses(plan: Plan, space: str) -> Program | None:
             upstream = reduce(first_failure, (worst[source] for source in direct))
             worst[node] = first_failure(upstream, pivots[node])
             highest[node] = max(node, *(highest[source] for source in direct))
-            # A failure upstream at a lower position comes first anyway.
+            # The lowest failure is blamed, so a node needs an excuse only if one upstream is
+            # higher.
             if highest[node] > node:
                 own[node] = builder.apply(_EXCUSED, upstream, pivots[node])
     return None if own == list(pivots) else builder.program(own)

@@ -32,7 +32,8 @@ def block_table(plan: Plan, nodes: Sequence[int]) -> np.ndarray:
 def outer_families(plan: Plan) -> list[int]:
     """The nodes whose blocks can hold the least eigenvalue.
 
-    By interlacing, a block inside another cannot, unless a zero pivot leaves that one undefined.
+    By interlacing, a block inside a larger block can be left out, unless a zero pivot could leave
+    the larger block undefined.
     """
     filled, inner = set(plan.co_parents), set()
     for node in plan.order:

@@ -43,7 +43,7 @@ def record_covariance(
 
 
 class Family(NamedTuple):
-    #: Of the LDLᵀ factor of its block; the node's own row is the last.
+    #: The rows of the LDLᵀ factor of the family's block; the node's own row is the last.
     rows: list[FactorRow]
     #: The node's regression coefficient on each parent, unless the graph makes it zero.
     beta: dict[int, Slot]
@@ -80,7 +80,7 @@ def _precision(plan: Plan) -> Program:
     builder = Builder(plan.size, len(plan.edges), budget=plan.budget)
     diagonal, edges = builder.inputs
     pivots, coefficients = [ZERO] * plan.size, [ZERO] * len(plan.edges)
-    # FactorRow i of L and of L Λ, by child.
+    # Row i of L and of L Λ, by child.
     lower: list[dict[int, int]] = [{} for _ in range(plan.size)]
     scaled: list[dict[int, int]] = [{} for _ in range(plan.size)]
     for node in reversed(plan.order):

@@ -122,8 +122,8 @@ def _widen(
     outcome = search(problem, method_for(optimizer, len(edges)), starts, usable)
     found = jnp.where(free & usable, outcome.variables * per_edge(dag, units), edges)
 
-    # The path may end at a lower local maximum than the start's own, and outside the region it
-    # does not follow the margin at all.
+    # Keep the given edges if they are better. The path may end at a lower local maximum than the
+    # start's own, and outside the region it does not follow the margin at all.
     before, after = margin_in_space(dag, Entries(diagonal, jnp.stack([edges, found])), space)
     worse = after < before - 1e-3 * jnp.abs(before)
     outcome = outcome._replace(converged=outcome.converged & ~(worse & outcome.inside))

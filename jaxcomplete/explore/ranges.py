@@ -116,7 +116,7 @@ def _edge_range(dag: DAG, gamma: Entries | Array, space: Space) -> tuple[Array, 
 
 
 def _changes_by_ray(dag: DAG, space: Space, entries: Entries, edges: np.ndarray) -> Array:
-    """`(2, edges)`: how far down and up each can move."""
+    """`(2, edges)`: how far down and up each of the edges can move."""
     rays = edge_rays(plan_of(dag), space, tuple(edges.tolist()))
     if rays is not None:
         return edge_ray_ends(rays, entries)

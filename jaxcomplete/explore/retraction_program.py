@@ -47,7 +47,10 @@ def _within_one(*entries: Array) -> Array:
 
 
 def _minus_log(*factors: Array) -> Array:
-    """Of their product. In float64 that has the range to be formed, and a logarithm is slow."""
+    """Minus the logarithm of the factors' product.
+
+    Logarithms are slow, so float64, which has the range to hold the product, takes only one.
+    """
     if factors[0].dtype == jnp.float64:
         factors = (reduce(jnp.multiply, factors),)
     return reduce(jnp.add, (jnp.log(1 / jnp.maximum(x, jnp.finfo(x.dtype).tiny)) for x in factors))
@@ -90,7 +93,8 @@ _BELOW_ONE = Function("below one", lambda x: (x < 1).astype(x.dtype))
 _FACTOR = Function(
     "factor", lambda used, room: jnp.minimum(jnp.sqrt(room / used), 1), _factor_tangent
 )
-# It needs no derivative: it is below 1 only where a later factor makes up for any change in it.
+# The factor that brings entries within ±1. It needs no derivative: where it is below 1, `_FACTOR`
+# then scales the row again, which cancels any change in it.
 _WITHIN_ONE = Function("within one", _within_one)
 _MINUS_LOG = Function("minus log", _minus_log, _minus_log_tangent)
 #: The factor of a node with one edge, from its correlation and √(1 − slack); NaN unless finite.
@@ -143,7 +147,8 @@ class _Recorder:
         total, loadings = ONE, dict[int, Slot]()
         for first in range(0, len(rows), _COLUMNS_PER_FACTOR):
             columns = slice(first, first + _COLUMNS_PER_FACTOR)
-            # No correlation can stay above 1, and a huge one must not reach a square.
+            # First bring the entries within ±1. They must end there anyway, and a huge one would
+            # overflow when it is squared.
             entries = [multiply(total, slot) for slot in given[columns]]
             guard = builder.apply(_WITHIN_ONE, *(entries * 2)[: 2 if len(entries) < 3 else 4])
             loadings = {column: multiply(guard, slot) for column, slot in loadings.items()}
@@ -175,7 +180,8 @@ def retraction_program(plan: Plan, space: str) -> Program:
         for node in reversed(plan.order):
             rows = [own[child] for child in reversed(plan.children[node])]
             own[node] = recorder.own_row(node, rows)[0]
-    # A bad entry spoils the factor of an edge. Only a node with no edge needs a term of its own.
+    # A bad entry makes the violation NaN through the factor of some edge. An isolated node has no
+    # edge, so it adds a term of 0 times its scale, which is NaN if its diagonal entry is bad.
     isolated = [n for n in range(plan.size) if not plan.parents[n] and not plan.children[n]]
     spoilers = [(0, recorder.scales[node], ONE) for node in isolated]
     groups = (

@@ -39,7 +39,11 @@ def chordless_cycle(neighbours: Neighbours, order: Sequence[int]) -> list[int] |
 
 
 def _cycle_through(neighbours: Neighbours, node: int) -> list[int]:
-    """The first node to fail the search lies on a chordless cycle: go round its neighbours."""
+    """A chordless cycle through `node`, the first in the order to fail the test of chordality.
+
+    It joins two non-adjacent neighbours of `node` by a shortest path that avoids the other
+    neighbours.
+    """
     graph = _as_networkx(neighbours, range(len(neighbours)))
     far = graph.subgraph(set(graph) - neighbours[node] - {node})
     for part in nx.connected_components(far):
@@ -76,7 +80,7 @@ def is_clique(neighbours: Neighbours, nodes: frozenset[int]) -> bool:
 
 
 def without_simplicial(neighbours: Neighbours, keep: set[int]) -> frozenset[int]:
-    """What is left after removing, again and again, other nodes whose neighbours are a clique."""
+    """The nodes left after repeatedly removing any outside `keep` whose neighbours are a clique."""
     left = set(range(len(neighbours)))
     waiting = left - keep
     while waiting:

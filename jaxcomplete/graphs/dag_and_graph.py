@@ -196,7 +196,8 @@ class DAG(Pattern):
         rank = {node: n for n, node in enumerate(self.topological_order)}
         parents = [set(given) for given in self.parent_index]
         added = []
-        # Children first. The latest parent marries the others, and its own turn joins the rest.
+        # Children first. A node's other parents each get an edge to its latest parent. That makes
+        # them its parents, so they are joined to each other when the loop reaches it.
         for node in reversed(self.topological_order):
             if parents[node]:
                 latest = max(parents[node], key=rank.__getitem__)
@@ -206,7 +207,8 @@ class DAG(Pattern):
         return DAG([*self.edges, *added], self.nodes)
 
     def _immoralities(self) -> Iterator[tuple[Hashable, Hashable, Hashable]]:
-        # In the order of `nodes`, and by sets, where networkx's v_structures visits every pair.
+        # Not networkx's v_structures, which visits every pair of parents. Set differences skip the
+        # adjacent pairs, and sorting gives the order of `nodes`.
         neighbours = self.skeleton().neighbour_index
         for child, given in zip(self.nodes, self.parent_index, strict=True):
             parents = set(given)

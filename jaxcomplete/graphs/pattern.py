@@ -108,7 +108,7 @@ class Pattern:
         return known or _structures.setdefault(key, self._renamed(tuple(range(len(self.nodes)))))
 
     def _renamed(self, nodes: tuple[Hashable, ...]) -> Self:
-        """Under other distinct names. The structure was checked once, and is not checked again."""
+        """A copy with other names, which must be distinct. The structure is not checked again."""
         other = object.__new__(type(self))
         edges = tuple((nodes[a], nodes[b]) for a, b in self.edge_index.tolist())
         kept = {name: vars(self)[name] for name in vars(self).keys() & _STRUCTURE}

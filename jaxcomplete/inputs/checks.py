@@ -151,7 +151,7 @@ def _as_real_array(value: Any, what: str) -> Array:
 
 
 def _without_wide_integers(values: np.ndarray) -> np.ndarray:
-    """With 64-bit types off, JAX would wrap them round to 32 bits before making them floats."""
+    """64-bit integers as floats if x64 is off, where JAX would first wrap them round to 32 bits."""
     is_wide = values.dtype.kind in "iu" and values.itemsize > 4
     return values.astype(np.float32) if is_wide and not jax.enable_x64.value else values
 

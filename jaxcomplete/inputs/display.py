@@ -49,7 +49,7 @@ def html_table(text: str, graph: Pattern, status: Any, matrix: Callable[[], Any]
         return page
     with jax.core.eval_context():
         values, known = np.asarray(matrix())[:_MOST_SHOWN, :_MOST_SHOWN], known_mask(graph)
-    # A dollar sign in an element of its own starts no formula.
+    # In a span of its own, a dollar sign cannot start a formula in a notebook.
     names = [escape(str(name)).replace("$", "<span>$</span>") for name in graph.nodes[:_MOST_SHOWN]]
 
     def cell(i: int, j: int) -> str:
@@ -69,7 +69,7 @@ def html_table(text: str, graph: Pattern, status: Any, matrix: Callable[[], Any]
 
 
 def _has_values(status: Any) -> bool:
-    """A tree map may have put anything in its place."""
+    """Whether `status` holds concrete statuses. A tree map may have put anything in its place."""
     return (
         isinstance(status, Array | np.ndarray | np.generic)
         and not is_traced(status)

@@ -19,7 +19,7 @@ def units_of(variances: Any) -> Any:
     bias, all_ones = info.maxexp - 1, 2 * info.maxexp - 1
     # From the exponent's bits, since no backend promises that a logarithm or a power is exact.
     exponent = variances.view(f"int{info.bits}") >> info.nmant & all_ones
-    half = xp.minimum((exponent - bias + 1) // 2, bias // 2)  # so that its square is finite
+    half = xp.minimum((exponent - bias + 1) // 2, bias // 2)  # keeps the unit's square finite
     half = xp.where((exponent == 0) | (exponent == all_ones), 0, half)
     return (half + bias << info.nmant).view(variances.dtype)
 

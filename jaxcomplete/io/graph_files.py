@@ -112,12 +112,15 @@ def read_graph(
 
 
 def _check_names(source: Source, drawing: Drawing, strict: bool) -> None:
-    """Where almost any text is valid, the names must look like names, or stand in quotes."""
+    """Warn of an unquoted name that looks like syntax; if `strict`, refuse an annotated one.
+
+    Almost any text parses as arrows or as an edge list, so odd names are the sign of a misreading.
+    """
     warn_of_twins(drawing.nodes)
     odd = list(filter(is_odd, drawing.nodes))
     refused = notations.annotated_names(odd, drawing) if strict and odd else []
     doubtful = chain(refused, odd, filter(is_unknown, drawing.nodes))
-    for name in islice(doubtful, 20):  # Each costs a pass over the file.
+    for name in islice(doubtful, 20):  # Each name costs a pass over the file.
         if not source.count(f'"{name}"'.encode()):
             doubt = f"{quote(name)} does not look like a name; if it is one, quote it"
             if name in refused:
@@ -166,7 +169,8 @@ def _read(
             break
     for kind, recognises, read in _TEXT_FORMATS:
         if recognises(start):
-            if kind in ("GraphML", "arrows"):  # which take other languages for their own
+            # The tests for these two formats also match GEXF, lavaan and the like.
+            if kind in ("GraphML", "arrows"):
                 refuse_foreign(start[:2000], GRAPHS)
             limits.check_bytes(source.size, limits.GRAPH_TEXT_BYTES, f"the {kind} file")
             # Counting first refuses a huge graph long before parsing would.
@@ -174,7 +178,7 @@ def _read(
             return kind, read(source.text())
     limits.check(source.line_ends, limits.GRAPH_EDGES + limits.GRAPH_NODES, "lines for a graph")
     refuse_foreign(start[:2000], GRAPHS)
-    # pcalg prints the type of its table, which settles the direction.
+    # pcalg prints its table's type, and in a cpdag table entry (i, j) is the edge j → i.
     is_pcalg = re.search(r"'amat' .* of type .cpdag", start[:1000])
     return _read_table(source, text_table(source, wanted), wanted, transpose or bool(is_pcalg))
 
@@ -192,7 +196,7 @@ def _read_table(
     source: Source, table: Table, wanted: set[str], transpose: bool
 ) -> tuple[str, Drawing]:
     layout = adjacency.labelled_adjacency(table)
-    # Nodes may be called from and to, or exposure and outcome.
+    # Over a square with an empty diagonal, titles such as from and to are the names of nodes.
     columns = None if adjacency.is_hollow(table) else edge_columns.titled_columns(table, wanted)
     if columns and layout and columns.first_line >= layout.first_line:
         columns = None

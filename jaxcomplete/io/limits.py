@@ -10,7 +10,7 @@ LINE_CHARACTERS = 4 * MIB
 #: All parts of a workbook, unpacked; and those other than the sheets, which are loaded whole.
 WORKBOOK_BYTES = 2048 * MIB
 WORKBOOK_SHARED_BYTES = 32 * MIB
-#: Sheets pack by a factor of about 10.
+#: The factor by which a workbook may grow when it is unpacked. Ordinary sheets grow by about 10.
 WORKBOOK_PACKING = 200
 
 MATRIX_NODES = 10_000

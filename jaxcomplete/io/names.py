@@ -16,7 +16,7 @@ _ESCAPED = re.compile(f"_{_CODE}_")
 _TO_SHOW = re.compile(f"[{_UNSAFE}]")
 # What a spreadsheet would run as a formula, or a reader skip as a comment.
 _NOT_TEXT = re.compile("'*[-=+@#＝＋－＠]")
-# Markup, a label with its colon, a value, a bullet, a list or a note.
+# Signs that text is no name: markup, a label with its colon, a value, a bullet, a list or a note.
 _ODD = re.compile(r"[{}|=\\]|\[\D|->|<-|:( |$)|(^|[\s:(])-?\d*\.\d+\b|^\W+( |$)| [&+] |# |^Note\. ")
 
 

@@ -30,13 +30,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-# Bytes that are not UTF-8 decode to lone surrogates. These are the ones that Western text has.
+# Bytes that are not UTF-8 decode to lone surrogates. This maps the surrogates that Western text
+# gives to their Windows-1252 characters.
 _WESTERN = {
     0xDC00 + character.encode("cp1252")[0]: character
     for character in "€…‰Š‘’“”•–—™šŒœŽžŸ" + "".join(map(chr, range(0xA0, 0x100)))
 }
 _STRAY = re.compile("[\udc80-\udcff]")
-# Other scripts come out as runs of such bytes, or as pairs with no Latin letter beside them.
+# Non-Latin text gives long runs of surrogates, or short runs with no Latin letter beside them.
 _OTHER_SCRIPT = re.compile(
     "[\udca1-\udcff]{4}|(?<![A-Za-z\udc80-\udcff])[\udca1-\udcff]{2,3}+(?![A-Za-z])"
 )
@@ -70,7 +71,7 @@ class Source:
 
     @cached_property
     def _encoding(self) -> str:
-        """What the file marks, else what the caller or the file declares, else UTF-8."""
+        """The encoding from a byte-order mark, else from the caller or the content, else UTF-8."""
         for mark, encoding in _MARKS:
             if self.start.startswith(mark):
                 return encoding
@@ -86,7 +87,7 @@ class Source:
         except LookupError:
             raise ValueError(f"the encoding {name!r} is unknown") from None
         name = codecs.lookup(name).name
-        # A declaration that could be read as ASCII is not in UTF-16, whatever it says.
+        # If the XML declaration could be read as ASCII, the file is not UTF-16, whatever it says.
         return "utf-8" if name == "utf-16" and not self._given_encoding else name
 
     def lines(self) -> Iterator[str]:
@@ -104,7 +105,7 @@ class Source:
         except UnicodeError as error:
             raise ValueError(f"the file is not valid {self._encoding}: {error}") from None
         finally:
-            if not reader.closed:  # It would close the file when it is collected.
+            if not reader.closed:  # The reader would close our file when it is garbage-collected.
                 reader.detach()
 
     def text(self) -> str:
@@ -173,7 +174,7 @@ def open_source(path: PathOrFile, encoding: str | None = None) -> Iterator[Sourc
 
 @contextmanager
 def damaged(what: str) -> Iterator[None]:
-    """The libraries that unpack a file raise errors of every kind for a damaged one."""
+    """Turn errors into a `ValueError`, since parsers raise every kind for a damaged file."""
     try:
         yield
     except (MemoryError, ImportError):

@@ -50,7 +50,7 @@ def symmetric_or_refused(
 ) -> None:
     """Mirror in place, and refuse one matrix whose triangles disagree, or `average` them.
 
-    In a batch, a bad matrix gets a status of its own.
+    A batch is not refused, because an asymmetric member later gets a failing status of its own.
     """
     conflicts = mirror(values)
     if not conflicts.any() or (values.ndim > 2 and not average):

@@ -44,7 +44,7 @@ class Sheet(NamedTuple):
     """A header, and rows that each hold some labels and then numbers; NaN is left blank."""
 
     header: Sequence[Hashable]
-    #: For each row; or empty, if the rows have none.
+    #: The labels of each row; empty if the rows have no labels.
     labels: Sequence[Sequence[Hashable]]
     numbers: np.ndarray | Stream
     #: `FILLED`, `CHANGED` or 0 for each number.

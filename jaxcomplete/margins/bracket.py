@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-#: Separated eigenvalues are done by then. Clustered ones are then approached by bolder trials.
+#: This many Laguerre steps find an isolated eigenvalue. In a cluster, bolder trial shifts follow.
 _PLAIN_STEPS = 5
 _MOST_STEPS = 400
 
@@ -29,7 +29,10 @@ def upper_bound(first: Array, second: Array, size: Any) -> Array:
 
 
 def lower_bound(first: Array, second: Array) -> Array:
-    """A bound from the other side, as tight as Laguerre's where the greatest stands apart."""
+    """A lower bound on the greatest of some positive numbers, from their first two moments.
+
+    It is as tight as `upper_bound` where the greatest stands apart from the rest.
+    """
     excess = (2 - 16 * jnp.finfo(first.dtype).eps) * second - first * first
     apart = (first + jnp.sqrt(jnp.maximum(excess, 0))) / 2
     return jnp.where(excess > 0, apart, second / jnp.where(first == 0, 1, first))
@@ -65,7 +68,8 @@ def least_eigenvalue(
         scale = jnp.maximum(jnp.abs(trial), jnp.abs(search.high)) + tiny
         state, least, most = bounds(search.state, trial, scale)
         definite = most < jnp.inf
-        # The bracket must hold although a long step is rounded by more than the eigenvalue is.
+        # Widen both bounds by a few ε of the step, since a long step's rounding error can be larger
+        # than the eigenvalue's.
         step = scale / most * (1 - 4 * eps)
         high = jnp.where(definite, trial + scale / least * (1 + 4 * eps), trial)
         high = jnp.where(active, jnp.minimum(search.high, high), search.high)

@@ -45,5 +45,6 @@ def choice_program(plan: Plan, recursion: Program, nodes: Sequence[int]) -> Prog
     }
     block = (lower[max(a, b), min(a, b)] for a in range(width) for b in range(width))
     size = builder.sum((len(family), chosen, ONE) for chosen, family in families.items())
-    # It is a small part of a margin's work, but fused it would take most of the compilation.
+    # The weight discourages unrolling: this program is a small part of a margin's work, but
+    # unrolled it would take most of the time to compile.
     return replace(builder.program(block, [size], zero_absorbs=True), weight=4)

@@ -23,7 +23,7 @@ _MOST_SWEEPS = 14
 
 
 def _tangent(pivot: Array, first: Array, second: Array) -> Array:
-    """Of the least angle that clears the entry `pivot` between two diagonal entries."""
+    """The tangent of the least rotation that clears `pivot`, between two diagonal entries."""
     cotangent = (first - second) / (2 * pivot)  # of twice the angle
     root = jnp.sqrt(1 + cotangent**2)
     return jnp.where(pivot == 0, 0, 1 / (cotangent + jnp.where(cotangent < 0, -root, root)))
@@ -80,10 +80,11 @@ def _rotate(builder: Builder, tan: Slot, slots: dict[Any, Slot], places: list[An
 
 
 def diagonalise(runner: Runner, workspace: Array, with_vectors: bool) -> tuple[Array, Array]:
-    """From the loaded workspace, the workspace and the last state.
+    """Sweep a loaded workspace until it converges, and return it with the last state.
 
-    Eigenvalues below the floor need be accurate only beside it. Without vectors, it stops when a
-    smooth function's sum over the eigenvalues is right to rounding, which is a sweep sooner.
+    Eigenvalues smaller than the floor are accurate only relative to the floor. Without vectors,
+    only a smooth function's sum over the eigenvalues must be right to rounding, which saves a
+    sweep.
     """
     tolerance = float(jnp.finfo(workspace.dtype).eps) ** (2 if with_vectors else 1)
 

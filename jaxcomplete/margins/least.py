@@ -69,7 +69,7 @@ def _square(flat: Array) -> tuple[Array, Array, Array]:
 
 
 def _inverse(blocks: Array) -> Array:
-    """Of blocks `(w, w, lanes)`; it holds NaN where a block is not positive definite."""
+    """The inverses of blocks `(w, w, lanes)`, with NaN where a block is not positive definite."""
     width = len(blocks)
     if width > _WIDEST_ACROSS_LANES:
         return jnp.moveaxis(definite_inverse(jnp.moveaxis(blocks, -1, 0)), 0, -1)

@@ -4,9 +4,10 @@ import numpy as np
 
 
 def least_on_host(blocks: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Of `(n, k, k)` blocks that were divided by their `(n, k)` units; +inf for one not finite.
+    """The least eigenvalues of `(n, k, k)` blocks that were divided by their `(n, k)` units.
 
-    The value is in the original units, and has the sign that it has in units near 1.
+    Each is in the original units, but takes its sign from the scaled block, where the sign is
+    reliable. A block that is not finite gives +inf.
     """
     defined = np.isfinite(blocks).all(axis=(1, 2))
     blocks = np.where(defined[:, None, None], blocks, np.eye(blocks.shape[-1]))

@@ -24,7 +24,7 @@ class _SoftPlan(NamedTuple):
 
 
 def soft_minimum(plan: Plan, values: Array, least: Array, temperature: Array) -> Array:
-    """From the `block_entries` and the least λ. Blocks that hold NaN are left out."""
+    """The soft minimum, from `block_entries` and the least λ. Blocks with NaN are left out."""
     least, layout = lax.stop_gradient(least), _layout(plan)
     shift = finite_or(least, 0)[..., None]
     unit = jnp.broadcast_to(temperature, shift.shape)

@@ -67,7 +67,7 @@ def _eigenpairs(width: int, runners: list[Runner], workspaces: list[Array]) -> A
 
 
 def in_units(excess: Array, unit: Array) -> Array:
-    """Finite, so that differences of the values are; a NaN becomes as large as padding."""
+    """excess / unit, capped so that differences stay finite. NaN gets the cap, as padding does."""
     return jnp.fmin(excess / unit, 1 / (1024 * float(jnp.finfo(excess.dtype).tiny)))
 
 

@@ -58,11 +58,11 @@ _FINITE_MAGNITUDE = fold("finite magnitude", jnp.maximum, lambda x: finite_or(jn
 
 
 class Survey(NamedTuple):
-    """Extreme values over one matrix. All but the last two are NaN if a term is."""
+    """Extreme values over one matrix. NaN spreads to all but `largest_fill` and `first_shift`."""
 
     least_pivot: Array
     least_diagonal: Array
-    #: Over the families of one or two nodes, or else the least diagonal entry.
+    #: Over the families of one or two nodes; with no such family, the least diagonal entry.
     least_eigenvalue: Array
     largest_diagonal: Array
     largest_edge: Array
@@ -103,7 +103,8 @@ def survey_program(
     last = [folded(builder, _FINITE_MAGNITUDE, fill), folded(builder, _LEAST, bounds)]
     blocks = [*starmap(sigma.get, pairs_of(plan, wide)), *sizes]
     program = builder.program(blocks, [*least, *largest, *last], eigenvalues)
-    return replace(program, runs_as=recursion)  # so that the margin's sign is the verdict
+    # The pivots must round as the recursion's do, so that the margin's sign agrees with `feasible`.
+    return replace(program, runs_as=recursion)
 
 
 def pairs_of(plan: Plan, nodes: Sequence[int]) -> list[Pair]:

@@ -92,7 +92,8 @@ def _programs(plan: Plan) -> _Programs | None:
 def _bounds_program(plan: Plan, nodes: list[int]) -> Program:
     """The bounds from below and above over all blocks, and those from above for each."""
     pairs = pairs_of(plan, nodes)
-    # Beyond this, dense blocks are as fast, and the tables would swell an accelerator's executable.
+    # Past this budget, dense blocks are as fast, and tables would swell an accelerator's
+    # executable.
     builder = Builder(len(pairs) + len(nodes), 2, budget=plan.budget // 2)
     blocks, (shift, scale) = builder.inputs
     matrix = SymbolicMatrix(plan)
@@ -162,7 +163,7 @@ def _search_wide(runner: Runner, workspace: Array, *start: Array) -> tuple[Array
     low, high, trial = start
     value, workspace = bracket.least_eigenvalue(bounds, low, high, trial, workspace)
     (_, greatest), of_each = runner.outputs(workspace)
-    # If the last shift was too high by rounding, NaN marks the family.
+    # If rounding put the last shift above the least eigenvalue, the weakest family's bound is NaN.
     return value, _first_where((of_each == greatest[None]) | jnp.isnan(of_each)), workspace
 
 

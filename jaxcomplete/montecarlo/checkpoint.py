@@ -17,9 +17,9 @@ from jaxcomplete.montecarlo.kept import Kept
 from jaxcomplete.montecarlo.tally import Tally
 
 _FORMAT, _VERSION = "jaxcomplete-checkpoint", 2
-#: Saves are at least this many seconds apart...
+#: Saves are at least this many seconds apart.
 _INTERVAL = 1.0
-#: ...and further, where the disk is so slow that they would take more than this share of the run.
+#: On a slow disk, saves are spaced out so that they take at most this share of the run.
 _TIME_SHARE = 0.02
 
 
@@ -84,7 +84,8 @@ class Checkpoint:
             kind = IsADirectoryError if self._path.is_dir() else OSError
             raise kind(f"checkpoint must be the path of a regular file, but {self._path} is not")
         with self._path.open("rb") as file:
-            start = file.read(1024)  # some other file may be huge
+            # A file that is no checkpoint may be huge, so read on only if it names our format.
+            start = file.read(1024)
             return start + file.read() if _FORMAT.encode() in start else start
 
     def _parse(self, data: bytes, empty: Tally) -> Tally:

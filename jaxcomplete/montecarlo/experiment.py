@@ -28,7 +28,7 @@ from jaxcomplete.montecarlo.tally import Tally, empty_tally
 from jaxcomplete.sampling import Words, as_jax_keys, uniform
 
 Draw = Callable[[Array], Gamma] | Callable[[Array, Any], Gamma]
-#: It gives any pytree of real numbers.
+#: From one matrix's completion to any pytree of real numbers.
 Statistic = Callable[[Completion], object]
 
 
@@ -57,7 +57,7 @@ class Experiment:
         self.batch: tuple[int, ...] = () if params is None else jax.tree.leaves(params)[0].shape[:1]
         #: The shapes of one matrix's statistic, as a pytree.
         self.shapes: Any = None
-        #: Of each function that is given.
+        #: A digest of the traced operations of `draw` and of `statistic`, where they are given.
         self.digests: dict[str, str] = {}
         #: About how many values one draw needs at a time.
         self.values_each = len(dag.nodes) + len(dag.edges)
@@ -83,7 +83,7 @@ class Experiment:
         return jax.vmap(self._one_gamma, (0, None))(as_jax_keys(keys), param)
 
     def values(self, gammas: Entries | Array) -> tuple[Completion, list[Array]]:
-        """Their completions, and the leaves of the statistic."""
+        """The completions of a batch of partial matrices, and the leaves of their statistic."""
         completions = self._complete(gammas)
         return completions, jax.tree.leaves(jax.vmap(self._one_statistic)(completions))
 
@@ -145,7 +145,8 @@ class Experiment:
         return jax.tree.map(jnp.asarray, value)
 
     def _trace(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        # Anew on every run, since a function may read variables that have changed since the last.
+        # The lambda defeats JAX's cache of traces, since the function may read variables that have
+        # changed since the last run.
         traced, shapes = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(
             *arguments
         )

@@ -46,7 +46,7 @@ class Modes(NamedTuple):
 
 
 class _Chains(NamedTuple):
-    """`(pivots, chains, E)`: the last points, and two moments of the later ones."""
+    """`(pivots, chains, E)`: a chain's last point, and its mean and mean square after burn-in."""
 
     ends: Any
     means: Any
@@ -54,7 +54,7 @@ class _Chains(NamedTuple):
 
 
 def failure_modes(dag: DAG, space: Space, noise: Noise, seed: Words) -> Modes | None:
-    """None if no failure lies within the horizon."""
+    """The ways to fail that matter; None if no failure lies within the horizon."""
     run = partial(_run_chains, dag, space, noise, seed)
     nodes, distances, sizes = np.arange(len(dag.nodes)), [], []
     for some in np.array_split(nodes, -(-len(nodes) * _SCREEN_CHAINS // _LANES)):
@@ -63,7 +63,8 @@ def failure_modes(dag: DAG, space: Space, noise: Noise, seed: Words) -> Modes | 
         sizes += (np.abs(ends) > 1e-3).any(1).sum(1).tolist()
     if min(distances) >= 0.99 * HORIZON:
         return None
-    # Beyond a radius lies no more than this, and the short chains may overstate the radius.
+    # A pivot fails with at most the chi-squared probability beyond its nearest failure. The short
+    # chains may overstate that distance, so shrink it first.
     with np.errstate(divide="ignore"):
         at_most = np.log(chdtrc(np.maximum(sizes, 1), (np.array(distances) / 1.3) ** 2))
     reached = np.array(distances) < 0.99 * HORIZON
@@ -80,13 +81,18 @@ def failure_modes(dag: DAG, space: Space, noise: Noise, seed: Words) -> Modes | 
 
 
 def _modes_of(chains: _Chains, most_ends: int) -> Modes:
-    """One pivot's distinct ends, a law fitted to its chains, and one that covers all signs."""
+    """One pivot's modes.
+
+    They are a law fitted to its chains, a wide law about the origin that covers all signs, and a
+    unit law at each distinct end of a chain.
+    """
     distances = np.linalg.norm(chains.ends, axis=1)
     log_masses = log_ndtr(-distances)
     near = _Chains(*(field[log_masses >= log_masses.max() + _NEGLIGIBLE] for field in chains))
     mean, square = near.means.mean(0), near.squares.mean(0)
     variance = 1 + np.maximum(square - mean**2, 0)
-    # The entropy of the spread, which is far more than Breitung's factor on a sphere.
+    # Chains that spread out suggest more failures than a flat boundary has. The log of that gain is
+    # guessed from the spread's entropy, which on a sphere is far more than Breitung's factor.
     gain = (np.log(variance) + 1 - 1 / variance).sum() / 2
 
     chosen: list[int] = []
@@ -151,7 +157,10 @@ def _iterate(
 
 
 def _first_failure(dag: DAG, space: Space, noise: Noise, directions: Array) -> Array:
-    """`(lanes, 1)`, by bisection on the logarithm, which no pole of a pivot can mislead."""
+    """`(lanes, 1)`: the distance to a failure along each direction, by bisection on its log.
+
+    Bisection uses only the verdict, so a pole of a pivot cannot mislead it.
+    """
 
     def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(bracket[0] * bracket[1])

@@ -21,8 +21,8 @@ def leads(mesh: Mesh) -> bool:
 def fetch(mesh: Mesh, arrays: Any) -> Any:
     """Arrays that are split over the mesh, whole and on every host."""
     if spans_hosts(mesh):
-        # Wait for every local device. `multihost_utils` waits for one, and on CPUs an exchange
-        # that starts before the last has ended can hang.
+        # Wait for every local device, where `multihost_utils` waits for only one. On CPUs, an
+        # exchange can hang if it starts before the previous exchange has ended.
         arrays = jax.block_until_ready(_replicator(mesh)(arrays))
     return jax.device_get(arrays)
 

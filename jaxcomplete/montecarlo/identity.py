@@ -114,7 +114,7 @@ def _agree(old: np.ndarray, new: np.ndarray, dtype: str) -> bool:
 
 
 def _name(node: Any) -> Any:
-    """A name as JSON. The text of other objects may hold an address, so they go by position."""
+    """A name as JSON. Other objects become None, as their text may hold a memory address."""
     if isinstance(node, tuple):
         return [_name(part) for part in node]
     return node if isinstance(node, str | int | float) else None

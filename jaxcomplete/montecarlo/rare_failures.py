@@ -81,7 +81,7 @@ class _FailureSums(NamedTuple):
     peak: Any
     weights: Any
     squares: Any
-    #: Of the weights times the noise, and times each component's part in the draw.
+    #: The weighted sums of the noise, and of each component's share of the draw's density.
     noise: Any
     parts: Any
 
@@ -193,7 +193,10 @@ def _checked_noise(dag: DAG, gamma: Gamma, scale: Numbers) -> Noise:
 def _with_shares(
     found: Modes, plain: Modes, run: Callable[..., _FailureSums]
 ) -> tuple[Modes, np.ndarray]:
-    """The noise's own law joins the modes, which bounds every weight."""
+    """The modes and their shares of the mixture, tuned by pilot runs.
+
+    The noise's own law is added as one more mode, which puts a bound on every weight.
+    """
     guess = np.append(softmax(found.log_masses), 0)
     modes = Modes(*map(np.concatenate, zip(found, plain, strict=True)))
     # No mode is starved, since a pilot may have missed the failures that only it covers.
@@ -229,8 +232,8 @@ def _run(
     stage: int,
     n: int,
 ) -> _FailureSums:
-    """Each stage has a stretch of the stream to itself."""
-    # Few sizes of mixture are ever compiled.
+    """Sum the failures among n draws. Each `stage` has its own stretch of the random stream."""
+    # Pad the mixture to a power of two, so that few sizes are ever compiled.
     size = 1 if len(shares) == 1 else max(1 << (len(shares) - 1).bit_length(), 16)
     dtype, rows = noise.scale.dtype, np.minimum(np.arange(size), len(shares) - 1)
     log_shares = np.pad(np.log(shares), (0, size - len(shares)), constant_values=-np.inf)

@@ -22,7 +22,8 @@ from jaxcomplete.sampling import Words, advanced, keys_from, words
 
 #: Enough work, some milliseconds, to hide what the host does between blocks.
 CHUNKS_PER_BLOCK = 32
-#: An accelerator's chunks are far larger. It always takes them all, so the host is never asked.
+#: An accelerator's chunks are far larger, so its blocks have fewer. It runs them all, even in a
+#: short block, because a loop of fixed length never waits for the host.
 _CHUNKS_ON_ACCELERATOR = 2
 #: A block's counts have 32 bits.
 LARGEST_CHUNK = (2**31 - 1) // CHUNKS_PER_BLOCK
@@ -80,7 +81,10 @@ def _fixed_chunks(mesh: Mesh) -> int | None:
 
 @lru_cache(32)
 def _compile(experiment: Experiment, mesh: Mesh, lanes: int, keep: int) -> Callable[..., Any]:
-    """Its results have a first axis of devices, and then one of the slices of a sweep, or of 1."""
+    """The function that runs one block on each device.
+
+    Its results begin with the axes `(devices, slices)`, with one slice if there is no sweep.
+    """
 
     def on_device(orders: Array, params: Any) -> Any:
         block = partial(

@@ -62,7 +62,8 @@ def _points(
     def draw(key: Array) -> Entries:
         return Entries(diagonal, edges + scale * jax.random.normal(key, edges.shape))
 
-    with warnings.catch_warnings(action="ignore"):  # about a mean, which is not used
+    # The warnings are about the statistic's mean, which is not used.
+    with warnings.catch_warnings(action="ignore"):
         kept = monte_carlo(
             key, dag, count, draw, lambda each: each.matrix()[rows, columns], space, keep=count
         ).kept

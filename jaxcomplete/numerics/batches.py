@@ -45,7 +45,7 @@ def map_members(
 def map_stacks(
     function: Callable[..., Any], values_each: int, *inputs: Any, rank: int, recompute: bool = False
 ) -> Any:
-    """The same for a function of arrays that end in an axis of lanes, one member to a lane.
+    """Map over a batch a function whose arrays end in an axis of lanes, one member to a lane.
 
     The inputs are pytrees whose arrays all begin with one batch shape, of `rank` axes.
     """

@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 
 class _Constant(NamedTuple):
-    #: Tells 1 from True.
+    #: Part of the cache key, because 1 == True.
     kind: type
     value: Hashable
 
@@ -118,7 +118,10 @@ def _common_length(lengths: Sequence[int | None]) -> int:
 
 
 def _choose_mesh(given: Mesh | None, arrays: Sequence[Any]) -> Any:
-    """Explicit axes are kept only where the caller's types have them, as they forbid indexing."""
+    """The mesh to run on.
+
+    Explicit axes forbid indexing, so they are kept only if the mesh in use or the arrays have them.
+    """
     in_types = (jax.typeof(array).sharding.mesh for array in arrays if isinstance(array, Array))
     current = jax.sharding.get_abstract_mesh()
     if not current.empty:
@@ -168,7 +171,7 @@ def _run(function: Callable[..., Any], call: _Call, *arrays: Array) -> Any:
         return jax.reshard(array, NamedSharding(mesh, explicit))
 
     def divide(array: Array) -> Array:
-        if spare:  # copies of a real member, which the function can take
+        if spare:  # Pad with copies of the last member, which the function is sure to accept.
             array = place(array, whole)
             array = jnp.concatenate([array, jnp.repeat(array[-1:], spare, 0)])
         return place(array, divided)

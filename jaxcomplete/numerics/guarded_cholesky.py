@@ -1,7 +1,7 @@
 """Steps of a Cholesky factorisation that stay finite where rounding makes the block singular.
 
-Each is exact while the block's pivots are above rounding. A variable whose pivot is not counts as a
-combination of those before it. `spread` is the root of a pivot: a diagonal entry of the factor.
+Each is exact while the block's pivots are above rounding. A variable with a smaller pivot counts as
+a combination of those before it. `spread` is the root of a pivot: a diagonal entry of the factor.
 """
 
 from collections.abc import Callable, Sequence

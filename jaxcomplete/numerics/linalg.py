@@ -21,7 +21,8 @@ Shape = tuple[int, ...]
 def per_matrix(function: Callable[..., Any], *matrices: Array) -> Any:
     """Apply a function of single matrices over batch shapes that broadcast, with its derivatives.
 
-    The function must be one that is defined once, and all its results must have the input's dtype.
+    The function is part of a cache key, so it must not be made anew for each call. All its results
+    must have the input's dtype.
     """
     shapes = tuple(matrix.shape[-2:] for matrix in matrices)
     results, tree = jax.tree.flatten(_result_types(function, shapes, matrices[0].dtype))

@@ -15,7 +15,7 @@ State = TypeVar("State")
 def while_loop(
     running: Callable[[State], Any], step: Callable[[State], State], start: State
 ) -> State:
-    """`lax.while_loop`, with all of the state varying as anything that the loop reads does."""
+    """`lax.while_loop`, with the whole state varying over every mesh axis that the loop reads."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lax.while_loop(running, step, start)
     types = jax.make_jaxpr(lambda state: (state, running(state), step(state)))(start).out_avals
@@ -28,9 +28,10 @@ def while_loop(
 def at_most(
     turns: int, running: Callable[[State], Any], step: Callable[[State], State], start: State
 ) -> State:
-    """A short loop that a CPU leaves early. An accelerator takes every turn, and never waits.
+    """A loop of at most `turns` steps, which a CPU leaves once the state is not `running`.
 
-    A step that is taken when the state is no longer `running` must do no harm.
+    An accelerator takes every turn, so that it never waits for the host to read the condition. A
+    step that is taken when the state is no longer `running` must therefore do no harm.
     """
 
     def loop(may_stop: bool, start: State) -> State:

@@ -135,7 +135,8 @@ def best_orientation(
 
 def _all_orders(graph: Graph, budget: int) -> list[list[int]] | None:
     p, edges = len(graph.nodes), graph.edge_index.tolist()
-    # The edges of a spanning forest can be directed freely.
+    # The k edges of a spanning forest can be directed freely, so there are at least 2^k
+    # orientations.
     if 2 ** nx.maximum_spanning_tree(nx.Graph(edges)).number_of_edges() > budget:
         return None
     orders = list(islice(acyclic_orders(p, edges), budget + 1))
@@ -176,7 +177,8 @@ def order_margins(known: np.ndarray, orders: np.ndarray) -> np.ndarray:
     A family that depends on a singular block has the margin +inf, which leaves it out.
     """
     n, p = orders.shape
-    # Rounding breaks ties between equally good orders, so these units are part of the result.
+    # Rounding breaks ties between equally good orders, so other units could change the order
+    # chosen.
     unit = units_of(2 * np.diag(known))
     sigma = (known / np.outer(unit, unit))[orders[:, :, None], orders[:, None, :]]
     adjacent = ~np.isnan(sigma)

@@ -204,5 +204,5 @@ def _fill_closure(dag: DAG, entries: Entries) -> Entries:
 
 def _solve_if_regular(square: Array, side: Array) -> Array:
     regular = jnp.isfinite(jnp.linalg.slogdet(lax.stop_gradient(square))[1])
-    # Past a singular block the verdict is settled, and any finite fill keeps it.
+    # A singular block already makes the matrix infeasible, so any finite fill will do.
     return jnp.linalg.solve(jnp.where(regular, square, jnp.eye(len(side), dtype=side.dtype)), side)

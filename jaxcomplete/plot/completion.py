@@ -190,7 +190,8 @@ def _draw_graph(axes: Axes, graph: Pattern, family: Sequence[int], accent: str) 
         style: Any = {"fontsize": font, "ha": "center", "va": "center", "parse_math": False}
         style["bbox"] = box | {"lw": 1.6 if node in family else 0.8}
         axes.text(*place, names[node], color="white" if own else _INK, zorder=4, **style)
-        # An arrow can only stop at a box that was drawn before it, yet must pass under the names.
+        # An arrow can stop only at a box that was drawn before it, yet must pass under the names.
+        # So it stops at an invisible copy of the box, which is drawn first.
         boxes[node] = axes.text(*place, names[node], alpha=0, zorder=1, **style).get_bbox_patch()
     for a, b in part.edges:
         inside = a in family and b in family

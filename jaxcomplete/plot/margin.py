@@ -134,7 +134,7 @@ def _label(dag: DAG, place: int) -> str:
 
 
 def _limits(dag: DAG, values: np.ndarray, place: int, given: Limits | None) -> Limits:
-    """By default, a little more than all that the entry could be, and than what it is."""
+    """An axis's limits. By default they cover the entry's value and all it could be, with room."""
     if given is not None:
         if np.shape(given) != (2,) or not -np.inf < given[0] < given[1] < np.inf:
             raise ValueError(f"limits must be two finite numbers, the lower first, got {given!r}")

@@ -26,9 +26,9 @@ Recorded = TypeVar("Recorded")
 class Forward(NamedTuple):
     #: From tanh z, or the given value, and sech z: the edges, some spreads, and the radii.
     program: Program
-    #: The weight, but for the radii, is the product of the spreads to these powers...
+    #: The weight, apart from the radii, is the product of the spreads to these powers.
     powers: tuple[int, ...]
-    #: ...and to these they give the part of the Jacobian that is constant.
+    #: The constant part of the Jacobian is the product of the spreads to these powers.
     constant_powers: tuple[int, ...]
 
 
@@ -62,7 +62,7 @@ def forward(balls: Balls) -> Forward:
 def _own_row(
     builder: Builder, balls: Balls, node: int, held: list[CholeskyRow]
 ) -> tuple[CholeskyRow, dict[int, Slot]]:
-    """The node's point in its ball, and by n its deviation given the first n members."""
+    """The node's point in its ball, and for each n its deviation given the first n members."""
     tanh, sech = builder.inputs
     row, edges = CholeskyRow(node, {}, ONE), balls.edges(node)
     for other, edge in zip(held, edges, strict=False):

@@ -24,11 +24,12 @@ from jaxcomplete.inputs import Space, by_structure
 
 
 class Bound(NamedTuple):
-    """On the deviation of one parent of a node, given the earlier parents."""
+    """An upper bound on the deviation of one parent of a node, given the earlier parents."""
 
-    #: How many members of the parent's ball are among those; None if a given one is not.
+    #: How many leading members of that parent's own ball are among the earlier parents. None if the
+    #: ball gives no bound, as when one of its held members is not among them.
     length: int | None
-    #: Whether it is always met.
+    #: Whether the bound always holds with equality.
     exact: bool
 
 
@@ -50,7 +51,7 @@ class Balls:
         self.member, self.owner = dag.edge_index.T[::step]
         #: The positions of the edges that have coordinates.
         self.free = np.setdiff1d(np.arange(len(self.owner)), given)
-        #: The parents, or in precision space the children, in that order.
+        #: Each node's members, sorted by `rank`: its parents, or in precision space its children.
         self.in_order: list[list[int]] = [[] for _ in dag.nodes]
         for member, owner in zip(self.member.tolist(), self.owner.tolist(), strict=True):
             self.in_order[owner].append(member)
@@ -58,7 +59,7 @@ class Balls:
             members.sort(key=self.rank.__getitem__)
         self._sets = [set(members) for members in self.in_order]
         self._given_pairs = {pair(*self.plan.edges[edge]) for edge in given}
-        #: Those of them whose edges to the node are given.
+        #: Each node's held members: those whose edges to it are given.
         self.held = [
             [a for a in members if pair(a, node) in self._given_pairs] if given else []
             for node, members in enumerate(self.in_order)
@@ -108,7 +109,8 @@ class Balls:
         if len(held) == len(members):
             return {}
         bounds = {a: self._bound(node, a, members[:n]) for n, a in enumerate(members)}
-        # The Jacobian is divided by the held block's factor, which their own deviations bound.
+        # The Jacobian is divided by the determinant of the held block's factor, which is at least
+        # the product of the held parents' deviations. So that ratio can go into the weight instead.
         is_tight = len(held) < 2 or all(bound.exact for bound in bounds.values())
         if self.for_draws and not (self.has_fixed_radius(node) and is_tight):
             bounds |= dict.fromkeys(held, Bound(None, False))
@@ -151,7 +153,7 @@ class Balls:
 
     @cached_property
     def radius_powers(self) -> np.ndarray:
-        """The same for the ρ of each node `with_radius`."""
+        """For each node `with_radius`: the Jacobian holds its ρ to this power."""
         sizes = ((node, len(self.held[node])) for node in self.with_radius)
         return np.array([len(self.members[j]) - held + self.uses[j][held] for j, held in sizes])
 
@@ -167,7 +169,7 @@ class Balls:
 
     @cached_property
     def chains(self) -> list[list[int]]:
-        """Runs of nodes in which each has the whole ball of the one before, and it, as its own."""
+        """Runs of nodes in which a node's members are the previous node's, and then that node."""
         chains: list[list[int]] = []
         ending_at: dict[tuple[int, ...], list[int]] = {}
         for node in self.order:
@@ -186,6 +188,9 @@ def balls_of(dag: DAG, space: Space, given: tuple[int, ...]) -> Balls:
 
 @by_structure()
 def balls_for_draws(dag: DAG, space: Space, given: tuple[int, ...]) -> Balls:
-    """The topological order is kept where it rejects nothing, and seeded draws with it."""
+    """The balls, with their coordinates ordered to make rejection rare.
+
+    The topological order is kept if it rejects nothing, so that seeded draws stay as they are.
+    """
     plain = balls_of(dag, space, given)
     return Balls(dag, space, given, for_draws=True) if plain.weighted else plain

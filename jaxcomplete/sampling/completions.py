@@ -54,7 +54,7 @@ from jaxcomplete.sampling.stream import Words, advanced, as_jax_keys, keys_from,
 
 #: By default the proposals may take about this many operations: a few minutes of one CPU core.
 _WORK_BUDGET = 2 * 10**11
-#: A draw must stay definite with this many eps off its diagonal, for each root of its size.
+#: A draw must stay definite when this many eps, times √p, are taken from its diagonal.
 _SLACK = 4
 
 
@@ -176,13 +176,14 @@ def _propose(rows: _Rows, known: Array, eta: Array, key: Array) -> tuple[Array, 
         decided = matmul(linalg.solve_factored(lower, values), theirs)
         room = 1 - (decided**2).sum()
         free = normal - matmul(linalg.solve_factored(lower, matmul(theirs, normal)), theirs)
-        # With nothing unknown, rounding alone is left of the normal vector.
+        # With nothing unknown, the projection leaves only rounding error, so drop it.
         free = jnp.where(unknown > 0, free, 0)
         chi = jnp.exp(jnp.where(unknown > 0, jnp.maximum(log_chi, -40), 0))
         radius = jnp.sqrt(jnp.where(room > 0, room, 0))
         own = decided + free.at[node].set(chi) * radius * lax.rsqrt((free**2).sum() + chi**2)
 
-        # More neighbours explain more, so the strongest one alone bounds the radius.
+        # The radius is at most what the strongest neighbour alone would leave. Dividing by that
+        # bound keeps the weight at most 1.
         log_radius = jnp.log(room / (1 - (values**2).max())) / 2
         log_weight = (unknown + uses + 2 * eta - 2) * log_radius
         deviations = jnp.where(is_padding, 1, factor[near, near] / jnp.diagonal(lower))

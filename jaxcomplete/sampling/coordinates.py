@@ -117,10 +117,10 @@ class Mapped(NamedTuple):
     """A point of the feasible set, with the factors of the Jacobian that `powers` leaves out."""
 
     edges: Array
-    #: Of those that vary, and of those that do not. Both are finite.
+    #: The logs of the factors that vary with the point, and of those that do not. Both are finite.
     log_weight: Array
     log_constant: Array
-    #: Of the nodes `with_radius`; 0 where no room is left.
+    #: The ρ of each node `with_radius`; 0 where no room is left.
     radii: Array
 
     @property
@@ -129,7 +129,10 @@ class Mapped(NamedTuple):
 
 
 def correlations(balls: Balls, tanh: Array, sech: Array, given: Array, eta: Any = 1) -> Mapped:
-    """The factors include those of det^(η − 1) that the radii give."""
+    """The feasible point at these coordinates.
+
+    Its log factors include the part of det^(η − 1) that comes from the radii.
+    """
     tanh, sech = with_given(balls, tanh, given), with_given(balls, sech, jnp.ones_like(given))
     recorded = ball_programs.forward(balls)
     if recorded is None:
@@ -163,7 +166,8 @@ def _constrain(balls: Balls, free: Array, given: Array) -> tuple[Entries, Array]
 
 
 def _log_sech(z: Array) -> Array:
-    # Either branch is the whole function, so every derivative is right at zero too.
+    # Not `abs`: the formula below is exact for either sign of `size`, so with `where` every
+    # derivative is right at zero too.
     size = jnp.where(z < 0, -z, z)
     return math.log(2) - size - jnp.log1p(jnp.exp(-2 * size))
 

@@ -26,7 +26,7 @@ from jaxcomplete.sampling.balls import Balls
 
 
 def dense_forward(balls: Balls, tanh: Array, sech: Array) -> tuple[Array, ...]:
-    """The edges, the logs of the weight and of the constant factor but for the radii, and those."""
+    """The edges, the log weight, the log constant and the radii. The logs leave the radii out."""
     one = _forward_by_nodes if balls.given or balls.for_draws else _forward_by_chains
     return map_members(partial(one, balls), 4 * balls.plan.size**2, tanh, sech, recompute=True)
 

@@ -165,7 +165,11 @@ def _checked(
 
 
 def _has_bounded_weights(dag: DAG, balls: Balls, eta: Any, given: Any) -> Any:
-    """A radius that varies must have a power of at least 0. Zeros leave it at 1."""
+    """Whether the weights have a bound, which rejection needs.
+
+    Each radius that varies must have a power of at least 0, unless the entries given at its node
+    are all zero, which keeps it at 1.
+    """
     place, bounded = {edge: n for n, edge in enumerate(balls.given)}, True
     for node, power, fixed in zip(
         balls.with_radius, balls.radius_powers, balls.fixed_radii, strict=True
@@ -197,7 +201,7 @@ def _with_lanes(balls: Balls, dtype: np.dtype, most: int, run: Callable[[int], A
 def _proposals(
     balls: Balls, n: int, seed: Words, eta: Array, given: Array
 ) -> tuple[Entries, Array]:
-    """The stream's first n."""
+    """The first n proposals of the stream, and their log weights."""
 
     def in_chunks(lanes: int) -> tuple[Array, ...]:
         def add_chunk(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -27,7 +27,7 @@ class NoRoom(Refusal):
 
 
 class NoRoomFound(NoRoom):
-    """They may admit one, but no proposal left room for them."""
+    """The given entries may admit a completion, but no proposal left room for them."""
 
 
 @lru_cache(GRAPHS_CACHED)

@@ -67,7 +67,7 @@ def log_envelope(balls: Balls, given: Array, eta: Array) -> Array:
 
 
 def check_room(dag: DAG, balls: Balls, given: Array) -> None:
-    """Refuse given entries for which no room is found. Of traced ones, nothing can be told."""
+    """Refuse given entries for which no room is found. Traced entries cannot be checked."""
     if not balls.given or is_traced(given):
         return
     lanes = proposals_at_once(balls, given.dtype, "cpu")
@@ -130,8 +130,8 @@ def keep_feasible(balls: Balls, sinh: Array, given: Array, edges: Array, wanted:
 def _retreats(eps: float, may_scale: bool) -> list[tuple[float, float]]:
     """Ever larger steps inward, as a factor on the edges and a cap on sinh z; the last reaches 0.
 
-    The factor is enough where the feasible set is convex, and moves the entries least. It would
-    move given entries too.
+    The factor is enough where the feasible set is convex, and moves the entries least. But it would
+    move given entries too, so without `may_scale` only the caps are used.
     """
     steps, distance = [(1.0, math.inf)], 2 * _SLACK * eps
     while distance < 1:

@@ -13,7 +13,8 @@ from jaxcomplete.inputs import Refusal, is_traced
 from jaxcomplete.numerics import loops
 from jaxcomplete.sampling.stream import Words, advanced, keys_from, words
 
-#: Until this many proposals are weighed, their mean weight may be too low by this factor.
+#: For the first `_PILOT` proposals the mean weight is unreliable, so the search gives up only if it
+#: would fail even with a rate `_PILOT_DOUBT` times higher.
 _PILOT, _PILOT_DOUBT = 2048, 10**9
 #: However large n is, the default limit allows this many proposals for each draw.
 PROPOSALS_EACH = 100
@@ -30,7 +31,7 @@ class Accepted(NamedTuple):
     #: `(n, size)`, of which the rows that were not reached are NaN.
     draws: Array
     found: Array
-    #: The stream's next position, the same as a float, and the log of the sum of the weights.
+    #: The stream's next position, that position as a float, and the log of the sum of the weights.
     position: Words
     proposed: Array
     log_total: Array
@@ -75,12 +76,15 @@ def first_accepted(
 
 
 def lanes_for(n: int) -> int:
-    """The most that are worth proposing at once. A few draws need few, as under `vmap`."""
+    """The most proposals worth making at once. Few draws need few, which matters under `vmap`."""
     return 1 << (4 * n).bit_length()
 
 
 def without_derivatives(value: Any) -> Array:
-    """A derivative through accepted draws would miss the change in what is accepted."""
+    """The value, which raises if it is differentiated.
+
+    A derivative through the accepted draws would miss the change in which draws are accepted.
+    """
     return with_rule(_refuse, jnp.asarray(value), jnp.asarray(value))
 
 
@@ -106,7 +110,7 @@ def check_finished(result: Accepted, limit: int, advice: str) -> None:
 def has_bounded_weight(name: Hashable, power: float, eta: Any, given: Any) -> Any:
     """A node's weight has a bound if eta is high enough, or if zeros are all that is `given` there.
 
-    Where that is known to fail, this raises; under a transformation it is returned.
+    A concrete failure raises. Under a trace, the verdict is returned as a traced Boolean.
     """
     least_eta = 1 - power / 2
     passes = (eta >= least_eta) | (given == 0).all()

@@ -80,7 +80,8 @@ def uniform(keys: Words, size: int, dtype: np.dtype) -> Array:
         else:
             bits = (high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64)) >> 12
             bits |= np.float64(2).view(np.uint64)
-        # From [2, 4), exactly. XLA would join two constants into one that does not fit the dtype.
+        # The bits are a float in [2, 4), so subtracting 3 is exact. The `maximum` keeps XLA from
+        # folding −3 and eps into one constant, which the dtype could not hold.
         centred = jnp.maximum(lax.bitcast_convert_type(bits, dtype) - 3, -1)
         return centred + float(jnp.finfo(dtype).eps)
 
@@ -107,7 +108,11 @@ def _threefry(key: Words, counter: Words) -> Words:
 
 
 def _computed_once(function: Callable[..., Result], key: Words, *others: Any) -> Result:
-    """On a CPU, only a conditional keeps XLA from repeating the cipher in each of its readers."""
+    """Call the function so that its result is stored, and not computed again by each reader.
+
+    On a CPU, only a conditional keeps XLA from fusing the cipher into every reader, so it goes in
+    one whose branches are equal.
+    """
 
     def apart(key: Words, *others: Any) -> Result:
         return lax.cond(jnp.ravel(key.low)[0] > 0, function, function, key, *others)

@@ -21,7 +21,7 @@ _LENGTHS = np.array([0, 1, 4, 2, 1.4, 0.85, 0.7, 0.5, 0.35, 0.2, 0.1, 0.04])
 _RETREAT = 2.0**-8
 #: μ falls by this factor, or by its square.
 _MU_RATIO = 0.1
-#: Of the least inflation only the sign matters, and which nodes need it.
+#: Phase I can be coarse: it needs only the sign of the least inflation, and the nodes to blame.
 _INFLATION_TOLERANCE = 1e-4
 #: A later start is followed to its end only if it may gain this share of the cost.
 _CLEAR_GAIN = 1e-3
@@ -31,8 +31,9 @@ class Phase(NamedTuple):
     """Phase I or phase II of a search, with costs scaled to about 1."""
 
     cost: Callable[[Array], Array]
-    #: Minus the logarithm of each constraint. Of a point, and of a relative change of each diagonal
-    #: entry, which is 0 but has a derivative.
+    #: `terms(point, change)` is minus the logarithm of each constraint. `change` is a relative
+    #: change of each diagonal entry. It is always 0, and is there so that we can differentiate by
+    #: it.
     terms: Callable[[Array, Array], Array]
     #: The rest of the barrier, which is smooth.
     offset: Callable[[Array], Array]
@@ -102,7 +103,7 @@ class Iterate(NamedTuple):
     point: Array
     mu: Array
     memory: Any
-    #: `(p,)`: the Lagrange multipliers' size at each diagonal entry, which holds the cost back.
+    #: `(p,)`: the Lagrange multiplier of each diagonal entry, or how much it holds the cost back.
     multipliers: Array
     stiffness: Array
     #: The cost at the start, until μ first falls; then minus infinity.
@@ -147,8 +148,8 @@ def _step(phase: Phase, method: Method, iterate: Iterate) -> Iterate:
     cost, cost_gradient = jax.value_and_grad(phase.cost)(point)
     no_change = jnp.zeros_like(iterate.multipliers)
     barrier_gradient, by_diagonal = jax.grad(phase.barrier, (0, 1))(point, no_change)
-    # What has been gained shows the cost's range. A μ far below it would pin the iterates to the
-    # boundary, along which they can only crawl.
+    # The gain so far shows the cost's range, so keep μ in scale with it. A far smaller μ would pin
+    # the iterates to the boundary, along which they can only crawl.
     mu = jnp.maximum(iterate.mu, _MU_RATIO * (iterate.first_cost - cost) / phase.degree)
     multipliers = mu * jnp.abs(by_diagonal)
     noise = _rounding_of_merit(point, cost, cost_gradient, multipliers)

@@ -17,7 +17,7 @@ class Colouring(NamedTuple):
     seeds: np.ndarray
     #: `(n, n)`: where each entry stands in the products laid end to end; past them for a zero.
     places: np.ndarray
-    #: Which variables meet none but the last.
+    #: Which variables are lone: the Hessian couples them only to the last variable.
     lone: np.ndarray
 
     @property
@@ -25,7 +25,10 @@ class Colouring(NamedTuple):
         return np.argsort(~self.lone, kind="stable")
 
     def parts(self, products: Array) -> list[Array]:
-        """The block of the others, and each lone variable's entry with itself and with the last."""
+        """The block of the variables that are not lone, then each lone one's diagonal and border.
+
+        The border is a variable's entry with the last variable.
+        """
         values, lone = appended(products.ravel(), 0), np.flatnonzero(self.lone)
         tables = (
             self.places[~self.lone][:, ~self.lone],

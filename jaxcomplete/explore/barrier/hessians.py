@@ -1,7 +1,7 @@
 """The Hessian of a search: equilibrated, damped until it is definite, and solved with.
 
-Many edges meet no other variable but the last, auxiliary one. They are kept out of the dense part,
-and eliminated first.
+Many edges are lone: the Hessian couples them only to the last variable, the auxiliary one. They are
+kept out of the dense part, and eliminated first.
 """
 
 from collections.abc import Callable
@@ -23,9 +23,9 @@ _VECTOR_LANES = 8
 
 
 class Hessian(NamedTuple):
-    """With entries of at most about 1, once each variable is measured in its unit."""
+    """A Hessian with each variable measured in its unit, so that entries are at most about 1."""
 
-    #: Among the variables that meet others. The auxiliary one is the last.
+    #: The block of the variables that are not lone. The auxiliary variable is the last.
     dense: Array
     #: Each lone variable's entry with itself, and with the auxiliary one.
     own: Array
@@ -46,7 +46,7 @@ class Hessian(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """Of the Hessian plus `damping` times the identity."""
+    """The Cholesky factor of the Hessian plus `damping` times the identity."""
 
     lower: Array
     damping: Array
@@ -55,7 +55,7 @@ class Factor(NamedTuple):
 def hessian_of(
     product: Callable[[Array], Array], like: Array, colouring: Colouring | None
 ) -> Hessian:
-    """From its product with a vector."""
+    """The Hessian, from a function that multiplies it by a vector."""
     if colouring is None:
         dense = _products(product, jnp.eye(like.size, dtype=like.dtype), like)
         return _equilibrated(dense, dense[0, :0], dense[0, :0], np.arange(like.size))
@@ -68,7 +68,7 @@ def _products(product: Callable[[Array], Array], seeds: Any, like: Array) -> Arr
     # The zeros give the seeds the type of `like`, which matters inside shard_map.
     seeds = seeds + jnp.zeros_like(like)[None]
     if len(seeds) <= _COLUMNS_AT_ONCE:
-        # A CPU takes lanes in whole vectors, and a few odd ones cost more than a vector does.
+        # Pad to whole SIMD vectors: on a CPU, a few leftover lanes cost more than a full vector.
         whole = jnp.pad(seeds, ((0, -len(seeds) % _VECTOR_LANES), (0, 0)))
         return finite_or(jax.vmap(product)(whole)[: len(seeds)], 0)
     return finite_or(map_members(product, 8 * like.size, seeds), 0)
@@ -80,8 +80,9 @@ def _equilibrated(dense: Array, own: Array, border: Array, order: np.ndarray) ->
         partners = jnp.maximum(jnp.abs(partner), sizes)
         return sizes * (sizes / jnp.where(partners > 0, partners, 1))
 
-    # For a definite matrix these are the diagonal. At a saddle, the diagonal may be far too small.
-    # Fused into the maximum, the quotients would not be vectorised.
+    # A variable's unit squared is the greatest `share` in its column. In a definite matrix that is
+    # the diagonal entry, but at a saddle the diagonal alone may be far too small. The barrier keeps
+    # the quotients from being fused into the maximum, where they would not be vectorised.
     of_dense = lax.optimization_barrier(share(dense, jnp.diagonal(dense)[:, None])).max(0)
     of_dense = of_dense.at[-1].max(share(border, own).max(initial=0))
     squares = jnp.append(jnp.maximum(jnp.abs(own), share(border, dense[-1, -1])), of_dense)

@@ -58,7 +58,7 @@ class Barrier:
 
     @cached_property
     def colouring(self) -> Colouring | None:
-        """For a Hessian in the edges and one more variable, which meets them all."""
+        """The colouring of a Hessian in the edges and one more variable, coupled to them all."""
         if self.supports is None:
             return None
         incidence = self.supports.astype(np.float32)

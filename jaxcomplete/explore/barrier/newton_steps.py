@@ -25,7 +25,7 @@ from jaxcomplete.numerics import finite_or, loops
 _ALONE_FROM = 40
 #: A multiplier times its constraint is kept within this factor of μ.
 _OFF_PATH = 1000
-#: No step cuts that product below this share of μ.
+#: No step cuts a multiplier times its constraint below this share of μ.
 _LEAST_SHARE = 1 / 30
 #: Newton's decrement, over μ, at which μ may fall and at which a point counts as stationary.
 _CENTRED, _STATIONARY = 2, 0.25
@@ -33,9 +33,9 @@ _INVERSE_ITERATIONS = 16
 
 
 class _Memory(NamedTuple):
-    #: The last that was needed.
+    #: The last damping that was needed, as a hint for the next step.
     damping: Array
-    #: Of each constraint's Lagrange multiplier; NaN before the first step.
+    #: The logarithm of each constraint's Lagrange multiplier; NaN before the first step.
     log_multipliers: Array
 
 
@@ -91,7 +91,8 @@ class Newton:
             hint = jnp.where(curved, damping, memory.damping)
             return step, _Memory(hint, jnp.log(following) + present)
 
-        # Away from the path, only a convex model of a distance is a safe guide to the next μ.
+        # μ may fall before the point is stationary only if the cost is a distance and the model is
+        # convex. Away from the path, any other model is an unsafe guide to the next μ.
         centred = stationary | ((decrement <= _CENTRED * mu) & phase.is_distance & ~curved)
         return LocalModel(
             (centred & ~saddle) | iterate.stalled,
@@ -120,5 +121,9 @@ def _negative_curvature(hessian: Hessian, factor: Factor, wanted: Array) -> Arra
 
 
 def footprint(variables: int) -> int:
-    """What a search tells `map_members` that it holds. A large one waits for no other."""
+    """The `values_each` of a search, for `map_members`.
+
+    It is overstated for a large search, which then runs alone on a CPU and waits for no other
+    member.
+    """
     return variables**2 * (4 if variables < _ALONE_FROM else 400)

@@ -46,7 +46,7 @@ class FirstOrder:
 
     optimizer: Optimizer
     unravel: Callable[[Array], Any]
-    #: Heavier than Newton's, since a barrier that is heavy is also smooth.
+    #: Larger than Newton's, since a heavier barrier is smoother, which suits first-order steps.
     first_mu: float = 0.5
     steps_per_mu: int = 1000
     most_steps: int = 10_000

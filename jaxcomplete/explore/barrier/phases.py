@@ -14,9 +14,11 @@ from jaxcomplete.explore.barrier.log_barrier import Barrier
 from jaxcomplete.inputs import Entries
 from jaxcomplete.numerics import finite_or, loops
 
-#: The greatest margin lies deep inside, where a heavy barrier leads in fewer steps.
+#: The first μ for a margin. Its maximum lies deep inside, where a heavy barrier leads in fewer
+#: steps.
 _MARGIN_MU = 0.3
-#: A distance falls by most of itself, and the path would soon raise μ to this anyway.
+#: The first μ for a distance. Most of a distance is soon gained, which would raise μ to this
+#: anyway.
 _DISTANCE_MU = 0.1
 #: A weight is light below this share of the heaviest.
 _LIGHT = 1e-2
@@ -93,7 +95,7 @@ def phase_of(problem: BarrierProblem, phase_one: Array, unit: Array, least_mu: A
         return -jnp.append(problem.barrier.logs(inflated, edges, shift), of_margin)
 
     def offset(point: Array) -> Array:
-        """Measured against the diagonal, the barrier gives no reward for inflating it."""
+        """Divides each pivot by its diagonal entry, so that a larger diagonal earns no reward."""
         return (counts.astype(point.dtype) * jnp.log(problem.entries(point[:-1]).diagonal)).sum()
 
     return Phase(
@@ -167,7 +169,10 @@ def run_phase(
 
 
 def _first_auxiliary(phase: Phase, variables: Array, mu: Array) -> tuple[Array, Array]:
-    """0 if that is inside, and otherwise the best of many values; and whether it is inside."""
+    """The first value of the auxiliary variable, and whether the start is then inside.
+
+    It is 0 if that is inside, and otherwise the best of `_AUXILIARY_STARTS`.
+    """
 
     def merit(auxiliary: Array) -> Array:
         return finite_or(phase.merit(jnp.append(variables, auxiliary), mu), jnp.inf)

@@ -9,15 +9,16 @@ from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Entries, Space, per_edge
 
 _MOST_STARTS = 5
-#: From nearer the boundary, the barrier method crawls along it and takes more than twice the steps.
+#: The slack to which starts are retracted. From nearer the boundary, the barrier method crawls
+#: along it and takes more than twice the steps.
 _SLACK = 0.6
 
 
 def scattered_starts(dag: DAG, space: Space, given: Entries, free: Array) -> Array:
     """`(n, E)`: the given edges, and then some scattered in opposite pairs, all retracted.
 
-    A retraction may not survive the return of the fixed edges, and phase I then goes on from it.
-    On a perfect DAG the region is convex, and the first start is enough.
+    Putting the fixed edges back may take a start outside the region again, and phase I then brings
+    it in. On a perfect DAG the region is convex, and the first start is enough.
     """
     count, given = 1 if dag.is_perfect() else _MOST_STARTS, lax.stop_gradient(given)
     dtype, limits = given.edges.dtype, per_edge(dag, jnp.sqrt(given.diagonal))

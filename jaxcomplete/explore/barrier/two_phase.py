@@ -91,12 +91,12 @@ def _blank(problem: BarrierProblem, variables: Array) -> PhaseEnd:
 
 
 def _rank(end: PhaseEnd) -> Array:
-    """Of two ends that cost about the same, one that converged is the better."""
+    """An end's cost, raised slightly if it did not converge, so that a converged end wins a tie."""
     return jnp.where(end.converged, end.cost, end.cost + 1e-3 * jnp.abs(end.cost))
 
 
 class _Progress(NamedTuple):
-    #: The start in hand. Once past the last, it counts the refinements.
+    #: The index of the current start. Past the last start, it goes on to count the refinements.
     attempt: Array
     phase_one: Array
     variables: Array
@@ -123,7 +123,8 @@ def _best_of(
         refined = _refined(best, last)
         if part.cost is not None:
             # The frozen variables can pin the others to within rounding, where no point passes the
-            # test of stationarity. The whole path then gains next to nothing.
+            # test of stationarity. So a path that ran to its end and gained little counts as
+            # converged.
             at_end = (last.mu > 0) & (last.mu <= method.tolerance(starts.dtype))
             pinned = at_end & (jnp.abs(last.cost - part.cost(variables)) < _PINNED * last.unit)
             refined = refined._replace(converged=last.converged | pinned)

@@ -33,16 +33,17 @@ from jaxcomplete.numerics import Equation, as_root
 
 class EdgeRays(NamedTuple):
     edges: np.ndarray
-    #: From the diagonal, the edges and a change of each of those edges alone, the pivots that it
-    #: moves, `(width, edges)` laid flat.
+    #: From the diagonal, all edges and a change for each of `edges`: the pivots that each change
+    #: moves when it is made alone, `(width, edges)` laid flat.
     pivots: Program
-    #: From the diagonal, the edges and a sign: each t at which it fails, and which pivot does.
+    #: From the diagonal, all edges and a sign for each ray: the change at which it fails, and a
+    #: mask of the pivot that fails there.
     search: Kernel
 
 
 @lru_cache(GRAPHS_CACHED)
 def edge_rays(plan: Plan, space: str, edges: tuple[int, ...]) -> EdgeRays | None:
-    """None where that program would be too long."""
+    """The programs that walk the rays of these edges together; None if they would be too long."""
     whole = recursion(plan, space) if setting("edge_rays_together", True) else None
     try:
         return None if whole is None else _recorded(plan, whole, edges)

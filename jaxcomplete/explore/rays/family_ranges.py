@@ -64,7 +64,7 @@ def _group(plan: Plan, positions: Sequence[int], members: Sequence[list[int]]) -
 
 
 def closed_edge_ranges(plan: Plan, entries: Entries) -> Array:
-    """`(2, edges)`: the ends of those edges, for a feasible matrix of size about 1."""
+    """`(2, edges)`: the ranges that have a closed form, for a feasible matrix of size about 1."""
     ranges = family_ranges(plan, "covariance")
     values = block_entries(*entries, factorize(plan, "covariance", *entries)[2], padding=1)
     present = entries.edges[ranges.edges]

@@ -90,7 +90,7 @@ def narrowed(
 
 
 def _folded(operation: Any, rows: Array) -> Array:
-    """Over the first axis. Beside lanes, a CPU is much faster with a few rows taken one by one."""
+    """Reduce over the first axis. With many rays, a CPU is much faster on a few rows in turn."""
     if rows.ndim > 1 and len(rows) <= 16:
         return reduce(operation, rows)
     return operation.reduce(rows, 0)

@@ -36,7 +36,8 @@ def labelled_adjacency(table: Table) -> Layout | None:
     cells = [row.at(column) for row in body for column in list(layout.columns)[:64]]
     numeric = sum(map(is_number, cells)) > sum(map(is_text, cells))
     labels = [row.at(layout.labels or 0) for row in body]
-    # In a short edge list, a name can stand both in the first row and in the first column.
+    # A short edge list can pass for labelled, if a name in its first row recurs in its first
+    # column. So ask for distinct row names, and about as many columns as rows.
     square = len(layout.columns) >= len(set(labels)) - 2 and len(set(labels)) == len(labels)
     square = square and max(row.stop - row.start for row in (header, *body)) > 2
     several = len(layout.columns) > 1
@@ -49,18 +50,19 @@ def unlabelled_adjacency(table: Table) -> Layout | None:
     if not (rows := data_rows(table.head)):
         return None
     span = extent(rows)
-    # Above rows with names, the first may be a year or a count of the columns.
+    # The first row need not have a name: it may be a year as a title, or the columns' numbers.
     named = all(is_text(row.at(span[0])) for row in (rows[1:] if len(rows) > 2 else rows))
     span = span[1:] if named else span
     if any(is_text(row.at(n)) for row in rows for n in span[:2]):
         return None
     zero = np.array([[is_zero(row.at(n)) for n in span[:3]] for row in rows])
-    if zero.shape == (2, 2):  # Read as an edge list, it would have a loop at node 0.
+    if zero.shape == (2, 2):  # A row `0,0` is no edge, as it would be a loop at node 0.
         square = bool(zero.all(1).any())
     elif named and len(span) == 3 and any(row.at(span[0]) == "0" for row in rows):
-        square = True  # A list whose parents are words has no child called 0.
+        square = True  # An edge list whose parents are words has no child called 0.
     elif (len(span) == 3 and 2 <= len(rows) <= 4) or (named and zero.shape == (3, 2)):
-        square = bool(zero.diagonal(len(span) - len(rows)).all())  # past a spare row or column
+        # The diagonal's offset skips an extra first row or column.
+        square = bool(zero.diagonal(len(span) - len(rows)).all())
     else:
         square = len(span) > 3
     return unlabelled_layout(table) if square or is_hollow(table) else None
@@ -75,9 +77,11 @@ def is_hollow(table: Table) -> bool:
     titled = len(rows) < 3 and any(len(r.kinds) == len(span) for r in table.above(rows[0].line))
     if len(span) > len(rows) and not titled and is_row_count([row.at(span[0]) for row in rows]):
         span = span[1:]
-    if min(len(span), 32) != min(len(rows), 32):  # More rows may be out of view.
+    # `table.head` holds only the first rows, so sizes are compared only up to 32.
+    if min(len(span), 32) != min(len(rows), 32):
         return False
-    # A short list can start with the edges 0,1 and 2,0. A DAG's table has a zero in that pair.
+    # An edge list that starts with 0,1 and 2,0 has zeros on its diagonal too. But in a DAG's
+    # adjacency table, the entries (0, 1) and (1, 0) are never both nonzero.
     pair = rows[0].at(span[1]), rows[1].at(span[0])
     is_list = len(rows) < 4 and all(re.fullmatch(r"[1-9]\d*", cell) for cell in pair)
     diagonal = (row.at(column) for row, column in zip(rows, span, strict=False))
@@ -85,7 +89,7 @@ def is_hollow(table: Table) -> bool:
 
 
 def has_children_as_rows(table: Table, layout: Layout) -> bool:
-    """Whether the table says so: `to\\from` in its corner, or a title for each axis."""
+    """Whether the rows are marked as children: by `to\\from` in the corner, or by axis titles."""
     header = layout.header or next(reversed(table.above(layout.first_line)), None)
     if header is None or (labels := layout.labels) is None:
         return False
@@ -94,7 +98,7 @@ def has_children_as_rows(table: Table, layout: Layout) -> bool:
         [row.at(row.start) for row in rows if len(row.kinds) == 1]
         for rows in (table.above(header.line)[-1:], table.below(header.line)[:1])
     )
-    # A node that is called outcome can stand in the corner too, or alone on its row.
+    # A word such as outcome, in the corner or alone on a row, is no axis title if it names a node.
     titles = [title for title in (*below, *corner, *above) if title not in layout.columns.values()]
     titles = corner if len(corner) > 1 else titles
     axes = [role(title) for title in titles if role(title) in TAILS + HEADS]

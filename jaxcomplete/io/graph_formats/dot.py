@@ -88,7 +88,7 @@ class _DotParser:
             raise ValueError(f"line {self._next.line} starts a second graph; expected one")
         if self._next.kind != "end" and self._next.text not in ("'", '"', ";"):
             raise self._unexpected("the end of the file")
-        if strict or self._dagitty:  # Both take a repeated edge for the same edge.
+        if strict or self._dagitty:  # Strict DOT and dagitty merge repeated edges.
             self._drawing.edges = list(dict.fromkeys(self._drawing.edges))
         return self._drawing
 
@@ -117,7 +117,8 @@ class _DotParser:
             groups.append(self._group(defaults, depth))
         attributes = self._attributes()
         sets_defaults = attributes and not arrows and _DAGITTY_MARKS.isdisjoint(attributes)
-        if word in _KEYWORDS and is_new and sets_defaults:  # In dagitty they are names otherwise.
+        # In dagitty, `graph`, `node` and `edge` are ordinary names unless they set defaults.
+        if word in _KEYWORDS and is_new and sets_defaults:
             self._drawing.nodes.pop(word, None)
             return {}
         if not arrows and attributes.get("label", r"\N") != r"\N":

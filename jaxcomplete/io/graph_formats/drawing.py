@@ -19,7 +19,7 @@ MARKS = {
 
 
 class UndirectedEdge(Refusal):
-    """A file that was read as a DAG could be read as an undirected graph."""
+    """A file has an undirected edge, so it is no DAG, but it could be read as a `Graph`."""
 
 
 class Drawing:
@@ -33,7 +33,7 @@ class Drawing:
         self.named = True
         #: Whether the edges carry numbers, which a graph does not keep.
         self.valued = False
-        #: The first edge that lacks one direction: its place, its ends and its mark.
+        #: The first edge without exactly one direction, as (place, end, mark, end).
         self._unoriented: tuple[str, str, str, str] | None = None
 
     def add_node(self, name: str) -> None:
@@ -41,7 +41,7 @@ class Drawing:
         limits.check(len(self.nodes), limits.GRAPH_NODES, "nodes")
 
     def add_label(self, nodes: Iterable[str], label: str) -> None:
-        if len(label) <= limits.NAME_CHARACTERS:  # A longer one is a table or a remark.
+        if len(label) <= limits.NAME_CHARACTERS:  # A longer label is a table or a remark.
             self.labels.update(dict.fromkeys(nodes, clean(label)))
 
     def add_edge(self, a: str, mark: str, b: str, place: str = "") -> None:

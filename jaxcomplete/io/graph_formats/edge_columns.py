@@ -13,7 +13,8 @@ from jaxcomplete.io.tables.numbers import Kind, is_number, is_text
 from jaxcomplete.io.tables.row_kinds import is_row_count, titles_over
 from jaxcomplete.io.tables.table import Row, Table
 
-#: As a number, or as networkx writes it. A title may be 0, a year or a percentage.
+#: An edge's weight: a number, or networkx's `{'weight': ...}`. It does not match 0, a year or a
+#: percentage, since those may be the title of a column.
 _WEIGHT = re.compile(r"-?(\d*\.\d+|[1-9]\d?)(e-?\d+)?|\{.*")
 _KIND_TITLES = ("type", "direction", "dir", "edge", "edge type", "interaction", "e", "arrow")
 
@@ -46,7 +47,7 @@ def titled_columns(table: Table, wanted: set[str]) -> EdgeColumns | None:
         after_edges = above and (pair[0] in LIKE_NODES or names.intersection(above[-1].cells))
         weighted = pair[0] in LIKE_NODES and _WEIGHT.fullmatch(row.at(2))
         if ends <= wanted or ((recurs or after_edges or weighted) and pair != ["from", "to"]):
-            continue  # They are the names of nodes.
+            continue  # This row is an edge, between nodes whose names look like titles.
         if above:
             warn(f"{table.place(above[0].line)} stands above the header, and was skipped")
         if len({*roles} & {*TAILS}) > 1 and pair != ["from", "to"]:
@@ -59,7 +60,7 @@ def titled_columns(table: Table, wanted: set[str]) -> EdgeColumns | None:
 
 
 def _has_row_numbers(table: Table, header: list[str], body: list[Row], ends: Sequence[int]) -> bool:
-    """Under a header that is a cell short: whether that cell is the first, and not the last."""
+    """Whether a header that is one cell short lacks its first title, over the row numbers."""
     if titles_over(header, body) == header:
         return False
     as_written, shifted = (all(r.at(n + k).isdigit() for r in body for n in ends) for k in (0, 1))
@@ -106,7 +107,11 @@ def untitled_columns(table: Table, wanted: set[str]) -> EdgeColumns:
 
 
 def _under_unknown_header(header: Row, columns: EdgeColumns, titles: list[str]) -> EdgeColumns:
-    """The parent comes first, unless the titles hold words that say not, as `id.outcome` does."""
+    """The columns under a header of unknown titles, with a warning of the direction taken.
+
+    The parent comes first, unless words in the titles say otherwise, as in
+    `id.outcome,id.exposure`.
+    """
     tail, head = ("".join(titles[n : n + 1]) for n in (columns.tail, columns.head))
     if {*loose(tail).split()} & {*HEADS} and {*loose(head).split()} & {*TAILS}:
         tail, head, columns = head, tail, columns._replace(tail=columns.head, head=columns.tail)
@@ -130,6 +135,7 @@ def _is_header(
         is_text(cell) and all(is_number(row.at(n)) for row in body)
         for n, cell in enumerate(first.cells[:32])
     )
-    # Two names that are both unknown, and near none that is known, are not a misspelt edge.
+    # If every node below is wanted, and neither cell of this row is close to a wanted name, then
+    # the row is a header and not a misspelt edge.
     unknown = below <= wanted and not any(closest_match(name, wanted) for name in names)
     return over_numbers or unknown

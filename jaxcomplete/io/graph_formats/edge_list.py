@@ -25,9 +25,11 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
     drawing, previous = Drawing(), columns.first_line
     header = table.above(columns.first_line)[-1].cells if columns.titled else None
     roles, last = set(map(role, columns.titles)), max(columns.tail, columns.head)
-    by_family = bool(roles & {"parent", "child"})  # Such a list may give all parents on one row.
+    # Under these titles a row may list several parents, so its extra cells must be checked.
+    by_family = bool(roles & {"parent", "child"})
     lists_roots = "parent" in roles and not roles.isdisjoint(EITHER)
-    # A melted adjacency table also lists the pairs that are no edges.
+    # Columns of 0 and 1, or true and false. They suggest a melted adjacency table, in which a row
+    # with 0 is no edge, so such a row gets a warning.
     body = table.below(columns.first_line - 1)
     flags = [n for n in range(last + 1, 32) if all(_FLAG.fullmatch(row.at(n)) for row in body)]
     for row in table.rows_from(columns.first_line):
@@ -72,7 +74,7 @@ def _is_remark(cell: str, set_apart: bool, wanted: set[str]) -> bool:
 
 
 def _check_extras(table: Table, row: Row, columns: EdgeColumns) -> None:
-    """Without a header, a third cell might be a second child, or the rest of the second name."""
+    """Refuse or warn of a cell after the two names: it may be another node, or part of a name."""
     column, head = max(columns.head + 1, len(columns.titles)), row.at(columns.head)
     extra, advice = row.at(column), "put a header such as from,to over the two columns"
     is_name = is_text(extra) and extra.lower() not in MARKS and extra[0] not in "{#"
@@ -93,7 +95,7 @@ def _check_extras(table: Table, row: Row, columns: EdgeColumns) -> None:
 
 
 def _check_thirds(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
-    """A second parent, a mediator or a confounder on a row stands for more edges."""
+    """Refuse or warn of a third node on a row, such as a mediator, whose edges would be lost."""
     body, ends = table.below(columns.first_line - 1), (columns.tail, columns.head)
     titles = {n: title for n, title in enumerate(columns.titles) if n not in ends}
     refused = {n for n, title in titles.items() if _THIRD.fullmatch(title)}
@@ -110,7 +112,7 @@ def _check_thirds(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: 
 
 
 def _check_lists(columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
-    """Under a title such as `parents`, one cell may hold several."""
+    """Refuse or warn of a cell that lists several nodes, under a title such as `parents`."""
     plural = any(map(_PLURAL.search, columns.titles))
     if not (plural or "parent" in map(role, columns.titles)):
         return
@@ -126,7 +128,7 @@ def _check_lists(columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> No
 
 
 def _check_whole(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
-    """Look for what no single row shows: an adjacency table, or a header."""
+    """Refuse an adjacency table misread as an edge list, and warn of a header read as an edge."""
     is_bare = not (columns.titled or wanted)
     rows = table.head[1:] if columns.titled or drawing.edges else table.head
     only_ones = all(set(row.cells[columns.tail + 1 :]) <= {"", "1"} for row in rows)

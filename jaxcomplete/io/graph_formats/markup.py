@@ -18,7 +18,8 @@ GRAPHML_START = re.compile(r"\s*+<(?:\?xml|!--|!DOCTYPE|graphml)")
 JSON_START = re.compile(r'\s*+(\[\s*+)?\{\s*+"')
 
 _MOST_ITEMS = limits.GRAPH_NODES + limits.GRAPH_EDGES
-#: Bare edges, which are slow to read twice, and kinds, a mix of which networkx refuses unnamed.
+#: Cut from the text that networkx parses, as `_graphml_edges` has read them: edges with no content,
+#: to save time, and `directed` attributes, a mix of which networkx refuses without naming the edge.
 _IN_HAND = re.compile(r"""<edge(?:\s++\w++="[^"]*+")++\s*+/>|\sdirected=["']\w*["']""")
 _GML_PIECE = re.compile(r'"[^"]*+"|#[^\n]*+|\b(?:node|edge|graph)\s*+\[|[\[\]]')
 
@@ -109,7 +110,7 @@ def _graphml_edges(text: str) -> list[tuple[str, str, str, int]]:
 
 
 def _as_drawn(mark: str, source: object, target: object) -> str:
-    """yEd can draw an arrowhead at the source, and then means that."""
+    """An edge's mark as yEd draws it: an arrowhead at the source overrides the stored direction."""
     return mark if source in (None, "none") else "<-" if target == "none" else "<->"
 
 

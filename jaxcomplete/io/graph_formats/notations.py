@@ -89,7 +89,7 @@ def is_arrows(text: str) -> bool:
     """Whether most lines are like `a -> b`, and the arrow is not a cell of a table."""
     lines = [line for line in text.split("\n")[:50] if line.strip()[:1] not in ("", "#")]
     bare = [re.sub(r'"[^"]*+"', "x", _without_comment(line)) for line in lines]
-    is_table = re.match(r"\s*v\s+w\s+e\b", text)  # of dagitty's edges
+    is_table = re.match(r"\s*v\s+w\s+e\b", text)  # the header of dagitty's table of edges
     arrows = [line for line in bare if re.search(_ARROW, line) and not is_table]
     others = sum(bool(re.search("[,;\t]", line)) for line in bare if line not in arrows)
     if arrows and not others and all(map(_is_list_of_arrows, arrows)):
@@ -135,7 +135,8 @@ def read_arrows(text: str) -> Drawing:
                 continue
             if not names and (mark or piece["arrow"]):
                 raise ValueError(f"line {number}: an arrow lacks a name at one end")
-            between = bool(mark and piece["arrow"])  # as b and c are in a -> b, c -> d
+            # Names between two arrows: in `a -> b, c -> d`, b ends one edge and c starts the next.
+            between = bool(mark and piece["arrow"])
             is_two = " " in written and '"' not in written and f" {piece[0]}" not in line
             if between and (len(names) > 2 or is_two):  # as in a->b c->d
                 raise ValueError(f"line {number}: part the arrows with a semicolon")
@@ -157,10 +158,11 @@ def annotated_names(odd: list[str], drawing: Drawing) -> list[str]:
     all_coded = all(": " in name for name in drawing.nodes)
 
     def is_annotated(name: str) -> bool:
-        # A label keeps to one side of the arrows, unlike the code in `Q1: mood`.
+        # In `a -> b: label` the colon starts a label. It belongs to the name, as in `Q1: mood`, if
+        # every name has a colon, or if this name is both a tail and a head.
         is_coded = all_coded or (name in tails and name in heads)
         stem = name.replace(": ", " ", 1) if is_coded else name
-        # A weight follows the head, unlike the number in `PM 2.5 -> asthma`.
+        # Weights follow only heads, so a tail's number, as in `PM 2.5 -> asthma`, is in its name.
         return is_odd(re.sub(r"(?<=\w) [1-9]\d*\.\d+$", "", stem) if name in tails else stem)
 
     return list(filter(is_annotated, odd))

@@ -5,7 +5,7 @@ from itertools import product
 
 from jaxcomplete.io.names import loose
 
-#: Variables have these names too, so such a header must be the first row of its width.
+#: Titles that are also common names of variables, so a row with one needs more to be a header.
 LIKE_NODES = ("exposure", "treatment", "predictor", "independent", "iv", "regulator")
 # The likeliest pairs come first.
 _PAIRS = (
@@ -17,9 +17,10 @@ _PAIRS = (
     ("regulator", "target"),
 )
 TAILS, HEADS = zip(*_PAIRS, strict=True)
-#: Titles of an end whose role follows from the other's.
+#: Titles that can mean either end of an edge. The other column's title decides which.
 EITHER = ("name", "node", "variable", "var", "id")
-#: Beside an outcome or a response, an effect is a number, so it comes last.
+#: Any parent's title with any child's. Pairs with `effect` come last, because beside a column
+#: called outcome or response, `effect` holds an effect size and not a node.
 _MIXED_PAIRS = (
     *sorted(product(TAILS, HEADS), key=lambda pair: "effect" in pair),
     *product(EITHER, ("to", "child")),
@@ -36,7 +37,7 @@ def role(title: str) -> str:
 def find_ends(roles: list[str]) -> tuple[int, int] | None:
     """The columns of a usual pair of titles, or else of any two titles that are opposed."""
     column = {title: roles.index(title) for title in roles}
-    if {"v", "w", "e"} <= set(column):  # dagitty's
+    if {"v", "w", "e"} <= set(column):  # the titles of dagitty's table of edges
         return column["v"], column["w"]
     for pairs in (_PAIRS, _MIXED_PAIRS):
         if found := [(column[a], column[b]) for a, b in pairs if a in column and b in column]:

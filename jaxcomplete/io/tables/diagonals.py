@@ -22,7 +22,10 @@ _NOT_ONES = f"the diagonal is not 1; if it holds reliabilities or SDs and no row
 def drop_reliabilities(
     values: np.ndarray, table: Table, layout: Layout, no_diagonal: bool | None, unit_diagonal: bool
 ) -> None:
-    """Papers print them on the diagonal, mostly in parentheses, which read as a minus sign."""
+    """Blank the reliabilities that papers print on the diagonal, or warn that it may hold some.
+
+    They mostly stand in parentheses, and so have been read as negative numbers.
+    """
     diagonal = np.einsum("ii->i", values)
     skipped = [title for title in layout.skipped.values() if layout.rows or is_statistic(title)]
     if skipped:
@@ -45,7 +48,10 @@ def drop_reliabilities(
 def with_room_for_diagonal(
     cells: Cells, table: Table, layout: Layout, no_diagonal: bool | None, unit_diagonal: bool
 ) -> Cells:
-    """A table with names on one side or none, with one more variable if it lacks its diagonal."""
+    """The matrix of a table with names on one side or none, enlarged if it lacks its diagonal.
+
+    A triangle of p rows without a diagonal describes p + 1 variables.
+    """
     values, unknown = cells.values, np.isnan(cells.values.diagonal())
     if layout.labels is None:
         counts = is_row_count([f"{x:g}" for x in values[:, 0]]) and values[0, 0] < values[-1, 0]
@@ -77,14 +83,15 @@ def with_room_for_diagonal(
 def _read_triangle(
     cells: Cells, table: Table, layout: Layout, titles: list[str], stated: bool, unit_diagonal: bool
 ) -> Cells:
-    """Move a triangle off the diagonal if that is stated, or if the table shows that it lies so."""
+    """Read a triangle as one without its diagonal, if that is `stated` or the table shows it."""
     names, values, p = cells.names, cells.values, len(cells.values)
     given, named, start = ~np.isnan(values), int(names is not None), min(layout.columns)
     lower, upper = not np.triu(given, 1).any(), not np.tril(given, -1).any()
     if not (lower or upper):
         return cells
     first = next(table.rows_from(layout.first_line))
-    if lower and upper:  # Only its place in the table can tell.
+    # Only the diagonal is filled, so its position in the table must tell lower from upper.
+    if lower and upper:
         at_margin = start == named and len(first.kinds) == 1 + named
         lower = at_margin and bool(table.above(first.line) or not named)
     lone = _names_next_to(table, layout.first_line, lower)
@@ -92,11 +99,14 @@ def _read_triangle(
     spare_columns = len(first.cells) - start - p if lower else start - named
     if spare_columns > 1 and spare_row and unit_diagonal and not (names or titles):
         raise ValueError("blank rows hide the size of the matrix; write unknown entries as NA")
-    # Between spaces, any title looks like a header; and beside names, any title like one more.
+    # Signs of one more variable: a header of p + 1 names, or a spare row or column. Most need a
+    # second sign, or `unit_diagonal`: a caption that is split at spaces looks like a header, and a
+    # caption above the row names looks like a spare row.
     headed = len(titles) == p + 1 and (unit_diagonal or not table.spaced)
     framed = spare_row + unit_diagonal + (spare_columns == 1 and not named) > 1
     could_lack, correlations = spare_row or not named, not (np.abs(values) > 1).any()
-    # Beside names, or all along a table of full rows, zeros are the diagonal of a mask or weights.
+    # A diagonal that is not positive holds no variances. But masks and weights may have zeros
+    # there, so allow zeros if the rows are named, or if they are full and the whole diagonal is 0.
     diagonal, full = values.diagonal(), len({len(row.cells) for row in data_rows(table.head)}) == 1
     full = full or table.sheet is not None
     zeros_fit = not unit_diagonal and (named or (full and not diagonal.any()))
@@ -119,7 +129,7 @@ def _read_triangle(
 
 
 def _names_next_to(table: Table, first_line: int, lower: bool) -> list[str] | None:
-    """Those on the row above a lower triangle, or below an upper one, if there is such a row."""
+    """The names on the row above a lower triangle or below an upper one; None with no such row."""
     rows = table.raw_rows()
     if lower:
         before = takewhile(lambda row: row.line < first_line, rows)

@@ -10,12 +10,12 @@ from jaxcomplete.io.tables.table import Row, Table
 
 _SERIAL = re.compile(r"[(\[]?(\d{1,4})[.)\]:]*")
 _NUMBERED_NAME = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]+ |(?:[.)\]:]+| )(?=\d*[^\d\s.,]))(.+)")
-#: A first value that is a correlation, and not a 1, a dash or a reliability in brackets.
+#: Matches a row's first value if it is off the diagonal, where a 1, a dash or a reliability stands.
 _OFF_DIAGONAL = re.compile(r"[-−–]?0?[.,]\d|0$|\?|NA")
 
 
 def journal_layout(table: Table) -> tuple[Table, Layout] | None:
-    """The table with each name in one cell, and its layout."""
+    """The table, with each name joined into one cell, and its layout; None for other tables."""
     for header in table.head[:-2]:
         serials = {n: int(m[1]) for n, c in enumerate(header.cells) if (m := _SERIAL.fullmatch(c))}
         numbers = list(serials.values())
@@ -33,7 +33,7 @@ def journal_layout(table: Table) -> tuple[Table, Layout] | None:
 
 
 def _with_whole_names(table: Table, header: Row, columns: list[int]) -> tuple[Table, Row]:
-    """Between spaces, join the words of each name, and drop the statistics on either side."""
+    """In a space-separated table, join each name's words, and drop the columns of statistics."""
     before = len(list(takewhile(is_statistic, header.cells[: columns[0]][::-1])))
     after = len(header.cells) - columns[-1] - 1
 
@@ -68,12 +68,13 @@ def _under(table: Table, header: Row, places: dict[int, int]) -> Layout | None:
 
 
 def _counted_rows(table: Table, header: Row, labels: int, size: int) -> dict[int, str]:
-    """By line, the names of the rows, if numbers before them count them."""
+    """The variable's name on each line, if the rows are numbered as in `1. Age`; else empty."""
     starts = ((r.line, " ".join(r.cells[: labels + 1])) for r in table.rows_from(header.line + 1))
     found = {line: m for line, text in starts if (m := _NUMBERED_NAME.fullmatch(text.strip()))}
     serials, names = [int(m[1]) for m in found.values()], {n: m[2] for n, m in found.items()}
     are_terms = len({*names.values()}) < len(names) and all("." not in m[0] for m in found.values())
-    if are_terms or {b - a for a, b in pairwise(serials)} != {1}:  # such as 1 year, 2 year
+    # In names such as `1 year` and `2 year`, the number belongs to the name and counts no row.
+    if are_terms or {b - a for a, b in pairwise(serials)} != {1}:
         return {}
     if serials[0] > 1 or len(names) - size not in (0, 1):
         raise ValueError(
@@ -86,7 +87,10 @@ def _counted_rows(table: Table, header: Row, labels: int, size: int) -> dict[int
 def _plain_rows(
     table: Table, header: Row, labels: int, size: int, top: list[str]
 ) -> dict[int, str]:
-    """By line, the names of rows with values, and of the one that a missing diagonal empties."""
+    """The variable's name on each line, where the rows are not numbered.
+
+    Without a diagonal, the first or the last variable's row holds no value, and is listed too.
+    """
     rows = [r for r in table.rows_from(header.line + 1) if not is_summary_row(table, r, labels)]
     listed = [n for n, row in enumerate(rows) if has_values(row, labels + 1)] or [0]
     first = next((cell for cell in top if cell not in ("", "0")), "")

@@ -42,8 +42,9 @@ def labelled_layout(table: Table) -> Layout | None:
         numeric = Kind.TEXT not in header.kinds
         if found and is_data(header):
             break
-        # Numbers can be names, but not once a row of values has gone by.
-        if not (numeric and after_numbers):  # A title may list the names too, so the last wins.
+        # A row of numbers can be a header, but not below a row of values.
+        # A caption may list the names too, so the last row that fits is the header.
+        if not (numeric and after_numbers):
             found = _under_header(table, header) or found
         after_numbers = after_numbers or (numeric and not is_date(header))
     return found
@@ -53,7 +54,8 @@ def _under_header(table: Table, header: Row) -> Layout | None:
     """The layout, if this row lists the names in some column below it."""
     body = table.below(header.line)
     first = Counter(row.start for row in body).most_common(1)[0][0]
-    # Far down a long table or an edge list, a row can list the few names that follow it.
+    # Far down a long table or an edge list, a row can list the few names below it by chance. So
+    # this row is no header if an earlier row looks like its header, or holds its corner cell.
     alike = [r for r in table.above(header.line) if len(r.cells) <= len(header.cells) or is_data(r)]
     titled = any(row.kinds == [Kind.TEXT] * len(header.kinds) for row in alike)
     if titled and is_number(header.at(first)) and is_data(header) and Kind.TEXT in header.kinds:
@@ -112,7 +114,11 @@ def header_cells(table: Table, header: Row, labels: int) -> dict[int, str]:
 
 
 def _numeric_header(header: Row, cells: dict[int, str], body: list[Row]) -> bool:
-    """Whether numbers are names. The first row of any symmetric matrix repeats its first column."""
+    """Whether a row of numbers is a header, as a blank or missing corner shows.
+
+    It is not enough that the row repeats the first column: in a symmetric matrix, the first row
+    does.
+    """
     corner = header.at(min(cells) - 1)
     too_short = len(cells) > 1 and all(len(row.cells) == len(header.cells) + 1 for row in body)
     no_corner = not corner or (too_short and cells[min(cells)] == corner)
@@ -128,7 +134,8 @@ def with_header(table: Table, header: Row, cells: dict[int, str], labels: int) -
         below = [row.at(column) for row in body]
         numbers = sum(map(is_number, below))
         if len(cells) > numbers > 1 and is_summary(cells[column], below, header.cells):
-            # A column further right may be that of a variable called N, whose row is not in view.
+            # If the table goes on past `table.head`, a column called N may be a variable whose row
+            # we have not seen. It is then a statistic only if it stands before the variables.
             return all_in_view or not any(loose(cells[n]) in row_names for n in cells if n < column)
         return not numbers and sum(map(is_text, below)) > (0 if all_in_view else 1)
 

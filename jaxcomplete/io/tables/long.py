@@ -59,7 +59,7 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
             f"({names[i]!r}, {names[j]!r}) is given twice: {given[n]:g} at "
             f"{table.place(lines[n], layout.value)} and {values[i, j]:g} at {place(i, j)}"
         )
-    # One fault is reported, and the worst: an odd name without any value is no name.
+    # Report only the most doubtful name. Refuse it if it both looks odd and has no value.
     lacks_value = ~np.isin(range(len(names)), [first[known], second[known]])
     odd = list(map(is_odd, names))
     n = max(range(len(names)), key=lambda k: (odd[k], lacks_value[k]))
@@ -101,4 +101,4 @@ def _is_remark(table: Table, layout: LongLayout, row: Row) -> bool:
     """A comment, or prose such as the line of a log that says when it ended."""
     if table.spaced and 3 < len(layout.titles) != len(row.cells) and not is_data(row):
         return row.is_comment or not any(is_number(cell) and "." in cell for cell in row.cells)
-    return "#" in "".join(row.cells) and row.is_comment  # The first test is the quicker.
+    return "#" in "".join(row.cells) and row.is_comment  # The search for # only saves time.

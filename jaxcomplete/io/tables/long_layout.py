@@ -28,7 +28,7 @@ from jaxcomplete.io.tables.row_kinds import (
 from jaxcomplete.io.tables.table import Row, Table
 
 _WIDEST, _WIDEST_TITLED = 12, 64
-#: Titles of the values. The first of these kinds that the header uses decides.
+#: Titles of the column of values, in tiers. The first tier that the header matches decides.
 _VALUE_TITLES = (
     "values?|val|entry",
     "((un)?phased |pearson )?r|rg|rho|corr?|correlation|pearson|spearman|cov(ariance)?|precision",
@@ -53,7 +53,8 @@ def chosen_layout(table: Table, columns: Sequence[str]) -> LongLayout:
     """The layout with these three columns, by title or else by number from 1."""
     if all(column.isdigit() and int(column) for column in columns):
         a, b, value = (int(column) - 1 for column in columns)
-        for row in table.head:  # A header has no title for row numbers.
+        # Skip a header of numbers, such as pandas' `,0,1,2`, which its blank first cell gives away.
+        for row in table.head:
             if is_value(row.at(value)) and row.at(table.head[-1].start):
                 titles = [""] * len(row.cells) if table.spaced else []
                 return LongLayout(row.line, (a, b), value, titles)
@@ -76,7 +77,8 @@ def long_layout(table: Table) -> LongLayout | None:
         return None
     above, span = table.above(body[0].line), extent(body)
     header = _header([row for row in above if not row.is_comment], body)
-    header = header or _header([row for row in above if row.stop == span.stop > 3], body)  # PLINK's
+    # PLINK starts its header with #, so that it looks like a comment.
+    header = header or _header([row for row in above if row.stop == span.stop > 3], body)
     titles = _titles(table, header, body) if header else []
     title = defaultdict(str, enumerate(map(loose, titles[:_WIDEST_TITLED])))
     kinds = (re.compile(rf"({words})( ?[(\[].*)?") for words in _VALUE_TITLES)
@@ -89,7 +91,8 @@ def long_layout(table: Table) -> LongLayout | None:
         span = span[1:]
     pairs = _name_pairs({n: cells[n] for n in span if n not in titled[:1] and all(cells[n])}, title)
     numeric = {n for n in span if any(map(is_number, cells[n]))}
-    numeric |= {n for n in titled if any(map(starts_as_number, cells[n]))}  # to refuse `.5 (.1)`
+    # A titled column of cells such as `.5 (.1)` counts too, so that reading it names the bad cell.
+    numeric |= {n for n in titled if any(map(starts_as_number, cells[n]))}
     others = sorted(numeric.difference(pairs[0])) if pairs else []
     if not others:
         return None
@@ -106,7 +109,8 @@ def long_layout(table: Table) -> LongLayout | None:
         raise ValueError(f"{places} could each hold the values; {_ADVICE}")
     if layout.value not in titled and re.fullmatch(_NO_VALUES, title[layout.value]):
         doubt = f"the only numbers stand under {titles[layout.value]!r}; {_ADVICE}"
-        # P may be a precision matrix, and counts may be weights.
+        # Only warn if the numbers could be a matrix after all: with diagonal entries, P may stand
+        # for precision, and whole numbers may be weights.
         has_diagonal = any(row.at(ends[0]) == row.at(ends[1]) for row in body)
         if not (has_diagonal or all(map(str.isdigit, cells[layout.value]))):
             raise ValueError(doubt)
@@ -119,7 +123,8 @@ def long_layout(table: Table) -> LongLayout | None:
 def _entries(rows: list[Row], spaced: bool) -> list[Row]:
     """The rows that could hold two names and a number, if most rows of numbers could."""
     body = [row for row in rows if Kind.NUMBER in row.kinds and len(row.kinds) >= 3]
-    if spaced and len({row.stop for row in body[:2]}) > 1:  # A title may have a number in it.
+    # A caption with a number in it can pass for an entry, so keep only rows of the usual width.
+    if spaced and len({row.stop for row in body[:2]}) > 1:
         usual, count = Counter(row.stop for row in body[::-1]).most_common(1)[0]
         body = [row for row in body if row.stop == usual or 2 * count < len(body)]
     others = [row for row in rows if Kind.NUMBER in row.kinds and is_data(row) and row not in body]
@@ -129,7 +134,10 @@ def _entries(rows: list[Row], spaced: bool) -> list[Row]:
 def _numbers_are_names(
     layout: LongLayout, rows: list[Row], body: list[Row], span: range, tiers: list[list[int]]
 ) -> bool:
-    """Whether such a table is long, and not a square with a variable called r or weight."""
+    """Whether a table with numbers in its two columns of names is a long table.
+
+    It may instead be a square matrix, with a variable called r or weight.
+    """
     rows, ends = [row for row in rows if row.line >= layout.first_line], layout.ends
     counted = len(span) == len(body) + 1 > 3 and is_row_count([r.at(span[0]) for r in body], True)
     first, a, b = ([row.at(n) for row in body] for n in (span[counted], *ends))
@@ -163,7 +171,7 @@ def _header(above: list[Row], body: list[Row]) -> Row | None:
 
 
 def _titles(table: Table, header: Row, body: list[Row]) -> list[str]:
-    """Between spaces, `p value` is one title where the rows are as wide as that makes them."""
+    """Each column's title. Split at spaces, `p value` is joined again if that fits the rows."""
     cells = re.sub(r"(?i)\b([ptz])\0(?=val)", r"\1 ", "\0".join(header.cells)).split("\0")
     joined = titles_over(cells, body)
     fits = table.spaced and any(len(row.cells) == len(joined) for row in body[:1])
@@ -183,7 +191,7 @@ def _name_pairs(cells: dict[int, list[str]], title: dict[int, str]) -> list[tupl
         same_words = any(map(is_text, shared))
         both = worded[a] and worded[b]
         words = 2 if both else any(worded[n] and len({*cells[n]}) > 1 for n in (a, b))
-        # Of trait1 and trait2 beside group1 and group2, the traits take more different values.
+        # Given both trait1, trait2 and group1, group2, prefer the pair with more distinct values.
         variety = len({*cells[a], *cells[b]}) if twins and title[a][1:] and both else 0
         fit = whole[a] and whole[b]
         return variety, same_words, words, twins and fit, bool(shared), fit, twins, a - b
@@ -203,6 +211,6 @@ def _could_be_name(cell: str) -> bool:
 
 
 def _first_line(rows: list[Row], first: Row, ends: tuple[int, int]) -> int:
-    """Entries that are unknown or mistyped may come before the first number."""
+    """The line of the first entry. If unknown or mistyped, it comes before the first number."""
     names = {row.at(n) for row in rows if row.line >= first.line for n in ends}
     return next(row.line for row in rows if row is first or all(row.at(n) in names for n in ends))

@@ -87,7 +87,7 @@ def is_value(cell: str) -> bool:
 
 
 def starts_as_number(cell: str) -> bool:
-    """Also where more follows, as in `.5 (.1)`."""
+    """Whether a cell starts with a number, even if more follows, as in `.5 (.1)`."""
     return bool(re.match(r"[-−–(]?[.,]?\d", cell))
 
 
@@ -107,8 +107,9 @@ class Numbers(dict[str, float]):
         cells = set(sample)
         readings = list(map(_readings, cells))
         marks = {mark for reading in readings if len(reading) == 1 for mark in reading}
-        # The decimal mark of a cell whose only mark is the key.
-        # Between semicolons, 1.000 beside 500 may well be a thousand.
+        # `_settled` maps the one mark in an ambiguous cell, such as 1.000, to the decimal mark. A
+        # point is decimal unless the sample has decimal commas, or has whole numbers such as 500
+        # and no decimals between semicolons: there 1.000 may well be a thousand.
         whole = any(len(cell) > 1 and cell.lstrip("-").isdigit() for cell in cells)
         doubt = "," in marks or (separator == ";" and whole and not marks)
         self._settled = {} if doubt else {".": "."}
@@ -129,7 +130,7 @@ class Numbers(dict[str, float]):
 
     def _parse(self, cell: str) -> float:
         if self._points_are_decimal and "_" not in cell:
-            try:  # For each cell, suppress would cost more than the conversion.
+            try:  # Not `suppress`, which would cost more per cell than the conversion.
                 if math.isfinite(value := float(cell)):
                     return value
             except ValueError:
@@ -155,14 +156,15 @@ class Numbers(dict[str, float]):
                 )
             return readings[mark]
         if self._settled.get(".") == "." and not self._decimal and _has_large_comma(readings):
-            self._points_are_decimal = False  # Beyond the sample, 1.234 has become doubtful.
+            # A cell such as 300,25, which the sample lacked, makes any later 1.234 ambiguous.
+            self._points_are_decimal = False
             del self._settled["."]
         return readings.popitem()[1]
 
     def row(self, cells: Sequence[str], place: Callable[[int], str]) -> np.ndarray:
         """The values of a row; `place(n)` names its nth cell in a message."""
         if self._points_are_decimal:
-            # A full row of plain numbers is the slowest to look up, and the quickest to read.
+            # Fast path: converting a row of plain numbers is quicker than looking up each cell.
             with suppress(ValueError):
                 values = np.fromiter(map(float, cells), float, len(cells))
                 if "_" not in "".join(cells) and not np.isinf(values).any():

@@ -35,13 +35,16 @@ def unwrapped(table: Table) -> Table:
 
 
 def _abbreviates(title: str, name: str) -> bool:
-    """As `educat~n` and `edctn` do `education`."""
+    """Whether a title shortens a name, as `educat~n` and `edctn` shorten `education`."""
     letters, alike = iter(name), title[:1].isalpha() and title[:1] == name[:1]
     return alike and all(letter in letters for letter in title.replace("~", ""))
 
 
 def with_title_for_values(table: Table) -> Table:
-    """pandas titles the values of a stacked frame 0, so that its header looks like an entry."""
+    """The table, with the title 0 that pandas gives a stacked frame's values changed to `value`.
+
+    With the 0, the header looks like an entry.
+    """
     first, *body = [r for r in table.head if len(r.kinds) > 2 and not r.is_comment] or table.head
     *titles, last = first.cells[: first.stop]
     if first.kinds != [Kind.TEXT, Kind.TEXT, Kind.NUMBER] or last != "0" or not body:

@@ -71,7 +71,11 @@ def is_statistic(title: str) -> bool:
 
 
 def is_summary(title: str, cells: list[str], titles: Iterable[str]) -> bool:
-    """Whether a row or column holds statistics. A variable may be called M or N too."""
+    """Whether a row or column holds statistics.
+
+    A one-letter title such as M or N may name a variable, so it counts only if most values are too
+    large for correlations, or if it is M and there is an SD.
+    """
     if not is_statistic(title) or len(title.encode()) > 1:
         return is_statistic(title)
     large = [bool(re.match(r"-?([2-9]|1\d|1[.,]0*[1-9])", cell)) for cell in cells if cell]

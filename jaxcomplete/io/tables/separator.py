@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 from jaxcomplete.io.tables.numbers import is_value
 
-#: In order of preference. Spaces come last, as they also stand in names and around the others.
+#: In order of preference. A space is the last resort, as spaces also stand in names and pad cells.
 _SEPARATORS = "\t;,|"
 _QUOTED = re.compile(r'"[^"]*"|\{[^{}]*\}')
 _SAMPLED_CHARACTERS = 4096
@@ -37,7 +37,10 @@ def find_separator(sample: list[str], names: Collection[str]) -> str:
 
 
 def _with_decimal_points(line: str, alone: bool) -> str:
-    """Change commas to points if each is inside a number; on a line of one number, if `alone`."""
+    """Change commas to points if each is inside a number, so that none counts as a separator.
+
+    The line `0,5` could be two cells, so it is changed only if `alone` lets a number fill a line.
+    """
     pieces = re.split(r"[ \t;|]+", line.strip(" "))
     decimal = all(is_value(piece) and piece[0] != "," for piece in pieces if "," in piece)
     return line.replace(",", ".") if decimal and (alone or len(pieces) > 1) else line
@@ -51,10 +54,10 @@ def _cells(line: str, separator: str) -> list[str]:
 def _merit(
     lines: list[str], separator: str, rows: list[list[str]], names: Collection[str]
 ) -> tuple[int, int]:
-    """The characters in cells that make sense, and the number of rows of the usual length."""
+    """A separator's score: the characters in values and names, then the rows of usual length."""
     split = [row for row in rows if len(row) > 1]
     sense = sum(len(cell) for row in split for cell in row if cell in names or is_value(cell))
-    for line in lines:  # A quoted cell makes sense where it stands between separators.
+    for line in lines:  # A quoted cell scores too, if separators bound it exactly.
         pieces = _QUOTED.sub("\0", line).split(separator)
         sense += sum(set(piece.strip()) == {"\0"} for piece in pieces if len(pieces) > 1)
     return sense, max(Counter(map(len, split)).values(), default=0)

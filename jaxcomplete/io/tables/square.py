@@ -40,16 +40,16 @@ class _Values(NamedTuple):
     line: int
     name: str
     values: np.ndarray
-    #: Cells present in the file, and those up to the last that is not blank.
+    #: How many cells the row has in the file, and how many up to the last that is not blank.
     present: int
     used: int
-    #: Whether the first is not blank.
+    #: Whether the row's first cell of values is filled.
     starts: bool
 
 
 def read_square(table: Table, layout: Layout, decimal: str | None, truth: bool = False) -> Cells:
     columns, titles = list(layout.columns), list(layout.columns.values())
-    most = len(columns) + 2  # These are enough to say why a table is not square.
+    most = len(columns) + 2  # Two extra rows are enough to say why a table is not square.
     rows = list(islice(_read_rows(table, layout, decimal, truth), most)) if columns else []
     if not rows:
         raise ValueError("expected a matrix, but found no row of numbers")
@@ -62,7 +62,8 @@ def read_square(table: Table, layout: Layout, decimal: str | None, truth: bool =
         names = _unique(table, ((row.name, table.place(row.line)) for row in rows))
     if layout.header and layout.labels is not None:
         if set(names) != set(titles):
-            with suppress(ValueError):  # The names that do not match are the likelier fault.
+            # If this fails, `_column_order` reports the unmatched names, the likelier fault.
+            with suppress(ValueError):
                 _shift_rows(table, rows, shifted := values.copy(), not truth)
                 if whole := _whole_triangle(list(names), titles, shifted):
                     return whole
@@ -86,7 +87,10 @@ def read_square(table: Table, layout: Layout, decimal: str | None, truth: bool =
 
 
 def _take_dashes(values: np.ndarray) -> np.ndarray:
-    """Blank the dashes, and mark those that are not on the diagonal or all of one triangle."""
+    """Blank the dashes, which were read as inf, and return a mask of those to refuse.
+
+    Dashes are allowed on the diagonal, and where they fill one whole triangle.
+    """
     dashes = np.isinf(values)
     values[dashes] = np.nan
     np.fill_diagonal(dashes, False)
@@ -96,7 +100,10 @@ def _take_dashes(values: np.ndarray) -> np.ndarray:
 
 
 def _whole_triangle(names: list[str], titles: list[str], block: np.ndarray) -> Cells | None:
-    """A triangle may leave out the row and the column that hold nothing off the diagonal."""
+    """The whole matrix of a triangle whose row names and column names differ, or None.
+
+    A triangle without its diagonal has an empty row and an empty column, which may be left out.
+    """
     for rows, columns, part in ((names, titles, block), (titles, names, block.T)):
         top = int(columns[0] not in rows)
         whole = [*columns[:top], *rows]
@@ -106,7 +113,8 @@ def _whole_triangle(names: list[str], titles: list[str], block: np.ndarray) -> C
         values[top:, : len(columns)] = part
         has_dashes = np.isinf(values.diagonal()).any()
         given = ~(_take_dashes(values) | np.isnan(values))
-        # Beside a diagonal of numbers, a line that has no partner may hold any statistic.
+        # If the diagonal has numbers, or an entry is no correlation, then a row or column that is
+        # named on one side only may hold a statistic and not a variable.
         in_doubt = given.diagonal().any() or (np.abs(values) > 1).any()
         if np.tril(given, -1).any() and not (in_doubt or np.triu(given, 1).any()):
             if len(lone := sorted(set(names) ^ set(titles))) == 1 or has_dashes:
@@ -125,7 +133,8 @@ def _read_rows(table: Table, layout: Layout, decimal: str | None, truth: bool) -
     in_view = (filter(None, row.cells[first:stop]) for row in table.below(layout.first_line - 1))
     sample = (cell for cells in in_view for cell in islice(cells, SAMPLE_CELLS))
     numbers = Numbers(sample, table.separator, decimal, truth=truth)
-    numbers.update(dict.fromkeys(DASHES, np.inf))  # No number is read as infinite.
+    # inf can stand for a dash, because `Numbers` refuses a cell that is infinite.
+    numbers.update(dict.fromkeys(DASHES, np.inf))
 
     def place(row: Row, name: str, n: int) -> str:
         title = layout.columns[columns[n]]
@@ -212,12 +221,13 @@ def _column_order(table: Table, layout: Layout, header: Row, rows: list[_Values]
 def _shift_rows(
     table: Table, rows: list[_Values], values: np.ndarray, symmetric: bool, in_order: bool = True
 ) -> list[int]:
-    """Move an upper triangle that starts at the left margin, and say how far each row went."""
+    """Shift a left-aligned upper triangle into place, and return how far each row went."""
     height, count = values.shape
     present, used = [row.present for row in rows], [row.used for row in rows]
     stairs, starts = [count - n for n in range(height)], all(row.starts for row in rows)
     ragged = present == stairs or (symmetric and present == [size - 1 for size in stairs])
-    # Entries that mirror each other where they stand, as in a mask, are no such triangle.
+    # Rows that get shorter suggest such a triangle. But values that are symmetric where they stand,
+    # as in a mask, stay there, unless the rows form an exact staircase.
     fits = in_order and (ragged or (starts and used == stairs))
     if fits and ((starts and present == stairs) or not np.array_equal(values, values.T, True)):
         shifts = [count - size for size in (present if ragged else used)]

@@ -25,7 +25,7 @@ _NO_BRACKETS = str.maketrans("", "", "[]")
 _FRACTION = re.compile(r"(?<!\S)(?:[-−]?\d*[.,]\d+|1)(?!\S)")
 #: In a printed table: a rule, or the types of a tibble's columns.
 _UNDER_HEADER = re.compile(r"(?!\s*+--?\s*+$)[-|:+=\s]*+|(\s*+<[a-z]{3,4}>)++\s*+")
-#: The words and numbers of a caption or a footnote could pass for names and values.
+#: Captions and footnotes are dropped, as their words and numbers could pass for names and values.
 _CAPTION = re.compile(r" *+Table \d+([.:] |\s*$)")
 _FOOTNOTE = re.compile(r" *+(Notes?[.:] |Source: |[Nn] ?= ?\d+\s*$|\[\d+ rows x |[*†]+ ?p ?[<≤])")
 _SHEET_ERROR = re.compile("#[A-Z/0]+[!?]")
@@ -67,9 +67,9 @@ class Table:
     def __init__(
         self, rows: Callable[[], Iterable[Row]], separator: str = "", sheet: str | None = None
     ) -> None:
-        #: The same with the empty ones, and with the spaces around cells.
+        #: `raw_rows` gives the empty rows too, and keeps the spaces around cells.
         self.raw_rows, self.separator, self.sheet = rows, separator, sheet
-        #: Between spaces a blank cannot be seen, and a name may be cut in two.
+        #: Whether spaces part the cells. If so, a blank cannot be seen, and a name may be split.
         self.spaced = separator == " "
         self._assumed: set[str] = set()
 
@@ -150,7 +150,8 @@ def _lines(source: Source) -> Iterator[str]:
     for line in source.lines():
         limits.check(len(line) + 1, limits.LINE_CHARACTERS, "characters on a line")
         by_stata = by_stata or "--+--" in line[:40]
-        if by_stata and re.fullmatch(r" +\|[\s\d.]*", line):  # p-values or counts, under no name
+        # Stata prints p-values and counts on lines of their own, with no name.
+        if by_stata and re.fullmatch(r" +\|[\s\d.]*", line):
             yield "\n"
         elif by_numpy:
             yield from re.sub(r"\] *,? *\[", "\n", line).translate(_NO_BRACKETS).splitlines(True)
@@ -176,7 +177,8 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
         lines = ("\n" if _UNDER_HEADER.fullmatch(line) else line for line in lines)
     if separator == " ":
         lines = (line.replace("\t", " ").replace(" | ", " ").strip() + "\n" for line in lines)
-    # The reader gives up an open quote without a word, but then the last line is swallowed.
+    # csv.reader accepts an unclosed quote silently. So add a sentinel line, which an unclosed quote
+    # swallows into the last cell.
     end = "\ufffe"
     reader = csv.reader(chain(lines, [end]), delimiter=separator, skipinitialspace=True)
     line = 1

@@ -35,7 +35,8 @@ def unlabelled_layout(table: Table) -> Layout:
     if numbered and len(names) in (height, height + 1) and width > 1:
         if width == height + 1 or untitled:
             names, start = names[-height:], start + 1
-    elif named:  # Above a missing diagonal, the first column is blank.
+    elif named:
+        # Skip the names, and the blank first column of an upper triangle without its diagonal.
         start += 1 + (width > height + 1 and not any(row.at(start + 1) for row in body))
     # One word above a matrix is its title.
     if not named and len(names) in (height, width) and len(names) >= min(height, 2):
@@ -45,7 +46,7 @@ def unlabelled_layout(table: Table) -> Layout:
 
 
 def _rows_of_values(table: Table) -> tuple[list[Row], int, range]:
-    """Those that are in view, how many the file has, and their columns."""
+    """The rows of values in `table.head`, how many the whole file has, and their columns."""
     body, height = data_rows(table.head), 0
     if not any(Kind.NUMBER in row.kinds for row in body):
         raise ValueError("expected a matrix, but found no row of numbers")
@@ -54,7 +55,7 @@ def _rows_of_values(table: Table) -> tuple[list[Row], int, range]:
     for row in table.rows_from(body[0].line):
         height += not row.is_comment if row.line <= body[-1].line else is_data(row)
         limits.check(height - 1, limits.MATRIX_NODES, "rows")
-    # Where there is a row too many, the first may hold a year as the title, names or a count.
+    # With one row too many, the first may be a year as a title, numeric names or column numbers.
     first = body[0].cells[span.start : body[0].stop]
     is_year = is_date(body[0]) and len(first[-1]) == 4
     named = any(is_text(row.at(span.start)) for row in body[1:])

@@ -59,7 +59,7 @@ class _PairPlan(NamedTuple):
     pairs: np.ndarray  # (2, n)
     closed: list[Group]
     iterated: np.ndarray  # which of the n have no closed form
-    core: Graph | None  # the part of the graph that those depend on, with positions as names
+    core: Graph | None  # the subgraph that the iterated pairs need, with positions as names
 
 
 @needs_graph
@@ -189,7 +189,8 @@ def _sharded_bounds(graph: Graph, result: MaxDetCompletion, wanted: _Wanted) -> 
 def _bounds(result: MaxDetCompletion, wanted: _Wanted) -> tuple[Array, Array]:
     graph, feasible = result.graph, result.feasible
     plan = _plan(graph, wanted)
-    # The other matrices are worked as the identity, so that masking them is enough.
+    # The identity replaces an infeasible matrix, so that once masked it leaves no NaN in a
+    # gradient.
     entries = usable_or_identity(result.entries, feasible[..., None])
     scaled, unit = near_unit(graph, entries)
     i, j = plan.pairs

@@ -44,13 +44,13 @@ class _Estimate(NamedTuple):
 
 
 class _Objective(NamedTuple):
-    #: C, which is zero on the pattern, and the same seen through the factor of the first K.
+    #: C, which is zero on the pattern, and L⁻¹ C L⁻ᵀ for the Cholesky factor L of the starting K.
     matrix: Array
     scaled: Array
 
 
 class _Directions(NamedTuple):
-    """At one point. `scaled` means seen through the Cholesky factor of K, as in `Split`."""
+    """A step's two directions. `scaled` means L⁻¹ δK L⁻ᵀ for K = L Lᵀ, as in `Split`."""
 
     corrector: Split
     #: dK/dt along the path.
@@ -83,8 +83,8 @@ def maximize_off_pattern(
     eps = stacks.epsilon(known)
     reached = active & ((found.gap < eps ** (1 / 3)) | (found.t > eps**-0.5 / 8))
     t = jnp.where(reached, found.t, 1)
-    # Both terms of `change` are zero in value. The first has the derivative K / t, and the higher
-    # ones; the second corrects the gradient to its extrapolated limit.
+    # `change` is zero, and only carries derivatives. `with_derivatives` gives it the gradient K / t
+    # and all higher orders, and `correction` moves that gradient to its extrapolated limit.
     inputs = entries, reached, found.point, jnp.zeros_like(t)
     change = with_derivatives(graph, *jax.tree.map(stacks.lanes_first, inputs))[1] / t
     # The tangent is that of K = −t C at the unknowns, so on the pattern it is the gradient.

@@ -55,7 +55,7 @@ class Group(NamedTuple):
     """Separators of like size. Their members are the nodes that they stand between."""
 
     blocks: np.ndarray  # (width, width, count) slots of each separator's block
-    links: np.ndarray  # (width, members, count) slots between it and its members
+    links: np.ndarray  # (width, members, count) slots between a separator and its members
     variances: np.ndarray  # (members, count) slots of those members
     places: np.ndarray  # (3, pairs): for each pair its two members and its separator
     positions: np.ndarray  # (pairs,) where the pairs stand in the caller's list

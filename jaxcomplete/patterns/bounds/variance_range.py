@@ -114,8 +114,9 @@ def _ends(graph: Graph, *lanes: Array) -> Array:
     on_pattern = (weights**2 * scaled.diagonal).sum(-1)
     on_pattern += 2 * (per_edge(graph, weights) * scaled.edges).sum(-1)
 
-    # To scale a weight is to scale its variable, so the entries carry the weights' derivatives.
-    # That divides by the weight, so one near zero takes its slope from the extreme completion.
+    # Scaling a weight is the same as scaling its variable, so the weights' derivatives pass through
+    # the entries, by `ratios`. That divides by the weight, so the slope of a weight near zero is
+    # read off the extreme completion instead.
     fixed = lax.stop_gradient(weights)
     is_small = jnp.abs(fixed) < stacks.epsilon(fixed) ** 0.25
     ratios = jnp.where(is_small, 1, weights / jnp.where(is_small, 1, fixed))
@@ -123,7 +124,8 @@ def _ends(graph: Graph, *lanes: Array) -> Array:
     small_change = jnp.where(is_small, weights - fixed, 0).T
     p, known = len(graph.nodes), known_mask(graph)
     start = PrimalDual(*(each.T.reshape(p, p, -1) for each in (completion, precision)))
-    # The path is followed for an objective of size 1 at the unknowns, however small their share.
+    # Dividing by `reach` gives the objective size 1 at the unknowns, even if they add little
+    # variance.
     reach = jnp.where(known[None], 0, jnp.abs(outer(fixed))).max((1, 2))
     varies = usable[:, 0] & (reach > stacks.epsilon(fixed) ** 2)
     reach = jnp.where(varies, reach, 1)

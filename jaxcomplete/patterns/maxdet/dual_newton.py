@@ -89,6 +89,9 @@ def maximize_determinant(
 
 
 def has_settled(decrement: Array, previous: Array) -> Array:
-    """Below 1/4 the Newton decrement at least halves at each step, until rounding takes over."""
+    """Whether the Newton decrement is tiny, or has reached the floor that rounding sets.
+
+    Below 1/4 it at least halves at each step in exact arithmetic, so a slower fall is rounding.
+    """
     at_floor = (jnp.maximum(decrement, previous) < 0.25) & (decrement > previous / 2)
     return at_floor | (decrement < stacks.epsilon(decrement) ** 0.5 / 8)

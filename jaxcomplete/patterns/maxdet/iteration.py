@@ -41,7 +41,7 @@ class Iterated(NamedTuple):
 
 def iterate(graph: Graph, entries: Entries, max_steps: int = MAX_STEPS) -> Iterated:
     run = partial(_by_iteration, graph, entries, max_steps, sweeps=sweeps_of(graph) is not None)
-    # Where values show that the sweeps were enough, nothing else compiles.
+    # On concrete input, try the sweeps alone. If they succeed, Newton's method is never compiled.
     if run.keywords["sweeps"] and not is_traced(run.args):
         result = run(newton=False)
         if not is_traced(result) and result.feasible.all():
@@ -53,7 +53,11 @@ def iterate(graph: Graph, entries: Entries, max_steps: int = MAX_STEPS) -> Itera
 def _by_iteration(
     graph: Graph, entries: Entries, max_steps: int, sweeps: bool, newton: bool
 ) -> Iterated:
-    """With `newton`, what the sweeps leave is screened, and solved if the pattern's size allows."""
+    """Run the sweeps, Newton's method, or both in turn.
+
+    With `newton`, a matrix that the sweeps did not solve has its known blocks checked, and then
+    gets Newton's method if the pattern is small enough.
+    """
     entries, p = broadcast_entries(entries), len(graph.nodes)
     scaled, units = near_unit(graph, entries)
     fixed, batch = lax.stop_gradient(scaled), entries.diagonal.shape[:-1]
@@ -94,7 +98,10 @@ def _sweep(graph: Graph, scaled: Entries, max_steps: Array) -> list[Array]:
 
 
 def _newton(graph: Graph, scaled: Entries, max_steps: Array, swept: Array) -> list[Array]:
-    """The same. For a pattern too large to solve, only the verdict of its known blocks."""
+    """The verdict and the solution by Newton's method, laid out as `_sweep` gives them.
+
+    A pattern that is too large to solve gets only a verdict, from its known blocks.
+    """
     rows, p = screening_blocks(graph).footprint, len(graph.nodes)
     if not suits_newton(graph):
         return map_lanes(Kernel(_screen, (graph,), rows, (4,)), *scaled)

@@ -91,7 +91,7 @@ def refuting_vector(known: Array, members: Array) -> Array:
 
     rows = lax.scan(eliminate, jnp.hstack([block, eye]), jnp.arange(len(nodes)))[1]
     pivots, residuals = jnp.diagonal(rows), rows[:, len(nodes) :]
-    # If rounding lets every pivot pass this time, the least is as near zero as any.
+    # Take the first pivot that fails. If rounding lets them all pass here, take the least.
     chosen = jnp.argmin(jnp.where(pivots > 0, jnp.where(used, pivots, jnp.inf), 0))
     return jnp.sum(jnp.where(members, residuals[chosen][:, None], 0), axis=0)
 

@@ -20,7 +20,8 @@ from jaxcomplete.numerics import stacks
 
 #: The largest pattern that Newton's method takes: its nodes, and the size of its linear system.
 MAX_NODES, MAX_SYSTEM = 2_000, 6_000
-# Entries of the basis, written out for QR: always used below the first, never above the second.
+# QR needs the basis written out. It is always used up to `_QR_ALWAYS` entries of the basis, never
+# above `_QR_NEVER`, and in between only where the normal equations are inaccurate.
 _QR_ALWAYS, _QR_NEVER = 4_000, 60_000_000
 
 
@@ -97,7 +98,7 @@ def split_by_pattern(
 def damping(scaled: Array, active: Array) -> Array:
     """The first of 1, 1/2, 1/4, ... at which a step shrinks K nowhere by more than 60%.
 
-    That bound alone makes a Newton step descend, so no nearly equal values are compared.
+    That bound guarantees descent, so no line search has to compare values that differ by rounding.
     """
 
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -199,7 +200,8 @@ def _by_normal_equations(
         ) / 2
     scale = lax.rsqrt(stacks.diagonal(gram))
     gram = gram * scale[:, None] * scale[None]
-    # The ridge keeps a factor, and so a finite derivative, where QR will take over anyway.
+    # A ridge lets even a nearly singular Gram matrix be factored. QR replaces that result, but its
+    # derivative must still be finite.
     norm = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(gram), axis=0), axis=0))
     ridge = stacks.epsilon(gram) * norm
     factor, positive = stacks.cholesky(gram + ridge[None, None] * stacks.identity(gram))

@@ -71,7 +71,7 @@ class MaxDetCompletion:
     steps: Array
     # The failing block's row in `_block_table`, or −1.
     _block: Array
-    # A `Completion` over the perfect DAG, or the iteration's `PrimalDual` as `near_unit` scales.
+    # A `Completion` over the perfect DAG, or the iteration's `PrimalDual` in `near_unit`'s units.
     _solution: Any
 
     _named_fields = ("graph", "_solution")
@@ -171,7 +171,8 @@ def singular_over_pattern(result: MaxDetCompletion) -> np.ndarray:
         return singular
     share = rounding_below(result.logdet.dtype)
     moved = MaxDetCompletion(graph, *iterate(graph, inflated(graph, result.entries, share)))
-    # A matrix that had only run out of steps completes with room to spare.
+    # A failed matrix is singular if the raised diagonal lets it complete, but only barely. One that
+    # had merely run out of steps completes with room to spare.
     return np.where(feasible, singular, _conditioning(moved) * 2 * share > 1)
 
 
@@ -206,7 +207,7 @@ def _inverse(result: MaxDetCompletion) -> Array:
 
 
 def _or_identity(result: MaxDetCompletion, matrix: Array) -> Array:
-    """So that a member that fails leaves no NaN in a gradient."""
+    """The identity in place of each member that failed, so that no NaN reaches a gradient."""
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
     return jnp.where(result.feasible[..., None, None], matrix, identity)
 
