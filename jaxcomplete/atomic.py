@@ -2,11 +2,16 @@
 
 import os
 import secrets
-import shutil
+import stat
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
+
+#: The waits before a refused replacement is tried again, in seconds.
+_WAITS = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
 
 
 @contextmanager
@@ -18,18 +23,32 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield stream
         return
     target = Path(path).resolve()
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    # A name may have 255 bytes, and a letter takes up to four.
+    draft = target.with_name(f".{target.name[:48]}.{secrets.token_hex(4)}.tmp")
+    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
     try:
-        with open(draft, "xb") as file:
+        # The draft of a private file is private from its first byte.
+        opener = partial(os.open, mode=0o666 if mode is None else mode & 0o666)
+        with open(draft, "xb", opener=opener) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
+        if mode is not None:
+            os.chmod(draft, mode)
+        _replace(draft, target)
     except OSError as error:
         if error.filename == str(draft):
             error.filename = os.fspath(path)
         raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, holds either file open."""
+    for wait in _WAITS:
+        try:
+            return os.replace(draft, target)
+        except PermissionError:
+            time.sleep(wait)
+    os.replace(draft, target)

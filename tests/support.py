@@ -16,6 +16,8 @@ from jaxcomplete.compiler import ACCELERATOR
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("JAXCOMPLETE_DATA", ROOT.parent / "shared" / "data"))
+#: Small inputs that once went wrong. A model wrote them.
+CASES = ROOT / "tests" / "cases"
 TOLERANCE = {np.float32: 1e-4, np.float64: 1e-10}
 
 both_dtypes = pytest.mark.parametrize("dtype", list(TOLERANCE))

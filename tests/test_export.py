@@ -1,10 +1,12 @@
 """Everything numerical lowers for accelerators. That needs no device, and says nothing of speed."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxcomplete as jc
@@ -15,7 +17,8 @@ from tests.support import both_spaces, random_dag
 
 #: Large enough to run as a loop over steps, where the diamond is straight-line code.
 LARGE = random_dag(np.random.default_rng(0), 20, 0.3)
-PLATFORMS = ("cuda", "tpu")
+PLATFORMS, KEY = ("cuda", "tpu"), jax.random.key(0)
+TURNED, STAR = jc.DAG([(2, 0), (2, 3), (0, 1), (3, 1)]), jc.Graph([(0, 1), (0, 2), (0, 3)])
 
 
 def lower(function, *arguments):
@@ -111,3 +114,109 @@ def test_repair_and_bounds_for_a_batch_of_any_size(graph):
     found = jax.export.export(jax.jit(job))(like).call(edges)
     for actual, expected in zip(found, jax.jit(job)(edges), strict=True):
         np.testing.assert_allclose(actual, expected, atol=1e-6)
+
+
+def _model(result):
+    x = jnp.ones(4)
+    return (
+        result.matrix(),
+        result.inverse(),
+        result.cholesky(),
+        result.log_prob(x),
+        result.draw(KEY, 2),
+    )
+
+
+#: The public functions that the tests above leave out. The nodes are in no topological order.
+OTHERS = {
+    "covariance model": lambda gamma: _model(jc.complete_covariance(TURNED, gamma)),
+    "precision model": lambda gamma: _model(jc.complete_precision(TURNED, gamma)),
+    "maxdet model": lambda gamma: _model(jc.complete_maxdet(TURNED, gamma)),
+    "coefficients": lambda gamma: jc.from_coefficients(TURNED, gamma.edges),
+    "closure": lambda gamma: jc.complete_via_closure(TURNED, gamma).logdet,
+    "verdicts": lambda gamma: (
+        jc.is_partial_pd(TURNED, gamma),
+        jc.in_model(TURNED, jc.complete_covariance(TURNED, gamma).matrix()),
+    ),
+    "retraction": lambda gamma: (jc.retract(TURNED, gamma), jc.violation(TURNED, gamma)),
+    "rays": lambda gamma: (jc.edge_range(TURNED, gamma), jc.boundary(TURNED, gamma, gamma)),
+    "bounds": lambda gamma: (jc.bounds(TURNED, gamma), jc.variance_bounds(TURNED, gamma, [1] * 4)),
+    "completions": lambda gamma: jc.sample_completions(
+        KEY, STAR, jc.Entries(gamma.diagonal, gamma.edges[0, :3]), 2
+    ),
+}
+SEARCHES = {
+    "nearest, full": lambda gamma: (
+        jc.nearest(
+            band(3, 3), correlations(band(3, 3), gamma.edges[:, :3]), [True, False, False]
+        ).value
+    ),
+    "nearest, perfect": lambda gamma: (
+        jc.nearest(jc.DAG([(0, 1), (0, 2), (1, 2), (2, 3)]), gamma).value
+    ),
+    "nearest": lambda gamma: jc.nearest(TURNED, gamma).value,
+    "maximize_margin": lambda gamma: jc.maximize_margin(TURNED, gamma, [True, False] * 2).value,
+    "minimize": lambda gamma: (
+        jc.minimize(
+            lambda r: ((r - gamma.edges[0]) ** 2).sum(),
+            partial(correlations, TURNED),
+            jnp.zeros(4),
+            TURNED,
+            optimizer=optax.lbfgs(),
+        ).value
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS),
+        *(pytest.param(name, marks=pytest.mark.full) for name in SEARCHES),
+    ],
+)
+def test_every_other_function_and_its_gradient_multiply_at_full_precision(name):
+    job = (OTHERS | SEARCHES)[name]
+    lower(with_gradient(lambda edges: job(correlations(TURNED, edges))), batch(TURNED, 20))
+
+
+@pytest.mark.slow
+def test_a_function_of_entries_and_results_is_serialised(tmp_path):
+    dag = jc.DAG([("a", ("b", 1)), (2, ("b", 1))])
+
+    def job(gamma, result):
+        named = jc.LabelledMatrix(dag.nodes, result.matrix())
+        return jc.complete_precision(dag, gamma), jc.complete_maxdet(dag, gamma), named, dag
+
+    gamma = correlations(dag, jnp.array([0.3, 0.4]))
+    arguments = gamma, jc.complete_covariance(dag, gamma)
+    path = tmp_path / "exported"
+    path.write_bytes(jax.export.export(jax.jit(job))(*arguments).serialize())
+    found, expected = (
+        jax.export.deserialize(bytearray(path.read_bytes())).call(*arguments),
+        job(*arguments),
+    )
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-14), found, expected)
+
+
+def test_the_results_of_iterations_can_be_serialised():
+    gamma = correlations(DIAMOND, jnp.zeros(4))
+    like = jax.eval_shape(
+        lambda: (
+            jc.complete_maxdet(DIAMOND, gamma),
+            jc.volume(KEY, DIAMOND, 100),
+            jc.Solution(DIAMOND, "covariance", gamma, *[0.0] * 8),
+        )
+    )
+    exported = jax.export.export(jax.jit(lambda results: results))(like)
+    assert jax.export.deserialize(exported.serialize()).in_tree == exported.in_tree
+
+
+@pytest.mark.parametrize("function", [jc.complete_covariance, jc.violation, jc.edge_range])
+def test_a_batch_past_32_bits_is_refused(function):
+    gamma = jc.Entries(
+        *(jax.ShapeDtypeStruct(shape, "f4") for shape in ((2**16, 1, 4), (2**15, 4)))
+    )
+    with pytest.raises(ValueError, match="2,147,483,648 members, and one call takes at most"):
+        jax.eval_shape(partial(function, DIAMOND), gamma)

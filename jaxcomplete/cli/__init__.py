@@ -57,6 +57,15 @@ def _run(options: Namespace) -> int:
         with suppress(RuntimeError):  # A program that calls main() may have started JAX already.
             jax.config.update("jax_num_cpu_devices", cores or 1)
 
+    if options.command == "simulate" or (options.command == "sample" and options.dag):
+        return _answer(options)
+    from jaxcomplete.numerics import float64_on_cpu
+
+    with float64_on_cpu():
+        return _answer(options)
+
+
+def _answer(options: Namespace) -> int:
     from jaxcomplete.cli.report import check_outputs, deliver, no_completion
     from jaxcomplete.patterns import TooLargeForNewton
     from jaxcomplete.plain import NotCompletable

@@ -66,6 +66,8 @@ def _check(options: Namespace, parser: ArgumentParser) -> None:
             parser.error(f"{flag} needs --dag")
     if options.command == "bounds" and options.space == "precision" and not options.edges:
         parser.error("--space precision needs --edges")
+    if getattr(options, "weights_column", None) is not None and options.weights is None:
+        parser.error("--weights-column needs --weights")
     if input_files(options).count("-") > 1:
         parser.error("only one file can come from standard input")
 
@@ -112,6 +114,11 @@ def _repair(commands: Any) -> None:
     parser.add_argument("--fixed", metavar="FILE", help="a matrix with 1 at each entry to keep")
     parser.add_argument(
         "--weights", metavar="FILE", help="a matrix of what it costs to change each entry (else 1)"
+    )
+    parser.add_argument(
+        "--weights-column",
+        metavar="NAME",
+        help="the column of a long table that holds the weights (default: the one titled weight)",
     )
     parser.add_argument(
         "--floor",

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from jaxcomplete.graphs import DAG
+from jaxcomplete.graphs import DAG, LabelledMatrix
 from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import GraphFile, build_dag, read_graph, read_matrix
 from jaxcomplete.plain import (
@@ -22,15 +22,19 @@ from jaxcomplete.plain import (
 _READING = ("unit_diagonal", "no_diagonal", "columns", "symmetrize", "decimal", "sheet", "encoding")
 
 
-def load_matrix(options: Namespace) -> tuple[tuple[Hashable, ...], np.ndarray]:
+def load_matrix(options: Namespace) -> LabelledMatrix:
     names, values = read_matrix(options.matrix, **{key: getattr(options, key) for key in _READING})
     if not values.size:
         raise ValueError(f"{options.matrix}: the batch holds no matrix")
-    return names, np.asarray(values, float)
+    return LabelledMatrix(names, np.asarray(values, float))
 
 
 def load_problem(options: Namespace) -> Problem:
-    names, values = load_matrix(options)
+    return problem_for(load_matrix(options), options)
+
+
+def problem_for(matrix: LabelledMatrix, options: Namespace) -> Problem:
+    names, values = matrix.names, np.asarray(matrix.values)
     dag = None if options.dag is None else dag_for_matrix(options, names)
     try:
         return problem_of(names, values, dag)

@@ -13,22 +13,28 @@ from jaxcomplete.cli.outcome import (
     matrix_report,
     tally,
 )
-from jaxcomplete.cli.problem import load_problem
+from jaxcomplete.cli.problem import load_matrix, problem_for
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen, sheet_lines
 from jaxcomplete.graphs import DAG, LabelledMatrix, counted
 from jaxcomplete.inputs import Status
-from jaxcomplete.io import CHANGED, Sheet, read_matrix
+from jaxcomplete.io import CHANGED, Purpose, Sheet, read_setting
 from jaxcomplete.plain import Repair, edge_weights, fixed_edges, member
 
 _CHANGES_SHOWN = 10
 
 
 def run(options: Namespace) -> Report:
-    problem = load_problem(options)
+    matrix = load_matrix(options)
+    problem = problem_for(matrix, options)
     check_matrix_output(problem, options)
-    fixed = fixed_edges(problem.graph, _read(options.fixed, options), options.fixed)
-    weights = edge_weights(problem.graph, _read(options.weights, options), options.weights)
+    for_fixed = Purpose("fixed entries", "fixed|fix|keep|mask")
+    for_weights = Purpose("weights", "weight|weights|w", "--weights-column", options.weights_column)
+    fixed = fixed_edges(
+        problem.graph, _read(options.fixed, for_fixed, matrix, options), options.fixed
+    )
+    costs = _read(options.weights, for_weights, matrix, options)
+    weights = edge_weights(problem.graph, costs, options.weights)
     repair = Repair(problem, options.space, fixed, weights, options.floor, options.digits)
 
     marks, (tails, heads) = filled_marks(repair.outcome).copy(), problem.graph.edge_index.T
@@ -57,13 +63,17 @@ def run(options: Namespace) -> Report:
     return report
 
 
-def _read(path: str | None, options: Namespace) -> LabelledMatrix | None:
+def _read(
+    path: str | None, purpose: Purpose, matrix: LabelledMatrix, options: Namespace
+) -> LabelledMatrix | None:
     if path is None:
         return None
     # Pass False and not None: a mask often has zeros on its diagonal, and the reader would guess
     # from them that it has no diagonal.
     bare = bool(options.no_diagonal)
-    return read_matrix(path, encoding=options.encoding, decimal=options.decimal, no_diagonal=bare)
+    return read_setting(
+        path, purpose, matrix, encoding=options.encoding, decimal=options.decimal, no_diagonal=bare
+    )
 
 
 def _changes(repair: Repair) -> Sheet:

@@ -3,6 +3,7 @@
 import math
 import os
 import shutil
+import sys
 import textwrap
 import unicodedata
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -23,6 +24,7 @@ _MARKS = {
 #: A larger matrix shows only its corner, and a longer table only its start.
 _WHOLE_MATRIX, _CORNER, _ROWS = 60, 20, 50
 _NAME_WIDTH = 24
+_VIRTUAL_TERMINAL = 0x4
 _THE_REST = "-o FILE, --json or a pipe gives them all"
 
 
@@ -36,10 +38,26 @@ class Screen(NamedTuple):
         if not stream.isatty():
             return cls(None, False)
         plain = os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb"
-        return cls(max(shutil.get_terminal_size().columns, 40), not plain)
+        return cls(max(shutil.get_terminal_size().columns, 40), not plain and _takes_colour(stream))
 
     def paint(self, text: str, code: str) -> str:
         return f"\x1b[{code}m{text}\x1b[0m" if self.colour and code else text
+
+
+def _takes_colour(stream: TextIO) -> bool:
+    """A Windows console prints the codes as text, unless it can be told to obey them."""
+    if sys.platform != "win32":
+        return True
+    try:
+        import ctypes
+        import msvcrt
+
+        console, mode = ctypes.windll.kernel32, ctypes.c_ulong()
+        handle = ctypes.c_void_p(msvcrt.get_osfhandle(stream.fileno()))
+        found = console.GetConsoleMode(handle, ctypes.byref(mode))
+        return bool(found and console.SetConsoleMode(handle, mode.value | _VIRTUAL_TERMINAL))
+    except (AttributeError, ImportError, OSError):
+        return False
 
 
 def wrap(line: str, screen: Screen) -> str:

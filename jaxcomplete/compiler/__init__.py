@@ -1,6 +1,6 @@
 """Programs of scalar arithmetic: their derivatives, schedules and runners. It knows no graph."""
 
-from jaxcomplete.compiler.chunks import ACCELERATOR, CPU, Kernel, batch_shape
+from jaxcomplete.compiler.chunks import ACCELERATOR, CPU, Kernel, batch_shape, check_batch_size
 from jaxcomplete.compiler.code_cache import bounded_jit
 from jaxcomplete.compiler.derivative_rules import Rule, with_rule
 from jaxcomplete.compiler.derivatives import linearize
@@ -25,6 +25,7 @@ from jaxcomplete.compiler.program import (
 )
 from jaxcomplete.compiler.steps import Runner, take_rows
 from jaxcomplete.compiler.switch import by_platform, cache_key, forced, setting
+from jaxcomplete.compiler.traces import Digest, cache_key_for, digest, largest_array, trace
 
 __all__ = [
     "ACCELERATOR",
@@ -32,6 +33,7 @@ __all__ = [
     "ONE",
     "ZERO",
     "Builder",
+    "Digest",
     "Function",
     "Kernel",
     "LibraryCall",
@@ -46,13 +48,18 @@ __all__ = [
     "bounded_jit",
     "by_platform",
     "cache_key",
+    "cache_key_for",
+    "check_batch_size",
     "dependencies",
+    "digest",
     "forced",
+    "largest_array",
     "linearize",
     "map_lanes",
     "on_each_device",
     "setting",
     "take_rows",
+    "trace",
     "varying_axes",
     "with_equal_ranks",
     "with_rule",

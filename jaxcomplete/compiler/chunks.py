@@ -104,7 +104,19 @@ class Kernel:
 
 
 def batch_shape(arrays: Sequence[Any]) -> tuple[int, ...]:
-    return jnp.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    batch = jnp.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    check_batch_size(batch)
+    return batch
+
+
+def check_batch_size(batch: tuple[int, ...]) -> None:
+    """Members are numbered in 32 bits, which would wrap round in silence."""
+    count = math.prod(batch)
+    if isinstance(count, int) and count >= 2**31:
+        raise ValueError(
+            f"a batch of shape {batch} has {count:,} members, and one call takes at most "
+            f"{2**31 - 1:,}; split it, or stream it with monte_carlo"
+        )
 
 
 def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) -> list[Array]:

@@ -32,7 +32,9 @@ class LibraryCall:
     def run(self, in_turn: bool, *arrays: Array) -> list[Array]:
         """Over arrays `(..., size)` of one rank. An axis of length one is shared, not copied."""
         if arrays[0].ndim == 1:
-            return self(*arrays)
+            # JAX's own derivative rules for factorisations multiply at the default precision.
+            with jax.default_matmul_precision("highest"):
+                return self(*arrays)
         mapped = [array.shape[0] != 1 for array in arrays]
 
         def one(own: list[Array]) -> list[Array]:

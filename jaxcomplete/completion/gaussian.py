@@ -30,6 +30,7 @@ from jaxcomplete.inputs import (
     as_floats,
     check_batches,
     check_dag,
+    explains_nan,
     graph_jit,
 )
 from jaxcomplete.numerics import linalg
@@ -45,6 +46,7 @@ class Regressions(NamedTuple):
     feasible: Array
 
 
+@explains_nan("a coefficient or a variance is not finite, or a covariance overflows")
 def from_coefficients(dag: DAG, coefficients: Numbers, variances: Numbers | None = None) -> Entries:
     """The covariances on the diagonal and the edges that a linear Gaussian network implies.
 

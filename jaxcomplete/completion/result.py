@@ -19,6 +19,9 @@ from jaxcomplete.inputs import (
     Space,
     as_count,
     as_key,
+    explains_nan,
+    exportable,
+    failures_of,
     graph_jit,
     html_table,
     member_index,
@@ -27,6 +30,7 @@ from jaxcomplete.inputs import (
 from jaxcomplete.numerics import finite_or, quotient
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Completion:
@@ -63,14 +67,17 @@ class Completion:
 
     _named_fields = ("dag",)
 
+    @explains_nan(failures_of)
     def matrix(self) -> Array:
         """`(..., p, p)`: the completed matrix, which is indefinite where a pivot is negative."""
         return _matrix(self.dag, self.space, self.coefficients, self.pivots, self.entries)
 
+    @explains_nan(failures_of)
     def inverse(self) -> Array:
         """`(..., p, p)`: the inverse of `matrix()`, from the families alone."""
         return _inverse(self.dag, self.space, self.coefficients, self.pivots)
 
+    @explains_nan(failures_of)
     def log_prob(self, x: Numbers | Frame) -> Array:
         """`(...)`: the log density of the Gaussian with mean zero; NaN where not feasible.
 
@@ -81,6 +88,7 @@ class Completion:
         data = observations(self.dag, x, self.feasible)
         return log_density(self.dag, self.space, self.coefficients, self.pivots, data)
 
+    @explains_nan(failures_of)
     def draw(self, key: Array, n: int) -> Array:
         """`(n, ..., p)`: draws from the Gaussian with mean zero; NaN where not feasible.
 
@@ -91,6 +99,7 @@ class Completion:
         model = self.dag, self.space, self.coefficients, self.pivots
         return draw_normal(*model, as_key(key), as_count(n))
 
+    @explains_nan(failures_of)
     def cholesky(self) -> Array:
         """`(..., p, p)`: the lower factor of `matrix()`; NaN where not feasible."""
         return cholesky_factor(self.dag, self.space, self.coefficients, self.pivots)

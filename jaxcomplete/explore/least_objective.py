@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxcomplete.compiler import bounded_jit
+from jaxcomplete.compiler import bounded_jit, cache_key_for, trace
 from jaxcomplete.engine import plan_of
 from jaxcomplete.explore.barrier.log_barrier import barrier_of
 from jaxcomplete.explore.barrier.optax_steps import Optimizer, method_for
@@ -99,42 +100,59 @@ def minimize(
         floor = check_floor(dag, floor, jax.tree.leaves(params)[0].dtype)
         if floor.ndim:
             raise ValueError(f"floor must be one number, got shape {floor.shape}; batch with vmap")
-    functions = (_hashable(objective), _hashable(build))
-    return _minimize(dag, params, floor, check_steps(max_steps), *functions, space, optimizer)
+    functions, steps = _Functions(dag, objective, build), check_steps(max_steps)
+    signature = dag, structure, *map(jax.typeof, jax.tree.leaves(params))
+    with cache_key_for((objective, build), signature, partial(functions.traced, params)) as key:
+        return _minimize(dag, params, floor, steps, replace(functions, key=key), space, optimizer)
 
 
-def _hashable(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    try:
-        hash(function)
-    except TypeError:
-        return partial(function)
-    return function
+@dataclass(frozen=True)
+class _Functions:
+    """The caller's two functions, checked. Those with equal keys share compiled code."""
+
+    dag: DAG = field(compare=False)
+    objective: Callable[[Any], ArrayLike] = field(compare=False)
+    build: Callable[[Any], Gamma] = field(compare=False)
+    key: Hashable = None
+
+    def entries(self, params: Any) -> Entries:
+        entries = as_entries(self.dag, self.build(params), "build(params)")
+        if batch := batch_of(entries):
+            raise ValueError(f"build(params) must give one matrix, got a batch {batch}; use vmap")
+        return entries
+
+    def cost(self, params: Any) -> Array:
+        value = jnp.asarray(self.objective(params))
+        if value.ndim:
+            raise ValueError(f"objective(params) must be one number, got shape {value.shape}")
+        return value
+
+    def traced(self, params: Any) -> Any:
+        """With their slopes, since a derivative rule may read variables of its own."""
+
+        def both(params: Any) -> tuple[Entries, Array]:
+            return self.entries(params), self.cost(params)
+
+        return trace(lambda at: jax.jvp(both, (at,), (at,)), params)[0]
 
 
-@bounded_jit("objective", "build", "space", "optimizer")
+@bounded_jit("functions", "space", "optimizer")
 def _minimize(
     dag: DAG,
     params: Any,
     floor: Array | None,
     max_steps: Array | None,
-    objective: Callable[[Any], ArrayLike],
-    build: Callable[[Any], Any],
+    functions: _Functions,
     space: Space,
     optimizer: Optimizer | None,
 ) -> Solution:
     start, unravel = ravel_pytree(params)
 
     def built(variables: Array) -> Entries:
-        entries = as_entries(dag, build(unravel(variables)), "build(params)")
-        if batch := batch_of(entries):
-            raise ValueError(f"build(params) must give one matrix, got a batch {batch}; use vmap")
-        return entries
+        return functions.entries(unravel(variables))
 
     def cost(variables: Array) -> Array:
-        value = jnp.asarray(objective(unravel(variables)))
-        if value.ndim:
-            raise ValueError(f"objective(params) must be one number, got shape {value.shape}")
-        return value.astype(start.dtype)
+        return functions.cost(unravel(variables)).astype(start.dtype)
 
     first = built(start)
     if floor is None:

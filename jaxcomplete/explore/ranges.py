@@ -21,6 +21,7 @@ from jaxcomplete.inputs import (
     check_dag,
     check_gamma,
     check_space,
+    explains_nan,
     graph_jit,
     near_unit,
     needs_graph,
@@ -30,6 +31,7 @@ from jaxcomplete.inputs import (
 from jaxcomplete.numerics import map_members
 
 
+@explains_nan("an entry of gamma or of the direction is not finite, or the walk does not settle")
 def boundary(dag: DAG, gamma: Gamma, direction: Gamma, space: Space = "covariance") -> Array:
     """The first t > 0 at which `gamma` + t `direction` is not completable.
 
@@ -58,6 +60,7 @@ def boundary(dag: DAG, gamma: Gamma, direction: Gamma, space: Space = "covarianc
     return _boundary(dag, gamma, direction, space)
 
 
+@explains_nan("gamma is not completable; complete it, and explain() says why")
 @needs_graph
 def edge_range(dag: DAG, gamma: Gamma, space: Space = "covariance") -> tuple[Array, Array]:
     """The open interval around its present value that each edge can move in, with all else held.

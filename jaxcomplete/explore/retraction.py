@@ -15,6 +15,7 @@ from jaxcomplete.engine import factorize, holds, plan_of
 from jaxcomplete.explore.retraction_program import retraction_program
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
+    NOT_FINITE,
     Entries,
     Gamma,
     Refusal,
@@ -24,6 +25,7 @@ from jaxcomplete.inputs import (
     check_dag,
     check_gamma,
     check_space,
+    explains_nan,
     graph_jit,
     is_traced,
     needs_graph,
@@ -33,8 +35,11 @@ from jaxcomplete.numerics import loops
 
 #: Each further try shrinks the edges this many times more.
 _SHRINK_RATIO = 8
+#: A node's cut can make its descendants fail, and these further tries mend them.
+_SPARE_TRIES = 3
 
 
+@explains_nan(f"{NOT_FINITE}, or a diagonal entry is not positive")
 @needs_graph
 def violation(
     dag: DAG, gamma: Gamma, slack: ArrayLike = 0.05, space: Space = "covariance"
@@ -65,6 +70,7 @@ def violation(
     return _violation(dag, *_checked(dag, gamma, slack, space), space)
 
 
+@explains_nan(f"{NOT_FINITE}, or a diagonal entry is not positive")
 @needs_graph
 def retract(
     dag: DAG, gamma: Gamma, slack: ArrayLike = 0.05, space: Space = "covariance"
@@ -136,8 +142,13 @@ def _run(dag: DAG, entries: Entries, slack: Any, space: Space) -> list[Array]:
     eps = float(jnp.finfo(dtype).eps)
     usable = jnp.where((slack > 0) & (slack <= 1), jnp.clip(slack, 16 * eps, 1 - eps), jnp.nan)
     factors, total = map_lanes(retraction_program(plan_of(dag), space), *entries, usable[None])
-    owners = dag.edge_index[:, 1 if space == "covariance" else 0]
-    return [factors[..., owners], jnp.where(jnp.isnan(usable), jnp.nan, total[..., 0]), usable]
+    total = jnp.where(jnp.isnan(usable), jnp.nan, total[..., 0])
+    return [factors[..., _owners(dag, space)], total, usable]
+
+
+def _owners(dag: DAG, space: Space) -> np.ndarray:
+    """`(E,)`: the node whose pivot each edge draws on."""
+    return dag.edge_index[:, 1 if space == "covariance" else 0]
 
 
 @graph_jit("space")
@@ -157,26 +168,34 @@ def _retract(dag: DAG, gamma: Entries | Array, slack: Any, space: Space) -> Entr
         eps = float(jnp.finfo(slack.dtype).eps)
         share = slack * jnp.where(total > 0, 1 - eps**0.55, 0.5).astype(slack.dtype)
         fixed = lax.stop_gradient((usable_or_identity(Entries(diagonal, scaled), valid), share))
-        safe = scaled * _kept_share(dag, space, *fixed)[..., None]
+        safe = scaled * _kept_shares(dag, space, *fixed)
         return Entries(diagonal, jnp.where(valid, safe, jnp.nan))
 
     return on_each_device(of_share, *as_entries(dag, gamma), jnp.reshape(slack, 1))
 
 
-def _kept_share(dag: DAG, space: Space, entries: Entries, least: Array) -> Array:
-    """The greatest factor on the edges, up to 1, at which the completion's pivots reach `least`.
+def _kept_shares(dag: DAG, space: Space, entries: Entries, least: Array) -> Array:
+    """`(..., E)`: factors, up to 1, at which the completion's own pivots reach `least`.
 
-    A block of k retracted nodes can have an eigenvalue near slackᵏ, which rounding hides.
+    Rounding can leave them short, and two remedies are tried side by side. Cutting only the edges
+    of the nodes that fail is usually the gentler, since off a perfect DAG a cut of other edges can
+    break more nodes. But a block of k retracted nodes can have an eigenvalue near slackᵏ, which
+    rounding hides, and only a cut of all edges raises that. The smaller cut that passes is taken.
     """
-    eps = float(jnp.finfo(least.dtype).eps)
+    eps, owners = float(jnp.finfo(least.dtype).eps), _owners(dag, space)
+    diagonal, edges = entries.diagonal[None], entries.edges[None]
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        cut = state[0]
-        edges = entries.edges * (1 - cut)[..., None]
-        pivots = factorize(plan_of(dag), space, entries.diagonal, edges)[0]
-        passed = (holds(pivots) & (pivots >= least[..., None] * entries.diagonal)).all(-1)
-        return jnp.where(passed, cut, jnp.clip(_SHRINK_RATIO * cut, 8 * eps, 1)), passed
+        cuts = state[0]
+        pivots = factorize(plan_of(dag), space, diagonal, edges * (1 - cuts[..., owners]))[0]
+        fails = ~(holds(pivots) & (pivots >= least[None, ..., None] * diagonal))
+        passed = ~fails.any(-1)
+        grows = jnp.stack([fails[0], jnp.broadcast_to(~passed[1, ..., None], fails.shape[1:])])
+        return jnp.where(grows, jnp.clip(_SHRINK_RATIO * cuts, 8 * eps, 1), cuts), passed
 
-    turns = math.ceil(math.log(1 / eps, _SHRINK_RATIO)) + 1
-    start = jnp.zeros_like(least), jnp.zeros_like(least, bool)
-    return 1 - loops.at_most(turns, lambda state: ~state[1].all(), attempt, start)[0]
+    turns = math.ceil(math.log(1 / eps, _SHRINK_RATIO)) + 1 + _SPARE_TRIES
+    none = jnp.zeros_like(jnp.concatenate([diagonal, diagonal]))
+    start = none, none[..., 0] > 0
+    cuts, passed = loops.at_most(turns, lambda state: ~state[1].all(), attempt, start)
+    is_gentler = passed[0] & (cuts[0].max(-1) <= cuts[1].max(-1))
+    return 1 - jnp.where(is_gentler[..., None], cuts[0], cuts[1])[..., owners]

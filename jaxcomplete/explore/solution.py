@@ -19,6 +19,7 @@ from jaxcomplete.inputs import (
     Entries,
     Space,
     Status,
+    exportable,
     html_table,
     member_index,
     near_unit,
@@ -31,6 +32,7 @@ from jaxcomplete.numerics import linalg
 _WIDEST_BY_PIVOTS = 64
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:

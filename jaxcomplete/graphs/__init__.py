@@ -12,7 +12,7 @@ from jaxcomplete.graphs.labels import (
     positions,
     split_labels,
 )
-from jaxcomplete.graphs.naming import closest_match, counted, list_names
+from jaxcomplete.graphs.naming import closest_match, counted, list_names, warn
 from jaxcomplete.graphs.pattern import Pattern
 
 __all__ = [
@@ -31,5 +31,6 @@ __all__ = [
     "list_names",
     "positions",
     "split_labels",
+    "warn",
     "without_simplicial",
 ]

@@ -2,11 +2,15 @@
 
 from collections.abc import Hashable, Iterable, Iterator
 from functools import cached_property
+from typing import Self
 
 import networkx as nx
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxcomplete.graphs import chordal
 from jaxcomplete.graphs.acyclic_orders import acyclic_orders
+from jaxcomplete.graphs.labels import Frame, LabelledMatrix, align, square_values
 from jaxcomplete.graphs.pattern import Pattern
 
 
@@ -135,6 +139,51 @@ class DAG(Pattern):
             cycle = [repr(self.nodes[tail]) for tail, _ in nx.find_cycle(graph)]
             path = " -> ".join([*cycle, cycle[0]])
             raise ValueError(f"expected an acyclic graph, but it has the cycle {path}") from None
+
+    @classmethod
+    def from_adjacency(
+        cls, adjacency: ArrayLike | LabelledMatrix | Frame, nodes: Iterable[Hashable] | None = None
+    ) -> Self:
+        """The DAG with an edge i → j wherever `adjacency[i, j]` is true, or is not zero.
+
+        The edges are in the order of the rows. lingam's matrices point the other way, so transpose
+        them.
+
+        Args:
+            adjacency: `(p, p)`: an array, or a DataFrame or `LabelledMatrix`, whose names become
+                the nodes. They need not be in topological order.
+            nodes: the p names; by default the matrix's own, or 0 to p − 1. A matrix that has names
+                is aligned with them.
+
+        >>> jc.DAG.from_adjacency([[0, 0, 1], [0, 0, 1], [0, 0, 0]], "abc").edges
+        (('a', 'c'), ('b', 'c'))
+        """
+        given = None if nodes is None else cls([], nodes).nodes
+        names, values = square_values(adjacency)
+        if names is not None and given is not None:
+            values = align(LabelledMatrix(names, values), given)
+        names = given or names or tuple(range(values.shape[-1]))
+        if values.shape != (len(names), len(names)):
+            raise ValueError(
+                f"expected one adjacency matrix of shape ({len(names)}, {len(names)}), "
+                f"got shape {values.shape}"
+            )
+        for i, j in np.argwhere(np.isnan(values))[:1].tolist():
+            raise ValueError(
+                f"the adjacency matrix is NaN at ({names[i]!r}, {names[j]!r}); write 0 for no "
+                "edge, or call from_matrix for a partial matrix with blanks"
+            )
+        return cls([(names[i], names[j]) for i, j in np.argwhere(values).tolist()], names)
+
+    def adjacency(self) -> np.ndarray:
+        """`(p, p)`: true at `[i, j]` for each edge i → j, in the order of `nodes`.
+
+        >>> jc.DAG([("a", "b")]).adjacency().tolist()
+        [[False, True], [False, False]]
+        """
+        matrix = np.zeros((len(self.nodes),) * 2, bool)
+        matrix[tuple(self.edge_index.T)] = True
+        return matrix
 
     @cached_property
     def parent_index(self) -> tuple[tuple[int, ...], ...]:

@@ -74,6 +74,7 @@ def split_labels(matrix: Any) -> tuple[tuple[Hashable, ...] | None, Any]:
     """The names of a labelled matrix or DataFrame (None for an array), and its values."""
     if isinstance(matrix, LabelledMatrix):
         return tuple(matrix.names), matrix.values
+    _refuse_unread(matrix)
     if named := _named_columns(matrix):
         columns, rows, values = named
         if rows is None:
@@ -89,6 +90,30 @@ def split_labels(matrix: Any) -> tuple[tuple[Hashable, ...] | None, Any]:
     if unnamed_rows:
         return tuple(columns), values
     return tuple(rows), values[:, positions(columns, rows, "the columns", "the rows")]
+
+
+def _refuse_unread(given: Any) -> None:
+    """Refuse the containers whose numbers are not all there. A frame's class is asked, since a
+    frame itself answers to the names of its columns."""
+    kind = type(given)
+    if hasattr(kind, "toarray"):
+        raise TypeError(
+            f"expected a dense matrix, got a sparse {kind.__name__}; call its toarray(), and if "
+            "the entries that it leaves out are unknown and not zero, set them to NaN"
+        )
+    if hasattr(kind, "collect") and hasattr(kind, "collect_schema"):
+        raise TypeError(f"expected a table of numbers, got a {kind.__name__}; call its collect()")
+
+
+def square_values(matrix: Any) -> tuple[tuple[Hashable, ...] | None, np.ndarray]:
+    """Any names, and real square matrices on the host, with NaN at a masked entry."""
+    names, values = split_labels(matrix)
+    values = np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"expected a matrix of real numbers, got dtype {values.dtype}")
+    if values.ndim < 2 or values.shape[-1] != values.shape[-2]:
+        raise ValueError(f"expected a square matrix (..., p, p), got shape {values.shape}")
+    return names, values
 
 
 def _named_columns(table: Any) -> tuple[list[str], list[str] | None, np.ndarray] | None:
@@ -150,6 +175,7 @@ def holds_names(item: Any) -> bool:
 
 def align_last_axis(values: Any, wanted: Sequence[Hashable], what: str) -> Any:
     """A Series, or a DataFrame with one row to a member, in the order of its wanted labels."""
+    _refuse_unread(values)
     if named := _named_columns(values):
         return named[2][..., positions(named[0], wanted, what, "the graph")]
     if not hasattr(values, "axes"):

@@ -1,6 +1,8 @@
 """The names of nodes in messages."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Hashable, Iterable
 
 _NAMES_SHOWN = 8
@@ -23,3 +25,11 @@ def closest_match(name: Hashable, candidates: Iterable[Hashable]) -> str:
 def counted(count: int, one: str, many: str = "") -> str:
     """A count with its noun: "1 edge", "2,000 edges"."""
     return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxcomplete."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

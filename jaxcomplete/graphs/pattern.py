@@ -14,8 +14,8 @@ import networkx as nx
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcomplete.graphs.labels import Frame, LabelledMatrix, split_labels
-from jaxcomplete.graphs.naming import closest_match, list_names
+from jaxcomplete.graphs.labels import Frame, LabelledMatrix, square_values
+from jaxcomplete.graphs.naming import closest_match, list_names, warn
 
 Edge = tuple[Hashable, Hashable]
 #: The attributes that hold positions and no names.
@@ -29,6 +29,8 @@ class Pattern:
     directed: ClassVar[bool]
     nodes: tuple[Hashable, ...]
     edges: tuple[Edge, ...]
+    #: What a digest of compiled code reads.
+    _defined_by = ("directed", "nodes", "edge_index")
 
     def __init__(
         self, edges: Iterable[Iterable[Hashable]], nodes: Iterable[Hashable] | None = None
@@ -51,12 +53,14 @@ class Pattern:
             gamma: `(..., p, p)`: an array, or a DataFrame or `LabelledMatrix`, whose names become
                 the nodes.
         """
-        names, values = split_labels(gamma)
-        values = np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
-        if values.dtype.kind not in "biuf":
-            raise TypeError(f"expected a matrix of real numbers, got dtype {values.dtype}")
-        if values.ndim < 2 or values.shape[-1] != values.shape[-2]:
-            raise ValueError(f"expected a square matrix (..., p, p), got shape {values.shape}")
+        names, values = square_values(gamma)
+        if values.dtype == bool or (values.size and not np.diagonal(values, 0, -2, -1).any()):
+            call = "DAG.from_adjacency(matrix)" + ("" if cls.directed else ".skeleton()")
+            warn(
+                "this looks like an adjacency matrix, but from_matrix takes every entry that is "
+                f"not NaN for an edge, zeros included; call {call}"
+                + ("" if cls.directed else " on one triangle")
+            )
         nodes = tuple(range(values.shape[-1])) if names is None else names
         known = (~np.isnan(values)).any(axis=tuple(range(values.ndim - 2)))
         pairs = np.argwhere(np.triu(known | known.T, 1)).tolist()

@@ -1,5 +1,6 @@
 """What every public function takes and reports: partial matrices, their checks, and statuses."""
 
+from jaxcomplete.graphs import warn
 from jaxcomplete.inputs.checks import (
     along,
     as_entries,
@@ -24,16 +25,19 @@ from jaxcomplete.inputs.entries import (
     to_matrix,
     usable_or_identity,
 )
-from jaxcomplete.inputs.messages import Explanation, Refusal, member_index, warn
+from jaxcomplete.inputs.exporting import exportable
+from jaxcomplete.inputs.messages import Explanation, Refusal, member_index
 from jaxcomplete.inputs.scalars import as_count, as_dtype, as_eta, as_key
 from jaxcomplete.inputs.scaling import near_unit, outer, per_edge, units_of
 from jaxcomplete.inputs.slots import block_slots, entry_slots, slot_values
 from jaxcomplete.inputs.status import Status
 from jaxcomplete.inputs.structure import GRAPHS_CACHED, by_structure, graph_jit
 from jaxcomplete.inputs.triangles import join_triangles, read_pattern
+from jaxcomplete.inputs.undefined import NOT_FINITE, explains_nan, failures_of
 
 __all__ = [
     "GRAPHS_CACHED",
+    "NOT_FINITE",
     "Entries",
     "Explanation",
     "Gamma",
@@ -58,6 +62,9 @@ __all__ = [
     "check_gamma",
     "check_space",
     "entry_slots",
+    "explains_nan",
+    "exportable",
+    "failures_of",
     "graph_jit",
     "html_table",
     "is_traced",

@@ -11,9 +11,8 @@ import networkx as nx
 import numpy as np
 from jax import Array
 
-from jaxcomplete.graphs import DAG, Graph, LabelledMatrix, Pattern, align, align_last_axis
+from jaxcomplete.graphs import DAG, Graph, LabelledMatrix, Pattern, align, align_last_axis, warn
 from jaxcomplete.inputs.entries import Entries, Gamma, Space
-from jaxcomplete.inputs.messages import warn
 from jaxcomplete.inputs.structure import graph_jit
 from jaxcomplete.inputs.triangles import read_pattern
 

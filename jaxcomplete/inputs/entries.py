@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcomplete.graphs import Frame, LabelledMatrix, Pattern
+from jaxcomplete.inputs.exporting import exportable
 from jaxcomplete.inputs.slots import entry_slots
 from jaxcomplete.numerics import namespace
 
@@ -31,6 +32,7 @@ if TYPE_CHECKING:  # Results hold arrays, but any numbers may be given.
 
 else:
 
+    @exportable
     class Entries(NamedTuple):
         """The known entries of partial matrices, in the order of a graph's `nodes` and `edges`.
 

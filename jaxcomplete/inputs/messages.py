@@ -1,7 +1,5 @@
-"""Warnings, refusals and explanations."""
+"""Refusals and explanations."""
 
-import sys
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -29,14 +27,6 @@ class Explanation(NamedTuple):
 
     def __str__(self) -> str:
         return "\n".join(filter(None, self))
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line that called into this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxcomplete."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def member_index(status: Any, index: Any) -> tuple[int, ...]:

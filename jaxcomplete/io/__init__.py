@@ -6,10 +6,11 @@ from jaxcomplete.io.frames import HasEntries, to_frame, to_series
 from jaxcomplete.io.graph_files import GraphFile, build_dag, read_dag, read_graph
 from jaxcomplete.io.graph_formats.adjacency import MatrixNotGraph
 from jaxcomplete.io.graph_formats.drawing import UndirectedEdge
-from jaxcomplete.io.matrix_files import read_matrix
+from jaxcomplete.io.matrix_files import read_matrix, read_setting
 from jaxcomplete.io.names import printable
 from jaxcomplete.io.source import READINGS, PathOrFile
 from jaxcomplete.io.symmetry import symmetric_or_refused
+from jaxcomplete.io.tables.long_layout import Purpose
 from jaxcomplete.io.write import (
     CHANGED,
     FILLED,
@@ -31,6 +32,7 @@ __all__ = [
     "HasEntries",
     "MatrixNotGraph",
     "PathOrFile",
+    "Purpose",
     "Sheet",
     "Stream",
     "UndirectedEdge",
@@ -45,6 +47,7 @@ __all__ = [
     "read_dag",
     "read_graph",
     "read_matrix",
+    "read_setting",
     "require",
     "symmetric_or_refused",
     "to_frame",

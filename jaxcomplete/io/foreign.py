@@ -23,7 +23,7 @@ TABLES = {
         "a printed array or frame; save it as CSV, as np.savetxt and write_csv do"
     ),
     r"\A\s*<(table|html|div|!DOCTYPE)\b": "HTML; save the table as CSV",
-    r'\A\s*\[?\{\s*"': "JSON; save the matrix as CSV",
+    r'\A\s*\[?\s*\{\s*"|\A\s*\[ *\n\s*\[': "JSON; save the matrix as CSV",
     r"^ +\S+ +\S+\n(.*\n)*dtype: float": "a printed Series; save it with to_csv",
     r"\d\]?,? +\.\.\.,? +-?\d|^ *\.{2,3}( +\.{2,3})+ *$|^\W*(ℹ|with) [\d,]+ more |max\.print": (
         "a printed table that was cut short; save the whole of it as CSV"

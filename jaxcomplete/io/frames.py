@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from dataclasses import is_dataclass
 from typing import TYPE_CHECKING, Any, Literal, Protocol, cast
 
 import jax
@@ -157,7 +158,8 @@ def _named_values(matrix: Any, graph: Any) -> tuple[tuple[Hashable, ...], Any]:
         if not isinstance(graph, Pattern):
             raise TypeError("Entries need their graph: call to_frame(entries, graph)")
         return graph.nodes, _partial_matrix(graph, Entries(*check_gamma(graph, matrix)))
-    own = getattr(matrix, "dag", None) or getattr(matrix, "graph", None)
+    # A DataFrame answers to the names of its columns, so only a result is asked for its graph.
+    own = is_dataclass(matrix) and (getattr(matrix, "dag", None) or getattr(matrix, "graph", None))
     if isinstance(own, Pattern) and (failed := np.count_nonzero(~np.asarray(matrix.feasible))):
         which = (
             f"{failed:,} of these matrices are" if np.ndim(matrix.feasible) else "this matrix is"

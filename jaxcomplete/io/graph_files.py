@@ -14,7 +14,7 @@ from jaxcomplete.io.foreign import GRAPHS, refuse_foreign
 from jaxcomplete.io.graph_formats import adjacency, dot, edge_columns, markup, notations
 from jaxcomplete.io.graph_formats.drawing import Drawing
 from jaxcomplete.io.graph_formats.edge_list import read_edge_list
-from jaxcomplete.io.names import clean, is_odd, quote, warn_of_twins
+from jaxcomplete.io.names import clean, is_odd, quote, refuse_punctuation, warn_of_twins
 from jaxcomplete.io.npz import read_arrays
 from jaxcomplete.io.source import READINGS, PathOrFile, Source, open_source
 from jaxcomplete.io.tables.numbers import is_unknown
@@ -100,6 +100,8 @@ def read_graph(
         if transpose and kind != "adjacency":
             raise ValueError(f"only an adjacency table can be transposed, and this is {kind}")
         name = drawing.naming(wanted)
+        if not wanted:
+            refuse_punctuation(list(name.values()))
         if directed:
             drawing.check_directed(name)
     edges = [(name[a], name[b]) for a, b in drawing.edges]

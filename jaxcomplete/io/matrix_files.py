@@ -1,5 +1,6 @@
 """Reading a matrix from any of its formats."""
 
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxcomplete.graphs import LabelledMatrix, counted, list_names
 from jaxcomplete.inputs import warn
+from jaxcomplete.io.names import printable, quote, refuse_punctuation
 from jaxcomplete.io.npz import read_arrays
 from jaxcomplete.io.source import READINGS, PathOrFile, open_source
 from jaxcomplete.io.symmetry import symmetric_or_refused
@@ -14,12 +16,12 @@ from jaxcomplete.io.tables.diagonals import drop_reliabilities, with_room_for_di
 from jaxcomplete.io.tables.journal import journal_layout
 from jaxcomplete.io.tables.labelled_squares import labelled_layout
 from jaxcomplete.io.tables.long import read_long
-from jaxcomplete.io.tables.long_layout import chosen_layout, long_layout
-from jaxcomplete.io.tables.numbers import Kind
+from jaxcomplete.io.tables.long_layout import Purpose, chosen_layout, long_layout
+from jaxcomplete.io.tables.numbers import AN_INTERVAL, Kind, is_interval
 from jaxcomplete.io.tables.printed import unwrapped, with_title_for_values
 from jaxcomplete.io.tables.row_kinds import data_rows, extent
 from jaxcomplete.io.tables.square import Cells, read_square
-from jaxcomplete.io.tables.table import Table, text_table
+from jaxcomplete.io.tables.table import SAMPLE_CELLS, Table, text_table
 from jaxcomplete.io.tables.unlabelled_squares import unlabelled_layout
 from jaxcomplete.io.tables.workbook import sheet_table
 
@@ -71,10 +73,44 @@ def read_matrix(
     chosen = columns.split(",") if isinstance(columns, str) else list(map(str, columns or ()))
     if columns is not None and not len(chosen) == len(set(chosen)) == 3:
         raise ValueError(f"columns must be three, for two names and a value; got {columns!r}")
+    return _read(path, sheet, encoding, decimal, chosen, symmetrize, unit_diagonal, no_diagonal)
+
+
+def read_setting(
+    path: PathOrFile,
+    purpose: Purpose,
+    matrix: LabelledMatrix,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    no_diagonal: bool = False,
+) -> LabelledMatrix:
+    """Read a setting for each entry of `matrix`, such as a weight. Its notes name the file."""
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always")
+        found = _read(path, None, encoding, decimal, [], False, False, no_diagonal, purpose, matrix)
+    for note in notes:
+        words = str(note.message).removeprefix(f"{printable(str(path))}: ")
+        warn(f"{printable(str(path))}, the file of {purpose.name}: {words}", note.category)
+    return found
+
+
+def _read(
+    path: PathOrFile,
+    sheet: str | None,
+    encoding: str | None,
+    decimal: str | None,
+    chosen: list[str],
+    symmetrize: bool,
+    unit_diagonal: bool,
+    no_diagonal: bool | None,
+    purpose: Purpose | None = None,
+    matrix: LabelledMatrix | None = None,
+) -> LabelledMatrix:
     with open_source(path, encoding) as source:
         if (table := sheet_table(source, sheet, _rank)) or not source.is_array:
             table = table or text_table(source)
-            cells = _read_table(table, decimal, chosen, no_diagonal, unit_diagonal)
+            cells = _read_table(table, decimal, chosen, no_diagonal, unit_diagonal, purpose)
         elif chosen:
             raise ValueError("columns were given, but the file holds an array and no long table")
         else:
@@ -82,6 +118,11 @@ def read_matrix(
         names, values, p = cells.names, cells.values, cells.values.shape[-1]
         if repeated := [name for name, count in Counter(names or ()).items() if count > 1]:
             raise ValueError(f"the name {list_names(repeated)} is repeated")
+        refuse_punctuation(names or ())
+        if purpose and purpose.column and not cells.is_long:
+            raise ValueError(f"{purpose.flag} was given, but the file holds no long table")
+        if purpose and matrix and cells.is_long and not purpose.column and _repeats(cells, matrix):
+            raise ValueError(f"these are the matrix's own values; {purpose.advice}")
         if unit_diagonal or no_diagonal:
             diagonal = np.einsum("...ii->...i", values)
             diagonal[np.isnan(diagonal)] = 1
@@ -90,10 +131,22 @@ def read_matrix(
         advice = "give symmetrize (--symmetrize) to average them"
         if names is None and p == 3:
             advice += ", or columns (--columns 1,2,3) if each row holds two names and a value"
+        if purpose:
+            advice = "make them equal, or give only one"
         symmetric_or_refused(names, values, cells.place, symmetrize, advice)
     listed = f" ({list_names(names)})" if names else ""
-    READINGS.info(f"Read {source.name} as {cells.form}: {counted(p, 'variable')}{listed}.")
+    role = f", for the {purpose.name}," if purpose else ""
+    READINGS.info(f"Read {source.name}{role} as {cells.form}: {counted(p, 'variable')}{listed}.")
     return LabelledMatrix(tuple(range(p)) if names is None else names, values)
+
+
+def _repeats(cells: Cells, matrix: LabelledMatrix) -> bool:
+    """Whether a table gives the matrix's own entries, other than a mask's zeros and ones."""
+    if cells.names != matrix.names or cells.values.shape != matrix.values.shape:
+        return False
+    given = ~np.isnan(cells.values) & ~np.eye(len(cells.values), dtype=bool)
+    values = cells.values[given]
+    return not np.isin(values, (0, 1)).all() and np.array_equal(values, matrix.values[given])
 
 
 def _rank(table: Table) -> int:
@@ -108,9 +161,15 @@ def _rank(table: Table) -> int:
 
 
 def _read_table(
-    table: Table, decimal: str | None, columns: list[str], no_diagonal: bool | None, unit: bool
+    table: Table,
+    decimal: str | None,
+    columns: list[str],
+    no_diagonal: bool | None,
+    unit: bool,
+    purpose: Purpose | None,
 ) -> Cells:
     if not any(Kind.NUMBER in row.kinds for row in table.head):
+        _refuse_intervals(table)
         raise ValueError("expected a matrix, but found no row of numbers")
     table = table if "0" in columns else with_title_for_values(table)
     if columns:
@@ -119,11 +178,22 @@ def _read_table(
     layout = labelled_layout(table)
     if layout is None or all(name.strip("().").isdigit() for name in layout.columns.values()):
         table, layout = journal_layout(table) or (table, layout)
-    if layout is None and (long := long_layout(table)):
+    if layout is None and (long := long_layout(table, purpose)):
         return read_long(table, long, decimal)
-    layout = layout or unlabelled_layout(table)
-    cells = read_square(table, layout, decimal)
+    try:
+        layout = layout or unlabelled_layout(table)
+        cells = read_square(table, layout, decimal)
+    except ValueError:
+        _refuse_intervals(table)  # Rows of them pass for remarks, and so cause other faults.
+        raise
     if layout.header and layout.labels is not None:
         drop_reliabilities(cells.values, table, layout, no_diagonal, unit)
         return cells
     return with_room_for_diagonal(cells, table, layout, no_diagonal, unit)
+
+
+def _refuse_intervals(table: Table) -> None:
+    for row in table.head:
+        for column, cell in enumerate(row.cells[:SAMPLE_CELLS]):
+            if is_interval(cell):
+                raise ValueError(f"{table.place(row.line, column)}: {quote(cell)} {AN_INTERVAL}")

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
+from jaxcomplete.graphs import list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
 
@@ -57,6 +58,16 @@ def loose(name: str) -> str:
 def is_odd(name: str) -> bool:
     """Whether this is more likely a piece of the file's syntax than a name."""
     return bool(_ODD.search(name)) or name.count("(") != name.count(")")
+
+
+def refuse_punctuation(names: Sequence[Hashable]) -> None:
+    """Names that are all mere punctuation are what is left of a format that was not understood."""
+    letters = "".join(map(str, names)).replace(" ", "")
+    if letters and all(unicodedata.category(letter)[0] == "P" for letter in letters):
+        raise ValueError(
+            f"the names that were read, {list_names(names)}, are mere punctuation, so the file "
+            "seems to be in another format; save it as CSV"
+        )
 
 
 def warn_of_twins(names: Iterable[str]) -> None:

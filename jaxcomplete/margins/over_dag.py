@@ -23,6 +23,7 @@ from jaxcomplete.engine import (
 )
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
+    NOT_FINITE,
     Entries,
     Gamma,
     Space,
@@ -30,6 +31,7 @@ from jaxcomplete.inputs import (
     as_entries,
     check_dag,
     check_gamma,
+    explains_nan,
     graph_jit,
     needs_graph,
 )
@@ -39,6 +41,7 @@ from jaxcomplete.margins.weakest import weakest_family
 from jaxcomplete.numerics import finite_or
 
 
+@explains_nan(f"{NOT_FINITE}, and in a family that depends on a zero pivot")
 @needs_graph
 def family_margins(dag: DAG, gamma: Gamma) -> Array:
     """The least eigenvalue of each node's block with its parents.
@@ -60,6 +63,7 @@ def family_margins(dag: DAG, gamma: Gamma) -> Array:
     return _family_margins(dag, check_gamma(dag, gamma))
 
 
+@explains_nan(NOT_FINITE)
 @needs_graph
 def covariance_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
     """The least of the family margins, which is positive exactly where gamma is completable.
@@ -83,6 +87,7 @@ def covariance_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
     return margin_in_space(dag, gamma, "covariance", smooth)
 
 
+@explains_nan(NOT_FINITE)
 @needs_graph
 def precision_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
     """The least pivot of the precision completion, positive exactly where gamma is completable.

@@ -106,7 +106,7 @@ class Checkpoint:
         if content.pop("sha256", None) != _checksum(content):
             raise self._refusal("is damaged: its checksum does not match its content")
         try:
-            other = difference(content["run"], self._run)
+            other = difference(content["run"], self._run, content["draws"] > 0)
             counts = (np.int64(content[name]) for name in Tally._fields[:4])
             moments = [decode(content[name]) for name in ("mean", "spread")]
             tally = Tally._make([*counts, *moments])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomplete.compiler import by_platform, cache_key
+from jaxcomplete.compiler import Digest, by_platform, cache_key, digest, largest_array, trace
 from jaxcomplete.completion import Completion, complete_in_space
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
@@ -23,7 +23,6 @@ from jaxcomplete.inputs import (
     check_gamma,
     check_space,
 )
-from jaxcomplete.montecarlo import traces
 from jaxcomplete.montecarlo.tally import Tally, empty_tally
 from jaxcomplete.sampling import Words, as_jax_keys, uniform
 
@@ -58,7 +57,7 @@ class Experiment:
         #: The shapes of one matrix's statistic, as a pytree.
         self.shapes: Any = None
         #: A digest of the traced operations of `draw` and of `statistic`, where they are given.
-        self.digests: dict[str, str] = {}
+        self.digests: dict[str, Digest] = {}
         #: About how many values one draw needs at a time.
         self.values_each = len(dag.nodes) + len(dag.edges)
         like: Any = partial(jax.ShapeDtypeStruct, dtype=self.dtype)
@@ -145,17 +144,13 @@ class Experiment:
         return jax.tree.map(jnp.asarray, value)
 
     def _trace(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        # The lambda defeats JAX's cache of traces, since the function may read variables that have
-        # changed since the last run.
-        traced, shapes = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(
-            *arguments
-        )
-        self.digests[name] = traces.digest(traced)
-        self.values_each += traces.largest_array(traced.jaxpr)
+        traced, shapes = trace(function, *arguments)
+        self.digests[name] = digest(traced)
+        self.values_each += largest_array(traced.jaxpr)
         return shapes
 
     def _identity(self) -> tuple[Any, ...]:
-        functions = id(self.draw), id(self.statistic), *self.digests.values()
+        functions = id(self.draw), id(self.statistic), *(each.key for each in self.digests.values())
         return cache_key(), self.dag._unnamed, self.space, self.dtype, self.batch, *functions
 
     def __hash__(self) -> int:

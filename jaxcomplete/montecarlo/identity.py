@@ -17,11 +17,12 @@ from jax import Array
 
 from jaxcomplete import __version__
 from jaxcomplete.compiler import bounded_jit
-from jaxcomplete.inputs import Entries, as_entries, broadcast_entries
+from jaxcomplete.inputs import Entries, as_entries, broadcast_entries, warn
 from jaxcomplete.montecarlo.experiment import Experiment, flattened
 from jaxcomplete.sampling import Words, keys_from, uniform, words
 
 _PROBES = 32
+_UNREADABLE = "calls back into an object whose content cannot be read"
 
 
 def describe(experiment: Experiment, seed: Words, params: Any, keep: int) -> dict[str, Any]:
@@ -49,14 +50,16 @@ def describe(experiment: Experiment, seed: Words, params: Any, keep: int) -> dic
         values = np.asarray(_probe(experiment, name, last), float)
         values = np.where(np.isfinite(values), values, 0)
         summary = np.stack([values.mean(0), np.abs(values).mean(0)])
-        run[name] = {"trace": digest, "probe": encode(summary)}
+        if digest.text is None:
+            warn(f"{name} {_UNREADABLE}, so this run cannot be resumed from its checkpoint")
+        run[name] = {"trace": digest.text, "probe": encode(summary)}
     if run["statistic"]:
         leaves = jax.tree.leaves_with_path(experiment.shapes)
         run["statistic"]["leaves"] = [[path_of(path), list(leaf.shape)] for path, leaf in leaves]
     return run
 
 
-def difference(stored: dict[str, Any], run: dict[str, Any]) -> str | None:
+def difference(stored: dict[str, Any], run: dict[str, Any], has_draws: bool) -> str | None:
     """In words, the first way in which a stored run is not this one."""
     if stored["graph"] != run["graph"]:
         return "another graph (its nodes or edges differ, or their order)"
@@ -77,6 +80,8 @@ def difference(stored: dict[str, Any], run: dict[str, Any]) -> str | None:
             return f"another {name} (its structure or shapes differ)"
         if not _agree(decode(old["probe"]), decode(new["probe"]), run["dtype"]):
             return f"another {name} (its values differ)"
+        if old["trace"] is None and has_draws:
+            return f"a {name} that {_UNREADABLE}, and so cannot be shown to be this one"
         if stored["libraries"] == run["libraries"] and old["trace"] != new["trace"]:
             return f"another {name} (its operations or constants differ)"
     return None

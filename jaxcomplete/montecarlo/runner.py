@@ -134,14 +134,15 @@ def monte_carlo(
             platform = mesh.devices.flat[0].platform
             chunk_size = draws_at_once(experiment.values_each, experiment.dtype, platform)
         lanes = as_count(chunk_size, "chunk_size", rounds.LARGEST_CHUNK)
+        texts = {name: each.text for name, each in experiment.digests.items()}
         hosts.check_agreement(
             mesh,
             {
                 "key": tuple(map(int, seed)),
                 "dag": (len(dag.nodes), dag.edge_index.tolist()),
                 "n": n,
-                "draw": experiment.digests.get("draw"),
-                "statistic": experiment.digests.get("statistic"),
+                "draw": texts.get("draw"),
+                "statistic": texts.get("statistic"),
                 "space": space,
                 "checkpoint": checkpoint is None,
                 "dtype": experiment.dtype.name,

@@ -13,7 +13,7 @@ from jaxcomplete.numerics.arrays import (
     with_finite_derivatives,
 )
 from jaxcomplete.numerics.batches import map_members, map_stacks
-from jaxcomplete.numerics.devices import check_mesh, device_mesh, sharded
+from jaxcomplete.numerics.devices import check_mesh, device_mesh, float64_on_cpu, sharded
 from jaxcomplete.numerics.guarded_cholesky import (
     CLIPPED,
     COEFFICIENT,
@@ -39,6 +39,7 @@ __all__ = [
     "clipped",
     "device_mesh",
     "finite_or",
+    "float64_on_cpu",
     "linalg",
     "loading",
     "log_spread",

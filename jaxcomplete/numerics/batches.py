@@ -13,7 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import as_varying, batch_shape, by_platform, on_each_device, varying_axes
+from jaxcomplete.compiler import (
+    as_varying,
+    batch_shape,
+    by_platform,
+    check_batch_size,
+    on_each_device,
+    varying_axes,
+)
 from jaxcomplete.numerics import stacks
 
 #: An iteration lasts as long as its chunk's slowest member, so a CPU does best with small chunks.
@@ -61,6 +68,7 @@ def _map_chunks(
     function: Callable[..., Any], values_each: int, rank: int, recompute: bool, *inputs: Any
 ) -> Any:
     batch = jax.tree.leaves(inputs)[0].shape[:rank]
+    check_batch_size(batch)
     count, values_each = math.prod(batch), max(values_each, 1)
     flat = jax.tree.map(lambda array: array.reshape(count, *array.shape[rank:]), inputs)
     on_cpu = min(_CPU_VALUES // values_each, _CPU_MEMBERS)

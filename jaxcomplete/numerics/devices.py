@@ -1,6 +1,8 @@
 """Splits the batch axis over devices, by `shard_map`."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import lru_cache, partial, wraps
 from itertools import compress
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -12,7 +14,7 @@ from jax import Array
 from jax.interpreters import partial_eval as pe
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxcomplete.compiler import bounded_jit
+from jaxcomplete.compiler import bounded_jit, cache_key_for, trace
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -34,6 +36,12 @@ class _Call(NamedTuple):
     split: tuple[bool, ...]
     batch: int
     mesh: Any
+
+
+@dataclass(frozen=True)
+class _Keyed:
+    function: Callable[..., Any] = field(compare=False)
+    key: Hashable
 
 
 def sharded(
@@ -59,7 +67,6 @@ def sharded(
     if not callable(function):
         raise TypeError(f"expected a function to shard, got {type(function).__name__}")
     check_mesh(mesh)
-    hashable = function if isinstance(function, Hashable) else partial(function)
 
     @wraps(function, updated=())
     def wrapper(*args: Any, **kwargs: Any) -> Any:
@@ -76,9 +83,25 @@ def sharded(
         )
         split = tuple(length == batch for length in lengths)
         call = _Call(tree, constants, split, batch, _choose_mesh(mesh, arrays))
-        return _run(hashable, call, *map(partial(_distributed, call), arrays, split))
+        types = tuple(map(partial(_share_type, call), arrays, split))
+        apply = partial(_apply, function, call)
+        with cache_key_for((function,), (call, types), lambda: trace(apply, *types)[0]) as key:
+            return _run(
+                _Keyed(function, key), call, *map(partial(_distributed, call), arrays, split)
+            )
 
     return wrapper
+
+
+@contextmanager
+def float64_on_cpu() -> Iterator[None]:
+    """For work on one matrix. An accelerator gains nothing there, and a TPU has no true float64."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        device = None
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
 
 
 def check_mesh(mesh: object) -> None:
@@ -158,11 +181,25 @@ def _distributed(call: _Call, array: Any, split: bool) -> Any:
     return jax.device_put(array, NamedSharding(call.mesh, spec))
 
 
+def _share_type(call: _Call, array: Any, split: bool) -> jax.ShapeDtypeStruct:
+    like = jax.typeof(array)
+    shape = (-(-call.batch // call.mesh.size), *like.shape[1:]) if split else like.shape
+    return jax.ShapeDtypeStruct(shape, like.dtype, weak_type=like.weak_type)
+
+
+def _apply(function: Callable[..., Any], call: _Call, *shares: Array) -> Any:
+    supply = iter(shares)
+    leaves = [next(supply) if each is None else each.value for each in call.constants]
+    args, kwargs = jax.tree.unflatten(call.tree, leaves)
+    return function(*args, **kwargs)
+
+
 @bounded_jit("call")
-def _run(function: Callable[..., Any], call: _Call, *arrays: Array) -> Any:
+def _run(keyed: _Keyed, call: _Call, *arrays: Array) -> Any:
     mesh, spare = call.mesh, -call.batch % call.mesh.size
     divided, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     layout: list[Any] = []
+    apply = partial(_apply, keyed.function, call)
 
     def place(array: Array, spec: PartitionSpec) -> Array:
         if not mesh.explicit_axes:
@@ -175,12 +212,6 @@ def _run(function: Callable[..., Any], call: _Call, *arrays: Array) -> Any:
             array = place(array, whole)
             array = jnp.concatenate([array, jnp.repeat(array[-1:], spare, 0)])
         return place(array, divided)
-
-    def apply(*shares: Array) -> Any:
-        supply = iter(shares)
-        leaves = [next(supply) if each is None else each.value for each in call.constants]
-        args, kwargs = jax.tree.unflatten(call.tree, leaves)
-        return function(*args, **kwargs)
 
     def on_device(*shares: Array) -> tuple[list[Array], list[Array]]:
         result = apply(*shares)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Hashable
+from functools import reduce
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,7 +19,17 @@ from numpyro.distributions.util import validate_sample
 
 from jaxcomplete.completion import complete_covariance
 from jaxcomplete.graphs import DAG, list_names
-from jaxcomplete.inputs import Entries, as_dtype, as_eta, as_floats, check_dag, is_traced, warn
+from jaxcomplete.inputs import (
+    Entries,
+    as_dtype,
+    as_eta,
+    as_floats,
+    check_batches,
+    check_dag,
+    explains_nan,
+    is_traced,
+    warn,
+)
 from jaxcomplete.sampling import (
     Given,
     balls_for_draws,
@@ -53,15 +66,21 @@ class _OverDAG:
         ):
             return False
         pairs = list(zip(self.given.values(), other.given.values(), strict=True))
-        if static or all(a is b for a, b in pairs):
-            return all(a is b for a, b in pairs)
-        return jnp.array([jnp.array_equal(a, b) for a, b in pairs]).all()
+        same = [_are_equal(a, b, static) for a, b in pairs]
+        return all(same) if static else reduce(operator.and_, same, True)
 
     def __eq__(self, other: object) -> bool:
-        return bool(self.eq(other))
+        return bool(self.eq(other, static=True))
 
     def __hash__(self) -> int:
         return hash(self.tree_flatten()[1])
+
+
+def _are_equal(a: Any, b: Any, static: bool) -> Any:
+    """As in NumPyro, a static comparison never reads a JAX array, which may be traced."""
+    if a is b or not (isinstance(a, Array) or isinstance(b, Array)):
+        return a is b or bool(np.array_equiv(a, b))
+    return False if static else jnp.array_equiv(a, b)
 
 
 class _Completable(_OverDAG, constraints.Constraint):
@@ -123,8 +142,9 @@ class DAGCorrelation(Distribution):
 
     Args:
         dag: the `DAG`, in covariance space.
-        eta: one positive number; at 1 the law is uniform, and more favours weak correlations.
-        given: correlations to hold, as a mapping from an edge to its value.
+        eta: positive; at 1 the law is uniform, and more favours weak correlations.
+        given: correlations to hold, as a mapping from an edge to its value. The shapes of these
+            values and of `eta` broadcast to the batch shape.
         validate_args: as for any NumPyro distribution.
 
     Attributes:
@@ -148,17 +168,41 @@ class DAGCorrelation(Distribution):
         validate_args: bool | None = None,
     ) -> None:
         check_dag(dag)
-        held, self._values = check_given(dag, given, "covariance")
-        self.dag, self.eta, self._held = dag, as_eta(eta, as_dtype(None)), held
-        known = stacked(self._values, as_dtype(None), scalars=True)
+        held, values = check_given(dag, given, "covariance")
+        etas = eta if is_traced(eta) else np.asarray(eta)
+        for each in () if is_traced(eta) else np.unique(etas):
+            as_eta(each, as_dtype(None))
+        shapes = {
+            "eta": np.shape(etas),
+            **{f"given {n}": np.shape(x) for n, x in enumerate(values)},
+        }
+        check_batches(**shapes)
+        batch = jnp.broadcast_shapes(*shapes.values())
+        # With the whole batch shape in every leaf, the axes that a scan adds in front line up.
+        xp: Any = jnp if is_traced([etas, values]) else np
+        self.eta = xp.broadcast_to(xp.asarray(etas, as_dtype(None)), batch)[()]
+        self.dag, self._held = dag, held
+        self._values = [xp.broadcast_to(value, batch) if batch else value for value in values]
+        known = stacked(values, as_dtype(None))
         balls = balls_for_draws(self._ordered, "covariance", held)
-        check_room(dag, balls, known)
-        if not is_traced(known) and (holes := nodes_without_room(dag, balls, known)):
+        members = (
+            [] if is_traced(known) or not held else np.unique(known.reshape(-1, len(held)), axis=0)
+        )
+        for member in members:
+            check_room(dag, balls, member)
+        if holes := dict.fromkeys(
+            node for each in members for node in nodes_without_room(dag, balls, each)
+        ):
             warn(
                 f"some coordinates leave no room for the given edges into {list_names(holes)}, so "
                 "NUTS may diverge; if the model allows it, put those nodes before their parents"
             )
-        super().__init__((), (len(dag.edges) - len(held),), validate_args=validate_args)
+        super().__init__(batch, (len(dag.edges) - len(held),), validate_args=validate_args)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """That of the parameters, to which `vmap` and `scan` may have added axes."""
+        return jnp.broadcast_shapes(*map(jnp.shape, [self.eta, *self._values]))
 
     @property
     def _ordered(self) -> DAG:
@@ -184,12 +228,22 @@ class DAGCorrelation(Distribution):
         """
         return with_given_edges(self.dag, as_floats(value)[0], self._given)
 
+    @explains_nan("exact draws need too many proposals, or a higher eta; see `jaxcomplete.sample`")
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        eta, given = lax.stop_gradient((self.eta, self._values))
-        held = dict(zip(self._given, given, strict=True))
-        edges = sample(key, self._ordered, max(math.prod(sample_shape), 1), eta, given=held).edges
-        free = edges[: math.prod(sample_shape), _free_positions(self.dag, held)]
-        return free.reshape(*sample_shape, *self.event_shape)
+        count, batch = math.prod(sample_shape), self.batch_shape
+
+        def edges_of(key: Array, eta: Any, *values: Any) -> Array:
+            held = dict(zip(self._given, values, strict=True))
+            return sample(key, self._ordered, max(count, 1), eta, given=held).edges[:count]
+
+        parameters = lax.stop_gradient([self.eta, *self._values])
+        if batch:
+            flat = (jnp.broadcast_to(each, batch).ravel() for each in parameters)
+            edges = jax.vmap(edges_of, out_axes=1)(jax.random.split(key, math.prod(batch)), *flat)
+        else:
+            edges = edges_of(key, *parameters)
+        free = edges[..., _free_positions(self.dag, self._given)]
+        return free.reshape(*sample_shape, *batch, *self.event_shape)
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:

@@ -8,7 +8,6 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import jax
 import networkx as nx
 import numpy as np
 
@@ -33,6 +32,7 @@ from jaxcomplete.inputs import (
     warn,
 )
 from jaxcomplete.io import symmetric_or_refused
+from jaxcomplete.numerics import float64_on_cpu
 from jaxcomplete.plain.outcome import NotCompletable, Outcome, member
 from jaxcomplete.plain.problem import (
     Problem,
@@ -84,7 +84,7 @@ def complete(
            [0.6, 1. , 0.5],
            [0.3, 0.5, 1. ]])
     """
-    with jax.enable_x64(True):
+    with float64_on_cpu():
         outcome = Outcome(_problem(gamma, dag, space), space)
         if semidefinite:
             outcome.accept_singular()
@@ -140,7 +140,7 @@ def repair(
         raise ValueError(f"floor must be at least 0 and below 1, got {floor!r}")
     if digits is not None and (isinstance(digits, bool) or digits not in range(MOST_DIGITS + 1)):
         raise ValueError(f"digits must be a whole number from 0 to {MOST_DIGITS}, got {digits!r}")
-    with jax.enable_x64(True):
+    with float64_on_cpu():
         problem = _problem(gamma, dag, space)
         mask = None if fixed is None else _setting(fixed, "fixed", problem.graph)
         costs = None if weights is None else _setting(weights, "weights", problem.graph)
@@ -248,7 +248,7 @@ def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any, in_order: bool
 
 def _like(gamma: Any, matrix: np.ndarray) -> np.ndarray | DataFrame:
     """A DataFrame keeps its labels, and the order of its columns."""
-    if hasattr(gamma, "with_columns") and (names := split_labels(gamma)[0]):  # polars
+    if hasattr(type(gamma), "with_columns") and (names := split_labels(gamma)[0]):  # polars
         return gamma.with_columns(**dict(zip(map(str, names), matrix.T, strict=True)))
     if not hasattr(gamma, "iloc"):
         return matrix

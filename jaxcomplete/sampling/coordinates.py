@@ -26,6 +26,7 @@ from jaxcomplete.inputs import (
     check_dag,
     check_gamma,
     check_space,
+    explains_nan,
     per_edge,
     warn,
 )
@@ -36,6 +37,7 @@ from jaxcomplete.sampling.dense_balls import dense_forward, dense_loadings
 from jaxcomplete.sampling.given import Given, check_given, stacked, with_given
 
 
+@explains_nan("a coordinate or a given value is NaN")
 def constrain(
     dag: DAG, free: Numbers, space: Space = "covariance", *, given: Given | None = None
 ) -> tuple[Entries, Array]:

@@ -1,5 +1,6 @@
 """The density of `sample`'s law, and the scale of its coordinates."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,10 +22,15 @@ def log_density(dag: DAG, edges: Array, eta: Any, given: Given | None) -> Array:
     balls, known = balls_for_draws(dag, "covariance", held), stacked(values, edges.dtype)
     completion = complete_covariance(dag, with_given_edges(dag, edges, given))
     eta = jnp.asarray(eta, edges.dtype)
-    found = (eta - 1) * jnp.where(completion.feasible, completion.logdet, 0)
     if not balls.weighted:
-        found -= log_envelope(balls, known, eta)
-    return jnp.where(completion.feasible, found, -jnp.inf)
+        batch = jnp.broadcast_shapes(eta.shape, known.shape[:-1])
+        each = jnp.broadcast_to(known, (*batch, len(held))), jnp.broadcast_to(eta, batch)
+        constant = jnp.vectorize(partial(log_envelope, balls), signature="(g),()->()")(*each)
+    eta, feasible, logdet = jnp.broadcast_arrays(eta, completion.feasible, completion.logdet)
+    found = (eta - 1) * jnp.where(feasible, logdet, 0)
+    if not balls.weighted:
+        found -= jnp.broadcast_to(constant, found.shape)
+    return jnp.where(feasible, found, -jnp.inf)
 
 
 def with_given_edges(dag: DAG, edges: Array, given: Given | None) -> Entries:

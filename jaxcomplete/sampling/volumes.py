@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxcomplete.compiler import bounded_jit, by_platform
 from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Space, as_count, as_dtype, check_dag, check_space, warn
+from jaxcomplete.inputs import Space, as_count, as_dtype, check_dag, check_space, exportable, warn
 from jaxcomplete.sampling.balls import Balls, balls_for_draws
 from jaxcomplete.sampling.given import Given, check_given, stacked
 from jaxcomplete.sampling.proposals import (
@@ -28,6 +28,7 @@ from jaxcomplete.sampling.stream import PLATFORMS, Words, advanced, keys_from, s
 _LEAST_ESS = 100
 
 
+@exportable
 class Volume(NamedTuple):
     """The volume of the feasible correlations. The whole cube has log volume E log 2.
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxcomplete as jc
+from jaxcomplete.cli import scenarios
 from jaxcomplete.cli.arguments import parse
-from jaxcomplete.plain import scenarios
 from tests.support import assert_close
 
 TWINS = ",a,b,c\na,1\nb,1,1\nc,,0.5,1\n"

@@ -1,3 +1,4 @@
+import ctypes
 import json
 import os
 import re
@@ -5,12 +6,14 @@ import shlex
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 import jaxcomplete as jc
 from jaxcomplete.cli import complete
 from jaxcomplete.cli.arguments import parse
+from jaxcomplete.cli.terminal import Screen
 from tests.support import ROOT
 
 COMMANDS = ["complete", "repair", "bounds", "sample", "simulate", "graph"]
@@ -118,3 +121,14 @@ def test_closed_pipe_ends_quietly():
     with open(writer, "wb") as pipe:
         done = python("-m", "jaxcomplete", "graph", "-", input=b"a,b", stdout=pipe)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.parametrize("obeys", [0, 1])
+def test_a_windows_console_gets_colours_only_if_it_takes_them(obeys, monkeypatch):
+    console = SimpleNamespace(GetConsoleMode=lambda *_: 1, SetConsoleMode=lambda *_: obeys)
+    monkeypatch.setattr(ctypes, "windll", SimpleNamespace(kernel32=console), raising=False)
+    monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(get_osfhandle=int))
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.delenv("NO_COLOR", raising=False)
+    monkeypatch.setenv("TERM", "")
+    assert Screen.of(SimpleNamespace(isatty=lambda: True, fileno=lambda: 1)).colour == bool(obeys)

@@ -1,5 +1,7 @@
 """`retract` and `violation` against a literal version, and where rounding is hardest on them."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from experiments.networks import SIZES, band
 from tests import reference
 from tests.completion.test_derivatives import check_two_derivatives
 from tests.support import (
+    CASES,
     assert_close,
     both_dtypes,
     both_spaces,
@@ -147,3 +150,15 @@ def test_a_bad_member_is_nan_alone():
 def test_a_bad_slack_raises(function, slack):
     with pytest.raises(ValueError, match="slack must"):
         function(KNOT, np.eye(8), slack)
+
+
+@pytest.mark.slow
+def test_float32_stays_near_the_exact_retraction():
+    case = json.loads((CASES / "near_the_boundary.json").read_text())
+    dag = jc.DAG(case["edges"], case["nodes"])
+    free = np.random.default_rng(0).normal(0, 1.5, (10_000, len(dag.edges))).astype(np.float32)
+    edges = jc.constrain(dag, free)[0].edges.at[0].set(np.float32(case["correlations"]))
+    found = jc.retract(dag, unit(dag, edges), 1e-4)
+    moves = np.abs(found.edges - edges).max(1)
+    assert moves[0] < 1e-4 and (moves > 0.1).mean() < 1e-3
+    assert jc.complete_covariance(dag, found).pivots.min() >= 5e-5

@@ -1,3 +1,4 @@
+import warnings
 from itertools import combinations
 
 import networkx as nx
@@ -60,3 +61,36 @@ def test_names_of_mixed_types_need_no_order_of_their_own():
     assert dag.parents(None) == ("a", 3)
     assert dag.skeleton() == jc.Graph(dag.edges, dag.nodes)
     assert dag.perfect_closure().edges[3:] == ((3, "a"),)
+
+
+def test_adjacency_matrices_point_from_row_to_column():
+    collider = np.array([[0, 0, 1], [0, 0, 1], [0, 0, 0]])
+    for given in (collider, collider > 0, -0.5 * collider, collider.tolist()):
+        assert jc.DAG.from_adjacency(given) == jc.DAG([(0, 2), (1, 2)])
+    named = jc.DAG.from_adjacency(jc.LabelledMatrix(tuple("abc"), collider), "cba")
+    assert named == jc.DAG([("b", "c"), ("a", "c")], "cba")
+    assert named.adjacency().tolist() == collider[::-1, ::-1].astype(bool).tolist()
+
+
+@pytest.mark.parametrize(
+    ("adjacency", "nodes", "message"),
+    [
+        ([[0, 1], [1, 0]], None, "cycle 0 -> 1 -> 0"),
+        ([[1, 0], [0, 0]], "ab", "'a' -> 'a' is a self-loop"),
+        ([[0, np.nan], [0, 0]], None, r"NaN at \(0, 1\)"),
+        (np.zeros((3, 2, 2)), None, "one adjacency matrix"),
+        (np.zeros((2, 2)), "abc", r"shape \(3, 3\)"),
+    ],
+)
+def test_a_bad_adjacency_matrix_is_refused(adjacency, nodes, message):
+    with pytest.raises(ValueError, match=message):
+        jc.DAG.from_adjacency(adjacency, nodes)
+
+
+@pytest.mark.parametrize("kind", [jc.DAG, jc.Graph])
+def test_from_matrix_points_an_adjacency_matrix_elsewhere(kind):
+    for given in (np.eye(3, k=1), np.ones((3, 3), bool)):
+        with pytest.warns(UserWarning, match="from_adjacency"):
+            assert len(kind.from_matrix(given).edges) == 3
+    with warnings.catch_warnings(action="error"):
+        kind.from_matrix(np.diag([1.0, 0, 2]))

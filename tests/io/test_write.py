@@ -1,5 +1,8 @@
 import csv
+import itertools
 import os
+import time
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
@@ -7,6 +10,7 @@ import openpyxl
 import pytest
 
 import jaxcomplete as jc
+from jaxcomplete.atomic import atomic_write
 from jaxcomplete.io.write import FILLED, Sheet, matrix_sheet, write_file
 
 NAMES = ["=1+1", "+x", "-1", "@SUM(A1)", "'=a", "'b", 'say "hi"', "a,b", "c;=1", "x|y", "#note"]
@@ -82,3 +86,32 @@ def test_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(ValueError, match="zip"):
         write(path, ["a", "b", "c"], np.eye(2))
     assert (path.read_text(), os.listdir(tmp_path)) == (",a\na,1.0\n", ["m.csv"])
+
+
+@pytest.mark.parametrize("letter", ["a", "é", "𝛴"])
+def test_a_long_private_file_has_a_private_draft(letter, tmp_path):
+    path = tmp_path / (letter * (250 // len(letter.encode())))
+    path.touch(0o600)
+    with atomic_write(path) as file:
+        file.write(b"new")
+        assert [each.stat().st_mode & 0o777 for each in tmp_path.iterdir()] == [0o600] * 2
+    assert path.read_bytes() == b"new" and path.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("refusals", [2, 100])
+def test_a_refused_replacement_is_tried_again(refusals, tmp_path, monkeypatch):
+    path, replace, tries = tmp_path / "held", os.replace, itertools.count()
+    path.write_bytes(b"old")
+
+    def held_by_a_scanner(*paths):
+        if next(tries) < refusals:
+            raise PermissionError(13, "Access is denied")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", held_by_a_scanner)
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    with suppress(PermissionError), atomic_write(path) as file:
+        file.write(b"new")
+    assert [each.read_bytes() for each in tmp_path.iterdir()] == [
+        b"new" if refusals < 9 else b"old"
+    ]

@@ -11,7 +11,7 @@ from experiments.paper import barrett
 from jaxcomplete.patterns.maxdet.newton_system import system_of
 from tests.patterns import cases
 from tests.patterns.cases import CYCLE, MIXED
-from tests.support import assert_close, data_file, rescaled, unit
+from tests.support import assert_close, compilations, data_file, rescaled, unit
 
 GRID = cases.numbered(nx.grid_2d_graph(4, 5))
 NEARLY_FULL = cases.numbered(nx.complement(nx.circulant_graph(18, [1, 2])))
@@ -206,10 +206,12 @@ def test_lowering_for_accelerators():
     assert "callback" not in text
 
 
-def test_new_values_and_equal_graphs_do_not_trace_again(monkeypatch):
+def test_new_values_and_equal_graphs_do_not_trace_again():
     on_cycle([0.5] * 4)
-    monkeypatch.delattr("jaxcomplete.patterns.maxdet_iteration.map_lanes")
-    assert jc.complete_maxdet(jc.Graph(CYCLE.edges), unit(CYCLE, [0.1] * 4), max_steps=50).feasible
+    gamma = unit(CYCLE, [0.1] * 4)
+    with compilations() as compiled:
+        result = jc.complete_maxdet(jc.Graph(CYCLE.edges), gamma, max_steps=50)
+    assert result.feasible and compiled == []
 
 
 def test_a_pattern_that_is_too_large_is_refused():

@@ -62,7 +62,7 @@ def test_a_dag_in_any_form_is_matched_by_name(form):
 def test_a_matrix_without_names_says_how_its_rows_were_taken():
     assert jc.complete(CHAIN, [(2, 1), (0, 1)])[0, 2] == 0
     assert jc.complete(CHAIN, jc.DAG([("c", "b"), ("a", "b")], "abc"))[0, 2] == 0
-    with pytest.warns(UserWarning, match="rows are taken as 1, 2, 3"):
+    with pytest.warns(UserWarning, match="rows are numbered from 1"):
         assert jc.complete(CHAIN, [(3, 2), (1, 2)])[0, 2] == 0
     with pytest.warns(UserWarning, match="1 known entry off the DAG was ignored"):
         assert jc.complete(CHAIN, [(0, 1)])[1, 2] == 0

@@ -162,7 +162,9 @@ def test_results_and_seeded_draws_are_unchanged(group):
     tolerance, name, found = probes.RESULTS[group], group.__name__, group()
     for release in RELEASES:
         with np.load(release / "results.npz") as results:
-            if f"{name} 0" in results or release == RELEASES[-1]:
+            # Seeded draws that are weighted or rejected have been fixed only since 0.2.0.
+            applies = f"{name} 0" in results and group is not probes.draws_with_weights
+            if applies or release == RELEASES[-1]:
                 for n, now in enumerate(found):
                     then, place = results[f"{name} {n}"], f"result {n} of {release.name}"
                     np.testing.assert_allclose(now, then, tolerance, tolerance, err_msg=place)

@@ -15,6 +15,8 @@ from jaxcomplete.numerics import linalg, matmul
 class Cliques:
     """The cliques' blocks, laid end to end in one vector."""
 
+    _defined_by = ("plan",)
+
     def __init__(self, plan: Plan) -> None:
         tables = [block_table(plan, nodes) for nodes in plan.size_classes(outer_families(plan))]
         self.plan = plan

@@ -77,7 +77,7 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
         for n in (*layout.ends, layout.value)
     )
     form = f"a long table with names in {a} and {b}, and values in {value}"
-    return Cells(names, values, place, form)
+    return Cells(names, values, place, form, is_long=True)
 
 
 def _check_width(table: Table, layout: LongLayout, row: Row) -> None:

@@ -49,6 +49,22 @@ class LongLayout(NamedTuple):
     crowded: bool = True
 
 
+class Purpose(NamedTuple):
+    """What a file is read for, if it is not the matrix itself."""
+
+    name: str
+    #: The titles that mark its values in a long table, the usual one first, as a pattern.
+    titles: str
+    #: The option that names another column, if there is one, and the column that it named.
+    flag: str = ""
+    column: str | None = None
+
+    @property
+    def advice(self) -> str:
+        title = f"title the column of {self.name} {self.titles.partition('|')[0]!r}"
+        return title + (f", or name it with {self.flag}" if self.flag else "")
+
+
 def chosen_layout(table: Table, columns: Sequence[str]) -> LongLayout:
     """The layout with these three columns, by title or else by number from 1."""
     if all(column.isdigit() and int(column) for column in columns):
@@ -70,7 +86,7 @@ def chosen_layout(table: Table, columns: Sequence[str]) -> LongLayout:
     raise ValueError(f"no row has each of the titles {list_names(columns)} once; {found}")
 
 
-def long_layout(table: Table) -> LongLayout | None:
+def long_layout(table: Table, purpose: Purpose | None = None) -> LongLayout | None:
     """The layout, where two columns hold names and another holds numbers."""
     rows = [row for row in table.head if not row.is_comment]
     if not (body := _entries(rows, table.spaced)):
@@ -83,6 +99,8 @@ def long_layout(table: Table) -> LongLayout | None:
     title = defaultdict(str, enumerate(map(loose, titles[:_WIDEST_TITLED])))
     kinds = (re.compile(rf"({words})( ?[(\[].*)?") for words in _VALUE_TITLES)
     tiers = [[n for n in span if words.fullmatch(title[n])] for words in kinds]
+    own = _columns_for(purpose, title, span) if purpose else []
+    tiers[0], advice = own or tiers[0], purpose.advice if purpose else _ADVICE
     titled = next(filter(None, tiers), [])
     if len(span) > (_WIDEST_TITLED if titled else _WIDEST):
         return None
@@ -106,9 +124,15 @@ def long_layout(table: Table) -> LongLayout | None:
         raise ValueError("several columns could hold the names; give columns (--columns A,B,VALUE)")
     if len(values) > 1:
         places = " and ".join(table.place(body[0].line, n) for n in values[:2])
-        raise ValueError(f"{places} could each hold the values; {_ADVICE}")
+        raise ValueError(f"{places} could each hold the values; {advice}")
+    if purpose and purpose.column and layout.value not in own:
+        raise ValueError(
+            f"no column {purpose.column!r} holds numbers; there are {list_names(titles)}"
+        )
+    if purpose and layout.value not in tiers[0] and (layout.crowded or layout.value in tiers[1]):
+        raise ValueError(f"no column is known to hold the {purpose.name}; {advice}")
     if layout.value not in titled and re.fullmatch(_NO_VALUES, title[layout.value]):
-        doubt = f"the only numbers stand under {titles[layout.value]!r}; {_ADVICE}"
+        doubt = f"the only numbers stand under {titles[layout.value]!r}; {advice}"
         # Only warn if the numbers could be a matrix after all: with diagonal entries, P may stand
         # for precision, and whole numbers may be weights.
         has_diagonal = any(row.at(ends[0]) == row.at(ends[1]) for row in body)
@@ -116,8 +140,16 @@ def long_layout(table: Table) -> LongLayout | None:
             raise ValueError(doubt)
         warn(doubt)
     if (layout.crowded and not tiers[0]) or (titled and layout.value not in titled):
-        warn(f"took the values from {title[layout.value]!r}; to take others, {_ADVICE}")
+        warn(f"took the values from {title[layout.value]!r}; to take others, {advice}")
     return layout
+
+
+def _columns_for(purpose: Purpose, title: dict[int, str], span: range) -> list[int]:
+    """The column that was named, by title or else by number from 1, or those that are titled."""
+    if purpose.column is None:
+        return [n for n in span if re.fullmatch(purpose.titles, title[n])]
+    named = [n for n in span if title[n] == loose(purpose.column)]
+    return named or [n for n in span if str(n + 1) == purpose.column]
 
 
 def _entries(rows: list[Row], spaced: bool) -> list[Row]:

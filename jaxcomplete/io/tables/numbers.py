@@ -25,6 +25,7 @@ _NUMBER = re.compile(
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,'’ ])[0-9]{3}(?:\1[0-9]{3})*+")
 _REMEMBERED, _LONGEST = 4096, 400
 NO_NUMBER = "is not a number; write an unknown entry as a blank, NA or ?, and a zero as 0"
+AN_INTERVAL = "holds an interval; give one number, or leave the entry blank"
 
 
 class Kind(Enum):
@@ -86,6 +87,11 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_unknown(cell)
 
 
+def is_interval(cell: str) -> bool:
+    ends = re.fullmatch(r"[(\[] *([^,;]+?) *[,;] *([^,;]+?) *[)\]]", cell[:_LONGEST])
+    return bool(ends and not is_number(cell) and all(map(is_number, ends.groups())))
+
+
 def starts_as_number(cell: str) -> bool:
     """Whether a cell starts with a number, even if more follows, as in `.5 (.1)`."""
     return bool(re.match(r"[-−–(]?[.,]?\d", cell))
@@ -145,6 +151,8 @@ class Numbers(dict[str, float]):
             raise ValueError(f"{quote(cell)} is a formula with no saved value; {advice}")
         if re.fullmatch("(?i)[-+]?inf(inity)?", cell) or math.inf in map(abs, readings.values()):
             raise ValueError(f"{quote(cell)} is not a finite number")
+        if not readings and is_interval(cell):
+            raise ValueError(f"{quote(cell)} {AN_INTERVAL}")
         if not readings:
             raise ValueError(f"{quote(cell)} {NO_NUMBER}{self._hint}")
         if len(set(readings.values())) > 1:

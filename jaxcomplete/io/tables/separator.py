@@ -10,6 +10,8 @@ from jaxcomplete.io.tables.numbers import is_value
 #: In order of preference. A space is the last resort, as spaces also stand in names and pad cells.
 _SEPARATORS = "\t;,|"
 _QUOTED = re.compile(r'"[^"]*"|\{[^{}]*\}')
+#: The commas in a name such as OMEGA(1,1) part no cells.
+_INDICES = re.compile(r"(?<=[A-Za-z])\(\d+(,\d+)+\)")
 _SAMPLED_CHARACTERS = 4096
 
 
@@ -18,7 +20,7 @@ def find_separator(sample: list[str], names: Collection[str]) -> str:
     lines = [line for line in sample if not line.startswith("#")] or sample
     lines = [line[:_SAMPLED_CHARACTERS].rstrip("\n") for line in lines]
     alone = any(re.search("[\t;|]", line) for line in lines)
-    lines = [_with_decimal_points(line, alone) for line in lines]
+    lines = [_with_decimal_points(_INDICES.sub("", line), alone) for line in lines]
     bare = [_QUOTED.sub("x", line).strip(" ") for line in lines]
     spaced = [line for line in bare if " " in line and line not in names]
     rows = {separator: [_cells(line, separator) for line in lines] for separator in _SEPARATORS}

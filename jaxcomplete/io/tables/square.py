@@ -34,6 +34,7 @@ class Cells(NamedTuple):
     place: Callable[[int, int], str]
     #: The layout, in words.
     form: str
+    is_long: bool = False
 
 
 class _Values(NamedTuple):

@@ -19,6 +19,9 @@ from jaxcomplete.io.tables.table import Row, Table, is_note
 _SHEET_ROWS = 2**20
 _FORMULA, _ENTITY = rb"<(?:\w+:)?f[ >/]", b"<!ENTITY"
 _STRICT = b'="http://purl.oclc.org/ooxml/spreadsheetml'
+#: XlsxWriter saves 0 for every formula, and asks the spreadsheet to calculate as it loads.
+_UNCALCULATED = rb"fullCalcOnLoad=[\"'](?:1|true)"
+_SIGNS = (_FORMULA, _ENTITY, _STRICT, _UNCALCULATED)
 
 
 def _is_workbook(source: Source) -> bool:
@@ -38,14 +41,17 @@ def sheet_table(source: Source, sheet: str | None, rank: Callable[[Table], int])
             raise ValueError(f"sheet {sheet!r} was asked for, but the file is not a workbook")
         return None
     openpyxl = require("openpyxl", "files", "reading a workbook")
-    has_formulas = _inspect(source)
+    signs = _inspect(source)
     load = partial(openpyxl.load_workbook, source.file, read_only=True, keep_links=False)
     with damaged("workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
         values = load(data_only=True)
-        formulas = load() if has_formulas else None
+        formulas = load() if _FORMULA in signs else None
     tables = {
-        page.title: Table(partial(_rows, page, formulas and formulas[page.title]), sheet=page.title)
+        page.title: Table(
+            partial(_rows, page, formulas and formulas[page.title], _UNCALCULATED in signs),
+            sheet=page.title,
+        )
         for page in values.worksheets
         if (page.sheet_state == "visible" if sheet is None else page.title == sheet)
     }
@@ -61,8 +67,8 @@ def sheet_table(source: Source, sheet: str | None, rank: Callable[[Table], int])
     return tables[first]
 
 
-def _inspect(source: Source) -> bool:
-    """Refuse a workbook that unpacks past the limits, and say whether it has formulas."""
+def _inspect(source: Source) -> set[bytes]:
+    """Refuse a workbook that unpacks past the limits, and say which signs its parts hold."""
     with damaged("workbook"):
         archive = zipfile.ZipFile(source.file)
     parts = [part for part in archive.infolist() if "/media/" not in part.filename]
@@ -80,18 +86,18 @@ def _inspect(source: Source) -> bool:
             with archive.open(part) as file:
                 tail = b""
                 while chunk := file.read(limits.MIB):
-                    found |= {s for s in (_FORMULA, _ENTITY, _STRICT) if re.search(s, tail + chunk)}
+                    found |= {s for s in _SIGNS if re.search(s, tail + chunk)}
                     tail = chunk[-64:]
     if _STRICT in found:
         raise ValueError("the file is a Strict Open XML workbook; save it as plain xlsx or as CSV")
     if _ENTITY in found:
         raise ValueError("the workbook declares XML entities, which no spreadsheet writes")
-    return _FORMULA in found
+    return found
 
 
-def _rows(values: Any, formulas: Any) -> Iterator[Row]:
+def _rows(values: Any, formulas: Any, uncalculated: bool) -> Iterator[Row]:
     count = 0
-    with closing(_cells(values, formulas)) as rows:
+    with closing(_cells(values, formulas, uncalculated)) as rows:
         for row in rows:
             count += len(row.cells)
             limits.check(row.line, _SHEET_ROWS, "rows in the sheet")
@@ -101,7 +107,7 @@ def _rows(values: Any, formulas: Any) -> Iterator[Row]:
                 yield row
 
 
-def _cells(values: Any, formulas: Any) -> Generator[Row, None, None]:
+def _cells(values: Any, formulas: Any, uncalculated: bool) -> Generator[Row, None, None]:
     with damaged("workbook"):
         # Some programs record the extent of a sheet wrongly.
         for page in filter(None, (values, formulas)):
@@ -112,8 +118,10 @@ def _cells(values: Any, formulas: Any) -> Generator[Row, None, None]:
                 continue
             cells = ["" if cell.value is None else _text(cell) for cell in row]
             for n, formula in enumerate(sources):
-                # A formula that was never calculated must not pass for an unknown entry.
-                if formula is not None and row[n].value is None and row[n].data_type == "n":
+                # A formula that was never calculated must not pass for an unknown entry, or for 0.
+                saved = row[n].value
+                is_unsaved = saved is None or (uncalculated and saved == 0 and formula != 0)
+                if formula is not None and is_unsaved and row[n].data_type == "n":
                     cells[n] = formula if isinstance(formula, str) else "=..."
             yield Row(line, cells)
 

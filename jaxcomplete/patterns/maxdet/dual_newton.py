@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.graphs import Graph
-from jaxcomplete.inputs import Status
+from jaxcomplete.inputs import Status, exportable
 from jaxcomplete.numerics import stacks
 from jaxcomplete.patterns.maxdet.newton_system import damping, split_by_pattern, system_of
 
 
+@exportable
 class PrimalDual(NamedTuple):
     """A completion and its inverse, each `(p, p, lanes)`, or estimates of them."""
 

@@ -29,6 +29,9 @@ from jaxcomplete.inputs import (
     as_floats,
     as_key,
     by_structure,
+    explains_nan,
+    exportable,
+    failures_of,
     graph_jit,
     html_table,
     member_index,
@@ -46,6 +49,7 @@ from jaxcomplete.patterns.maxdet.newton_system import suits_newton
 from jaxcomplete.patterns.pattern_inputs import perfect_dag
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class MaxDetCompletion:
@@ -95,14 +99,17 @@ class MaxDetCompletion:
         """
         return _build(self.graph, _certificate, self)
 
+    @explains_nan(failures_of)
     def matrix(self) -> Array:
         """`(..., p, p)`: the known entries bit for bit; the others are NaN where not feasible."""
         return _build(self.graph, _matrix, self)
 
+    @explains_nan(failures_of)
     def inverse(self) -> Array:
         """`(..., p, p)`: exactly zero at the unknown entries; NaN where not feasible."""
         return _build(self.graph, _inverse, self)
 
+    @explains_nan(failures_of)
     def log_prob(self, x: Numbers | Frame) -> Array:
         """`(...)`: the log density of the Gaussian with mean zero; NaN where not feasible.
 
@@ -114,6 +121,7 @@ class MaxDetCompletion:
             return self._solution.log_prob(x)
         return _log_prob(self.graph, self, observations(self.graph, x, self.feasible))
 
+    @explains_nan(failures_of)
     def draw(self, key: Array, n: int) -> Array:
         """`(n, ..., p)`: draws from the Gaussian with mean zero; NaN where not feasible.
 
@@ -125,6 +133,7 @@ class MaxDetCompletion:
             return self._solution.draw(key, n)
         return _draw(self.graph, self, as_key(key), as_count(n))
 
+    @explains_nan(failures_of)
     def cholesky(self) -> Array:
         """`(..., p, p)`: the lower factor of `matrix()`; NaN where not feasible."""
         if self.method == "chordal":
