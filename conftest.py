@@ -8,6 +8,8 @@ import pytest
 
 # Tests run in parallel, and BLAS threads that spin while they wait would starve one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# No test may touch the user's own folder of compiled code.
+os.environ["JAXCOMPLETE_CACHE"] = "off"
 # The suite is mostly compilation, which XLA's older code generator halves while it still exists,
 # and less optimisation shortens further. Set XLA_FLAGS, even to nothing, to test with the defaults.
 if jax.__version__.startswith("0.10."):

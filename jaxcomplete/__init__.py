@@ -21,6 +21,7 @@ _PACKAGES = (
     "engine",
     "margins",
     "completion",
+    "convex",
     "patterns",
     "explore",
     "sampling",
@@ -49,7 +50,7 @@ _HOMES = {
     ),
     "montecarlo": "FailureProbability MonteCarloResult failure_probability monte_carlo",
     "io": "HasEntries PathOrFile read_dag read_matrix to_frame to_series",
-    "plain": "Edges NotCompletable complete repair",
+    "plain": "Edges NotCompletable RepairResult complete repair",
 }
 _register_former_modules()
 

@@ -38,7 +38,7 @@ from jaxcomplete.patterns import (
     is_partial_pd,
 )
 from jaxcomplete.patterns.bounds import bounds, variance_bounds
-from jaxcomplete.plain import Edges, NotCompletable, complete, repair
+from jaxcomplete.plain import Edges, NotCompletable, RepairResult, complete, repair
 from jaxcomplete.sampling import (
     Given,
     Volume,
@@ -67,6 +67,7 @@ __all__ = [
     "NotCompletable",
     "Orientation",
     "PathOrFile",
+    "RepairResult",
     "Solution",
     "Space",
     "Status",

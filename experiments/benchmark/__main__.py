@@ -19,6 +19,7 @@ TOPICS = [
     "scaling",
     "paths",
     "patterns",
+    "dense",
     "montecarlo",
     "explore",
     "model",

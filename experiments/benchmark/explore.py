@@ -153,9 +153,9 @@ def _splitting() -> Row:
 
         return partial(jax.jit(distances), gamma)
 
-    calls = by("splitting", "barrier"), by("barrier")
+    calls = by("dense", "barrier"), by("barrier")
     jobs.check_agreement("splitting", *(call() for call in calls), 1e-4)
     fast, slow = seconds(*calls, repeats=2)
     return Row(
-        "a weighted repair of 20 variables: splitting over the barrier", slow / fast, "times"
+        "a weighted repair of 20 variables: the dense solver over the barrier", slow / fast, "times"
     )

@@ -1,13 +1,12 @@
 """The `jaxcomplete` command. JAX is imported only once the arguments have been parsed."""
 
 import io
-import logging
 import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from jaxcomplete.cli.arguments import parse
@@ -57,22 +56,15 @@ def _run(options: Namespace) -> int:
         with suppress(RuntimeError):  # A program that calls main() may have started JAX already.
             jax.config.update("jax_num_cpu_devices", cores or 1)
 
-    if options.command == "simulate" or (options.command == "sample" and options.dag):
-        return _answer(options)
-    from jaxcomplete.numerics import float64_on_cpu
-
-    with float64_on_cpu():
-        return _answer(options)
-
-
-def _answer(options: Namespace) -> int:
     from jaxcomplete.cli.report import check_outputs, deliver, no_completion
+    from jaxcomplete.cli.work import Work
     from jaxcomplete.patterns import TooLargeForNewton
     from jaxcomplete.plain import NotCompletable
 
     check_outputs(options)
     # Warnings are held back until there is an answer, so that a refusal prints only one line.
-    with warnings.catch_warnings(record=True) as notes, _readings() as readings:
+    with warnings.catch_warnings(record=True) as notes, Work() as work:
+        options.work = work
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", RuntimeWarning)
@@ -84,28 +76,10 @@ def _answer(options: Namespace) -> int:
         except TooLargeForNewton as refusal:
             advice = "a chordal pattern, or a DAG with --dag, has no such limit"
             raise ValueError(f"{refusal.cause}; {advice}") from None
-    deliver(report, readings, list(dict.fromkeys(str(note.message) for note in notes)), options)
+        work.clear_progress()
+        words = list(dict.fromkeys(str(note.message) for note in notes))
+        deliver(report, words, options)  # which may still draw scenarios
     return report.status
-
-
-@contextmanager
-def _readings() -> Iterator[list[str]]:
-    """What the readers say of each file."""
-    from jaxcomplete.io import READINGS
-
-    lines, level = list[str](), READINGS.level
-
-    def keep(record: logging.LogRecord) -> bool:
-        lines.append(record.getMessage())
-        return False
-
-    READINGS.setLevel(logging.INFO)
-    READINGS.addFilter(keep)
-    try:
-        yield lines
-    finally:
-        READINGS.removeFilter(keep)
-        READINGS.setLevel(level)
 
 
 def _drop_output() -> None:

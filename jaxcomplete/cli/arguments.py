@@ -356,6 +356,9 @@ def _add_output(parser: ArgumentParser, what: str, plot: str = "") -> None:
         "-o", "--output", metavar="FILE", help=f"write {what} as .csv, .tsv, .xlsx or .npz"
     )
     group.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    group.add_argument(
+        "--no-cache", action="store_true", help="neither keep nor reuse compiled code"
+    )
     if plot:
         group.add_argument("--plot", metavar="FILE", help=f"draw {plot} as .png, .svg or .pdf")
 

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from jaxcomplete.cli.outcome import failure_lines, tally
 from jaxcomplete.cli.problem import load_problem, named_pairs
 from jaxcomplete.cli.report import Report, exit_for, status_names
 from jaxcomplete.cli.terminal import sheet_lines
+from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import DAG, counted
 from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import Sheet, check_size, limits
 from jaxcomplete.patterns.bounds import TooManyPairs
-from jaxcomplete.plain import Outcome, Problem
+from jaxcomplete.plain import GraphOutcome, Problem
 
 NamedPairs = list[tuple[Hashable, Hashable]]
 
@@ -23,11 +25,12 @@ NamedPairs = list[tuple[Hashable, Hashable]]
 def run(options: Namespace) -> Report:
     problem = load_problem(options)
     if isinstance(problem.graph, DAG) and not options.edges:
-        problem = problem._replace(graph=problem.graph.skeleton())
+        problem = replace(problem, over=problem.graph.skeleton())
     pairs = _pairs(problem, options)
     members = int(np.prod(problem.batch))
     check_size(options.output, members * len(pairs), 3)
-    outcome = Outcome(problem, options.space)
+    begin_work(problem, options)
+    outcome = GraphOutcome(problem, options.space)
     ranges = np.full((*problem.batch, len(pairs), 3), np.nan)
     if pairs and outcome.feasible.any():
         ranges = np.stack((_edge_ranges if options.edges else _ranges)(outcome, pairs), axis=-1)
@@ -67,7 +70,7 @@ def _pairs(problem: Problem, options: Namespace) -> NamedPairs:
     return problem.unknown_pairs
 
 
-def _ranges(outcome: Outcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:
+def _ranges(outcome: GraphOutcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:
     graph = outcome.graph
     assert not isinstance(graph, DAG)
     try:
@@ -78,7 +81,7 @@ def _ranges(outcome: Outcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:
     return np.asarray(low), outcome.matrix[..., rows, columns], np.asarray(high)
 
 
-def _edge_ranges(outcome: Outcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:
+def _edge_ranges(outcome: GraphOutcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:
     graph, entries = outcome.graph, outcome.problem.entries
     assert isinstance(graph, DAG)
     low, high = jc.edge_range(graph, entries, space=outcome.space)
@@ -87,7 +90,7 @@ def _edge_ranges(outcome: Outcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:
     return tuple(np.asarray(values)[..., chosen] for values in (low, entries.edges, high))
 
 
-def _verdict(outcome: Outcome, pairs: NamedPairs, options: Namespace) -> list[str]:
+def _verdict(outcome: GraphOutcome, pairs: NamedPairs, options: Namespace) -> list[str]:
     if outcome.problem.batch:
         lines = [f"{tally(outcome.feasible, 'Found the ranges of')}."]
         return lines if outcome.feasible.all() else lines + failure_lines(outcome, options)

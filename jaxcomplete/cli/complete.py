@@ -15,8 +15,9 @@ from jaxcomplete.cli.outcome import (
 )
 from jaxcomplete.cli.problem import command_line, load_problem
 from jaxcomplete.cli.report import Report
+from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import counted
-from jaxcomplete.plain import Outcome
+from jaxcomplete.plain import Outcome, completed
 
 _METHODS = {
     "dag": "in the DAG's Gaussian model",
@@ -29,7 +30,8 @@ _METHODS = {
 def run(options: Namespace) -> Report:
     problem = load_problem(options)
     check_matrix_output(problem, options)
-    outcome = Outcome(problem, options.space, options.max_steps)
+    begin_work(problem, options, compiles=False)
+    outcome = completed(problem, options.space, options.max_steps)
     if options.semidefinite:
         outcome.accept_singular()
     verdict = _verdict(outcome, options)
@@ -38,11 +40,7 @@ def run(options: Namespace) -> Report:
 
 def _verdict(outcome: Outcome, options: Namespace) -> list[str]:
     problem, method = outcome.problem, _METHODS[outcome.method]
-    if (
-        outcome.method == "newton"
-        and outcome.result.feasible.any()
-        and not outcome.result.steps.any()
-    ):
+    if outcome.by_sweeps:
         method = _METHODS["sweeps"]
     if problem.batch:
         lines = [f"{tally(outcome.feasible, 'Completed')} {method}."]

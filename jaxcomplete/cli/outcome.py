@@ -24,17 +24,17 @@ def failure_lines(outcome: Outcome, options: Namespace) -> list[str]:
             "scenarios" if options.command == "scenarios" else "complete", options
         )
         return [*lines, "To accept a singular matrix, run", f"  {command} --semidefinite"]
-    if outcome.result.status[index] == Status.UNDECIDED:
+    if outcome.status[index] == Status.UNDECIDED and not outcome.singular[index]:
         lines[0] += " Raise --max-steps or shrink the known correlations slightly."
     if not outcome.is_repairable(index):
         return lines
     lines += ["To change the known entries as little as possible, run"]
     lines += [f"  {command_line('repair', options)}"]
-    if isinstance(outcome.graph, DAG) and outcome.space == "covariance":
-        parents = outcome.graph.parent_index[node]
+    if isinstance(dag := outcome.problem.over, DAG) and outcome.space == "covariance":
+        parents = dag.parent_index[node]
         unjoined = np.argwhere(~outcome.problem.known[np.ix_(parents, parents)])
         if len(unjoined):
-            a, b = (outcome.graph.nodes[parents[n]] for n in unjoined[0])
+            a, b = (outcome.problem.names[parents[n]] for n in unjoined[0])
             lines += [
                 f"No edge joins the parents {a!r} and {b!r}, so the DAG fixes their "
                 "covariance. Add that edge, or leave it free:",
@@ -52,7 +52,7 @@ def figures_line(outcome: Outcome) -> str:
     """For one completed matrix, how far it is from failing."""
     if outcome.semidefinite:
         return "The margin is 0, and no eigenvalue is below -1e-9 at a unit diagonal."
-    names = [outcome.graph.nodes[node] for node in outcome.family]
+    names = [outcome.problem.names[node] for node in outcome.family]
     line = f"The margin is {outcome.margin:.6g} and the log determinant {outcome.logdet:.6g}."
     if len(names) == 1:
         return line
@@ -75,7 +75,7 @@ def tally(feasible: np.ndarray, verb: str) -> str:
 
 def check_matrix_output(problem: Problem, options: Namespace) -> None:
     """Refuse, before any work, a result that could not be written or drawn."""
-    check_size(options.output, problem.entries.diagonal.size, len(problem.graph.nodes))
+    check_size(options.output, problem.diagonal.size, len(problem.names))
     if options.plot and problem.batch:
         raise ValueError(f"--plot draws one matrix, but the file holds a batch {problem.batch}")
 
@@ -89,7 +89,7 @@ def matrix_report(
     more: Mapping[str, Any],
 ) -> Report:
     """The report of `complete` and of `repair`, which also draws the picture if one is wanted."""
-    problem, names, matrix = outcome.problem, outcome.graph.nodes, outcome.matrix
+    problem, names, matrix = outcome.problem, outcome.problem.names, outcome.matrix
     feasible = status == Status.OK
     figures = {
         "feasible": feasible,
@@ -132,14 +132,14 @@ def _table(
     if not outcome.feasible:
         block = np.ix_(outcome.family, outcome.family)
         marks[block] = np.where(marks[block] == FILLED, FILLED, FAILING)
-    return lambda screen: matrix_lines(screen, outcome.graph.nodes, outcome.matrix, marks)
+    return lambda screen: matrix_lines(screen, outcome.problem.names, outcome.matrix, marks)
 
 
 def _draw(outcome: Outcome, marks: np.ndarray, status: Status, path: str) -> None:
     from jaxcomplete.plot import draw_completion, save
 
     figure = draw_completion(
-        outcome.graph,
+        outcome.problem.graph,
         outcome.matrix,
         filled=marks == FILLED,
         changed=marks == CHANGED,

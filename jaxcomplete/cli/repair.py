@@ -16,10 +16,11 @@ from jaxcomplete.cli.outcome import (
 from jaxcomplete.cli.problem import load_matrix, problem_for
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen, sheet_lines
+from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import DAG, LabelledMatrix, counted
 from jaxcomplete.inputs import Status
 from jaxcomplete.io import CHANGED, Purpose, Sheet, read_setting
-from jaxcomplete.plain import Repair, edge_weights, fixed_edges, member
+from jaxcomplete.plain import Repair, entry_weights, fixed_entries, member
 
 _CHANGES_SHOWN = 10
 
@@ -30,22 +31,22 @@ def run(options: Namespace) -> Report:
     check_matrix_output(problem, options)
     for_fixed = Purpose("fixed entries", "fixed|fix|keep|mask")
     for_weights = Purpose("weights", "weight|weights|w", "--weights-column", options.weights_column)
-    fixed = fixed_edges(
-        problem.graph, _read(options.fixed, for_fixed, matrix, options), options.fixed
-    )
+    fixed = fixed_entries(problem, _read(options.fixed, for_fixed, matrix, options), options.fixed)
     costs = _read(options.weights, for_weights, matrix, options)
-    weights = edge_weights(problem.graph, costs, options.weights)
+    weights = entry_weights(problem, costs, options.weights)
+    begin_work(problem, options, compiles=problem.over is not None)
     repair = Repair(problem, options.space, fixed, weights, options.floor, options.digits)
 
-    marks, (tails, heads) = filled_marks(repair.outcome).copy(), problem.graph.edge_index.T
-    marks[..., tails, heads] = marks[..., heads, tails] = CHANGED * repair.moved
+    marks = np.where(repair.moved, np.int8(CHANGED), filled_marks(repair.outcome))
     facts: dict[str, Any] = {
         "distance": repair.distance,
-        "converged": np.asarray(repair.solution.converged),
-        "changed": repair.moved.sum(-1),
+        "converged": repair.converged,
+        "cost": repair.cost,
+        "bound": repair.bound,
+        "changed": repair.moved.sum((-2, -1)) // 2,
     }
     changes = None if problem.batch else _changes(repair)
-    if changes:
+    if changes and options.json:
         facts["changes"] = [
             dict(zip(changes.header, (*pair, *numbers.tolist()), strict=True))
             for pair, numbers in changes.rows()
@@ -78,34 +79,35 @@ def _read(
 
 def _changes(repair: Repair) -> Sheet:
     """The entries that changed, the largest change first."""
-    before, after, moved = repair.before, repair.after, repair.moved
-    order = [edge for edge in np.argsort(-abs(after - before), kind="stable") if moved[edge]]
-    numbers = np.stack([before, after, after - before], axis=1)[order]
-    pairs = [repair.outcome.graph.edges[n] for n in order]
+    changes = repair.changes()
+    before, after = np.array([change[2:] for change in changes]).reshape(-1, 2).T
+    pairs, numbers = (
+        [change[:2] for change in changes],
+        np.stack([before, after, after - before], 1),
+    )
     return Sheet(["a", "b", "old", "new", "change"], pairs, numbers)
 
 
 def _verdict(repair: Repair, options: Namespace) -> list[str]:
-    outcome, changed, lines = repair.outcome, repair.moved.sum(-1), []
+    outcome, changed, lines = repair.outcome, repair.moved.sum((-2, -1)) // 2, []
     if outcome.problem.batch:
         completed = tally(repair.status == Status.OK, "Completed")
         lines += [f"{completed}, of which {np.count_nonzero(changed):,} changed."]
     if failure := repair.failure():
         return [*lines, member(failure[0]) + failure[1]]
-    if not np.all(repair.solution.converged):
-        lines.append("The search stopped before it had shown that no smaller change would do.")
+    lines += [f"{doubt[0].upper()}{doubt[1:]}." for doubt in repair.doubts()]
     if outcome.problem.batch:
         return lines
     if not changed:
         return ["Nothing needed repair: the matrix is completable as it is.", figures_line(outcome)]
     count = counted(changed, "entry", "entries")
     lines.insert(0, f"Repaired: changed {count}, by a distance of {repair.distance:.6g}.")
-    if isinstance(outcome.graph, DAG) and not outcome.graph.is_perfect():
+    if isinstance(dag := outcome.problem.over, DAG) and not dag.is_perfect():
         lines.append(
             "The DAG is not perfect, so this is the least change that a local search found."
         )
     if options.floor is not None or options.digits is not None:
         return [*lines, figures_line(outcome)]
     advice = "To stay further from singular, give a --floor such as 0.01."
-    units = "" if (outcome.problem.entries.diagonal == 1).all() else ", in the matrix's own units"
+    units = "" if (outcome.problem.diagonal == 1).all() else ", in the matrix's own units"
     return [*lines, f"The margin is {outcome.margin:.3g}{units}. {advice}"]

@@ -85,7 +85,7 @@ def _same_file(a: str, b: str) -> bool:
     return os.path.realpath(a) == os.path.realpath(b)
 
 
-def deliver(report: Report, readings: list[str], notes: list[str], options: Namespace) -> None:
+def deliver(report: Report, notes: list[str], options: Namespace) -> None:
     verdict = list(report.verdict)
     if options.output is not None and report.sheet is not None:
         write_file(options.output, report.sheet, report.arrays)
@@ -96,7 +96,11 @@ def deliver(report: Report, readings: list[str], notes: list[str], options: Name
         verdict.append(f"Drew {options.plot}.")
 
     if options.json:
-        words = {"verdict": "\n".join(report.verdict), "read": readings, "notes": notes}
+        words = {
+            "verdict": "\n".join(report.verdict),
+            "read": options.work.readings,
+            "notes": notes,
+        }
         sys.stdout.writelines(_json({"version": JSON_VERSION, **report.facts, **words}))
         print()
     elif "csv" not in options and (sys.stdout.isatty() or report.prose):
@@ -108,8 +112,8 @@ def deliver(report: Report, readings: list[str], notes: list[str], options: Name
         sys.stdout.writelines(csv_lines(report.sheet))
     sys.stdout.flush()
 
+    options.work.say_what_was_read()
     screen = Screen.of(sys.stderr)
-    sys.stderr.writelines(f"{printable(line)}\n" for line in readings)
     for line in (*(f"Note: {' '.join(note.splitlines())}" for note in notes), *verdict):
         print(wrap(printable(line), screen), file=sys.stderr)
 

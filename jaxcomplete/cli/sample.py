@@ -13,11 +13,12 @@ from jaxcomplete.cli.outcome import failure_report
 from jaxcomplete.cli.problem import dag_for_matrix, load_matrix, load_one_problem, read_graph_file
 from jaxcomplete.cli.report import Report, no_completion
 from jaxcomplete.cli.terminal import sheet_lines
+from jaxcomplete.cli.work import begin_work
 from jaxcomplete.completion import complete_in_space
 from jaxcomplete.graphs import DAG, counted
 from jaxcomplete.inputs import Refusal, known_mask, warn
 from jaxcomplete.io import Sheet, build_dag, check_size, limits, output_format
-from jaxcomplete.plain import Outcome, note_ignored
+from jaxcomplete.plain import GraphOutcome, completed, note_ignored
 from jaxcomplete.sampling import NoRoom, NoRoomFound, RareAcceptance
 
 
@@ -35,6 +36,7 @@ def run(options: Namespace) -> Report:
         advice = "draw fewer, or write CSV, which holds only the edges"
         limits.check(entries, limits.DENSE_ENTRIES, "entries in the completed matrices", advice)
 
+    begin_work(None, options)
     arguments = (jax.random.key(options.seed), dag, n, options.eta, options.space)
     header = [f"{parent}->{child}" for parent, child in dag.edges]
     found: dict[str, Any] = {}
@@ -96,11 +98,12 @@ def _completions(options: Namespace) -> Report:
     graph, p = problem.graph, len(problem.graph.nodes)
     limits.check(n * p * p, limits.DENSE_ENTRIES, "entries in the completed matrices", "draw fewer")
     check_size(options.output, n, problem.unknown_count)
-    outcome = Outcome(problem, "covariance")
+    if not problem.unknown_count and completed(problem).feasible:
+        raise ValueError("no entry is unknown, so there is nothing to draw")
+    begin_work(problem, options)
+    outcome = GraphOutcome(problem, "covariance")
     if not outcome.feasible:
         return failure_report(outcome, options)
-    if not problem.unknown_count:
-        raise ValueError("no entry is unknown, so there is nothing to draw")
     try:
         key = jax.random.key(options.seed)
         matrices = np.asarray(jc.sample_completions(key, graph, problem.entries, n, options.eta))

@@ -8,16 +8,18 @@ from jaxcomplete.cli.outcome import failure_report
 from jaxcomplete.cli.problem import load_one_problem
 from jaxcomplete.cli.report import Report, no_completion
 from jaxcomplete.cli.terminal import sheet_lines
+from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import counted
 from jaxcomplete.io import Sheet, Stream, check_workbook_size
-from jaxcomplete.plain import Outcome, scenario_blocks
+from jaxcomplete.plain import GraphOutcome, scenario_blocks
 
 
 def run(options: Namespace) -> Report:
     problem, n = load_one_problem(options), options.draws
     names = problem.graph.nodes
     check_workbook_size(options.output, n, len(names))
-    outcome = Outcome(problem, options.space)
+    begin_work(problem, options)
+    outcome = GraphOutcome(problem, options.space)
     if options.space == "precision" and outcome.singular:
         return no_completion("The precision matrix is singular, so some variance is infinite.")
     if options.semidefinite:

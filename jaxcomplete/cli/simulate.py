@@ -15,6 +15,7 @@ from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.problem import load_dag
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen, sheet_lines
+from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import DAG, counted
 from jaxcomplete.io import Sheet
 
@@ -23,6 +24,7 @@ _NODES_SHOWN = 10
 
 def run(options: Namespace) -> Report:
     dag, key = load_dag(options), jax.random.key(options.seed)
+    begin_work(None, options)
     progress = sys.stderr.isatty() if options.progress is None else options.progress
     try:
         result = jc.monte_carlo(

@@ -10,6 +10,7 @@ from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.problem import command_line, load_one_problem, named_pairs
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen, sheet_lines
+from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import DAG, Graph, counted, list_names
 from jaxcomplete.inputs import Refusal, warn
 from jaxcomplete.io import Sheet
@@ -22,6 +23,7 @@ _ROWS_SHOWN = 10
 def run(options: Namespace) -> Report:
     problem = load_one_problem(options)
     dag, pairs = _dag_of(problem.graph), _filled_pairs(problem, options)
+    begin_work(problem, options)
     stress = stress_test(
         options.seed, dag, problem.entries, options.space, options.noise, options.draws, pairs
     )

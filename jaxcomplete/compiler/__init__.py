@@ -4,6 +4,7 @@ from jaxcomplete.compiler.chunks import ACCELERATOR, CPU, Kernel, batch_shape, c
 from jaxcomplete.compiler.code_cache import bounded_jit
 from jaxcomplete.compiler.derivative_rules import Rule, with_rule
 from jaxcomplete.compiler.derivatives import linearize
+from jaxcomplete.compiler.host import AnyArray, is_on_host, on_host, xp
 from jaxcomplete.compiler.library_calls import LibraryCall
 from jaxcomplete.compiler.mesh_axes import (
     as_varying,
@@ -32,6 +33,7 @@ __all__ = [
     "CPU",
     "ONE",
     "ZERO",
+    "AnyArray",
     "Builder",
     "Digest",
     "Function",
@@ -53,14 +55,17 @@ __all__ = [
     "dependencies",
     "digest",
     "forced",
+    "is_on_host",
     "largest_array",
     "linearize",
     "map_lanes",
     "on_each_device",
+    "on_host",
     "setting",
     "take_rows",
     "trace",
     "varying_axes",
     "with_equal_ranks",
     "with_rule",
+    "xp",
 ]

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxcomplete.compiler.host import is_on_host
 from jaxcomplete.compiler.switch import cache_key, setting
 
 _MOST_FUNCTIONS = 128
@@ -35,6 +36,8 @@ def bounded_jit(*static: str) -> Callable[[Callable[..., Result]], Callable[...,
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
+            if is_on_host():
+                return function(*args, **kwargs)
             given = dict(zip(parameters, args, strict=False)) | kwargs
             key = (function, cache_key(), *(given[name] for name in names))
             with _lock:

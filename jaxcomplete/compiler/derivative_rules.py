@@ -12,6 +12,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxcomplete.compiler.host import is_on_host
+
 #: `rule(tangent, value, argument, *constants)` is the value's tangent, over any batch shape.
 Rule = Callable[..., Array]
 
@@ -20,6 +22,8 @@ _primitive = Primitive("with_rule")
 
 def with_rule(rule: Rule, value: Array, argument: Array, *constants: Array) -> Array:
     """`value`, as a function of `argument` alone. All the arrays share their batch shape."""
+    if is_on_host():
+        return value
     return _primitive.bind(lax.stop_gradient(value), argument, *constants, rule=rule)
 
 

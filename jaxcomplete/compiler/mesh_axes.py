@@ -7,6 +7,8 @@ import jax
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxcomplete.compiler.host import is_on_host
+
 
 def batch_sharding(types: Sequence[Any], rank: int) -> Any:
     """The sharding of a batch, from the types of arrays that begin with its `rank` axes."""
@@ -22,6 +24,8 @@ def on_each_device(function: Callable[..., Any], *inputs: Any, rank: int | None 
     Indexing and loops would otherwise have to state the sharding of every result. The inputs are
     arrays `(..., size)`, or else pytrees whose arrays all begin with `rank` batch axes.
     """
+    if is_on_host():
+        return function(*inputs)
     aligned = inputs if rank is not None else tuple(with_equal_ranks(inputs))
     rank = aligned[0].ndim - 1 if rank is None else rank
     sharding = batch_sharding([jax.typeof(leaf) for leaf in jax.tree.leaves(aligned)], rank)

@@ -22,6 +22,8 @@ from jax.sharding import PartitionSpec
 from jaxcomplete.compiler.chunks import BACKENDS, Kernel, batch_shape, run_in_chunks
 from jaxcomplete.compiler.code_cache import bounded_jit
 from jaxcomplete.compiler.derivatives import linearize, restrict, transpose
+from jaxcomplete.compiler.host import is_on_host
+from jaxcomplete.compiler.interpreter import interpret
 from jaxcomplete.compiler.library_calls import LibraryCall
 from jaxcomplete.compiler.mesh_axes import (
     as_varying,
@@ -41,6 +43,8 @@ _primitive.multiple_results = True
 
 def map_lanes(kernel: AnyKernel, *arrays: Array) -> list[Array]:
     """Apply a kernel to arrays `(..., size)` of one float dtype, whose batch shapes broadcast."""
+    if is_on_host():
+        return interpret(kernel, *arrays)
     axes = varying_axes(map(jax.typeof, arrays))
     operands = with_equal_ranks([as_varying(array, axes) for array in arrays])
     return _primitive.bind(*operands, kernel=kernel)

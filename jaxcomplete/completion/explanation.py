@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcomplete.compiler import xp
 from jaxcomplete.completion.singularity import indefinite_block, probe
 from jaxcomplete.engine import factorize, failed_node, pair, plan_of
 from jaxcomplete.graphs import DAG, list_names
@@ -149,7 +150,7 @@ def _family(result: Verdict, node: int) -> Explanation:
 
 
 def _block(result: Verdict, family: list[int]) -> np.ndarray:
-    plan, entries = plan_of(result.dag), jax.device_put(result.entries)
+    plan, entries = plan_of(result.dag), jax.tree.map(xp.asarray, result.entries)
     fill = factorize(plan, "covariance", *entries)[2] if plan.co_parents else entries.edges[:0]
     slots = block_slots(result.dag, np.array([family]), plan.co_parents)
     return np.asarray(slot_values(*entries, fill), float)[slots[0]]

@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcomplete.compiler import is_on_host, xp
 from jaxcomplete.completion.result import Completion, partly_computed
 from jaxcomplete.engine import factorize, failed_node, holds, plan_of
 from jaxcomplete.graphs import DAG
@@ -99,7 +99,7 @@ def _is_large_and_concrete(dag: DAG, gamma: Entries | Array) -> bool:
     """
     leaves = jax.tree.leaves(gamma)
     return (
-        not is_traced(gamma)
+        not (is_traced(gamma) or is_on_host())
         and all(len(leaf.devices()) == 1 for leaf in leaves)
         and math.prod(batch_of(gamma)) * (len(dag.nodes) + len(dag.edges)) >= _LARGE_BATCH_VALUES
     )
@@ -135,14 +135,14 @@ def _the_rest(dag: DAG, entries: Entries, space: Space) -> dict[str, Any]:
 def _diagnosis(dag: DAG, entries: Entries, pivots: Array, space: Space) -> dict[str, Any]:
     plan, feasible = plan_of(dag), holds(pivots).all(-1)
     failed = failed_node(plan, space, pivots)
-    at_failure = lax.broadcasted_iota(jnp.int32, pivots.shape, failed.ndim) == failed[..., None]
+    at_failure = xp.broadcasted_iota(xp.int32, pivots.shape, failed.ndim) == failed[..., None]
     negative = (at_failure & (pivots < 0)).any(-1)
-    status = jnp.where(negative, int(Status.NOT_POSITIVE), int(Status.SINGULAR))
-    status = jnp.where(all_finite(entries, failed.shape), status, int(Status.INVALID_INPUT))
-    logdet = jnp.log(jnp.where(holds(pivots), pivots, 1)).sum(-1)
+    status = xp.where(negative, int(Status.NOT_POSITIVE), int(Status.SINGULAR))
+    status = xp.where(all_finite(entries, failed.shape), status, int(Status.INVALID_INPUT))
+    logdet = xp.log(xp.where(holds(pivots), pivots, 1)).sum(-1)
     return {
         "entries": broadcast_entries(entries),
-        "status": jnp.where(feasible, int(Status.OK), status).astype(jnp.int32),
+        "status": xp.where(feasible, int(Status.OK), status).astype(xp.int32),
         "failed_node": failed,
-        "logdet": jnp.where(feasible, logdet, jnp.nan),
+        "logdet": xp.where(feasible, logdet, xp.nan),
     }

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxcomplete.compiler import xp
 from jaxcomplete.completion.explanation import Verdict, explain_verdict
 from jaxcomplete.completion.gaussian import cholesky_factor, draw_normal, log_density, observations
 from jaxcomplete.engine import full_matrix, plan_of
@@ -164,7 +164,7 @@ def _matrix(dag: DAG, space: Space, coefficients: Array, pivots: Array, known: E
 
 @graph_jit("space")
 def _inverse(dag: DAG, space: Space, coefficients: Array, pivots: Array) -> Array:
-    weights = quotient(jnp.ones_like(pivots), finite_or(pivots, 0), jnp.nan)
+    weights = quotient(xp.ones_like(pivots), finite_or(pivots, 0), xp.nan)
     if space == "covariance":
         return full_matrix(plan_of(dag), "precision", coefficients, weights)
     return full_matrix(plan_of(dag), "covariance", -coefficients, weights)

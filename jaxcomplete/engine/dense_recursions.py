@@ -6,10 +6,10 @@ Padding points at an extra node, numbered p, that is independent of all others.
 from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxcomplete.compiler import xp
 from jaxcomplete.engine.plan import Plan
 from jaxcomplete.inputs import Entries, to_matrix
 from jaxcomplete.numerics import (
@@ -31,24 +31,24 @@ def dense_recursion(plan: Plan, space: str, diagonal: Array, edges: Array) -> li
 
 def known_matrix(plan: Plan, diagonal: Array, edges: Array) -> Array:
     """`(p + 1, p + 1)`, with zero for the unknown entries."""
-    return jnp.pad(to_matrix(plan.dag, Entries(diagonal, edges)), (0, 1)).at[-1, -1].set(1)
+    return xp.put(xp.pad(to_matrix(plan.dag, Entries(diagonal, edges)), (0, 1)), (-1, -1), 1)
 
 
 def _eliminate(block: Array, undefined: float) -> tuple[Array, Array, Array]:
     """The pivots of L D Lᵀ, with L and its inverse."""
-    index = jnp.arange(len(block))
+    index = xp.arange(len(block))
 
     def step(work: Array, k: Array) -> tuple[Array, Any]:
         row, below = work[k], index > k
-        factors = jnp.where(below, quotient(work[:, k], row[k], undefined), 0)
+        factors = xp.where(below, quotient(work[:, k], row[k], undefined), 0)
         # The columns that elimination clears are reused for the inverse.
-        updated = jnp.where((index == k)[None], 0, work)
-        updated -= jnp.outer(factors, jnp.where(index == k, 1, row))
-        return jnp.where(below[:, None], updated, work), (row[k], factors)
+        updated = xp.where((index == k)[None], 0, work)
+        updated -= xp.outer(factors, xp.where(index == k, 1, row))
+        return xp.where(below[:, None], updated, work), (row[k], factors)
 
-    work, (pivots, columns) = lax.scan(step, block, index)
-    identity = jnp.eye(len(block), dtype=block.dtype)
-    return pivots, columns.T + identity, jnp.tril(work, -1) + identity
+    work, (pivots, columns) = xp.scan(step, block, index)
+    identity = xp.eye(len(block), dtype=block.dtype)
+    return pivots, columns.T + identity, xp.tril(work, -1) + identity
 
 
 def _covariance(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> list[Array]:
@@ -65,23 +65,23 @@ def _covariance(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> 
         family, nodes, base, new = chain
         real = base | new
         block = sigma[family[:, None], family[None, :]]
-        block = jnp.where(real[:, None] & real[None, :], block, jnp.eye(width, dtype=block.dtype))
+        block = xp.where(real[:, None] & real[None, :], block, xp.eye(width, dtype=block.dtype))
         d, lower, inverse = _eliminate(block, undefined)
         on_base = -matmul(
-            jnp.where(new[None], lower[-height:], 0),
-            jnp.where(new[:, None] & base[None], finite_or(inverse, 0), 0),
+            xp.where(new[None], lower[-height:], 0),
+            xp.where(new[:, None] & base[None], finite_or(inverse, 0), 0),
         )
-        fill = matmul(on_base, jnp.where(base[:, None], sigma[family], 0))
-        rows = jnp.where(done.at[family].set(False)[None], fill, sigma[nodes])
-        beta = beta.at[nodes[:, None], family[None, :]].set(-inverse[-height:])
-        pivots, done = pivots.at[nodes].set(d[-height:]), done.at[nodes].set(True)
+        fill = matmul(on_base, xp.where(base[:, None], sigma[family], 0))
+        rows = xp.where(xp.put(done.copy(), family, False)[None], fill, sigma[nodes])
+        beta = xp.put(beta, (nodes[:, None], family[None, :]), -inverse[-height:])
+        pivots, done = xp.put(pivots, nodes, d[-height:]), xp.put(done, nodes, True)
         return (GrowingMatrix(sigma, nodes, rows), beta, pivots, done), None
 
     sigma = known_matrix(plan, diagonal, edges)
     # Made from the input, so that under shard_map the loop's state varies as the input does.
     growing = GrowingMatrix(sigma, members[0], sigma[members[0]])
-    start = (growing, jnp.zeros_like(sigma), sigma[0], jnp.zeros(p + 1, bool))
-    (growing, beta, pivots, _), _ = lax.scan(step, start, (families, members, is_base, is_new))
+    start = (growing, xp.zeros_like(sigma), sigma[0].copy(), xp.zeros(p + 1, bool))
+    (growing, beta, pivots, _), _ = xp.scan(step, start, (families, members, is_base, is_new))
     tails, heads = plan.edge_index.T
     first, second = np.array(plan.co_parents, np.int32).reshape(-1, 2).T
     return [pivots[:p], beta[heads, tails], growing.written()[first, second]]
@@ -96,12 +96,12 @@ def _precision(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> l
     # Row k of `upper` is column k of L.
     def step(state: Any, node: Any) -> tuple[Any, None]:
         (upper, pivots), (family, below) = state, node
-        block = jnp.where((below < p)[:, None], upper[below[:, None], family[None, :]], 0)
+        block = xp.where((below < p)[:, None], upper[below[:, None], family[None, :]], 0)
         column = known[family[-1], family] - matmul(pivots[below] * block[:, -1], block)
-        upper = upper.at[family[-1], family].set(quotient(column, column[-1], undefined))
-        return (upper, pivots.at[family[-1]].set(column[-1])), None
+        upper = xp.put(upper, (family[-1], family), quotient(column, column[-1], undefined))
+        return (upper, xp.put(pivots, family[-1], column[-1])), None
 
-    start = (jnp.zeros_like(known), jnp.zeros_like(known[0]))
-    (upper, pivots), _ = lax.scan(step, start, (families, children))
+    start = (xp.zeros_like(known), xp.zeros_like(known[0]))
+    (upper, pivots), _ = xp.scan(step, start, (families, children))
     tails, heads = plan.edge_index.T
     return [pivots[:p], upper[heads, tails]]

@@ -2,10 +2,9 @@
 
 from functools import lru_cache, partial, reduce
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcomplete.compiler import Builder, Function, Program, map_lanes
+from jaxcomplete.compiler import Builder, Function, Program, map_lanes, xp
 from jaxcomplete.engine.plan import Plan
 from jaxcomplete.inputs import GRAPHS_CACHED
 
@@ -15,27 +14,27 @@ _FEW_NODES = 12
 
 def holds(pivots: Array) -> Array:
     """Where a pivot is positive and finite. An entry that is not finite makes some pivot fail."""
-    return (pivots > 0) & (pivots < jnp.inf)
+    return (pivots > 0) & (pivots < xp.inf)
 
 
-_FIRST_FAILURE = Function("first_failure", lambda a, b: jnp.where(holds(a), b, a))
-_EXCUSED = Function("excused", lambda upstream, pivot: jnp.where(holds(upstream), pivot, 1))
+_FIRST_FAILURE = Function("first_failure", lambda a, b: xp.where(holds(a), b, a))
+_EXCUSED = Function("excused", lambda upstream, pivot: xp.where(holds(upstream), pivot, 1))
 
 
 def failed_node(plan: Plan, space: str, pivots: Array) -> Array:
     """`(...)`: the position of the node to blame, or -1 where all pivots hold."""
-    pivots = lax.stop_gradient(pivots)
+    pivots = xp.stop_gradient(pivots)
     program = _excuses(plan, space)
     if program is not None:
         (pivots,) = map_lanes(program, pivots)
     if plan.size <= _FEW_NODES:
-        lowest = jnp.full_like(pivots[..., 0], -1, jnp.int32)
+        lowest = xp.full_like(pivots[..., 0], -1, xp.int32)
         for node in reversed(range(plan.size)):
-            lowest = jnp.where(holds(pivots[..., node]), lowest, node)
+            lowest = xp.where(holds(pivots[..., node]), lowest, node)
         return lowest
-    positions = lax.broadcasted_iota(jnp.int32, pivots.shape, pivots.ndim - 1)
-    lowest = jnp.where(holds(pivots), plan.size, positions).min(-1)
-    return jnp.where(lowest == plan.size, -1, lowest)
+    positions = xp.broadcasted_iota(xp.int32, pivots.shape, pivots.ndim - 1)
+    lowest = xp.where(holds(pivots), plan.size, positions).min(-1)
+    return xp.where(lowest == plan.size, -1, lowest)
 
 
 @lru_cache(GRAPHS_CACHED)

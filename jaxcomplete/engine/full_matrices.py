@@ -10,9 +10,8 @@ from functools import lru_cache, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcomplete.compiler import (
     ONE,
@@ -20,9 +19,11 @@ from jaxcomplete.compiler import (
     Program,
     ProgramTooLarge,
     Slot,
+    is_on_host,
     map_lanes,
     on_each_device,
     setting,
+    xp,
 )
 from jaxcomplete.engine.dense_recursions import known_matrix
 from jaxcomplete.engine.plan import Pair, Plan, SymbolicMatrix, pair
@@ -49,7 +50,7 @@ def full_matrix(plan: Plan, space: str, beta: Array, weights: Array, *known: Arr
         return on_each_device(lambda *parts: to_matrix(plan.dag, Entries(*parts)), *known)
     # Known entries stand in for the weights of a covariance matrix.
     arrays = (beta, *known) if known and space == "covariance" else (beta, weights, *known)
-    program = _program(plan, space, bool(known))
+    program = None if is_on_host() else _program(plan, space, bool(known))
     if program is None:
         one = partial(covariance_by_rows if space == "covariance" else _precision, plan)
         return map_members(with_finite_derivatives(one), p * p, *arrays, recompute=True)
@@ -129,37 +130,39 @@ def covariance_by_rows(
         sigma, (position, node, parents, coefficients) = state.written(), family
         row, unknown = (coefficients[:, None] * sigma[parents]).sum(0), rank < position
         if edges:
-            unknown = unknown.at[parents].set(False)
-        row = jnp.where(unknown, row, sigma[node])
+            unknown = xp.put(unknown, parents, False)
+        row = xp.where(unknown, row, sigma[node])
         if not (edges or marginal):
-            row = row.at[node].add((coefficients * row[parents]).sum())
+            row = xp.add_at(row, node, (coefficients * row[parents]).sum())
         return GrowingMatrix(sigma, node, row), None
 
-    start = known_matrix(plan, diagonal, edges[0] if edges else jnp.zeros_like(beta))
+    start = known_matrix(plan, diagonal, edges[0] if edges else xp.zeros_like(beta))
     families = (
         np.arange(p),
         np.array(plan.order, np.int32),
         *parent_tables(plan, plan.order, beta),
     )
-    end = lax.scan(step, GrowingMatrix(start, np.int32(p), start[p]), families)[0]
+    end = xp.scan(step, GrowingMatrix(start, np.int32(p), start[p]), families)[0]
     return end.written()[:p, :p]
 
 
 def _precision(plan: Plan, _: float, beta: Array, weights: Array, *known: Array) -> Array:
     """A sum over families: small ones are scattered, and many large ones are one product."""
     p = plan.size
-    omega = jnp.zeros((p + 1, p + 1), weights.dtype)
+    omega = xp.zeros((p + 1, p + 1), weights.dtype)
     for nodes in plan.size_classes(range(p)):
         parents, coefficients = parent_tables(plan, nodes, beta)
         families, rows = np.column_stack([parents, nodes]), appended(-coefficients, 1)
         scaled = rows * weights[np.array(nodes), None]
         if families.size * families.shape[1] <= 4 * p * p:
             products = scaled[:, :, None] * rows[:, None, :]
-            omega = omega.at[families[:, :, None], families[:, None, :]].add(products)
+            omega = xp.add_at(omega, (families[:, :, None], families[:, None, :]), products)
             continue
-        blank, where = jnp.zeros((len(nodes), p + 1), omega.dtype), np.arange(len(nodes))[:, None]
-        left, right = (blank.at[where, families].set(finite_or(x, 0)) for x in (scaled, rows))
-        spoilt = blank.at[where, families].set(jnp.where(jnp.isfinite(scaled), 0, 1)).any(0)
-        omega += jnp.where(spoilt[:, None] & spoilt[None, :], jnp.nan, matmul(left.T, right))
-    omega = jnp.where(jnp.tri(p, dtype=bool), omega[:p, :p], omega[:p, :p].T)
+        blank, where = xp.zeros((len(nodes), p + 1), omega.dtype), np.arange(len(nodes))[:, None]
+        left, right = (
+            xp.put(blank.copy(), (where, families), finite_or(x, 0)) for x in (scaled, rows)
+        )
+        spoilt = xp.put(blank, (where, families), xp.where(xp.isfinite(scaled), 0, 1)).any(0)
+        omega += xp.where(spoilt[:, None] & spoilt[None, :], xp.nan, matmul(left.T, right))
+    omega = xp.where(xp.tri(p, dtype=bool), omega[:p, :p], omega[:p, :p].T)
     return to_matrix(plan.dag, Entries(*known), omega) if known else omega

@@ -6,7 +6,16 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcomplete.compiler import ZERO, Builder, Function, Program, ProgramTooLarge, Slot, map_lanes
+from jaxcomplete.compiler import (
+    ZERO,
+    Builder,
+    Function,
+    Program,
+    ProgramTooLarge,
+    Slot,
+    is_on_host,
+    map_lanes,
+)
 from jaxcomplete.engine.dense_recursions import dense_recursion
 from jaxcomplete.engine.elimination import Elimination, FactorRow
 from jaxcomplete.engine.plan import Plan, SymbolicMatrix, pair
@@ -15,10 +24,17 @@ from jaxcomplete.inputs import GRAPHS_CACHED
 
 def factorize(plan: Plan, space: str, diagonal: Array, edges: Array) -> list[Array]:
     """Pivots and coefficients, and in covariance space the entries at `plan.co_parents`."""
-    program = recursion(plan, space)
+    program = None if is_on_host() and _is_wide(plan) else recursion(plan, space)
     if program is None:
         return dense_recursion(plan, space, diagonal, edges)
     return map_lanes(program, diagonal, edges)
+
+
+def _is_wide(plan: Plan) -> bool:
+    """Whether NumPy's dense steps, which cost as much as 8 recorded terms or more, are quicker."""
+    widths = [len(plan.parents[chain[-1]]) + 1 for chain in plan.chains]
+    dense = len(widths) * max(widths) * (8 + max(widths) ** 2 / 750)
+    return dense < sum(width**3 for width in widths) / 6
 
 
 def record_covariance(

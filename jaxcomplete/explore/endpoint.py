@@ -1,9 +1,7 @@
-"""Where a search ends, whatever its method, and how near the optimum that must be."""
+"""Where a search ends, whatever its method."""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 
@@ -15,8 +13,3 @@ class Endpoint(NamedTuple):
     steps: Array
     #: `(p,)`: outside the region, how much each diagonal entry is to blame.
     multipliers: Array
-
-
-def search_tolerance(dtype: np.dtype) -> float:
-    """The share of its cost by which a converged search may miss the optimum."""
-    return max(1e-8, 200 * float(jnp.finfo(dtype).eps))

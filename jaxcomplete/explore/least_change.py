@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.compiler import setting
+from jaxcomplete.explore.barrier.hessians import MOST_VARIABLES
 from jaxcomplete.explore.barrier.newton_steps import footprint
 from jaxcomplete.explore.repair.methods import LARGE, repair_member
 from jaxcomplete.explore.search_inputs import check_floor, check_mask, check_steps, check_weights
@@ -88,8 +89,9 @@ def nearest(
         gamma=batch_of(gamma), fixed=fixed.shape[:-1], weights=weights.shape[:-1], floor=least.shape
     )
     arguments = (dag, gamma, fixed, weights, least, check_steps(max_steps), space)
-    # A method seldom leaves a member unsettled. Where values show that, no later one compiles.
-    # A small matrix that the first leaves is mostly in mixed units, and will need the last.
+    # A method seldom leaves a member unsettled, and where the values show that it has not, the
+    # later methods are never compiled. On a small DAG, what the first leaves is mostly in mixed
+    # units and needs the barrier, so the methods between are not tried alone.
     for count in range(1, len(methods))[: 0 if is_traced(arguments) else 1 + (edge_count > LARGE)]:
         solution, settled = _nearest(*arguments, methods[:count])
         if is_traced(settled):
@@ -121,7 +123,10 @@ def _methods(dag: DAG, space: Space, default_floor: bool, plain: bool) -> tuple[
     by_eigenvalues = space == "covariance" or (default_floor and is_complete and edge_count > LARGE)
     if not (by_eigenvalues and (is_complete or dag.is_perfect())):
         return ("barrier",)
-    return ("dual", "splitting", "barrier") if plain and is_complete else ("splitting", "barrier")
+    if not is_complete:
+        return "splitting", "barrier"
+    # Past its limit the barrier has no Hessian, and could add nothing to the dense solver.
+    return ("even",) * plain + ("dense",) + ("barrier",) * (edge_count <= MOST_VARIABLES)
 
 
 @graph_jit("space", "methods")

@@ -7,14 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import networkx as nx
 import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.completion import complete_in_space
 from jaxcomplete.engine import factorize, holds, plan_of
 from jaxcomplete.explore.endpoint import Endpoint
-from jaxcomplete.graphs import DAG, counted, list_names
+from jaxcomplete.graphs import DAG, counted, list_names, nx
 from jaxcomplete.inputs import (
     Entries,
     Space,

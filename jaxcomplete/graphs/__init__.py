@@ -12,6 +12,7 @@ from jaxcomplete.graphs.labels import (
     positions,
     split_labels,
 )
+from jaxcomplete.graphs.lazy_networkx import is_networkx, nx
 from jaxcomplete.graphs.naming import closest_match, counted, list_names, warn
 from jaxcomplete.graphs.pattern import Pattern
 
@@ -28,7 +29,9 @@ __all__ = [
     "counted",
     "holds_names",
     "is_clique",
+    "is_networkx",
     "list_names",
+    "nx",
     "positions",
     "split_labels",
     "warn",

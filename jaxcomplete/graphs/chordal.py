@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 
-import networkx as nx
+from jaxcomplete.graphs.lazy_networkx import nx
 
 Neighbours = Sequence[frozenset[int]]
 
@@ -92,6 +92,6 @@ def without_simplicial(neighbours: Neighbours, keep: set[int]) -> frozenset[int]
     return frozenset(left)
 
 
-def _as_networkx(neighbours: Neighbours, nodes: Iterable[int]) -> nx.Graph:
+def _as_networkx(neighbours: Neighbours, nodes: Iterable[int]) -> "nx.Graph":
     kept = set(nodes)
     return nx.Graph({node: sorted(neighbours[node] & kept) for node in sorted(kept)})

@@ -1,16 +1,17 @@
 """Directed acyclic graphs and undirected graphs. Each converts to the other."""
 
-from collections.abc import Hashable, Iterable, Iterator
+import heapq
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Self
 
-import networkx as nx
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcomplete.graphs import chordal
 from jaxcomplete.graphs.acyclic_orders import acyclic_orders
 from jaxcomplete.graphs.labels import Frame, LabelledMatrix, align, square_values
+from jaxcomplete.graphs.lazy_networkx import nx
 from jaxcomplete.graphs.pattern import Pattern
 
 
@@ -130,15 +131,11 @@ class DAG(Pattern):
         self, edges: Iterable[Iterable[Hashable]], nodes: Iterable[Hashable] | None = None
     ) -> None:
         super().__init__(edges, nodes)
-        graph = nx.DiGraph()
-        graph.add_nodes_from(range(len(self.nodes)))
-        graph.add_edges_from(self.edge_index.tolist())
-        try:
-            vars(self)["topological_order"] = tuple(nx.lexicographical_topological_sort(graph))
-        except nx.NetworkXUnfeasible:
-            cycle = [repr(self.nodes[tail]) for tail, _ in nx.find_cycle(graph)]
+        vars(self)["topological_order"] = order = _parents_first(self.parent_index)
+        if len(order) < len(self.nodes):
+            cycle = [repr(tail) for tail, _ in nx.find_cycle(self.to_networkx())]
             path = " -> ".join([*cycle, cycle[0]])
-            raise ValueError(f"expected an acyclic graph, but it has the cycle {path}") from None
+            raise ValueError(f"expected an acyclic graph, but it has the cycle {path}")
 
     @classmethod
     def from_adjacency(
@@ -265,3 +262,20 @@ class DAG(Pattern):
                 for j in sorted(parents - neighbours[i]):
                     if i < j:
                         yield self.nodes[i], child, self.nodes[j]
+
+
+def _parents_first(parents: Sequence[Sequence[int]]) -> tuple[int, ...]:
+    """Kahn's order, which lacks the nodes on or after a cycle."""
+    children: list[list[int]] = [[] for _ in parents]
+    for child, own in enumerate(parents):
+        for parent in own:
+            children[parent].append(child)
+    waiting, order = list(map(len, parents)), []
+    ready = [node for node, count in enumerate(waiting) if not count]
+    while ready:
+        order.append(node := heapq.heappop(ready))
+        for child in children[node]:
+            waiting[child] -= 1
+            if not waiting[child]:
+                heapq.heappush(ready, child)
+    return tuple(order)

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Self
 from weakref import WeakValueDictionary
 
 import jax
-import networkx as nx
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcomplete.graphs.labels import Frame, LabelledMatrix, square_values
+from jaxcomplete.graphs.lazy_networkx import is_networkx, nx
 from jaxcomplete.graphs.naming import closest_match, list_names, warn
 
 Edge = tuple[Hashable, Hashable]
@@ -35,7 +35,7 @@ class Pattern:
     def __init__(
         self, edges: Iterable[Iterable[Hashable]], nodes: Iterable[Hashable] | None = None
     ) -> None:
-        if isinstance(edges, nx.Graph):  # which iterates over its nodes
+        if is_networkx(edges):  # which iterates over its nodes
             raise TypeError(f"expected pairs of names; use {type(self).__name__}.from_networkx")
         pairs = tuple(_as_pair(edge) for edge in _plain(edges))
         names = _default_order(pairs) if nodes is None else tuple(map(_name, _plain(nodes)))
@@ -76,7 +76,7 @@ class Pattern:
         Args:
             graph: directed for a `DAG`, and undirected for a `Graph`.
         """
-        if not isinstance(graph, nx.Graph):
+        if not is_networkx(graph):
             raise TypeError(f"expected a networkx graph, got {type(graph).__name__}")
         if graph.is_directed() != cls.directed:
             remedy = "use Graph" if cls.directed else "use DAG, or its to_undirected()"

@@ -7,11 +7,20 @@ from typing import Any, ParamSpec, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
-import networkx as nx
 import numpy as np
 from jax import Array
 
-from jaxcomplete.graphs import DAG, Graph, LabelledMatrix, Pattern, align, align_last_axis, warn
+from jaxcomplete.compiler import xp
+from jaxcomplete.graphs import (
+    DAG,
+    Graph,
+    LabelledMatrix,
+    Pattern,
+    align,
+    align_last_axis,
+    is_networkx,
+    warn,
+)
 from jaxcomplete.inputs.entries import Entries, Gamma, Space
 from jaxcomplete.inputs.structure import graph_jit
 from jaxcomplete.inputs.triangles import read_pattern
@@ -39,7 +48,7 @@ def _to_dag(given: object) -> str:
             "for a pattern without directions call complete_maxdet(graph, gamma), or orient a "
             "chordal one with graph.perfect_dag()"
         )
-    if isinstance(given, nx.Graph):
+    if is_networkx(given):
         return "call DAG.from_networkx(graph)"
     if isinstance(given, str | os.PathLike):
         return "read_dag(path) reads a file"
@@ -70,7 +79,7 @@ def as_floats(*values: Any, what: str = "gamma") -> tuple[Array, ...]:
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(*arrays, float)
         dtype = jnp.promote_types(dtype, jnp.float32)
-    return tuple(jnp.asarray(array, dtype) for array in arrays)
+    return tuple(xp.asarray(array, dtype) for array in arrays)
 
 
 def check_gamma(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries | Array:
@@ -140,7 +149,8 @@ def _as_real_array(value: Any, what: str) -> Array:
     try:
         if not any(isinstance(leaf, Array) for leaf in leaves):
             value = _without_wide_integers(np.asarray(value))
-        array = jnp.asarray(value)
+        array = xp.asarray(value)
+        jax.typeof(array)  # refuses text and objects, which NumPy would hold
     except (OverflowError, TypeError, ValueError) as error:
         kind = ValueError if isinstance(value, list | tuple) else TypeError
         raise kind(f"{what} must be an array of real numbers, with NaN unknown: {error}") from None

@@ -70,7 +70,8 @@ def broadcast_entries(entries: Entries) -> Entries:
 
 def all_finite(entries: Entries, batch: tuple[int, ...]) -> Array:
     """Whether each matrix of the batch has only finite entries."""
-    diagonal, edges = (jnp.broadcast_to(jnp.isfinite(field).all(-1), batch) for field in entries)
+    xp = namespace(*entries)
+    diagonal, edges = (xp.broadcast_to(xp.isfinite(field).all(-1), batch) for field in entries)
     return diagonal & edges
 
 
@@ -79,7 +80,8 @@ def usable_or_identity(entries: Entries, usable: Array) -> Entries:
 
     `usable` must broadcast against both fields.
     """
-    return Entries(jnp.where(usable, entries.diagonal, 1), jnp.where(usable, entries.edges, 0))
+    xp = namespace(*entries, usable)
+    return Entries(xp.where(usable, entries.diagonal, 1), xp.where(usable, entries.edges, 0))
 
 
 def to_matrix(graph: Pattern, entries: Entries, unknown: ArrayLike = 0) -> Any:

@@ -7,10 +7,10 @@ pairs, and last the value that pads a block's diagonal. The node −1 is padding
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxcomplete.compiler import xp
 from jaxcomplete.graphs import Pattern
 
 Pairs = Sequence[tuple[int, int]]
@@ -18,8 +18,8 @@ Pairs = Sequence[tuple[int, int]]
 
 def slot_values(*parts: Array, padding: float = 1, axis: int = -1) -> Array:
     """What the tables point into, from the diagonal, the edges and any fill of one batch shape."""
-    zero = jnp.zeros_like(lax.slice_in_dim(parts[0], 0, 1, axis=axis))
-    return jnp.concatenate([*parts, zero, zero + padding], axis)
+    zero = xp.zeros_like(parts[0][(*[slice(None)] * (axis % parts[0].ndim), slice(1))])
+    return xp.concatenate([*parts, zero, zero + padding], axis)
 
 
 def entry_slots(graph: Pattern, rows: Any, columns: Any, filled: Pairs = ()) -> np.ndarray:

@@ -203,7 +203,7 @@ def _read_table(
     if columns and layout and columns.first_line >= layout.first_line:
         columns = None
     if not columns and (layout := layout or adjacency.unlabelled_adjacency(table)):
-        names, values, place, _ = read_square(table, layout, None, truth=True)
+        names, values, place, *_ = read_square(table, layout, None, truth=True)
         transpose = transpose or adjacency.has_children_as_rows(table, layout)
         return "adjacency", adjacency.read_adjacency(names, values, place, transpose)
     columns = columns or edge_columns.untitled_columns(table, wanted)

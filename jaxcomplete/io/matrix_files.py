@@ -135,8 +135,7 @@ def _read(
             advice = "make them equal, or give only one"
         symmetric_or_refused(names, values, cells.place, symmetrize, advice)
     listed = f" ({list_names(names)})" if names else ""
-    role = f", for the {purpose.name}," if purpose else ""
-    READINGS.info(f"Read {source.name}{role} as {cells.form}: {counted(p, 'variable')}{listed}.")
+    READINGS.info(f"Read {source.name} as {cells.form}: {counted(p, 'variable')}{listed}.")
     return LabelledMatrix(tuple(range(p)) if names is None else names, values)
 
 

@@ -24,12 +24,14 @@ from jaxcomplete.numerics.guarded_cholesky import (
     log_spread,
     spread_of,
 )
-from jaxcomplete.numerics.implicit import Equation, as_root
+from jaxcomplete.numerics.implicit import Equation, as_root, solve_by_gmres
+from jaxcomplete.numerics.loops import PROGRESS, report_progress, search_tolerance
 
 __all__ = [
     "CLIPPED",
     "COEFFICIENT",
     "LOADING",
+    "PROGRESS",
     "SPREAD",
     "Equation",
     "GrowingMatrix",
@@ -50,7 +52,10 @@ __all__ = [
     "namespace",
     "padded",
     "quotient",
+    "report_progress",
+    "search_tolerance",
     "sharded",
+    "solve_by_gmres",
     "spread_of",
     "stacks",
     "weighted_sum",

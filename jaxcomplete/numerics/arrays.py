@@ -7,10 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+from jaxcomplete.compiler import is_on_host, xp
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """At full precision, which is not the default on a GPU."""
+    return xp.matmul(a, b)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -28,11 +33,11 @@ def padded(rows: Sequence[Sequence[int]], filler: int) -> np.ndarray:
 
 def appended(values: Array, last: float) -> Array:
     """One more entry on the last axis, for padding to point at."""
-    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)], constant_values=last)
+    return xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)], constant_values=last)
 
 
 def finite_or(values: Array, substitute: ArrayLike) -> Array:
-    return jnp.where(jnp.isfinite(values), values, substitute)
+    return xp.where(xp.isfinite(values), values, substitute)
 
 
 class GrowingMatrix(NamedTuple):
@@ -46,7 +51,7 @@ class GrowingMatrix(NamedTuple):
     rows: Array
 
     def written(self) -> Array:
-        return self.matrix.at[self.index].set(self.rows).at[:, self.index].set(self.rows.T)
+        return xp.put(xp.put(self.matrix, self.index, self.rows), np.s_[:, self.index], self.rows.T)
 
 
 def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -54,7 +59,9 @@ def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Zero times NaN is NaN, so a matrix that a loss masks would still spoil the gradient.
     """
-    guarded = jax.custom_jvp(partial(function, jnp.nan))
+    if is_on_host():
+        return partial(function, np.nan)
+    guarded = jax.custom_jvp(partial(function, xp.nan))
 
     def finite(*arrays: Array) -> Any:
         return function(0.0, *(finite_or(array, 0) for array in arrays))
@@ -64,9 +71,9 @@ def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def quotient(a: Array, b: Array, undefined: float) -> Array:
-    return jnp.where(b == 0, undefined, a / jnp.where(b == 0, 1, b))
+    return xp.where(b == 0, undefined, a / xp.where(b == 0, 1, b))
 
 
 def weighted_sum(values: Array, weights: Any) -> Array:
     """Over the last axis, with weights that are known on the host."""
-    return (values * jnp.broadcast_to(np.asarray(weights, values.dtype), values.shape)).sum(-1)
+    return (values * xp.broadcast_to(np.asarray(weights, values.dtype), values.shape)).sum(-1)

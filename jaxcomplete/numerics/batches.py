@@ -18,6 +18,7 @@ from jaxcomplete.compiler import (
     batch_shape,
     by_platform,
     check_batch_size,
+    is_on_host,
     on_each_device,
     varying_axes,
 )
@@ -38,6 +39,11 @@ def map_members(
     """
     if all(array.ndim == 1 for array in arrays):
         return function(*arrays)
+    if is_on_host():
+        batch = batch_shape(arrays)
+        whole = [np.broadcast_to(array, (*batch, array.shape[-1])) for array in arrays]
+        members = [function(*(array[index] for array in whole)) for index in np.ndindex(batch)]
+        return jax.tree.map(lambda *each: np.reshape(each, (*batch, *each[0].shape)), *members)
     # Under jit, the function is traced once for all sizes of chunk.
     of_chunk = jax.vmap(jax.jit(function))
 

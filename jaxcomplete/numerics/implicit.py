@@ -5,17 +5,30 @@ If F(x, θ) = 0, then a change dθ moves the root by the dx that solves F_x dx =
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcomplete.compiler import with_rule
+from jaxcomplete.compiler import LibraryCall, map_lanes, with_rule
 
 
 def solve_apart(product: Callable[[Array], Array], side: Array, root: Array, *_: Array) -> Array:
     """For equations of which each holds one unknown, so that F_x is diagonal."""
     return side / product(jnp.ones_like(root))
+
+
+def solve_by_gmres(product: Callable[[Array], Array], side: Array, *_: Array) -> Array:
+    """For any square F_x. The equation must be solved `in_turn`."""
+
+    def solve(product: Callable[[Array], Array], side: Array) -> Array:
+        tolerance, size = float(jnp.finfo(side.dtype).eps) ** 0.6, jnp.abs(side).max()
+        unit = side / jnp.where(size > 0, size, 1)
+        settings: Any = {"restart": 40, "maxiter": 20, "solve_method": "incremental"}
+        return size * jax.scipy.sparse.linalg.gmres(product, unit, tol=tolerance, **settings)[0]
+
+    return lax.custom_linear_solve(product, side, solve, solve)
 
 
 @dataclass(frozen=True)
@@ -29,9 +42,14 @@ class Equation:
     residual: Callable[..., Array]
     settings: tuple[Hashable, ...]
     solve: Callable[..., Array] = solve_apart
+    #: Whether `solve` calls LAPACK, and so takes one member at a time. All arrays are then floats.
+    in_turn: bool = False
 
     def __call__(self, change: Array, *arrays: Array) -> Array:
         """The root's tangent, over any batch shape."""
+        if self.in_turn:
+            sizes = tuple(array.shape[-1] for array in (change, *arrays))
+            return map_lanes(LibraryCall(_tangents, (self,), sizes, sizes[1:2]), change, *arrays)[0]
         others = "".join(f",(c{n})" for n in range(len(arrays) - 2))
         return jnp.vectorize(self._tangent, signature=f"(n),(x),(n){others}->(x)")(change, *arrays)
 
@@ -39,11 +57,13 @@ class Equation:
         def residual(root: Array, parameters: Array) -> Array:
             return self.residual(*self.settings, root, parameters, *constants)
 
-        def product(along: Array) -> Array:
-            return jax.jvp(lambda root: residual(root, parameters), (root,), (along,))[1]
-
+        product = jax.linearize(lambda root: residual(root, parameters), root)[1]
         moved = jax.jvp(lambda parameters: residual(root, parameters), (parameters,), (change,))[1]
         return self.solve(product, -moved, root, parameters, *constants)
+
+
+def _tangents(equation: Equation, *vectors: Array) -> list[Array]:
+    return [equation._tangent(*vectors)]
 
 
 def as_root(equation: Equation, root: Array, parameters: Array, *constants: Array) -> Array:

@@ -11,14 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcomplete.compiler import LibraryCall, map_lanes
+from jaxcomplete.compiler import AnyArray, LibraryCall, is_on_host, map_lanes, xp
+from jaxcomplete.numerics import host_linalg, loops
 
 Shape = tuple[int, ...]
 
 
-def per_matrix(function: Callable[..., Any], *matrices: Array) -> Any:
+def per_matrix(function: Callable[..., Any], *matrices: AnyArray) -> Any:
     """Apply a function of single matrices over batch shapes that broadcast, with its derivatives.
 
     The function is part of a cache key, so it must not be made anew for each call. All its results
@@ -38,44 +39,94 @@ def _result_types(function: Callable[..., Any], shapes: Sequence[Shape], dtype: 
     return jax.eval_shape(function, *(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes))
 
 
-def _flattened(function: Callable[..., Any], shapes: Sequence[Shape], *flat: Array) -> list[Array]:
+def _flattened(
+    function: Callable[..., Any], shapes: Sequence[Shape], *flat: AnyArray
+) -> list[AnyArray]:
     results = function(*(each.reshape(shape) for each, shape in zip(flat, shapes, strict=True)))
     return [result.ravel() for result in jax.tree.leaves(results)]
 
 
-def cholesky(a: Array) -> Array:
+def cholesky(a: AnyArray) -> AnyArray:
     """The lower factor of a symmetric matrix; NaN if it is not positive definite."""
-    return per_matrix(_cholesky, a)
+    return host_linalg.cholesky(a) if is_on_host() else per_matrix(_cholesky, a)
 
 
-def solve_lower(lower: Array, b: Array, *, transposed: bool = False) -> Array:
+def solve_lower(lower: AnyArray, b: AnyArray, *, transposed: bool = False) -> AnyArray:
     """lower⁻¹ b, or lower⁻ᵀ b."""
+    if is_on_host():
+        return host_linalg.solve_lower(lower, b, transposed)
     return per_matrix(_solve_transposed if transposed else _solve_lower, lower, b)
 
 
-def solve_factored(lower: Array, b: Array) -> Array:
+def solve_factored(lower: AnyArray, b: AnyArray) -> AnyArray:
     """(lower lowerᵀ)⁻¹ b, for one factor, and a vector or a matrix b."""
-    return per_matrix(_solve_factored, lower, b.reshape(len(b), -1)).reshape(b.shape)
+    sides = b.reshape(len(b), -1)
+    if is_on_host():
+        return solve_lower(lower, solve_lower(lower, sides), transposed=True).reshape(b.shape)
+    return per_matrix(_solve_factored, lower, sides).reshape(b.shape)
 
 
-def solve_by_products(product: Callable[[Array], Array], side: Array) -> Array:
+def solve_definite(a: AnyArray, b: AnyArray) -> AnyArray:
+    """a⁻¹ b, for matrices b; NaN if a is not positive definite."""
+    if is_on_host():
+        lower = cholesky(a)
+        return solve_lower(lower, solve_lower(lower, b), transposed=True)
+    return per_matrix(_solve_definite, a, b)
+
+
+def conjugate_gradients(
+    product: Callable[[AnyArray], AnyArray],
+    side: AnyArray,
+    tolerance: Any,
+    most_steps: int,
+    precondition: Callable[[AnyArray], AnyArray] = lambda residual: residual,
+) -> AnyArray:
+    """The x with `product(x) = side`, for a definite map of arrays of any shape."""
+    size = xp.abs(side).max(initial=0)
+    residual = side / xp.where(size > 0, size, 1)
+    direction = precondition(residual)
+    first = (residual * direction).sum()
+
+    def step(state: Any) -> Any:
+        solution, residual, direction, before, steps = state
+        image = product(direction)
+        curvature = (direction * image).sum()
+        length = xp.where(curvature > 0, before / curvature, 0)
+        residual = residual - length * image
+        eased = precondition(residual)
+        after = xp.where(curvature > 0, (residual * eased).sum(), 0)
+        following = eased + after / before * direction
+        return solution + length * direction, residual, following, after, steps + 1
+
+    def is_running(state: Any) -> Any:
+        return (state[3] > tolerance**2 * first) & (state[4] < most_steps)
+
+    start = xp.zeros_like(side), residual, direction, first, 0
+    return size * loops.while_loop(is_running, step, start)[0]
+
+
+def solve_by_products(product: Callable[[AnyArray], AnyArray], side: AnyArray) -> AnyArray:
     """By conjugate gradients, for a definite map. It has derivatives, and is linear in `side`."""
 
-    def solve(product: Callable[[Array], Array], side: Array) -> Array:
-        tolerance, size = float(jnp.finfo(side.dtype).eps) ** 0.75, jnp.abs(side).max()
-        unit = side / jnp.where(size > 0, size, 1)
-        return size * jax.scipy.sparse.linalg.cg(product, unit, tol=tolerance)[0]
+    def solve(product: Callable[[AnyArray], AnyArray], side: AnyArray) -> AnyArray:
+        tolerance = float(jnp.finfo(side.dtype).eps) ** 0.75
+        return conjugate_gradients(product, side, tolerance, 10 * side.size)
 
     return lax.custom_linear_solve(product, side, solve, symmetric=True)
 
 
-def eigh(a: Array) -> tuple[Array, Array]:
+def eigh(a: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The eigenvalues, in any order, and the eigenvectors as columns."""
-    return per_matrix(_eigh, a)
+    return host_linalg.eigh(a) if is_on_host() else per_matrix(_eigh, a)
 
 
-def qr(a: Array) -> tuple[Array, Array]:
-    return per_matrix(jnp.linalg.qr, a)
+def eigvalsh(a: AnyArray) -> AnyArray:
+    """The eigenvalues alone, in any order."""
+    return np.linalg.eigvalsh(a) if is_on_host() and np.isfinite(a).all() else eigh(a)[0]
+
+
+def qr(a: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return xp.linalg.qr(a) if is_on_host() else per_matrix(jnp.linalg.qr, a)
 
 
 _cholesky = partial(lax.linalg.cholesky, symmetrize_input=False)
@@ -83,9 +134,13 @@ _solve_lower = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 _solve_transposed = partial(_solve_lower, transpose_a=True)
 
 
-def _solve_factored(lower: Array, b: Array) -> Array:
+def _solve_factored(lower: AnyArray, b: AnyArray) -> AnyArray:
     return _solve_transposed(lower, _solve_lower(lower, b))
 
 
-def _eigh(a: Array) -> tuple[Array, Array]:
+def _solve_definite(a: AnyArray, b: AnyArray) -> AnyArray:
+    return _solve_factored(_cholesky(a), b)
+
+
+def _eigh(a: AnyArray) -> tuple[AnyArray, AnyArray]:
     return lax.linalg.eigh(a, sort_eigenvalues=False)[::-1]

@@ -1,23 +1,27 @@
 """Loops that also work inside `shard_map`, where a state must say over which axes it varies."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 
-from jaxcomplete.compiler import as_varying, by_platform, varying_axes
+from jaxcomplete.compiler import as_varying, by_platform, is_on_host, varying_axes, xp
 
 State = TypeVar("State")
+#: Gets a record for each step of a long iteration on the host.
+PROGRESS = logging.getLogger("jaxcomplete.progress")
 
 
 def while_loop(
     running: Callable[[State], Any], step: Callable[[State], State], start: State
 ) -> State:
     """`lax.while_loop`, with the whole state varying over every mesh axis that the loop reads."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return lax.while_loop(running, step, start)
+    if is_on_host() or not jax.sharding.get_abstract_mesh().manual_axes:
+        return xp.while_loop(running, step, start)
     types = jax.make_jaxpr(lambda state: (state, running(state), step(state)))(start).out_avals
     varying = partial(as_varying, axes=varying_axes(types))
     return lax.while_loop(
@@ -41,3 +45,21 @@ def at_most(
         return while_loop(goes_on, lambda pair: (pair[0] + 1, step(pair[1])), (0, start))[1]
 
     return by_platform(start, cpu=partial(loop, True), default=partial(loop, False))
+
+
+def either(test: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    """The host computes only the branch that it takes. JAX computes both, as under `vmap`."""
+    if is_on_host():
+        return if_true() if test else if_false()
+    return jax.tree.map(partial(xp.where, test), if_true(), if_false())
+
+
+def search_tolerance(dtype: np.dtype) -> float:
+    """The share of its cost by which a converged search may miss the optimum."""
+    return max(1e-8, 200 * float(np.finfo(dtype).eps))
+
+
+def report_progress(method: str, error: Any) -> None:
+    """Tell whoever listens that an iteration on the host has taken a step."""
+    if is_on_host():
+        PROGRESS.debug("%s, error %.0e", method, error)

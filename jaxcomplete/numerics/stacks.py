@@ -9,25 +9,25 @@ from functools import reduce
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxcomplete.compiler import is_on_host, xp
 from jaxcomplete.numerics import linalg
 
 _UNROLLED, _TINY, _FEWEST_LANES = 4, 12, 16
 
 
 def epsilon(array: Array) -> float:
-    return float(jnp.finfo(array.dtype).eps)
+    return float(xp.finfo(array.dtype).eps)
 
 
 def identity(like: Array) -> Array:
-    return jnp.eye(len(like), dtype=like.dtype)[..., None]
+    return xp.eye(len(like), dtype=like.dtype)[..., None]
 
 
 def transpose(a: Array) -> Array:
-    return jnp.swapaxes(a, 0, 1)
+    return xp.swapaxes(a, 0, 1)
 
 
 def diagonal(a: Array) -> Array:
@@ -36,21 +36,21 @@ def diagonal(a: Array) -> Array:
 
 
 def inner(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b, axis=(0, 1))
+    return xp.sum(a * b, axis=(0, 1))
 
 
 def choose(lanes: Array, chosen: Any, other: Any) -> Any:
     """`where` by lane, over arrays of any rank or pytrees of them."""
 
     def pick(a: Array, b: Array) -> Array:
-        return jnp.where(jnp.expand_dims(lanes, range(max(jnp.ndim(a), jnp.ndim(b)) - 1)), a, b)
+        return xp.where(xp.expand_dims(lanes, tuple(range(max(xp.ndim(a), xp.ndim(b)) - 1))), a, b)
 
     return jax.tree.map(pick, chosen, other)
 
 
 def varying(value: Any, like: Array, dtype: Any = None) -> Array:
     """A constant for each lane, which a loop may carry inside `shard_map`."""
-    return jnp.full_like(like[(0,) * (like.ndim - 1)], value, dtype)
+    return xp.full_like(like[(0,) * (like.ndim - 1)], value, dtype)
 
 
 def product(*factors: Array) -> Array:
@@ -72,13 +72,13 @@ def cholesky(a: Array) -> tuple[Array, Array]:
         lower = _eliminate(a)
     else:
         lower = lanes_last(linalg.cholesky(lanes_first(a)))
-    positive = jnp.all(diagonal(lower) > 0, axis=0)
+    positive = xp.all(diagonal(lower) > 0, axis=0)
     return choose(positive, lower, identity(a)), positive
 
 
 def solve_lower(lower: Array, b: Array, *, transposed: bool = False) -> Array:
     """lower⁻¹ b, or lower⁻ᵀ b."""
-    b = jnp.broadcast_to(b, (*b.shape[:2], lower.shape[-1]))
+    b = xp.broadcast_to(b, (*b.shape[:2], lower.shape[-1]))
     n = len(lower)
     if not _across_lanes(n, lower):
         return lanes_last(
@@ -103,25 +103,25 @@ def qr(a: Array) -> tuple[Array, Array]:
         return lanes_last(q), transpose(lanes_last(upper))
 
     def orthogonalise(q: Array, k: Array, column: Array) -> tuple[Array, Array]:
-        weights = jnp.zeros_like(q[:, 0])
+        weights = xp.zeros_like(q[:, 0])
         for _ in range(2):  # Gram-Schmidt twice is orthogonal to rounding.
-            overlap = jnp.sum(q * column[None], axis=1)
-            column, weights = column - jnp.sum(q * overlap[:, None], axis=0), weights + overlap
-        length = jnp.sqrt(jnp.sum(column**2, axis=0))
+            overlap = xp.sum(q * column[None], axis=1)
+            column, weights = column - xp.sum(q * overlap[:, None], axis=0), weights + overlap
+        length = xp.sqrt(xp.sum(column**2, axis=0))
         return q.at[k].set(column / length[None]), weights.at[k].set(length)
 
     columns = transpose(a)
-    q, lower = _scan(orthogonalise, jnp.zeros_like(columns), columns)
+    q, lower = _scan(orthogonalise, xp.zeros_like(columns), columns)
     return transpose(q), lower
 
 
 def _eliminate(a: Array) -> Array:
-    index = jnp.arange(len(a))
+    index = xp.arange(len(a))
 
     def step(a: Array, k: Array, _: Array) -> tuple[Array, Array]:
         pivot = a[k, k]
-        scale = jnp.where(pivot > 0, lax.rsqrt(jnp.where(pivot > 0, pivot, 1)), 0)
-        column = jnp.where((index >= k)[:, None], a[k] * scale[None], 0)
+        scale = xp.where(pivot > 0, xp.rsqrt(xp.where(pivot > 0, pivot, 1)), 0)
+        column = xp.where((index >= k)[:, None], a[k] * scale[None], 0)
         return a - column[:, None] * column[None], column
 
     return transpose(_scan(step, a, index)[1])
@@ -129,24 +129,28 @@ def _eliminate(a: Array) -> Array:
 
 def _scan(step: Callable[..., Any], start: Array, rows: Array, reverse: bool = False) -> Any:
     """Scan `step(state, k, rows[k])`. Short loops are written out, so that XLA can fuse them."""
-    numbered, unroll = (jnp.arange(len(rows)), rows), len(rows) <= _UNROLLED
-    return lax.scan(lambda state, row: step(state, *row), start, numbered, None, reverse, unroll)
+    numbered, unroll = (xp.arange(len(rows)), rows), len(rows) <= _UNROLLED
+    return xp.scan(lambda state, row: step(state, *row), start, numbered, None, reverse, unroll)
 
 
 def _matmul(a: Array, b: Array) -> Array:
     if _across_lanes(max(*a.shape[:2], b.shape[1]), a):
-        return reduce(jnp.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
-    return lanes_last(jnp.matmul(lanes_first(a), lanes_first(b), precision=lax.Precision.HIGHEST))
+        return reduce(xp.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
+    return lanes_last(xp.matmul(lanes_first(a), lanes_first(b)))
 
 
 def _across_lanes(size: int, a: Array) -> bool:
     lanes = a.shape[-1]  # symbolic under jax.export
-    return size <= _TINY and (not isinstance(lanes, int) or lanes >= _FEWEST_LANES)
+    return (
+        not is_on_host()
+        and size <= _TINY
+        and (not isinstance(lanes, int) or lanes >= _FEWEST_LANES)
+    )
 
 
 def lanes_first(a: Array) -> Array:
-    return jnp.moveaxis(a, -1, 0)
+    return xp.moveaxis(a, -1, 0)
 
 
 def lanes_last(a: Array) -> Array:
-    return jnp.moveaxis(a, 0, -1)
+    return xp.moveaxis(a, 0, -1)

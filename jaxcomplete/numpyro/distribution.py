@@ -185,7 +185,7 @@ class DAGCorrelation(Distribution):
         self._values = [xp.broadcast_to(value, batch) if batch else value for value in values]
         known = stacked(values, as_dtype(None))
         balls = balls_for_draws(self._ordered, "covariance", held)
-        members = (
+        members: Any = (
             [] if is_traced(known) or not held else np.unique(known.reshape(-1, len(held)), axis=0)
         )
         for member in members:

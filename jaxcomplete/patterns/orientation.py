@@ -11,11 +11,10 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import networkx as nx
 import numpy as np
 from jax import Array
 
-from jaxcomplete.graphs import DAG, Graph, acyclic_orders
+from jaxcomplete.graphs import DAG, Graph, acyclic_orders, nx
 from jaxcomplete.inputs import (
     Entries,
     Gamma,

@@ -1,13 +1,15 @@
-"""A matrix in, a matrix out, on the host and in float64: what the command and `complete` share."""
+"""A matrix in, a matrix out, in float64: what the command, `complete` and `repair` share."""
 
-from jaxcomplete.plain.functions import Edges, complete, repair
-from jaxcomplete.plain.outcome import NotCompletable, Outcome, at_unit_diagonal, member
+from jaxcomplete.plain.dense_outcome import completed
+from jaxcomplete.plain.functions import Edges, RepairResult, complete, repair
+from jaxcomplete.plain.graph_outcome import MOST_ON_HOST, GraphOutcome
+from jaxcomplete.plain.outcome import NotCompletable, Outcome, member
 from jaxcomplete.plain.problem import (
     BlankDiagonal,
     Problem,
-    edge_weights,
+    entry_weights,
     find_nodes,
-    fixed_edges,
+    fixed_entries,
     names_for_rows,
     note_ignored,
     note_isolated,
@@ -18,17 +20,20 @@ from jaxcomplete.plain.repairs import Repair
 from jaxcomplete.plain.scenarios import scenario_blocks
 
 __all__ = [
+    "MOST_ON_HOST",
     "BlankDiagonal",
     "Edges",
+    "GraphOutcome",
     "NotCompletable",
     "Outcome",
     "Problem",
     "Repair",
-    "at_unit_diagonal",
+    "RepairResult",
     "complete",
-    "edge_weights",
+    "completed",
+    "entry_weights",
     "find_nodes",
-    "fixed_edges",
+    "fixed_entries",
     "member",
     "names_for_rows",
     "note_ignored",

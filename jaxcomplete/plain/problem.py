@@ -1,7 +1,9 @@
 """A dense matrix with blanks and its graph, matched by name and checked."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -10,7 +12,6 @@ from jaxcomplete.graphs import (
     DAG,
     Graph,
     LabelledMatrix,
-    Pattern,
     closest_match,
     counted,
     list_names,
@@ -23,39 +24,70 @@ class BlankDiagonal(Refusal):
     """A variance is not given."""
 
 
-class Problem(NamedTuple):
-    #: The DAG, or else the pattern of the known entries; its nodes are in the matrix's order.
-    graph: DAG | Graph
-    entries: Entries
-    #: `(p, p)`: the diagonal and the edges.
-    known: np.ndarray
+@dataclass(frozen=True, eq=False)
+class Problem:
+    names: tuple[Hashable, ...]
+    #: `(..., p, p)`, with each entry in both triangles.
+    values: np.ndarray
+    #: A graph on the names that says which entries count. Without one, all that are not NaN do.
+    over: DAG | Graph | None = None
     #: The number of pairs that the matrix gives, but that lie off the DAG.
     ignored: int = 0
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return self.entries.diagonal.shape[:-1]
+        return self.values.shape[:-2]
 
     @property
-    def unknown_count(self) -> int:
-        p = len(self.graph.nodes)
-        return p * (p - 1) // 2 - len(self.graph.edges)
+    def diagonal(self) -> np.ndarray:
+        return np.diagonal(self.values, axis1=-2, axis2=-1)
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        """`(p, p)`, or `(..., p, p)` if the members differ in their blanks. It has the diagonal."""
+        if self.over is not None:
+            return known_mask(self.over)
+        known = ~np.isnan(self.values) | np.eye(len(self.names), dtype=bool)
+        first = known[(0,) * len(self.batch)]
+        return first if not self.batch or (known == first).all() else known
+
+    @cached_property
+    def unknown_count(self) -> Any:
+        """Of pairs: one number, or `(...)` if the members differ."""
+        counts = np.count_nonzero(~self.known, axis=None if self.known.ndim == 2 else (-2, -1)) // 2
+        return int(counts) if self.known.ndim == 2 else counts
 
     @property
     def unknown_pairs(self) -> list[tuple[Hashable, Hashable]]:
-        nodes = self.graph.nodes
-        return [(nodes[i], nodes[j]) for i, j in np.argwhere(np.triu(~self.known)).tolist()]
+        pairs = np.argwhere(np.triu(~known_mask(self.graph))).tolist()
+        return [(self.names[i], self.names[j]) for i, j in pairs]
+
+    @cached_property
+    def graph(self) -> DAG | Graph:
+        """Built on request, since dense methods need none and a large one is slow to build."""
+        return self.over or pattern_of(self.names, self.values)
+
+    @cached_property
+    def entries(self) -> Entries:
+        # In a batch, triangles that disagree make only their own matrix invalid.
+        return read_pattern(self.graph, self.values)[0]
+
+    def member(self, index: tuple[int, ...]) -> "Problem":
+        return Problem(self.names, self.values[index], self.over) if index else self
+
+    def with_values(self, values: np.ndarray) -> "Problem":
+        """With the known entries taken from other matrices."""
+        return replace(self, values=np.where(self.known, values, np.nan))
 
 
 def problem_of(names: Sequence[Hashable], values: np.ndarray, dag: DAG | None) -> Problem:
     """`values` is `(..., p, p)` with each entry in both triangles, in the order of any DAG."""
-    p, graph = values.shape[-1], pattern_of(names, values) if dag is None else dag
-    # In a batch, triangles that disagree make only their own matrix invalid.
-    entries, _ = read_pattern(graph, values)
-    _check_entries(graph, entries)
-    known = known_mask(graph)
-    ignored = ~(np.isnan(values).reshape(-1, p, p).all(0) | known)
-    return Problem(graph, entries, known, note_ignored(graph.nodes, ignored))
+    problem = Problem(tuple(names) if dag is None else dag.nodes, values, dag)
+    _check_entries(problem)
+    if dag is None:
+        return problem
+    ignored = ~(np.isnan(values).reshape(-1, *values.shape[-2:]).all(0) | problem.known)
+    return replace(problem, ignored=note_ignored(dag.nodes, ignored))
 
 
 def pattern_of(names: Sequence[Hashable], values: ArrayLike) -> Graph:
@@ -65,27 +97,32 @@ def pattern_of(names: Sequence[Hashable], values: ArrayLike) -> Graph:
     for i, j in np.argwhere(above & ~given.all(0))[:1].tolist():
         raise ValueError(
             f"({names[i]!r}, {names[j]!r}) is known in matrix {given[:, i, j].argmax()} and blank "
-            f"in matrix {given[:, i, j].argmin()}; a batch needs one pattern, so split it or give "
-            "a DAG"
+            f"in matrix {given[:, i, j].argmin()}; this needs one pattern, so split the batch or "
+            "give a DAG"
         )
     limits.check(int(np.count_nonzero(above)), limits.GRAPH_EDGES, "known entries")
     return Graph([(names[i], names[j]) for i, j in np.argwhere(above).tolist()], names)
 
 
-def _check_entries(graph: DAG | Graph, entries: Entries) -> None:
+def _check_entries(problem: Problem) -> None:
     """Refuse an entry that no matrix of the batch can use."""
-    axes = tuple(range(entries.diagonal.ndim - 1))
+    axes, names, dag = tuple(range(len(problem.batch))), problem.names, problem.over
     for fault, test in (("blank", np.isnan), ("infinite", np.isinf)):
-        nodes, edges = (np.flatnonzero(test(field).all(axes)) for field in entries)
-        if len(nodes):
-            cause = f"the diagonal is {fault} at {list_names(graph.nodes[n] for n in nodes)}"
+        if len(nodes := np.flatnonzero(test(problem.diagonal).all(axes))):
+            cause = f"the diagonal is {fault} at {list_names(names[n] for n in nodes)}"
             if fault == "blank":
                 raise BlankDiagonal(cause, "give each variance, which is 1 for correlations")
             raise ValueError(cause)
-        if len(edges):
-            a, b = graph.edges[edges[0]]
-            where = f"on the edge {a!r} -> {b!r}" if graph.directed else f"at ({a!r}, {b!r})"
-            more = f", and on {len(edges) - 1} more" if len(edges) > 1 else ""
+        if dag is not None:
+            pairs = dag.edge_index[test(problem.entries.edges).all(axes)]
+        elif fault == "infinite" and (found := test(problem.values).all(axes)).any():
+            pairs = np.argwhere(np.triu(found))
+        else:
+            continue
+        for i, j in pairs[:1].tolist():
+            a, b = names[i], names[j]
+            where = f"on the edge {a!r} -> {b!r}" if dag else f"at ({a!r}, {b!r})"
+            more = f", and on {len(pairs) - 1} more" if len(pairs) > 1 else ""
             either = " or not symmetric" if fault == "blank" and axes else ""
             raise ValueError(
                 f"the matrix is {fault}{either} {where}{more}; give a value, or drop the edge"
@@ -144,36 +181,41 @@ def find_nodes(names: Sequence[Hashable], nodes: Sequence[Hashable], where: str)
     return [position[str(name)] for name in names]
 
 
-def on_edges(graph: Pattern, matrix: LabelledMatrix, default: float, where: str) -> np.ndarray:
-    """The value of each edge in another matrix, which may leave variables and entries out."""
-    (names, values), p = matrix, len(graph.nodes)
-    if values.ndim != 2:
-        raise ValueError(f"{where}: expected one matrix, got shape {values.shape}")
-    by_position = names == tuple(range(p)) and set(names) != set(graph.nodes)
-    row = np.full(p, -1)
-    row[range(p) if by_position else find_nodes(names, graph.nodes, where)] = range(len(names))
-    tails, heads = row[graph.edge_index.T]
-    given = np.where((tails < 0) | (heads < 0), np.nan, values[tails, heads])
-    return np.where(np.isnan(given), default, given)
-
-
-def fixed_edges(graph: Pattern, matrix: LabelledMatrix | None, where: str) -> np.ndarray:
+def fixed_entries(problem: Problem, matrix: LabelledMatrix | None, where: str) -> np.ndarray:
+    """`(p, p)`: true at the known entries to keep, off the diagonal."""
     if matrix is None:
-        return np.zeros(len(graph.edges), bool)
-    flags = on_edges(graph, matrix, 0, where)
-    _refuse(graph, where, flags, (flags != 0) & (flags != 1), "1 to keep it, or 0")
+        return np.zeros(problem.values.shape[-2:], bool)
+    flags = _on_known(problem, matrix, 0, where)
+    _refuse(problem, where, flags, (flags != 0) & (flags != 1), "1 to keep it, or 0")
     return flags == 1
 
 
-def edge_weights(graph: Pattern, matrix: LabelledMatrix | None, where: str) -> np.ndarray:
+def entry_weights(problem: Problem, matrix: LabelledMatrix | None, where: str) -> np.ndarray:
+    """`(p, p)`, or one number for all."""
     if matrix is None:
-        return np.ones(len(graph.edges))
-    weights = on_edges(graph, matrix, 1, where)
-    _refuse(graph, where, weights, weights < 0, "a weight of 0 or more")
+        return np.ones(())
+    weights = _on_known(problem, matrix, 1, where)
+    _refuse(problem, where, weights, weights < 0, "a weight of 0 or more")
+    _refuse(problem, where, weights, np.isinf(weights), "a finite weight; fix an entry to keep it")
     return weights
 
 
-def _refuse(graph: Pattern, where: str, values: Any, wrong: np.ndarray, expected: str) -> None:
-    for edge in np.flatnonzero(wrong)[:1]:
-        pair = graph.edges[edge]
-        raise ValueError(f"{where}: the entry {pair!r} is {values[edge]:g}; expected {expected}")
+def _on_known(problem: Problem, matrix: LabelledMatrix, default: float, where: str) -> np.ndarray:
+    """Another matrix's values at the known entries. It may leave variables and entries out."""
+    (names, values), p = matrix, len(problem.names)
+    if values.ndim != 2:
+        raise ValueError(f"{where}: expected one matrix, got shape {values.shape}")
+    by_position = names == tuple(range(p)) and set(names) != set(problem.names)
+    rows, given = (
+        range(p) if by_position else find_nodes(names, problem.names, where),
+        np.full((p, p), np.nan),
+    )
+    given[np.ix_(rows, rows)] = values
+    counts = problem.known.reshape(-1, p, p).any(0) & ~np.eye(p, dtype=bool)
+    return np.where(counts & ~np.isnan(given), given, default)
+
+
+def _refuse(problem: Problem, where: str, values: Any, wrong: np.ndarray, expected: str) -> None:
+    for i, j in np.argwhere(wrong)[:1].tolist():
+        pair = problem.names[i], problem.names[j]
+        raise ValueError(f"{where}: the entry {pair!r} is {values[i, j]:g}; expected {expected}")

@@ -1,26 +1,28 @@
 """Repairs that survive their next step: a factorisation, or a report with a few decimals."""
 
-from dataclasses import replace
-from itertools import compress
+from collections.abc import Hashable
+from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcomplete.completion import SEMIDEFINITE_SLACK, indefinite_block
-from jaxcomplete.explore import default_floor
-from jaxcomplete.graphs import Graph, counted
-from jaxcomplete.inputs import Entries, Space, Status, warn
-from jaxcomplete.plain.outcome import Index, extreme_eigenvalues
+from jaxcomplete.graphs import DAG, counted
+from jaxcomplete.inputs import Space, Status, warn
+from jaxcomplete.plain.dense_search import DenseSearch
+from jaxcomplete.plain.outcome import Index, extreme_eigenvalues, member
 from jaxcomplete.plain.problem import Problem
 from jaxcomplete.plain.rounding import round_repair, with_rounded_diagonal
 from jaxcomplete.plain.search import Found, RepairSearch
 
 #: SciPy's `multivariate_normal` wants a least eigenvalue above 2.2e-10 of the greatest.
 USABLE_RATIO = 2.5e-10
-_ATTEMPTS, _HIGHEST_DEFAULT_FLOOR = 6, 0.1
-#: Under a floor of 0 the search needs some room, which a diagonal raised by these shares gives.
-_RAISES = (1e-12, 0.4 * SEMIDEFINITE_SLACK)
+_ATTEMPTS, _HIGHEST_DEFAULT_FLOOR, _LEAST_DEFAULT_FLOOR = 6, 0.1, 1e-10
+#: To suit SciPy in a covariance matrix's own units, the distance may grow by this share.
+_SHARE_FOR_UNITS = 1e-3
+#: A cost that is further than this share above its bound gets a warning.
+_DOUBTFUL = 0.01
+#: A row's name, a column's, and the entry before and after.
+Change = tuple[Hashable, Hashable, float, float]
 
 
 class Repair:
@@ -35,36 +37,89 @@ class Repair:
         floor: float | None,
         digits: int | None,
     ) -> None:
-        self._floor, self._digits, self._fixed = floor, digits, fixed
-        diagonal, edges = problem.entries
-        if edges.size and (diagonal == 1).all() and np.median(np.abs(edges)) > 2:
-            warn("most correlations are far beyond ±1; if they are percentages, divide them by 100")
-        if digits is not None:
-            problem = with_rounded_diagonal(problem, fixed, digits)
-        search = RepairSearch(problem, space, fixed, weights)
+        self._floor, self._digits, self._fixed, self._weights = floor, digits, fixed, weights
+        _warn_of_percentages(problem)
+        self._given = problem = (
+            problem if digits is None else with_rounded_diagonal(problem, fixed, digits)
+        )
+        if floor == 0 and (constant := problem.diagonal == 0).any():
+            # A constant variable has no covariance, whatever the other entries are.
+            forced = (constant[..., :, None] | constant[..., None, :]) & ~fixed
+            problem = problem.with_values(
+                np.where(forced & np.isfinite(problem.values), 0, problem.values)
+            )
+        search = _search_for(problem)(problem, space, fixed, weights)
         if floor is None:
             found = _usable(search)
         else:
-            found = search.run(floor) if floor else _semidefinite(search)
-        self.solution, self.outcome, self.solved = found.solution, found.outcome, found.solved
-        self.status = np.where(self.solved, self.outcome.status, self.solution.status)
+            found = search.run(floor) if floor else search.semidefinite()
+        self._found, self.outcome, self.solved = found, found.outcome, found.solved
+        self._searched, self.converged = problem, found.converged
+        self.status = np.where(self.solved, self.outcome.status, found.status)
         self._unrounded = np.zeros(problem.batch, bool)
         if digits is not None and found.completed.any():
             self.outcome = round_repair(search, found, digits, floor, USABLE_RATIO)
             self._unrounded = found.completed & ~self.outcome.feasible
             self.status = np.where(self._unrounded, Status.UNDECIDED, self.status)
-        self.before = np.asarray(problem.entries.edges)
-        self.after = np.asarray(self.outcome.problem.entries.edges)
 
-    @property
+    @cached_property
     def moved(self) -> np.ndarray:
-        return self.solved[..., None] & (self.after != self.before)
+        """`(..., p, p)`: the known entries that changed."""
+        differs = self.outcome.problem.values != self._given.values
+        return self.solved[..., None, None] & self._given.known & differs
 
-    @property
+    @cached_property
     def distance(self) -> np.ndarray:
         """Frobenius, over both triangles."""
-        length = np.hypot.reduce(self.after - self.before, -1, initial=0)
-        return np.where(self.solved, 2**0.5 * length, np.nan)
+        return np.where(self.solved, _length(self._given, self.outcome.problem, 1), np.nan)
+
+    @cached_property
+    def cost(self) -> np.ndarray:
+        """The distance with its weights."""
+        return np.where(
+            self.solved, _length(self._given, self.outcome.problem, self._weights), np.nan
+        )
+
+    @cached_property
+    def bound(self) -> np.ndarray:
+        """Proved not to exceed the least cost; NaN over a DAG."""
+        forced = (
+            0
+            if self._searched is self._given
+            else _length(self._given, self._searched, self._weights)
+        )
+        return np.minimum(np.hypot(self._found.bound, forced), self.cost)
+
+    def changes(self, index: Index = ()) -> list[Change]:
+        """The largest first. Over a DAG, the parent is the row."""
+        dag, names, moved = self._given.over, self._given.names, self.moved[index]
+        pairs = np.argwhere(np.triu(moved)) if dag is None else dag.edge_index
+        rows, columns = pairs[moved[tuple(pairs.T)]].T
+        before, after = (
+            each.values[index][rows, columns] for each in (self._given, self.outcome.problem)
+        )
+        order = np.argsort(-abs(after - before), kind="stable")
+        fields = (each[order].tolist() for each in (rows, columns, before, after))
+        return [(names[i], names[j], old, new) for i, j, old, new in zip(*fields, strict=True)]
+
+    def doubts(self) -> list[str]:
+        """What could not be shown of a repair that was found."""
+        lines = []
+        if not self.outcome.is_greatest:
+            lines.append("the filled entries are valid, but may not give the greatest determinant")
+        if np.all(self.converged | ~self.solved):
+            return lines
+        if self._given.over is not None:
+            return ["the search stopped before it had shown that no smaller change would do"]
+        cost = _length(self._given, self._found.outcome.problem, self._weights)  # before rounding
+        is_open = self.solved & (cost > (1 + _DOUBTFUL) * self.bound)
+        for index in map(tuple, np.argwhere(is_open)[:1].tolist()):
+            lines.append(
+                f"{member(index)}the repair is valid, but may not be the least: its weighted "
+                f"distance is {cost[index]:.6g}, and the least is only proved to be "
+                f"{self.bound[index]:.6g} or more"
+            )
+        return lines
 
     def failure(self) -> tuple[Index, str] | None:
         """The first member that has no repair, and why."""
@@ -81,63 +136,93 @@ class Repair:
             )
         if self.solved[index]:
             return "Undecided: the repair is too near the boundary to complete. Raise the floor."
-        if self.status[index] == Status.INVALID_INPUT:
-            return self.solution.explain(index)
-        graph = self.outcome.graph
-        diagonal, edges = self.outcome.problem.entries.diagonal[index], self.before[index]
-        held = Graph(compress(graph.edges, self._fixed), graph.nodes)
-        if held.edges and (
-            block := indefinite_block(held, Entries(diagonal, edges[self._fixed]), [])
-        ):
-            return f"Impossible: of the fixed entries, {block}. Free one of them."
-        cause = "Undecided: the search found no repair, nor ruled one out. Fix fewer entries."
-        if self.status[index] != Status.UNDECIDED:
-            cause = self.solution.explain(index)
-        if self._floor != 0 and diagonal.min() == 0:
-            cause += " If a variable is constant on purpose, give a floor of 0."
-        elif self._floor != 0 and held.edges and diagonal.min() > 0:
-            cause += " If the fixed entries are singular on purpose, give a floor of 0."
+        cause, least = self._found.cause(index), self._given.diagonal[index].min()
+        if self._floor == 0 or self.status[index] == Status.INVALID_INPUT or "indefinite" in cause:
+            return cause
+        if least == 0:
+            return f"{cause} If a variable is constant on purpose, give a floor of 0."
+        if least > 0 and self._fixed.any():
+            return f"{cause} If the fixed entries are singular on purpose, give a floor of 0."
         return cause
+
+
+def _search_for(problem: Problem) -> type[RepairSearch]:
+    if not isinstance(problem.over, DAG):
+        return DenseSearch
+    from jaxcomplete.plain.dag_search import DagSearch  # The searches are slow to import.
+
+    return DagSearch
+
+
+def _warn_of_percentages(problem: Problem) -> None:
+    large = problem.known & (np.abs(problem.values) > 2)
+    known = np.count_nonzero(np.broadcast_to(problem.known, large.shape)) - problem.diagonal.size
+    if 2 * np.count_nonzero(large) > known and (problem.diagonal == 1).all():
+        warn("most correlations are far beyond ±1; if they are percentages, divide them by 100")
+
+
+def _length(before: Problem, after: Problem, weights: Any) -> np.ndarray:
+    """`(...)`: √(Σ w δ²) over both triangles, without overflow."""
+    with np.errstate(all="ignore"):
+        changes = np.where(before.known, np.abs(after.values - before.values), 0) * np.sqrt(weights)
+        largest = changes.max((-2, -1), keepdims=True)
+        return largest[..., 0, 0] * np.linalg.norm(
+            changes / np.where(largest > 0, largest, 1), axis=(-2, -1)
+        )
 
 
 def _usable(search: RepairSearch) -> Found:
     """Under the least floor that leaves the completed matrix fit for SciPy, if one is allowed."""
-    problem = search.problem
+    problem, is_full = search.problem, not np.any(search.problem.unknown_count)
     # On a full matrix the spaces differ only in what the floor bounds; SciPy bounds eigenvalues.
-    space = search.space if problem.unknown_count else "covariance"
-    floors: Any = 2 * USABLE_RATIO * len(problem.graph.nodes)
+    space = "covariance" if is_full else search.space
+    floors: Any = 2 * USABLE_RATIO * len(problem.names)
     for _ in range(_ATTEMPTS):
-        found = search.run(floors, space=space)
-        ratios = _ratios(found)
+        found = search.run(floors, space)
+        # No eigenvalue of a correlation matrix exceeds p, so that floor is enough for a full one.
+        ratios = np.ones(problem.batch) if is_full else _ratios(found)
         short = found.solved & (ratios <= USABLE_RATIO)
         if not short.any():
             break
         higher = floors * np.clip(2 * USABLE_RATIO / np.maximum(ratios, 1e-20), 4, 100)
         floors = np.where(short, np.minimum(higher, _HIGHEST_DEFAULT_FLOOR), floors)
     if search.fixed.any() and not found.solved.all():
-        least = default_floor(search.dag, np.dtype(float))
-        found = search.run(np.where(found.solved, found.floors, least), space=space)
+        found = search.run(np.where(found.solved, found.floors, _LEAST_DEFAULT_FLOOR), space)
         ratios = _ratios(found)
     if (found.completed & (ratios <= USABLE_RATIO)).any():
         warn("the repair is definite, but so nearly singular that SciPy may refuse it")
-    return found
+    return (
+        _usable_in_own_units(search, found, space) if np.ptp(problem.diagonal, -1).any() else found
+    )
+
+
+def _usable_in_own_units(search: RepairSearch, first: Found, space: Space) -> Found:
+    """SciPy judges a covariance matrix unscaled. The floor rises for that, if it costs little."""
+    variances, found, floors = search.problem.diagonal, first, first.floors
+    distance = _length(search.problem, first.outcome.problem, 1)
+    pending, chosen = first.completed & (distance > 0), first.floors
+    for _ in range(_ATTEMPTS):
+        least, greatest = extreme_eigenvalues(found.outcome.matrix, pending, at_unit=False)
+        is_cheap = (
+            _length(search.problem, found.outcome.problem, 1) < (1 + _SHARE_FOR_UNITS) * distance
+        )
+        pending = pending & found.completed & is_cheap
+        chosen = np.where(pending & (least > USABLE_RATIO * greatest), floors, chosen)
+        # The least eigenvalue grows in proportion to the floor, and is at least its share of the
+        # least variance.
+        with np.errstate(all="ignore"):
+            rate = np.fmax(least / floors, variances.min(-1))
+            higher = 1.1 * USABLE_RATIO * greatest / rate
+        pending = pending & (least <= USABLE_RATIO * greatest) & (floors < _HIGHEST_DEFAULT_FLOOR)
+        if not pending.any():
+            break
+        floors = np.where(pending, np.clip(higher, 1.5 * floors, _HIGHEST_DEFAULT_FLOOR), chosen)
+        found = search.run(floors, space)
+    if (chosen == first.floors).all():
+        return first
+    found = found if (found.floors == chosen).all() else search.run(chosen, space)
+    return found._replace(bound=first.bound)  # which holds for the lower floor too
 
 
 def _ratios(found: Found) -> np.ndarray:
     return np.nan_to_num(np.divide(*extreme_eigenvalues(found.outcome.matrix, found.completed)))
-
-
-def _semidefinite(search: RepairSearch) -> Found:
-    """Under a floor of 0."""
-    first, second = _RAISES
-    # A valid matrix gets room enough to come back unchanged.
-    shares = np.where(search.given.feasible, 2 * SEMIDEFINITE_SLACK, first)
-    found = search.run(first / 2, raised=shares)
-    if not found.solved.all():
-        found = search.run(
-            first / 2, raised=np.where(found.solved, shares, np.fmax(shares, second))
-        )
-    changed = found.outcome.problem.entries.edges != search.problem.entries.edges
-    found.outcome.accept_singular(on_boundary=found.solved & changed.any(-1))
-    no_floor = jnp.zeros_like(found.solution.value)
-    return found._replace(solution=replace(found.solution, _floor=no_floor))

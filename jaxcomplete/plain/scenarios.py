@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.completion import SEMIDEFINITE_SLACK
-from jaxcomplete.plain.outcome import Outcome, at_unit_diagonal
+from jaxcomplete.plain.graph_outcome import GraphOutcome
+from jaxcomplete.plain.outcome import at_unit_diagonal
 
 #: The numbers in a block. It depends on nothing else, so a longer run begins with a shorter one.
 _BLOCK_VALUES = 1 << 16
 
 
-def scenario_blocks(outcome: Outcome, seed: int, n: int) -> Iterator[np.ndarray]:
+def scenario_blocks(outcome: GraphOutcome, seed: int, n: int) -> Iterator[np.ndarray]:
     """Arrays `(rows, p)` with n rows in all, from one completed matrix."""
     size, key = max(_BLOCK_VALUES // len(outcome.graph.nodes), 64), jax.random.key(seed)
     draw = _drawing(outcome)
@@ -22,7 +23,7 @@ def scenario_blocks(outcome: Outcome, seed: int, n: int) -> Iterator[np.ndarray]
         yield np.asarray(draw(jax.random.fold_in(key, number), size))[: n - first]
 
 
-def _drawing(outcome: Outcome) -> Callable[[Array, int], Any]:
+def _drawing(outcome: GraphOutcome) -> Callable[[Array, int], Any]:
     """From the families where there are any, or else from a square root that is found once."""
     if outcome.method != "newton" and not outcome.singular:
         return outcome.result.draw

@@ -5,14 +5,13 @@ from functools import lru_cache
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
-import networkx as nx
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcomplete.compiler import batch_shape
 from jaxcomplete.engine import pair, plan_of
-from jaxcomplete.graphs import DAG, Graph, closest_match, list_names
+from jaxcomplete.graphs import DAG, Graph, closest_match, list_names, nx
 from jaxcomplete.inputs import GRAPHS_CACHED, Entries, Refusal, Status, is_traced
 from jaxcomplete.patterns import complete_maxdet
 from jaxcomplete.sampling.balls import Balls, balls_of

@@ -26,8 +26,10 @@ class Run(NamedTuple):
     def matrix(self):
         return jc.read_matrix(io.StringIO(self.out))
 
-    def is_refusal(self, *words):
-        assert (self.status, self.out, self.err.count("\n")) == (2, "", 1), self
+    def is_refusal(self, *words, begun=False):
+        """One line, unless the command had already accepted its input and said so."""
+        lines = self.err.splitlines()[begun:]
+        assert (self.status, self.out, len(lines)) == (2, "", 1), self
         return all(word in self.err for word in words)
 
 

@@ -104,7 +104,8 @@ def test_simulate_finds_the_disc_and_resumes(run):
     assert pd.read_csv("out.csv")["node"][0] == "c"
     resumed = run("simulate g.csv -n 2e5 --seed 3 --checkpoint run.json --json").json
     assert resumed["feasible"] == whole["feasible"]
-    assert run("simulate g.csv --seed 4 --checkpoint run.json").is_refusal("run.json", "key")
+    other = run("simulate g.csv --seed 4 --checkpoint run.json")
+    assert other.is_refusal("run.json", "key", begun=True)
 
 
 def test_graph_of_a_dag(run):

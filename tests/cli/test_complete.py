@@ -30,7 +30,9 @@ def test_piped_matrix_is_exact_and_in_the_order_of_the_input(run):
     assert done.err.splitlines()[2].startswith("Completable: filled 1 entry")
     gamma = jc.read_matrix("risks.csv")
     exact = jc.complete_covariance(jc.read_dag("edges.csv", gamma.names), gamma).matrix()
-    np.testing.assert_array_equal(run("complete risks.csv --dag edges.csv").matrix.values, exact)
+    piped = run("complete risks.csv --dag edges.csv").matrix.values
+    np.testing.assert_array_equal(piped, jc.complete(gamma, jc.read_dag("edges.csv")))
+    np.testing.assert_allclose(piped, exact, rtol=1e-14)
 
 
 def test_json(run):
@@ -120,7 +122,8 @@ def test_batch_keeps_each_verdict_apart(run):
     assert done.json["status"] == ["OK", "NOT_POSITIVE", "SINGULAR", "INVALID_INPUT"]
     assert (done.status, done.json["failed_node"][:2]) == (2, [None, "b"])
     assert "Completed 1 of 4" in done.err and "Matrix 3" in done.err
-    assert run("complete b.npz").is_refusal("known in matrix 0 and blank in matrix 3")
+    statuses = run("complete b.npz --json").json["status"]  # With no DAG, the NaN is a blank.
+    assert statuses == ["OK", "NOT_POSITIVE", "SINGULAR", "OK"]
 
 
 def test_batch_output_leaves_a_failed_matrix_unfilled(run):

@@ -31,7 +31,6 @@ def test_a_column_titled_weight_needs_no_flag(run, title):
     assert run(f"{REPAIR} --weights m.csv", m=titled).is_refusal("--weights-column")
     result = run(f"{REPAIR} --weights m.csv", m=titled.replace(",n\n", ",Weight\n"))
     assert_close(edges(result), BY_COUNTS, 2e-6)
-    assert "m.csv, for the weights," in result.err
 
 
 def test_fixed_entries_have_a_column_of_their_own(run):

@@ -9,6 +9,7 @@ import pytest
 import jaxcomplete as jc
 from jaxcomplete.cli import scenarios
 from jaxcomplete.cli.arguments import parse
+from jaxcomplete.cli.work import Work
 from tests.support import assert_close
 
 TWINS = ",a,b,c\na,1\nb,1,1\nc,,0.5,1\n"
@@ -79,7 +80,10 @@ def test_scenarios_of_twins_are_twins(run):
 
 
 @pytest.mark.slow
-def test_scenarios_are_drawn_only_as_they_are_written(run):
-    report = scenarios.run(parse(["scenarios", "risks.csv", "--dag", "edges.csv", "-n", "1e15"]))
+def test_scenarios_are_drawn_only_as_they_are_written(run, capsys):
+    options = parse(["scenarios", "risks.csv", "--dag", "edges.csv", "-n", "1e15"])
+    with Work() as options.work:
+        report = scenarios.run(options)
+    capsys.readouterr()
     assert len(list(itertools.islice(report.sheet.rows(), 20_000))) == 20_000
     assert run("scenarios risks.csv -n 1e7 -o s.xlsx").is_refusal("for a workbook")

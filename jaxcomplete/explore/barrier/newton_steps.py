@@ -19,8 +19,7 @@ from jaxcomplete.explore.barrier.hessians import (
     hessian_of,
     solve_damped,
 )
-from jaxcomplete.explore.endpoint import search_tolerance
-from jaxcomplete.numerics import finite_or, loops
+from jaxcomplete.numerics import finite_or, loops, search_tolerance
 
 _ALONE_FROM = 40
 #: A multiplier times its constraint is kept within this factor of μ.

@@ -2,14 +2,13 @@
 
 from functools import lru_cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcomplete.engine import Plan, block_table, outer_families
 from jaxcomplete.inputs import GRAPHS_CACHED, slot_values
-from jaxcomplete.numerics import linalg, matmul
+from jaxcomplete.numerics import linalg
 
 
 class Cliques:
@@ -48,28 +47,6 @@ def cliques_of(plan: Plan) -> Cliques:
 def all_definite(cliques: Cliques, blocks: Array) -> Array:
     factors = [linalg.cholesky(each) for each in cliques.stacks(blocks)]
     return jnp.stack([(factor[:, -1, -1] > 0).all() for factor in factors]).all()
-
-
-@jax.custom_jvp
-def negative_part(blocks: Array) -> Array:
-    values, vectors = linalg.eigh(blocks)
-    return matmul(vectors * jnp.minimum(values, 0)[:, None, :], vectors.mT)
-
-
-@negative_part.defjvp
-def _negative_part_jvp(at: tuple[Array], along: tuple[Array]) -> tuple[Array, Array]:
-    values, vectors = linalg.eigh(at[0])
-    rotated = matmul(matmul(vectors.mT, along[0]), vectors)
-    return negative_part(at[0]), matmul(
-        matmul(vectors, negative_shares(values) * rotated), vectors.mT
-    )
-
-
-def negative_shares(values: Array) -> Array:
-    """Divided differences of min(λ, 0). They are finite where eigenvalues repeat."""
-    below, sizes = -jnp.minimum(values, 0), jnp.abs(values)
-    total = sizes[..., :, None] + sizes[..., None, :]
-    return (below[..., :, None] + below[..., None, :]) / jnp.where(total > 0, total, 1)
 
 
 def least_cushion(width: int, dtype: np.dtype) -> float:

@@ -5,22 +5,20 @@ each block. A step projects the copies on the cone, and the edges on the given o
 extrapolation speeds that up. It needs no Hessian, so it is quick to compile and suits wide cliques.
 """
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import LibraryCall, Rule, map_lanes, with_rule
+from jaxcomplete.convex import negative_part
 from jaxcomplete.engine import Plan
-from jaxcomplete.explore.endpoint import Endpoint, search_tolerance
+from jaxcomplete.explore.endpoint import Endpoint
 from jaxcomplete.explore.repair.anderson import History, empty_history, extrapolate
-from jaxcomplete.explore.repair.cliques import Cliques, all_definite, least_cushion, negative_part
-from jaxcomplete.inputs import GRAPHS_CACHED, per_edge
-from jaxcomplete.numerics import loops
+from jaxcomplete.explore.repair.cliques import Cliques, all_definite, least_cushion
+from jaxcomplete.inputs import per_edge
+from jaxcomplete.numerics import Equation, as_root, loops, search_tolerance, solve_by_gmres
 
 _STEPS_PER_PENALTY = 20
 #: Blame is read from the drift of the copies, which settles some steps after the proof.
@@ -46,8 +44,12 @@ def solve_by_splitting(
     # An input that was inside stays as it is, whatever its weights.
     solved = end.inside & (end.steps > 0)
     numbers = jnp.concatenate([target.diagonal, target.given, target.weights, target.floor[None]])
-    settings = (target.free, end.penalty, end.cushion, solved)
-    both = with_rule(_rule(cliques), jnp.concatenate([end.edges, end.copies]), numbers, *settings)
+    settings = jnp.stack([end.penalty, end.cushion, solved.astype(numbers.dtype)])
+    equation, root = (
+        Equation(_residual, (cliques,), solve_by_gmres, True),
+        jnp.concatenate([end.edges, end.copies]),
+    )
+    both = as_root(equation, root, numbers, target.free.astype(numbers.dtype), settings)
     edges = jnp.where(solved, both[: len(end.edges)], target.given)
     refuted = end.steps_refuted > 0
     return Endpoint(edges / edge_scales, end.inside, end.optimal | refuted, end.steps, end.drift)
@@ -227,41 +229,14 @@ def _advance(state: _SplittingState, sweep: _Sweep, plain: Array) -> tuple[Array
     )
 
 
-@lru_cache(GRAPHS_CACHED)
-def _rule(cliques: Cliques) -> Rule:
-    def rule(change: Array, both: Array, numbers: Array, free: Array, *scalars: Array) -> Array:
-        settings = jnp.stack([each.astype(both.dtype) for each in scalars], -1)
-        arrays = change, both, numbers, free.astype(both.dtype), settings
-        sizes = tuple(array.shape[-1] for array in arrays)
-        # GMRES calls LAPACK, so it must take one member at a time.
-        return map_lanes(LibraryCall(_slope, (cliques,), sizes, (both.shape[-1],)), *arrays)[0]
-
-    return rule
-
-
-def _slope(
-    cliques: Cliques, change: Array, both: Array, numbers: Array, mask: Array, settings: Array
-) -> list[Array]:
-    """How the edges and the copies move with the target's numbers, as the residual stays zero."""
-    free, penalty, cushion, solved = mask > 0, settings[0], settings[1], settings[2] > 0
-    copies = jnp.where(solved, both[len(free) :], 0)
-
-    def sweep(numbers: Array, copies: Array) -> _Sweep:
-        diagonal, given, weights, floor = jnp.split(
-            numbers, cliques.plan.size + len(free) * np.arange(3)
-        )
-        target = Target(diagonal, given, free, weights, floor[0])
-        return _sweep(cliques, target, copies, penalty, cushion)
-
-    direct = jax.jvp(lambda numbers: sweep(numbers, copies), (numbers,), (change,))[1]
-    linear = jax.linearize(partial(sweep, numbers), copies)[1]
-    side = jnp.where(solved, -direct.residual, 0)
-    moved = lax.custom_linear_solve(lambda along: linear(along).residual, side, _gmres, _gmres)
-    return [jnp.concatenate([direct.edges + linear(moved).edges, moved])]
-
-
-def _gmres(product: Callable[[Array], Array], side: Array) -> Array:
-    tolerance, size = float(jnp.finfo(side.dtype).eps) ** 0.6, jnp.abs(side).max()
-    unit = side / jnp.where(size > 0, size, 1)
-    settings = {"restart": 40, "maxiter": 20, "solve_method": "incremental"}
-    return size * jax.scipy.sparse.linalg.gmres(product, unit, tol=tolerance, **settings)[0]
+def _residual(cliques: Cliques, root: Array, numbers: Array, free: Array, settings: Array) -> Array:
+    """Zero where a sweep gives back the edges, and leaves the copies as they are."""
+    penalty, cushion, solved = settings[0], settings[1], settings[2] > 0
+    edges, copies = jnp.split(jnp.where(solved, root, 0), [len(free)])
+    diagonal, given, weights, floor = jnp.split(
+        numbers, cliques.plan.size + len(free) * np.arange(3)
+    )
+    sweep = _sweep(
+        cliques, Target(diagonal, given, free > 0, weights, floor[0]), copies, penalty, cushion
+    )
+    return jnp.where(solved, jnp.concatenate([edges - sweep.edges, -sweep.residual]), root)

@@ -15,10 +15,10 @@ from jaxcomplete.explore.barrier.optax_steps import method_for
 from jaxcomplete.explore.barrier.phases import BarrierProblem
 from jaxcomplete.explore.barrier.starts import scattered_starts
 from jaxcomplete.explore.barrier.two_phase import search
-from jaxcomplete.explore.endpoint import Endpoint, search_tolerance
+from jaxcomplete.explore.endpoint import Endpoint
 from jaxcomplete.explore.repair.cliques import all_definite, cliques_of
+from jaxcomplete.explore.repair.dense import solve_densely
 from jaxcomplete.explore.repair.douglas_rachford import Target, solve_by_splitting
-from jaxcomplete.explore.repair.nearest_correlation import nearest_with_diagonal
 from jaxcomplete.explore.repair.shrinking import least_cut, on_the_boundary
 from jaxcomplete.explore.search_inputs import input_status
 from jaxcomplete.explore.solution import Solution, conclude
@@ -29,10 +29,9 @@ from jaxcomplete.inputs import (
     Status,
     near_unit,
     per_edge,
-    units_of,
     usable_or_identity,
 )
-from jaxcomplete.numerics import loops
+from jaxcomplete.numerics import loops, search_tolerance
 
 #: How many starts are compared where there can be several local optima.
 _STARTS_COMPARED = 3
@@ -57,12 +56,16 @@ def repair_member(
         target = Target(*safe, free, jnp.where(usable, weights, 1), least)
         return _in_units_near_one(dag, space, methods, target, wanted, steps)
 
-    if methods[0] == "dual":
-        unit = units_of(safe.diagonal.max()) ** 2
-        outcome = nearest_with_diagonal(
-            dag, Entries(*(x / unit for x in safe)), least, usable, max_steps
+    if methods[0] == "even":
+        deviations = jnp.sqrt(safe.diagonal)
+        spreads, target = (
+            deviations / lax.stop_gradient(deviations.max()),
+            Target(*safe, free, weights, least),
         )
-        outcome = outcome._replace(variables=outcome.variables * unit)
+        outcome, unit = (
+            solve_densely(dag, target, spreads, max_steps, usable),
+            deviations.max() ** 2,
+        )
         settled = ~usable | outcome.converged
         if len(methods) > 1:
             other = _unless(settled, partial(repair, ~settled, outcome.steps))
@@ -94,8 +97,9 @@ def _in_units_near_one(
     weights = _centred(jnp.where(given.free, given.weights, 0), edge_units)
     target = Target(*scaled, given.free, weights, given.floor)
     barrier = partial(_by_barrier, dag, space, target)
-    if "splitting" in methods:
-        outcome, settled = _by_splitting(dag, target, wanted, steps)
+    if "splitting" in methods or "dense" in methods:
+        convex = _by_splitting if "splitting" in methods else _by_dense_solver
+        outcome, settled = convex(dag, target, wanted, steps)
         if "barrier" in methods:
             left = None if steps is None else steps - outcome.steps
             outcome = _either(
@@ -126,6 +130,25 @@ def _is_even(target: Target, among: Array) -> Array:
     return spread <= float(jnp.finfo(target.given.dtype).eps) ** -0.3
 
 
+def _by_dense_solver(dag: DAG, target: Target, wanted: Array, steps: Any) -> tuple[Endpoint, Array]:
+    only_method = len(dag.edges) > MOST_VARIABLES
+    most = steps if steps is None or only_method else (steps + 1) // 2
+    return _with_verdict(dag, target, solve_densely(dag, target, None, most, wanted), wanted)
+
+
+def _with_verdict(
+    dag: DAG, target: Target, outcome: Endpoint, wanted: Array
+) -> tuple[Endpoint, Array]:
+    """A convex method's end, and whether the barrier would have nothing to add."""
+    # The proof bounds the whole cost, which says little of the lightest edges that moved.
+    resolved = _is_even(target, outcome.variables != target.given)
+    outcome = outcome._replace(converged=outcome.converged & (resolved | ~outcome.inside))
+    # The barrier goes on from an unproved repair. On a small DAG it also names the conflict better.
+    solved = outcome.inside & (outcome.converged | (len(dag.edges) > MOST_VARIABLES))
+    refuted = ~outcome.inside & outcome.converged
+    return outcome, ~wanted | solved | (refuted & (len(dag.edges) > LARGE))
+
+
 def _by_splitting(dag: DAG, target: Target, wanted: Array, steps: Any) -> tuple[Endpoint, Array]:
     cliques, large = cliques_of(plan_of(dag)), len(dag.edges) > LARGE
     only_method = len(dag.edges) > MOST_VARIABLES
@@ -139,14 +162,8 @@ def _by_splitting(dag: DAG, target: Target, wanted: Array, steps: Any) -> tuple[
 
     plain, is_final = _by_shrinking(dag, "covariance", is_above_floor, target, wanted)
     outcome = solve_by_splitting(cliques, target, most, wanted & ~is_final)
-    # Its proof bounds the whole cost, which says little of the lightest edges that moved.
-    resolved = _is_even(target, outcome.variables != target.given)
-    outcome = outcome._replace(converged=outcome.converged & (resolved | ~outcome.inside))
-    outcome = _either(plain, outcome, is_final, target.given, target.weights)
-    # The barrier goes on from an unproved repair. On a small DAG it also names the conflict better.
-    solved = outcome.inside & (outcome.converged | only_method)
-    refuted = ~outcome.inside & outcome.converged
-    return outcome, ~wanted | solved | (refuted & large)
+    outcome, settled = _with_verdict(dag, target, outcome, wanted)
+    return _either(plain, outcome, is_final, target.given, target.weights), settled | is_final
 
 
 def _by_shrinking(

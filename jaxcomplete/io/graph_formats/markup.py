@@ -6,8 +6,7 @@ import warnings
 from typing import Any
 from xml.parsers import expat
 
-import networkx as nx
-
+from jaxcomplete.graphs import nx
 from jaxcomplete.io import limits
 from jaxcomplete.io.graph_formats.drawing import Drawing
 from jaxcomplete.io.names import clean

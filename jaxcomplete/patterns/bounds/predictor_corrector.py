@@ -6,12 +6,14 @@ Each step is Newton's correction towards the path, plus, once near it, a stride 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcomplete.compiler import setting
+from jaxcomplete.convex import MOST_FREE, follow_path, with_fixed
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import Entries
 from jaxcomplete.numerics import stacks
@@ -31,6 +33,9 @@ _GROWTH = 32
 #: With a Newton decrement below this, a point is near enough to the path to go on.
 _CENTRED = 0.6
 _MAX_STEPS = 200
+#: The primal-dual method takes over past this size of Newton's basis, while its own system, which
+#: has a row for each unknown entry, is at most so many times larger.
+_LARGE_BASIS, _UNKNOWN_PER_KNOWN, _PRIMAL_DUAL_TOLERANCE = 30_000, 6, 1e-8
 # Steps spent returning to the path, after which rounding is taken to be in the way.
 _PATIENCE = 25
 
@@ -79,7 +84,8 @@ def maximize_off_pattern(
     With it comes the last X on the path, without derivatives.
     """
     known = as_stack(graph, entries, active)
-    found = _follow(graph, *lax.stop_gradient((known, start, ends, active)))
+    follow = _by_primal_dual if _suits_primal_dual(graph, known.dtype) else _follow
+    found = follow(graph, *lax.stop_gradient((known, start, ends, active)))
     eps = stacks.epsilon(known)
     reached = active & ((found.gap < eps ** (1 / 3)) | (found.t > eps**-0.5 / 8))
     t = jnp.where(reached, found.t, 1)
@@ -91,6 +97,36 @@ def maximize_off_pattern(
     correction = stacks.choose(reached, found.gradient - found.point.precision / t[None, None], 0)
     change += stacks.inner(correction, known - lax.stop_gradient(known))
     return jnp.where(reached, found.value + change, jnp.nan), found.point.completion
+
+
+def _suits_primal_dual(graph: Graph, dtype: Any) -> bool:
+    """On a large, well filled pattern, `_follow` spends its time in QR, which float32 needs."""
+    p, known = len(graph.nodes), len(graph.nodes) + len(graph.edges)
+    unknown = p * (p + 1) // 2 - known
+    is_large = system_of(graph).basis_entries > setting("path_basis_entries", _LARGE_BASIS)
+    return (
+        is_large and dtype == jnp.float64 and unknown <= min(_UNKNOWN_PER_KNOWN * known, MOST_FREE)
+    )
+
+
+def _by_primal_dual(
+    graph: Graph, known: Array, start: PrimalDual, ends: Array, active: Array
+) -> _Estimate:
+    free = ~system_of(graph).known[..., 0]
+
+    def one(lane: tuple[Array, Array, Array]) -> _Estimate:
+        centre, (u, v), wanted = lane[0], lane[1].T, lane[2]
+        slopes = jnp.where(free, -(jnp.outer(u, v) + jnp.outer(v, u)) / 2, 0)
+        problem = with_fixed(centre, 0, ~free, 0)._replace(slopes=slopes)
+        end = follow_path(problem, free, centre, _PRIMAL_DUAL_TOLERANCE, wanted)
+        # On the central path the multiplier is K / t, and the gap is p / t.
+        t, value = len(free) / end.gap, -(slopes * end.matrix).sum()
+        point = PrimalDual(end.matrix, t * end.multiplier)
+        return _Estimate(point, t, end.multiplier, value, end.gap / (1 + jnp.abs(value)))
+
+    centres = stacks.choose(active, start.completion, stacks.identity(known))
+    lanes = jax.tree.map(stacks.lanes_first, (centres, ends, active))
+    return jax.tree.map(stacks.lanes_last, lax.map(one, lanes))
 
 
 def _follow(graph: Graph, known: Array, start: PrimalDual, ends: Array, active: Array) -> _Estimate:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import jax.numpy as jnp
-
+from jaxcomplete.compiler import xp
 from jaxcomplete.completion import complete_covariance
 from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import (
@@ -81,8 +80,8 @@ def check_newton_size(graph: Graph) -> None:
 @graph_jit()
 def _in_closed_form(graph: Graph, entries: Entries) -> MaxDetCompletion:
     result = complete_covariance(perfect_dag(graph), entries)
-    block = jnp.where(result.status == int(Status.INVALID_INPUT), -1, result.failed_node)
-    steps = jnp.zeros_like(result.status)
+    block = xp.where(result.status == int(Status.INVALID_INPUT), -1, result.failed_node)
+    steps = xp.zeros_like(result.status)
     return MaxDetCompletion(
         graph, result.entries, result.feasible, result.status, result.logdet, steps, block, result
     )

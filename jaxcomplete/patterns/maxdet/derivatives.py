@@ -9,7 +9,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomplete.compiler import on_each_device, with_rule
+from jaxcomplete.compiler import is_on_host, on_each_device, with_rule
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import Entries, known_mask, to_matrix
 from jaxcomplete.numerics import linalg, map_stacks, matmul, stacks
@@ -25,6 +25,8 @@ def with_derivatives(
 
     Where a matrix is not `solved` the derivatives are zero, so that masking it is enough.
     """
+    if is_on_host():
+        return point, value
     known = jnp.concatenate(entries, axis=-1)
     rule = _point_rule if suits_newton(graph) else _point_rule_without_system
     both = with_rule(partial(rule, graph), jnp.stack(point, axis=-3), known, solved)

@@ -8,9 +8,9 @@ rounding, and a lane that earns neither is undecided.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcomplete.compiler import xp
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import Status, exportable
 from jaxcomplete.numerics import stacks
@@ -54,38 +54,38 @@ def maximize_determinant(
         refuted = positive & (
             stacks.inner(precision, known) < -stacks.inner(2 * slack + eps, abs(precision * known))
         )
-        active = state.active & positive & ~refuted & (state.steps < max_steps.astype(jnp.int32))
+        active = state.active & positive & ~refuted & (state.steps < max_steps.astype(xp.int32))
         residual = eye - stacks.congruence(lower, completion)
         (step,), accurate = split_by_pattern(system, known, lower, (residual,), active)
-        decrement = jnp.sqrt(stacks.inner(step.scaled, step.scaled))
-        active &= accurate & jnp.isfinite(decrement)
+        decrement = xp.sqrt(stacks.inner(step.scaled, step.scaled))
+        active &= accurate & xp.isfinite(decrement)
         length = damping(step.scaled, active)[None, None]
         point = PrimalDual(completion + step.completion, precision + length * step.precision)
         converged = active & has_settled(decrement, state.decrement)
-        status = jnp.where(state.active & refuted, int(Status.NOT_POSITIVE), state.status)
+        status = xp.where(state.active & refuted, int(Status.NOT_POSITIVE), state.status)
         return _NewtonState(
             stacks.choose(active, point, state.point),
             decrement,
-            jnp.where(converged, int(Status.OK), status),
+            xp.where(converged, int(Status.OK), status),
             active & ~converged,
             state.steps + active.astype(state.steps.dtype),
         )
 
     start = _NewtonState(
         PrimalDual(known, eye / stacks.diagonal(known)[None]),
-        stacks.varying(jnp.inf, known),
-        stacks.varying(int(Status.UNDECIDED), known, jnp.int32),
+        stacks.varying(xp.inf, known),
+        stacks.varying(int(Status.UNDECIDED), known, xp.int32),
         active,
-        stacks.varying(0, known, jnp.int32),
+        stacks.varying(0, known, xp.int32),
     )
-    end = lax.while_loop(lambda state: jnp.any(state.active), advance, start)
+    end = xp.while_loop(lambda state: xp.any(state.active), advance, start)
     completion, precision = end.point
     _, clear = stacks.cholesky(completion * (1 - slack))
     _, invertible = stacks.cholesky(precision)
     unproven = (end.status == int(Status.OK)) & ~(clear & invertible)
-    status = jnp.where(unproven, int(Status.UNDECIDED), end.status)
+    status = xp.where(unproven, int(Status.UNDECIDED), end.status)
     precision = stacks.choose(status == int(Status.OK), precision, precision * (1 + slack))
-    logdet = 2 * jnp.sum(jnp.log(stacks.diagonal(stacks.cholesky(completion)[0])), axis=0)
+    logdet = 2 * xp.sum(xp.log(stacks.diagonal(stacks.cholesky(completion)[0])), axis=0)
     return NewtonOutcome(PrimalDual(completion, precision), logdet, status, end.steps)
 
 
@@ -94,5 +94,5 @@ def has_settled(decrement: Array, previous: Array) -> Array:
 
     Below 1/4 it at least halves at each step in exact arithmetic, so a slower fall is rounding.
     """
-    at_floor = (jnp.maximum(decrement, previous) < 0.25) & (decrement > previous / 2)
+    at_floor = (xp.maximum(decrement, previous) < 0.25) & (decrement > previous / 2)
     return at_floor | (decrement < stacks.epsilon(decrement) ** 0.5 / 8)

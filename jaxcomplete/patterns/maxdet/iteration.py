@@ -3,10 +3,9 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcomplete.compiler import Kernel, LibraryCall, map_lanes
+from jaxcomplete.compiler import Kernel, LibraryCall, map_lanes, xp
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import (
     Entries,
@@ -60,9 +59,9 @@ def _by_iteration(
     """
     entries, p = broadcast_entries(entries), len(graph.nodes)
     scaled, units = near_unit(graph, entries)
-    fixed, batch = lax.stop_gradient(scaled), entries.diagonal.shape[:-1]
-    steps_allowed = jnp.asarray(max_steps, scaled.edges.dtype)[None]
-    swept = jnp.zeros(1, scaled.edges.dtype)
+    fixed, batch = xp.stop_gradient(scaled), entries.diagonal.shape[:-1]
+    steps_allowed = xp.asarray(max_steps, scaled.edges.dtype)[None]
+    swept = xp.zeros(1, scaled.edges.dtype)
     if sweeps:
         verdict, *solution = _sweep(graph, fixed, steps_allowed)
         swept = (verdict[..., :1] == int(Status.OK)).astype(swept.dtype)
@@ -70,16 +69,16 @@ def _by_iteration(
         rest = _newton(graph, fixed, steps_allowed, swept)
         if sweeps:
             pairs = zip([verdict, *solution], rest, strict=False)
-            rest = [*(jnp.where(swept > 0, a, b) for a, b in pairs), *solution[len(rest) - 1 :]]
+            rest = [*(xp.where(swept > 0, a, b) for a, b in pairs), *solution[len(rest) - 1 :]]
         verdict, *solution = rest
     point = PrimalDual(*(flat.reshape(*batch, p, p) for flat in solution))
-    status, block, steps = (verdict[..., n].astype(jnp.int32) for n in range(3))
-    status = jnp.where(all_finite(entries, batch), status, int(Status.INVALID_INPUT))
-    block = jnp.where(status == int(Status.INVALID_INPUT), -1, block)
+    status, block, steps = (verdict[..., n].astype(xp.int32) for n in range(3))
+    status = xp.where(all_finite(entries, batch), status, int(Status.INVALID_INPUT))
+    block = xp.where(status == int(Status.INVALID_INPUT), -1, block)
     feasible = status == int(Status.OK)
     point, logdet = with_derivatives(graph, scaled, feasible, point, verdict[..., 3])
-    logdet += 2 * jnp.sum(jnp.log(units), axis=-1)
-    logdet = jnp.where(feasible, logdet, jnp.nan)
+    logdet += 2 * xp.sum(xp.log(units), axis=-1)
+    logdet = xp.where(feasible, logdet, xp.nan)
     return Iterated(entries, feasible, status, logdet, steps, block, point)
 
 
@@ -89,12 +88,12 @@ def _sweep(graph: Graph, scaled: Entries, max_steps: Array) -> list[Array]:
     assert plan is not None
     most = _SWEEPS_PER_STEP * max_steps
     if suits_newton(graph):
-        most = jnp.minimum(most, float(plan.worth))
+        most = xp.minimum(most, float(plan.worth))
     call = LibraryCall(sweep_to_maximum, (graph,), (p, len(graph.edges), 1), (2, p * p, p * p))
     found, *solution = map_lanes(call, *scaled, most)
     solved, logdet = found[..., 0] > 0, found[..., 1]
-    status = jnp.where(solved, int(Status.OK), int(Status.UNDECIDED)).astype(logdet.dtype)
-    return [jnp.stack([status, 0 * status - 1, 0 * status, logdet], -1), *solution]
+    status = xp.where(solved, int(Status.OK), int(Status.UNDECIDED)).astype(logdet.dtype)
+    return [xp.stack([status, 0 * status - 1, 0 * status, logdet], -1), *solution]
 
 
 def _newton(graph: Graph, scaled: Entries, max_steps: Array, swept: Array) -> list[Array]:
@@ -111,8 +110,8 @@ def _newton(graph: Graph, scaled: Entries, max_steps: Array, swept: Array) -> li
 
 def _screen(graph: Graph, diagonal: Array, edges: Array) -> list[Array]:
     screened, block = check_blocks(screening_blocks(graph), Entries(diagonal, edges))
-    status = jnp.where(block < 0, int(Status.UNDECIDED), screened)
-    return [jnp.stack([status, block, 0 * block, 0 * block])]
+    status = xp.where(block < 0, int(Status.UNDECIDED), screened)
+    return [xp.stack([status, block, 0 * block, 0 * block])]
 
 
 def _solve(
@@ -120,9 +119,9 @@ def _solve(
 ) -> list[Array]:
     scaled = Entries(diagonal, edges)
     screened, block = check_blocks(screening_blocks(graph), scaled)
-    active = (block < 0) & jnp.all(jnp.isfinite(diagonal), axis=0) & (swept[0] == 0)
+    active = (block < 0) & xp.all(xp.isfinite(diagonal), axis=0) & (swept[0] == 0)
     known = as_stack(graph, scaled, active)
     outcome = maximize_determinant(graph, known, active, max_steps[0])
-    verdict = jnp.where(active, outcome.status, screened), block, outcome.steps, outcome.logdet
-    rows = jnp.stack([row.astype(known.dtype) for row in verdict])
+    verdict = xp.where(active, outcome.status, screened), block, outcome.steps, outcome.logdet
+    rows = xp.stack([row.astype(known.dtype) for row in verdict])
     return [rows, *(matrix.reshape(len(known) ** 2, -1) for matrix in outcome.point)]

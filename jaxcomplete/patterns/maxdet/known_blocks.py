@@ -1,15 +1,13 @@
 """Fully known blocks, and whether they are positive definite."""
 
 from collections.abc import Iterator
-from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcomplete.compiler import Kernel, map_lanes
+from jaxcomplete.compiler import Kernel, map_lanes, xp
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import (
     Entries,
@@ -42,7 +40,7 @@ class Blocks(NamedTuple):
 @graph_jit()
 def cliques_are_positive(graph: Graph, entries: Entries) -> Array:
     """Whether the input is valid, and its block on every clique is positive definite."""
-    entries = broadcast_entries(lax.stop_gradient(entries))
+    entries = broadcast_entries(xp.stop_gradient(entries))
     kernel = Kernel(_first_failure, (graph,), _all_cliques(graph).footprint, (1,))
     (first,) = map_lanes(kernel, *near_unit(graph, entries)[0])
     return all_finite(entries, first.shape[:-1]) & (first[..., 0] < 0)
@@ -55,12 +53,12 @@ def _first_failure(graph: Graph, diagonal: Array, edges: Array) -> list[Array]:
 def check_blocks(blocks: Blocks, entries: Entries) -> tuple[Array, Array]:
     """For each lane: the status of the first block that fails, and its number or −1."""
     values = slot_values(*entries, axis=0)
-    pivots = jnp.concatenate([_deciding_pivot(values[group]) for group in blocks.groups])
+    pivots = xp.concatenate([_deciding_pivot(values[group]) for group in blocks.groups])
     failing = ~(pivots > 0)
-    failed, first = jnp.any(failing, axis=0), jnp.argmax(failing, axis=0).astype(jnp.int32)
-    singular = jnp.take_along_axis(pivots, first[None], axis=0)[0] == 0
-    status = jnp.where(singular, int(Status.SINGULAR), int(Status.NOT_POSITIVE))
-    return jnp.where(failed, status, int(Status.OK)).astype(jnp.int32), jnp.where(failed, first, -1)
+    failed, first = xp.any(failing, axis=0), xp.argmax(failing, axis=0).astype(xp.int32)
+    singular = xp.take_along_axis(pivots, first[None], axis=0)[0] == 0
+    status = xp.where(singular, int(Status.SINGULAR), int(Status.NOT_POSITIVE))
+    return xp.where(failed, status, int(Status.OK)).astype(xp.int32), xp.where(failed, first, -1)
 
 
 def _deciding_pivot(blocks: Array) -> Array:
@@ -69,31 +67,30 @@ def _deciding_pivot(blocks: Array) -> Array:
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         blocks, pivot = state
         row = blocks[k]
-        blocks -= row[:, None] * (row / row[k][None])[None]
-        return blocks, jnp.where(pivot > 0, blocks[k + 1, k + 1], pivot)
+        blocks = blocks - row[:, None] * (row / row[k][None])[None]
+        return blocks, xp.where(pivot > 0, blocks[k + 1, k + 1], pivot)
 
-    return lax.fori_loop(0, len(blocks) - 1, eliminate, (blocks, blocks[0, 0]))[1]
+    return xp.fori_loop(0, len(blocks) - 1, eliminate, (blocks, blocks[0, 0]))[1]
 
 
-@partial(jnp.vectorize, signature="(p,p),(w,p)->(p)")
 def refuting_vector(known: Array, members: Array) -> Array:
     """A v with vᵀ known v not positive, on a block that fails; each row of `members` marks a node.
 
     It is the residual of the first node that fails, regressed on those before it.
     """
-    used, nodes = jnp.any(members, axis=1), jnp.argmax(members, axis=1)
-    eye = jnp.eye(len(nodes), dtype=known.dtype)
-    block = jnp.where(used[:, None] & used[None], known[nodes[:, None], nodes[None]], eye)
+    used, nodes = xp.any(members, axis=1), xp.argmax(members, axis=1)
+    eye = xp.eye(len(nodes), dtype=known.dtype)
+    block = xp.where(used[:, None] & used[None], known[nodes[:, None], nodes[None]], eye)
 
     def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
         row = rows[k]
         return rows - (rows[:, k] / row[k])[:, None] * row[None], row
 
-    rows = lax.scan(eliminate, jnp.hstack([block, eye]), jnp.arange(len(nodes)))[1]
-    pivots, residuals = jnp.diagonal(rows), rows[:, len(nodes) :]
+    rows = xp.scan(eliminate, xp.hstack([block, eye]), xp.arange(len(nodes)))[1]
+    pivots, residuals = xp.diagonal(rows), rows[:, len(nodes) :]
     # Take the first pivot that fails. If rounding lets them all pass here, take the least.
-    chosen = jnp.argmin(jnp.where(pivots > 0, jnp.where(used, pivots, jnp.inf), 0))
-    return jnp.sum(jnp.where(members, residuals[chosen][:, None], 0), axis=0)
+    chosen = xp.argmin(xp.where(pivots > 0, xp.where(used, pivots, xp.inf), 0))
+    return xp.sum(xp.where(members, residuals[chosen][:, None], 0), axis=0)
 
 
 @by_structure(64)

@@ -9,11 +9,10 @@ of smaller dimension: the pattern in a grid, the unknowns in a nearly full matri
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcomplete.compiler import setting
+from jaxcomplete.compiler import setting, xp
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import by_structure, known_mask
 from jaxcomplete.numerics import stacks
@@ -82,16 +81,16 @@ def split_by_pattern(
     `active` lane, QR takes over. Without `active`, the result can be transposed and differentiated.
     """
     root = stacks.transpose(stacks.solve_lower(lower, stacks.identity(lower)))
-    left, right, write = _basis(system, lax.stop_gradient(partial), lower, root)
+    left, right, write = _basis(system, xp.stop_gradient(partial), lower, root)
     projections, accurate = _project(system, left, right, targets, active)
     splits = []
     for target, (weights, part) in zip(targets, projections, strict=True):
         if system.on_pattern:
             rest = stacks.congruence(stacks.transpose(root), target - part)
-            splits.append(Split(write(weights), jnp.where(system.known, 0, rest), part))
+            splits.append(Split(write(weights), xp.where(system.known, 0, rest), part))
         else:
             rest = stacks.congruence(stacks.transpose(lower), target - part)
-            splits.append(Split(jnp.where(system.known, rest, 0), write(weights), target - part))
+            splits.append(Split(xp.where(system.known, rest, 0), write(weights), target - part))
     return tuple(splits), accurate
 
 
@@ -104,12 +103,12 @@ def damping(scaled: Array, active: Array) -> Array:
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         length, searching = state
         _, fits = stacks.cholesky(0.6 * stacks.identity(scaled) + length[None, None] * scaled)
-        searching &= ~fits & (length > stacks.epsilon(scaled))
-        return jnp.where(searching, length / 2, length), searching
+        searching = searching & ~fits & (length > stacks.epsilon(scaled))
+        return xp.where(searching, length / 2, length), searching
 
     squared = stacks.inner(scaled, scaled)
-    start = stacks.varying(1, scaled), active & (squared >= 0.36) & jnp.isfinite(squared)
-    return lax.while_loop(lambda state: jnp.any(state[1]), halve, start)[0]
+    start = stacks.varying(1, scaled), active & (squared >= 0.36) & xp.isfinite(squared)
+    return xp.while_loop(lambda state: xp.any(state[1]), halve, start)[0]
 
 
 def _basis(
@@ -120,7 +119,7 @@ def _basis(
     p = len(lower)
 
     def off_diagonal(values: Array) -> Array:
-        upper = jnp.zeros((p, p, values.shape[-1]), values.dtype).at[i, j].add(values)
+        upper = xp.add_at(xp.zeros((p, p, values.shape[-1]), values.dtype), (i, j), values)
         return upper + stacks.transpose(upper)
 
     if not system.on_pattern:
@@ -128,13 +127,13 @@ def _basis(
     # An edge stands for the variance of the difference (or sum) of its standardised ends. Strong
     # correlations then cost half the digits that they would with the entries themselves.
     variances = stacks.diagonal(partial)
-    ratio = jnp.sqrt(variances[i] / variances[j])
-    ratio = jnp.where(partial[i, j] < 0, ratio, -ratio)
-    rows = jnp.concatenate([root, root[i] + ratio[:, None] * root[j]])
+    ratio = xp.sqrt(variances[i] / variances[j])
+    ratio = xp.where(partial[i, j] < 0, ratio, -ratio)
+    rows = xp.concatenate([root, root[i] + ratio[:, None] * root[j]])
 
     def write(weights: Array) -> Array:
         nodes, edges = weights[:p], weights[p:]
-        nodes = nodes.at[i].add(edges).at[j].add(edges * ratio**2)
+        nodes = xp.add_at(xp.add_at(nodes.copy(), i, edges), j, edges * ratio**2)
         return off_diagonal(edges * ratio) + stacks.identity(lower) * nodes[None]
 
     return rows, rows, write
@@ -154,18 +153,18 @@ def _project(
     if system.basis_entries > _QR_NEVER:
         return projections, conditioning > eps
     if active is None:
-        poor = jnp.any(conditioning < eps**0.75)
-        return lax.cond(poor, lambda: _by_qr(left, right, targets), lambda: projections), everywhere
+        poor = xp.any(conditioning < eps**0.75)
+        return xp.cond(poor, lambda: _by_qr(left, right, targets), lambda: projections), everywhere
 
     poor = active & (conditioning < 8 * eps)
 
     def redo(state: tuple[Array, Projections]) -> tuple[Array, Projections]:
         # Reading the flag keeps XLA from lifting the work out of the loop.
-        better = _by_qr(jnp.where(state[0], left, 0), right, targets)
+        better = _by_qr(xp.where(state[0], left, 0), right, targets)
         return ~state[0], stacks.choose(poor, better, state[1])
 
     # A loop that runs once or never: unlike `cond`, it is still skipped under `vmap`.
-    _, projections = lax.while_loop(lambda state: state[0], redo, (jnp.any(poor), projections))
+    _, projections = xp.while_loop(lambda state: state[0], redo, (xp.any(poor), projections))
     return projections, everywhere
 
 
@@ -198,11 +197,11 @@ def _by_normal_equations(
         gram = (
             gram * stacks.product(right, stacks.transpose(right)) + cross * stacks.transpose(cross)
         ) / 2
-    scale = lax.rsqrt(stacks.diagonal(gram))
+    scale = xp.rsqrt(stacks.diagonal(gram))
     gram = gram * scale[:, None] * scale[None]
     # A ridge lets even a nearly singular Gram matrix be factored. QR replaces that result, but its
     # derivative must still be finite.
-    norm = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(gram), axis=0), axis=0))
+    norm = xp.stop_gradient(xp.max(xp.sum(xp.abs(gram), axis=0), axis=0))
     ridge = stacks.epsilon(gram) * norm
     factor, positive = stacks.cholesky(gram + ridge[None, None] * stacks.identity(gram))
 
@@ -211,7 +210,7 @@ def _by_normal_equations(
         return stacks.solve_lower(factor, half, transposed=True)[:, 0]
 
     def project(target: Array) -> tuple[Array, Array]:
-        weights = scale * solve(scale * jnp.sum(stacks.product(left, target) * right, axis=1))
+        weights = scale * solve(scale * xp.sum(stacks.product(left, target) * right, axis=1))
         return weights, stacks.symmetric(
             stacks.product(stacks.transpose(left * weights[:, None]), right)
         )
@@ -222,9 +221,9 @@ def _by_normal_equations(
         return weights + more, part + rest
 
     # Two steps of inverse iteration, from a vector that shares no symmetry with a graph.
-    probe = solve(jnp.asarray(np.sin(np.arange(1.0, len(gram) + 1) ** 2)[:, None], gram.dtype))
-    least = jnp.sum(probe**2, axis=0) / jnp.sum(probe * solve(probe), axis=0) - ridge
-    conditioning = lax.stop_gradient(jnp.where(positive & (least > 0), least / norm, 0))
+    probe = solve(xp.asarray(np.sin(np.arange(1.0, len(gram) + 1) ** 2)[:, None], gram.dtype))
+    least = xp.sum(probe**2, axis=0) / xp.sum(probe * solve(probe), axis=0) - ridge
+    conditioning = xp.stop_gradient(xp.where(positive & (least > 0), least / norm, 0))
     return tuple(map(refined if refine else project, targets)), conditioning
 
 

@@ -10,14 +10,11 @@ from functools import reduce
 from itertools import groupby
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import networkx as nx
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array
 
-from jaxcomplete.compiler import take_rows
-from jaxcomplete.graphs import Graph
+from jaxcomplete.compiler import xp
+from jaxcomplete.graphs import Graph, nx
 from jaxcomplete.inputs import Entries, by_structure, entry_slots, slot_values, to_matrix
 from jaxcomplete.numerics import linalg, matmul, padded, stacks
 from jaxcomplete.patterns.maxdet.newton_system import step_work
@@ -48,8 +45,8 @@ class _Pending(NamedTuple):
     rows: Array
 
     def written(self) -> Array:
-        matrix = lax.dynamic_update_slice_in_dim(self.matrix, self.rows, self.first, 0)
-        return lax.dynamic_update_slice_in_dim(matrix, self.rows.T, self.first, 1)
+        matrix = xp.dynamic_update_slice_in_dim(self.matrix, self.rows, self.first, 0)
+        return xp.dynamic_update_slice_in_dim(matrix, self.rows.T, self.first, 1)
 
 
 @by_structure(64)
@@ -79,16 +76,16 @@ def sweep_to_maximum(graph: Graph, diagonal: Array, edges: Array, most: Array) -
     assert plan is not None
     eps, size = stacks.epsilon(diagonal), plan.near[..., 0].size
     links = slot_values(diagonal, edges)[plan.links]
-    variances = jnp.ones(size, diagonal.dtype).at[plan.places].set(diagonal)
+    variances = xp.put(xp.ones(size, diagonal.dtype), plan.places, diagonal)
     # A dominant diagonal makes the start definite, and the steps bring it down.
-    inflated = jnp.maximum(variances, 1.01 * jnp.abs(links).sum(-1).ravel())
-    start = jnp.diag(inflated) + _spread(plan, links)
+    inflated = xp.maximum(variances, 1.01 * xp.abs(links).sum(-1).ravel())
+    start = xp.diag(inflated) + _spread(plan, links)
     firsts = np.arange(0, size, links.shape[1], dtype=np.int32)
     groups = firsts, plan.near, links, variances.reshape(links.shape[:2])
 
     def sweep(state: Any) -> Any:
         pending, _, change, _, count = state
-        pending, (beta, residuals, changes) = lax.scan(_regress, pending, groups)
+        pending, (beta, residuals, changes) = xp.scan(_regress, pending, groups)
         return pending, (beta, residuals), changes.max(), change, count + 1
 
     def has_settled(change: Array, before: Array) -> Array:
@@ -96,24 +93,24 @@ def sweep_to_maximum(graph: Graph, diagonal: Array, edges: Array, most: Array) -
 
     def goes_on(state: Any) -> Array:
         _, _, change, before, count = state
-        return ~has_settled(change, before) & ~jnp.isnan(change) & (count < most[0])
+        return ~has_settled(change, before) & ~xp.isnan(change) & (count < most[0])
 
-    far, fits = jnp.asarray(jnp.inf, diagonal.dtype), (links, links[..., 0])
+    far, fits = xp.asarray(xp.inf, diagonal.dtype), (links, links[..., 0])
     first = _Pending(start, firsts[0], start[: links.shape[1]]), fits, far, far, 0 * most[0]
-    pending, (beta, residuals), change, before, _ = lax.while_loop(goes_on, sweep, first)
+    pending, (beta, residuals), change, before, _ = xp.while_loop(goes_on, sweep, first)
 
     matrix, order = pending.written(), np.ix_(plan.places, plan.places)
-    reached = (jnp.diagonal(matrix) == variances).all()
+    reached = (xp.diagonal(matrix) == variances).all()
     completion = to_matrix(graph, Entries(diagonal, edges), matrix[order])
-    rows = (jnp.eye(size, dtype=matrix.dtype) - _spread(plan, beta)) / residuals.reshape(size, 1)
-    with_room = 1 - eps * len(diagonal) ** 0.5 * jnp.eye(len(diagonal), dtype=matrix.dtype)
+    rows = (xp.eye(size, dtype=matrix.dtype) - _spread(plan, beta)) / residuals.reshape(size, 1)
+    with_room = 1 - eps * len(diagonal) ** 0.5 * xp.eye(len(diagonal), dtype=matrix.dtype)
     solved = (
         has_settled(change, before)
         & reached
         & (linalg.cholesky(completion * with_room)[-1, -1] > 0)
     )
-    logdet = 2 * jnp.log(jnp.diagonal(linalg.cholesky(completion))).sum()
-    verdict = jnp.stack([solved.astype(logdet.dtype), logdet])
+    logdet = 2 * xp.log(xp.diagonal(linalg.cholesky(completion))).sum()
+    verdict = xp.stack([solved.astype(logdet.dtype), logdet])
     return [verdict, completion.ravel(), ((rows + rows.T) / 2)[order].ravel()]
 
 
@@ -121,39 +118,35 @@ def _spread(plan: Sweeps, values: Array) -> Array:
     """The matrix that has these values at each node's neighbours."""
     near = plan.near.reshape(-1, plan.near.shape[-1])
     rows, columns = np.nonzero(near >= 0)
-    blank = jnp.zeros((len(near), len(near)), values.dtype)
-    return blank.at[rows, near[rows, columns]].set(values.reshape(near.shape)[rows, columns])
+    blank = xp.zeros((len(near), len(near)), values.dtype)
+    return xp.put(blank, (rows, near[rows, columns]), values.reshape(near.shape)[rows, columns])
 
 
 def _regress(pending: _Pending, group: Any) -> tuple[_Pending, Any]:
     """One group's coefficients, residual variances and greatest change, which is NaN on failure."""
     matrix, (first, near, links, variances) = pending.written(), group
-    (height, width), real, near = near.shape, near >= 0, jnp.maximum(near, 0)
-    blocks = matrix.at[near[:, :, None], near[:, None, :]].get(mode="promise_in_bounds")
-    blocks = jnp.where(
+    (height, width), real, near = near.shape, near >= 0, xp.maximum(near, 0)
+    blocks = xp.take_at(matrix, (near[:, :, None], near[:, None, :]))
+    blocks = xp.where(
         real[:, :, None] & real[:, None, :], blocks, np.eye(width, dtype=blocks.dtype)[None]
     )
-    beta = linalg.per_matrix(_solve_definite, blocks, links[:, :, None])[..., 0]
+    beta = linalg.solve_definite(blocks, links[:, :, None])[..., 0]
 
     def fitted(source: Array) -> Array:
         if width > _UNROLLED:
             return matmul(beta[:, None], source[near])[:, 0]
         return reduce(
-            jnp.add, (beta[:, n, None] * take_rows(source, near[:, n]) for n in range(width))
+            xp.add, (beta[:, n, None] * xp.take_at(source, near[:, n]) for n in range(width))
         )
 
-    rows, before = fitted(matrix), lax.dynamic_slice_in_dim(matrix, first, height)
+    rows, before = fitted(matrix), xp.dynamic_slice_in_dim(matrix, first, height)
     explained, old = (
         (beta * links).sum(-1),
-        jnp.diagonal(lax.dynamic_slice_in_dim(before, first, height, 1)),
+        xp.diagonal(xp.dynamic_slice_in_dim(before, first, height, 1)),
     )
-    new = jnp.maximum(variances, explained + (old - explained) / 4)
+    new = xp.maximum(variances, explained + (old - explained) / 4)
     among = fitted(rows.T)
-    among = jnp.where(np.eye(height, dtype=bool), new[None], (among + among.T) / 2)
-    rows = lax.dynamic_update_slice_in_dim(rows, among, first, 1)
-    change = jnp.where(jnp.isnan(explained).any(), jnp.nan, jnp.abs(rows - before).max())
+    among = xp.where(np.eye(height, dtype=bool), new[None], (among + among.T) / 2)
+    rows = xp.dynamic_update_slice_in_dim(rows, among, first, 1)
+    change = xp.where(xp.isnan(explained).any(), xp.nan, xp.abs(rows - before).max())
     return _Pending(matrix, first, rows), (beta, new - explained, change)
-
-
-def _solve_definite(block: Array, side: Array) -> Array:
-    return cho_solve((lax.linalg.cholesky(block, symmetrize_input=False), True), side)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import on_each_device, with_equal_ranks
+from jaxcomplete.compiler import on_each_device, with_equal_ranks, xp
 from jaxcomplete.completion import (
     inflated,
     normal_log_density,
@@ -203,7 +203,7 @@ def _matrix(result: MaxDetCompletion) -> Array:
         completed = result._solution.matrix()
     else:
         completed = result._solution.completion * _unit_products(result)
-    completed = jnp.where(result.feasible[..., None, None], completed, jnp.nan)
+    completed = xp.where(result.feasible[..., None, None], completed, xp.nan)
     return to_matrix(result.graph, result.entries, completed)
 
 
@@ -212,13 +212,13 @@ def _inverse(result: MaxDetCompletion) -> Array:
         inverse = result._solution.inverse()
     else:
         inverse = result._solution.precision / _unit_products(result)
-    return jnp.where(result.feasible[..., None, None], inverse, jnp.nan)
+    return xp.where(result.feasible[..., None, None], inverse, xp.nan)
 
 
 def _or_identity(result: MaxDetCompletion, matrix: Array) -> Array:
     """The identity in place of each member that failed, so that no NaN reaches a gradient."""
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    return jnp.where(result.feasible[..., None, None], matrix, identity)
+    identity = xp.broadcast_to(xp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return xp.where(result.feasible[..., None, None], matrix, identity)
 
 
 def _finite_factor(result: MaxDetCompletion) -> Array:
@@ -227,14 +227,14 @@ def _finite_factor(result: MaxDetCompletion) -> Array:
 
 
 def _cholesky(result: MaxDetCompletion) -> Array:
-    return jnp.where(result.feasible[..., None, None], _finite_factor(result), jnp.nan)
+    return xp.where(result.feasible[..., None, None], _finite_factor(result), xp.nan)
 
 
 @graph_jit("n")
 def _draw(graph: Graph, result: MaxDetCompletion, key: Array, n: int) -> Array:
-    noise = jnp.moveaxis(standard_normal(key, n, result.entries.diagonal), 0, -1)
-    draws = jnp.moveaxis(matmul(_build(graph, _finite_factor, result), noise), -1, 0)
-    return jnp.where(result.feasible[None, ..., None], draws, jnp.nan)
+    noise = xp.moveaxis(standard_normal(key, n, result.entries.diagonal), 0, -1)
+    draws = xp.moveaxis(matmul(_build(graph, _finite_factor, result), noise), -1, 0)
+    return xp.where(result.feasible[None, ..., None], draws, xp.nan)
 
 
 @graph_jit()
@@ -242,7 +242,7 @@ def _log_prob(graph: Graph, result: MaxDetCompletion, x: Array) -> Array:
     feasible = result.feasible[..., None]
     omega, logdet = (
         _or_identity(result, result.inverse()),
-        jnp.where(feasible, result.logdet[..., None], 0),
+        xp.where(feasible, result.logdet[..., None], 0),
     )
     x, omega, logdet = as_floats(x, omega, logdet)
     weighted = jnp.einsum("...ij,...j->...i", omega, x, precision=lax.Precision.HIGHEST)
@@ -256,13 +256,13 @@ def _unit_products(result: MaxDetCompletion) -> Array:
 
 
 def _block_mask(result: MaxDetCompletion) -> Array:
-    return jnp.any(_block_members(result), axis=-2)
+    return xp.any(_block_members(result), axis=-2)
 
 
 def _block_members(result: MaxDetCompletion) -> Array:
     """`(..., widest, p)`: each row marks one node of the failing block, or none."""
-    nodes = jnp.asarray(_block_table(result.graph))[result._block]
-    return nodes[..., None] == lax.broadcasted_iota(
+    nodes = xp.asarray(_block_table(result.graph))[result._block]
+    return nodes[..., None] == xp.broadcasted_iota(
         nodes.dtype, (*nodes.shape, len(result.graph.nodes)), nodes.ndim
     )
 
@@ -278,15 +278,18 @@ def _block_table(graph: Graph) -> np.ndarray:
 
 
 def _certificate(result: MaxDetCompletion) -> Array:
-    result = lax.stop_gradient(result)
+    result = xp.stop_gradient(result)
     scaled, unit = near_unit(result.graph, result.entries)
     known = to_matrix(result.graph, scaled)
-    vector = refuting_vector(known, _block_members(result)) / unit
-    proof = outer(vector / jnp.max(jnp.abs(vector), axis=-1, keepdims=True))
+    vector = (
+        xp.vectorize(refuting_vector, signature="(p,p),(w,p)->(p)")(known, _block_members(result))
+        / unit
+    )
+    proof = outer(vector / xp.max(xp.abs(vector), axis=-1, keepdims=True))
     if result.method == "newton":
-        weight = jnp.min(unit, axis=-1, keepdims=True) / unit
+        weight = xp.min(unit, axis=-1, keepdims=True) / unit
         ray = result._solution.precision * outer(weight)
-        proof = jnp.where(result._block[..., None, None] >= 0, proof, ray)
+        proof = xp.where(result._block[..., None, None] >= 0, proof, ray)
     refuted = (result.status == int(Status.NOT_POSITIVE)) | (result.status == int(Status.SINGULAR))
-    trace = jnp.where(refuted, jnp.trace(proof, axis1=-2, axis2=-1), jnp.nan)
+    trace = xp.where(refuted, xp.trace(proof, axis1=-2, axis2=-1), xp.nan)
     return proof / trace[..., None, None]

@@ -1,0 +1,97 @@
+"""The folder in which the command keeps compiled code from one run to the next.
+
+Whoever can write there can run code as the user, so the folder must be private. JAX reads and
+writes the entries. Each one is sealed with a checksum after its run, and checked before the next.
+"""
+
+import hashlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import jax
+
+from jaxcomplete.atomic import atomic_write
+
+MOST_BYTES = 64 << 20
+_SEAL = ".sha256"
+
+
+@contextmanager
+def cached_code() -> Iterator[None]:
+    """If anything is wrong with the folder, the command compiles as if there were none."""
+    folder = None if jax.config.values["jax_compilation_cache_dir"] else checked_folder()
+    if folder is None:
+        yield
+        return
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+    settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    try:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        reset_cache()
+        yield
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+        reset_cache()
+        with suppress(OSError):
+            seal(folder)
+
+
+def checked_folder() -> Path | None:
+    chosen = os.environ.get("JAXCOMPLETE_CACHE")
+    if chosen is not None and chosen.lower() in ("", "0", "off"):
+        return None
+    with suppress(OSError, RuntimeError):  # The user may have no home.
+        folder = Path(chosen or _usual_place() / "jaxcomplete") / "code"
+        for each in (folder.parent, folder):
+            each.mkdir(0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o077):
+            return None
+        for entry in folder.glob("*-cache"):
+            if not (_seal_of(entry).is_file() and _seal_of(entry).read_bytes() == _checksum(entry)):
+                _remove(entry)
+        return folder
+    return None
+
+
+def _usual_place() -> Path:
+    if place := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
+        return Path(place)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def seal(folder: Path) -> None:
+    """Seal the new entries, and remove the oldest until the rest are within the limit."""
+    total = 0
+    for entry in sorted(folder.glob("*-cache"), key=lambda each: -each.stat().st_mtime):
+        total += entry.stat().st_size + 4096  # A seal takes a block of the disk.
+        if total > MOST_BYTES:
+            _remove(entry)
+        elif not _seal_of(entry).exists():
+            with atomic_write(_seal_of(entry)) as file:
+                file.write(_checksum(entry))
+
+
+def _remove(entry: Path) -> None:
+    for each in (entry, _seal_of(entry)):
+        each.unlink(missing_ok=True)
+
+
+def _seal_of(entry: Path) -> Path:
+    return entry.with_name(entry.name + _SEAL)
+
+
+def _checksum(entry: Path) -> bytes:
+    return hashlib.sha256(entry.read_bytes()).hexdigest().encode()

@@ -1,0 +1,91 @@
+"""A dense convex problem, whose pattern is data, and what a multiplier proves about it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcomplete.compiler import AnyArray, xp
+from jaxcomplete.numerics import linalg
+
+
+class DenseProblem(NamedTuple):
+    """Minimise Σ weights (X − given)² / 2 + slopes X, over X ⪰ floor I within the limits.
+
+    The arrays are symmetric `(p, p)`, and the diagonal is 1. A blank has weight 0, and its given
+    value is only a start. A fixed entry, as each on the diagonal is, has equal limits and weight 0.
+    """
+
+    given: AnyArray
+    weights: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+    floor: AnyArray
+    slopes: Any = 0.0
+
+    @property
+    def fixed(self) -> AnyArray:
+        return self.lower == self.upper
+
+    def cost(self, matrix: AnyArray) -> AnyArray:
+        change = matrix - self.given
+        return (self.weights * change * change).sum() / 2 + (self.slopes * matrix).sum()
+
+
+def with_fixed(given: AnyArray, weights: Any, fixed: Any, floor: Any) -> DenseProblem:
+    """The problem that has no limits but its fixed entries and its diagonal."""
+    held = fixed | xp.eye(len(given), dtype=bool)
+    lower, upper = (xp.where(held, given, end) for end in (-np.inf, np.inf))
+    return DenseProblem(
+        given, xp.where(held, 0, weights), lower, upper, xp.asarray(floor, given.dtype)
+    )
+
+
+def cushion(p: int, dtype: Any) -> float:
+    """How far above the floor to aim, so that a result stays above it after rounding."""
+    return max(2e-13, max(p, 8) * float(np.finfo(dtype).eps))
+
+
+def lowered(matrix: AnyArray, floor: Any) -> AnyArray:
+    """A copy, with the floor taken off its diagonal."""
+    index = np.arange(len(matrix))
+    return xp.add_at(matrix.copy(), (index, index), -floor)
+
+
+def is_above(matrix: AnyArray, floor: Any) -> AnyArray:
+    return linalg.cholesky(lowered(matrix, floor))[-1, -1] > 0
+
+
+def least_cost(problem: DenseProblem, multiplier: AnyArray) -> AnyArray:
+    """A lower bound on the cost, for any semidefinite multiplier S.
+
+    Every valid X has ⟨S, X − floor I⟩ ≥ 0. Taking that off the cost leaves a sum whose terms can be
+    minimised one by one, as no correlation lies beyond ±1.
+    """
+    pull, counted = multiplier - problem.slopes, problem.weights > 0
+    best = xp.where(
+        counted, problem.given + pull / xp.where(counted, problem.weights, 1), 2 * xp.sign(pull)
+    )
+    best = xp.clip(best, *_reach(problem))
+    return problem.cost(best) - (multiplier * best).sum() + _from_floor(problem, multiplier)
+
+
+def is_refuted(problem: DenseProblem, multiplier: AnyArray) -> AnyArray:
+    """Whether the multiplier proves that no matrix within the limits is above the floor."""
+    lower, upper = _reach(problem)
+    return (
+        _from_floor(problem, multiplier) > xp.maximum(multiplier * lower, multiplier * upper).sum()
+    )
+
+
+def _reach(problem: DenseProblem) -> tuple[AnyArray, AnyArray]:
+    most = 1 - xp.minimum(problem.floor, 0)
+    return xp.clip(-most, problem.lower, problem.upper), xp.clip(most, problem.lower, problem.upper)
+
+
+def _from_floor(problem: DenseProblem, multiplier: AnyArray) -> AnyArray:
+    """The floor's share of a bound, less what rounding may have added to the whole."""
+    own = xp.abs(xp.diagonal(multiplier))
+    return (
+        problem.floor * xp.trace(multiplier)
+        - float(np.finfo(own.dtype).eps) * xp.sqrt(own).sum() ** 2
+    )

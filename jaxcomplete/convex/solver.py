@@ -1,0 +1,261 @@
+"""The one solver of dense problems: proximal steps, each a projection by Newton's method.
+
+A projection weighs entry (i, j) by ρ = (dᵢ dⱼ)², for some scales d. Where those are the problem's
+own weights, one projection solves it. Otherwise an entry that is heavier than ρ is held softly. One
+that is lighter, as a blank is, is tied to its last value, and the projection is repeated. Smaller
+scales make those repeats converge faster and each of them harder, so the scales adapt.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcomplete.compiler import AnyArray, xp
+from jaxcomplete.convex.finish import finish, joined, restored, with_diagonal
+from jaxcomplete.convex.newton import (
+    FIRST_DAMPING,
+    DualPoint,
+    HeldDiagonal,
+    HeldEntries,
+    minimise_dual,
+)
+from jaxcomplete.convex.problem import DenseProblem, cushion, is_refuted, least_cost, lowered
+from jaxcomplete.inputs import outer
+from jaxcomplete.numerics import linalg, loops, search_tolerance
+
+MOST_STEPS = 300
+#: A projection ends once its error is this share of the move that it makes.
+_INEXACT = 0.3
+#: The scales fall if a move is over this share of the last, and took at most this many steps.
+_SLOW, _EASY = 0.4, 4
+#: The scales rise after this many steps on soft entries. With none, a proof is sought this often.
+_STUCK, _LONGEST = 8, 25
+
+
+class Solved(NamedTuple):
+    #: Within the limits. If `valid`, it is above the floor too, however early the steps ended.
+    matrix: AnyArray
+    valid: AnyArray
+    #: Proved not to exceed the least cost.
+    bound: AnyArray
+    #: Whether the steps met their tolerance, and whether they proved that nothing is valid.
+    converged: AnyArray
+    refuted: AnyArray
+    steps: AnyArray
+    #: The semidefinite multiplier of the floor, and the scales d of the last projection.
+    multiplier: AnyArray
+    scales: AnyArray
+
+
+def solve(
+    problem: DenseProblem,
+    most_steps: Any = MOST_STEPS,
+    wanted: Any = True,
+    *,
+    limited: bool = True,
+    null: AnyArray | None = None,
+) -> Solved:
+    """Unless `limited`, no entry off the diagonal has a limit, which saves work.
+
+    The columns of `null` are taken to zero by singular fixed blocks, and so by every valid matrix.
+    """
+    p, dtype = len(problem.given), problem.given.dtype
+    aimed = problem._replace(floor=problem.floor + cushion(p, dtype))
+    blocks = joined(problem.fixed) if limited else None
+    first = lowered(
+        xp.clip(xp.clip(problem.given, -1, 1), problem.lower, problem.upper), aimed.floor
+    )
+    far, count = xp.asarray(np.inf, dtype), xp.zeros((), np.int32)
+    start = _Proximal(
+        iterate=first,
+        multiplier=0 * first,
+        scales=_first_scales(problem),
+        damping=xp.asarray(FIRST_DAMPING, dtype),
+        move=far,
+        best=xp.eye(p, dtype=dtype),
+        estimate=far,
+        bound=-far,
+        steps=count,
+        converged=count > 0,
+        refuted=count > 0,
+    )
+
+    def is_running(state: _Proximal) -> AnyArray:
+        has_ended = state.converged | state.refuted | xp.isnan(state.move)
+        return wanted & ~has_ended & (state.steps < most_steps)
+
+    end = loops.while_loop(
+        is_running, partial(_step, problem, aimed, blocks, null, most_steps), start
+    )
+    matrix, valid = finish(problem, end.best, aimed.floor, blocks)
+    verdict = valid & ~end.refuted, end.bound, end.converged, end.refuted
+    return Solved(matrix, *verdict, end.steps, end.multiplier, end.scales)
+
+
+def solve_evenly(
+    problem: DenseProblem, spreads: AnyArray, most_steps: Any = MOST_STEPS, wanted: Any = True
+) -> Solved:
+    """For the weights (spreadᵢ spreadⱼ)² and no limit but the diagonal: one projection."""
+    aim = problem.floor + cushion(len(spreads), spreads.dtype)
+    scales = _in_range(spreads)
+    holding = HeldDiagonal(lowered(problem.given, aim) * outer(scales))
+    end = minimise_dual(holding, 0 * spreads, FIRST_DAMPING, wanted, most_steps, most_steps)
+    matrix, valid = finish(problem, end.spectrum.part(1), aim, None)
+    multiplier = end.spectrum.part(-1) * outer(scales)
+    converged, bound = end.converged & (scales == spreads).all(), least_cost(problem, multiplier)
+    return Solved(matrix, valid, bound, converged, converged & False, end.steps, multiplier, scales)
+
+
+class _Proximal(NamedTuple):
+    #: Semidefinite, and so without the floor on its diagonal.
+    iterate: AnyArray
+    multiplier: AnyArray
+    scales: AnyArray
+    damping: AnyArray
+    #: The size of the last move of the light entries.
+    move: AnyArray
+    #: The iterate that promises the least cost once it is finished, and that cost.
+    best: AnyArray
+    estimate: AnyArray
+    bound: AnyArray
+    steps: AnyArray
+    converged: AnyArray
+    refuted: AnyArray
+
+
+def _step(
+    problem: DenseProblem,
+    aimed: DenseProblem,
+    blocks: Any,
+    null: Any,
+    most_steps: Any,
+    state: _Proximal,
+) -> _Proximal:
+    holding, light = _projection(aimed, blocks, null, state)
+    y = xp.where(holding.held, -state.multiplier / holding.units / (1 + holding.give), 0)
+    is_soft = (holding.give > 0).any()
+    limits = most_steps - state.steps, xp.where(is_soft, _STUCK, _LONGEST)
+    end = minimise_dual(holding, y, state.damping, True, *limits)
+    iterate, multiplier = (
+        end.spectrum.part(1) / holding.units,
+        end.spectrum.part(-1) * holding.units,
+    )
+    iterate, multiplier = (iterate + iterate.T) / 2, (multiplier + multiplier.T) / 2
+    pulls = xp.diagonal(multiplier)
+    if null is not None:  # On the face, the part that was projected away is a multiplier too.
+        multiplier = multiplier + (holding.shifted(end.y) - holding.centre - end.y) * holding.units
+    moves = light * (iterate - state.iterate)
+    move = xp.linalg.norm(moves * holding.units)
+    is_stuck = is_soft & ~end.converged & (end.error >= _INEXACT * move)
+
+    estimate, bound = (
+        _estimate(problem, aimed, iterate, multiplier, holding),
+        least_cost(aimed, multiplier),
+    )
+    converged = end.converged & _has_settled(aimed, iterate, moves, pulls, estimate - bound)
+    is_best = converged | (estimate < state.estimate)
+    bound += (problem.floor - aimed.floor) * pulls.sum()
+    return _Proximal(
+        iterate=iterate,
+        multiplier=multiplier,
+        scales=_next_scales(problem, state, end, pulls, move, is_stuck),
+        damping=xp.where(is_stuck, FIRST_DAMPING, xp.minimum(3 * end.damping, 1)),
+        move=xp.where(is_stuck, np.inf, move),
+        best=xp.where(is_best, iterate, state.best),
+        estimate=xp.where(is_best, estimate, state.estimate),
+        bound=xp.fmax(state.bound, bound),
+        steps=state.steps + xp.maximum(end.steps, 1),
+        converged=converged,
+        refuted=is_refuted(problem, multiplier) & (null is None),
+    )
+
+
+def _projection(
+    aimed: DenseProblem, blocks: Any, null: Any, state: _Proximal
+) -> tuple[HeldEntries, AnyArray]:
+    """The next projection, and the share of each entry's weight in it that is only a tie."""
+    units, fixed, weights = outer(state.scales), aimed.fixed, aimed.weights
+    relative = weights / units / units
+    # An entry with limits always needs some weight of its own, to make the dual smooth.
+    least = ((aimed.lower > -np.inf) | (aimed.upper < np.inf)).astype(units.dtype)
+    own = xp.maximum(xp.where(relative > 1.001, relative - 1, 0), least)
+    counted = xp.minimum(relative / (1 + own), 1)
+    pull = counted * (aimed.given - state.iterate) - aimed.slopes / units / units / (1 + own)
+    lower, upper = (lowered(limit, aimed.floor) * units for limit in (aimed.lower, aimed.upper))
+    light = xp.where(fixed | (counted > 0.999), 0, 1 - counted)
+
+    def enough(positive: AnyArray) -> AnyArray:
+        return _INEXACT * xp.linalg.norm(light * (positive - state.iterate * units))
+
+    centre = xp.where(fixed, lower, (state.iterate + pull) * units)
+    give = xp.where(fixed | (own == 0), 0, 1 / own)
+    null = None if null is None else linalg.qr(null / state.scales[:, None])[0]
+    return HeldEntries(centre, own > 0, give, lower, upper, units, blocks, null, enough), light
+
+
+def _estimate(
+    problem: DenseProblem,
+    aimed: DenseProblem,
+    iterate: AnyArray,
+    multiplier: AnyArray,
+    holding: HeldEntries,
+) -> AnyArray:
+    """About what the iterate would cost, once it was finished."""
+    matrix = lowered(with_diagonal(iterate, 1 - aimed.floor), -aimed.floor)
+    matrix = restored(problem, matrix, aimed.floor)
+    missed = xp.abs(xp.clip(matrix, aimed.lower, aimed.upper) - matrix)
+    return aimed.cost(matrix) + (missed * (xp.abs(multiplier) + holding.units**2 * missed)).sum()
+
+
+def _has_settled(
+    aimed: DenseProblem, iterate: AnyArray, moves: AnyArray, pulls: AnyArray, gap: AnyArray
+) -> AnyArray:
+    """The light entries have stopped moving, and the bound shows that they are not just slow."""
+    small, tolerance = cushion(len(iterate), iterate.dtype), search_tolerance(iterate.dtype) ** 0.75
+    change = xp.where(aimed.weights > 0, xp.abs(iterate - aimed.given), 0).max()
+    size = (aimed.weights * (iterate - aimed.given) ** 2).sum() / 2 + xp.abs(aimed.slopes).sum()
+    is_still = xp.abs(moves).max() <= tolerance * xp.minimum(change, 1) + small
+    is_least = gap <= tolerance * size + 4 * small * pulls.sum()
+    return is_still & (is_least | (change <= small))
+
+
+def _next_scales(
+    problem: DenseProblem,
+    state: _Proximal,
+    end: DualPoint,
+    pulls: AnyArray,
+    move: AnyArray,
+    is_stuck: AnyArray,
+) -> AnyArray:
+    scales = state.scales
+    # A multiplier that dwarfs its variable's ρ is what makes a projection hard.
+    raised = scales * xp.clip((pulls / 30) ** 0.25 / scales, 1, 30)
+    raised = xp.maximum(scales, xp.minimum(raised, problem.weights.max(1) ** 0.25))
+    # The variables that take no part in the conflict can afford to fall furthest.
+    needs = xp.maximum(pulls, pulls.mean() / 10) ** 0.25 / scales
+    fallen = 0.67 * scales * xp.fmax(needs / needs.max(), 0.5)
+    fallen = xp.maximum(fallen, xp.minimum(scales, (pulls.mean() / 1e6) ** 0.25))
+    is_slow = (move > _SLOW * state.move) & (end.accepted <= _EASY + 1)
+    return _in_range(xp.where(is_stuck, raised, xp.where(is_slow, fallen, scales)))
+
+
+def _first_scales(problem: DenseProblem) -> AnyArray:
+    """Those whose ρ is nearest the weights, by least squares on the logarithms."""
+    counted, dtype = problem.weights > 0, problem.given.dtype
+    logs, counts = xp.log(xp.where(counted, problem.weights, 1)), counted.sum(1).astype(dtype)
+    mean = logs.sum() / xp.maximum(counts.sum(), 1)
+    totals, links = logs.sum(1) - counts * mean, counted.astype(dtype)
+
+    def improve(_: Any, own: AnyArray) -> AnyArray:
+        return own + (totals - counts * own - xp.matmul(links, own)) / xp.maximum(2 * counts, 1)
+
+    return _in_range(xp.exp(xp.fori_loop(0, 20, improve, 0 * totals) / 2 + mean / 4))
+
+
+def _in_range(scales: AnyArray) -> AnyArray:
+    """The eigensolver errs by ε times the largest entry, which must not swamp the least."""
+    info = np.finfo(scales.dtype)
+    return xp.maximum(
+        scales, xp.maximum(scales.max() * float(info.eps) ** 0.25 / 2, float(info.tiny) ** 0.1)
+    )

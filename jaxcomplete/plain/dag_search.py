@@ -1,0 +1,79 @@
+"""The search for the nearest matrix that completes over a DAG. It compiles, for each DAG."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from jaxcomplete.completion import SEMIDEFINITE_SLACK, indefinite_block, inflated
+from jaxcomplete.explore import Solution, nearest
+from jaxcomplete.graphs import DAG, Graph
+from jaxcomplete.inputs import Entries, Space, Status, to_matrix
+from jaxcomplete.margins import margin_in_space
+from jaxcomplete.numerics import float64_on_cpu
+from jaxcomplete.plain.graph_outcome import GraphOutcome
+from jaxcomplete.plain.outcome import Index, at_unit_diagonal
+from jaxcomplete.plain.search import UNDECIDED, Found, RepairSearch
+
+#: Under a floor of 0 the search needs some room, which a diagonal raised by these shares gives.
+_RAISES = (1e-12, 0.4 * SEMIDEFINITE_SLACK)
+
+
+class DagSearch(RepairSearch):
+    @property
+    def _dag(self) -> DAG:
+        return cast(DAG, self.problem.over)
+
+    def run(self, floors: Any, space: Space | None = None) -> Found:
+        return self._run(floors, 0, space or self.space)
+
+    def semidefinite(self) -> Found:
+        (first, second), given = _RAISES, GraphOutcome(self.problem, self.space)
+        given.accept_singular()
+        # A valid matrix gets room enough to come back unchanged.
+        shares = np.where(given.feasible, 2 * SEMIDEFINITE_SLACK, first)
+        found = self._run(first / 2, shares, self.space)
+        if not found.solved.all():
+            shares = np.where(found.solved, shares, np.fmax(shares, second))
+            found = self._run(first / 2, shares, self.space)
+        changed = found.outcome.problem.entries.edges != self.problem.entries.edges
+        found.outcome.accept_singular(on_boundary=found.solved & changed.any(-1))
+        return found
+
+    def margins(self, matrices: np.ndarray, found: Found, least: np.ndarray) -> np.ndarray:
+        if self.space == "covariance" and not self.problem.unknown_count:
+            return least
+        with float64_on_cpu():
+            return np.asarray(margin_in_space(self._dag, at_unit_diagonal(matrices), self.space))
+
+    def _run(self, floors: Any, raised: Any, space: Space) -> Found:
+        """Under a diagonal that is higher by the share `raised`."""
+        dag, problem, ends = self._dag, self.problem, tuple(self._dag.edge_index.T)
+        floors, fixed = np.broadcast_to(floors, problem.batch), self.fixed[ends]
+        weights = np.broadcast_to(self.weights, self.fixed.shape)[ends]
+        # Without either setting, a full matrix has a faster method.
+        settings = fixed if fixed.any() else None, weights if (weights != 1).any() else None
+        with float64_on_cpu():
+            solution = nearest(
+                dag, inflated(dag, problem.entries, raised), *settings, floors, space
+            )
+        if np.any(raised):  # so that an explanation names the floor that was asked for
+            solution = replace(solution, _floor=cast(Any, np.zeros(problem.batch)))
+        after = Entries(problem.entries.diagonal, cast(Any, np.asarray(solution.entries.edges)))
+        outcome = GraphOutcome(problem.with_values(to_matrix(dag, after)), self.space)
+        verdict = np.asarray(solution.status), np.asarray(solution.converged)
+        no_bound = np.full(problem.batch, np.nan)
+        return Found(outcome, floors, *verdict, no_bound, lambda n: self._cause(solution, fixed, n))
+
+    def _cause(self, solution: Solution, fixed: np.ndarray, index: Index) -> str:
+        status, (diagonal, edges) = np.asarray(solution.status)[index], self.problem.entries
+        held = Graph(
+            [edge for edge, flag in zip(self._dag.edges, fixed, strict=True) if flag],
+            self._dag.nodes,
+        )
+        if held.edges and status != Status.INVALID_INPUT:
+            block = indefinite_block(held, Entries(diagonal[index], edges[index][fixed]), [])
+            if block:
+                return f"Impossible: of the fixed entries, {block}. Free one of them."
+        with float64_on_cpu():
+            return UNDECIDED if status == Status.UNDECIDED else solution.explain(index)

@@ -1,0 +1,178 @@
+"""The repair of one matrix at a unit diagonal, on the host.
+
+The fixed entries are checked first. The solver's projections then settle nearly every problem. A
+small one that they leave open, because it is badly scaled, goes to the interior-point method.
+"""
+
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcomplete.compiler import on_host
+from jaxcomplete.completion import SEMIDEFINITE_SLACK, rounding_below
+from jaxcomplete.convex import (
+    MOST_FREE,
+    DenseProblem,
+    Solved,
+    cushion,
+    follow_path,
+    is_above,
+    least_cost,
+    lowered,
+    solve,
+    solve_evenly,
+)
+from jaxcomplete.graphs import list_names
+from jaxcomplete.inputs import Status
+from jaxcomplete.patterns import TooLargeForNewton
+from jaxcomplete.plain.dense_outcome import completed
+from jaxcomplete.plain.outcome import heaviest
+from jaxcomplete.plain.problem import Problem
+from jaxcomplete.plain.search import UNDECIDED
+
+#: The share of the least cost, as a distance, that a repair may leave open and count as converged.
+#: Where rounding alone has stopped the solver, it may leave more.
+_OPEN, _OPEN_AT_ROUNDING = 1e-6, 1e-3
+#: The solver's steps, before and beyond the size at which the interior-point method can take over.
+_STEPS_BEFORE_PATH, MOST_STEPS = 150, 400
+#: Under a floor of 0, fixed entries that are singular only to rounding get this much room.
+_SLACK = 0.4 * SEMIDEFINITE_SLACK
+Names = tuple[Hashable, ...]
+
+
+class Mended(NamedTuple):
+    status: Status
+    #: Above the floor, with the blanks filled somehow.
+    matrix: Any = np.nan
+    #: Proved not to exceed the problem's least cost.
+    bound: Any = np.nan
+    converged: Any = False
+    cause: str = ""
+
+
+@on_host()
+def mend(
+    names: Names, problem: DenseProblem, blank: np.ndarray, spreads: np.ndarray | None
+) -> Mended:
+    """`spreads` are given if they alone make the weights, and nothing is blank or fixed."""
+    asked, p = float(problem.floor), len(names)
+    for floor in [asked] if asked else [-3 * cushion(p, float), -_SLACK]:
+        anchor, conflict = _anchor(names, problem, floor)
+        if anchor is not None:
+            break
+    if conflict is not None:
+        return _impossible(names, problem, conflict)
+    problem = problem._replace(floor=np.float64(floor))
+    has_path = anchor is not None and np.count_nonzero(~problem.fixed) <= 2 * MOST_FREE
+    steps = _STEPS_BEFORE_PATH if has_path else MOST_STEPS
+    solved = None if spreads is None else solve_evenly(problem, spreads, steps)
+    if solved is None or not is_settled(problem, solved):
+        null = None if asked or anchor is None else _null_vectors(anchor, floor)
+        solved = solve(problem, steps, limited=problem.fixed.sum() > p, null=null)
+    if solved.refuted:
+        return _impossible(
+            names, problem._replace(floor=asked), heaviest(solved.multiplier.diagonal())
+        )
+    if (whole := _unchanged(names, problem, blank, solved, asked)) is not None:
+        return Mended(Status.OK, whole, 0.0, True)
+    if anchor is not None and not solved.valid:
+        solved = solved._replace(matrix=_blend(solved.matrix, anchor, floor), valid=np.True_)
+    if has_path and not is_settled(problem, solved):
+        solved = _by_path(problem, blank, anchor, solved)
+    if not solved.valid:
+        return Mended(Status.UNDECIDED, cause=UNDECIDED)
+    return Mended(Status.OK, solved.matrix, solved.bound, is_settled(problem, solved))
+
+
+def is_settled(problem: DenseProblem, solved: Solved) -> Any:
+    room = 1 + _OPEN + _OPEN_AT_ROUNDING * solved.converged
+    return solved.valid & (problem.cost(solved.matrix) <= room**2 * solved.bound)
+
+
+def _anchor(names: Names, problem: DenseProblem, floor: float) -> tuple[Any, list[int] | None]:
+    """A matrix with the fixed entries, strictly above the floor; or the nodes that rule it out."""
+    fixed, room = problem.fixed, floor + 2 * cushion(len(names), float)
+    touched = np.flatnonzero(np.count_nonzero(fixed, 1) > 1)
+    anchor, among = np.where(fixed, problem.given, 0), np.ix_(touched, touched)
+    if not len(touched) or is_above(anchor[among], max(room, 0.01)):
+        return anchor, None
+    part = np.where(fixed[among], lowered(anchor[among], room), np.nan)
+    with suppress(TooLargeForNewton):
+        outcome = completed(Problem(tuple(touched.tolist()), part))
+        if outcome.status in (Status.NOT_POSITIVE, Status.SINGULAR):
+            return None, touched[outcome.conflict or slice(None)].tolist()
+        anchor[among] = np.where(fixed[among], anchor[among], outcome.matrix)
+    return anchor if is_above(anchor, floor) else None, None
+
+
+def _impossible(names: Names, problem: DenseProblem, nodes: list[int]) -> Mended:
+    among = np.ix_(nodes, nodes)
+    listed, block = list_names(names[node] for node in nodes), problem.given[among]
+    least = np.linalg.eigvalsh(block)[0] if problem.fixed[among].all() else np.nan
+    if least < -rounding_below(float):
+        cause = (
+            f"Impossible: of the fixed entries, the fully known block on {listed} is indefinite, "
+            f"with least eigenvalue {least:.6g} as correlations. Free one of them."
+        )
+    else:
+        advice = "Free or weaken one of them" + (", or lower the floor" if problem.floor else "")
+        cause = (
+            f"Impossible: the fixed entries among {listed} admit no completion with a margin above "
+            f"{problem.floor:.3g}. {advice}."
+        )
+    return Mended(Status.NOT_POSITIVE, cause=cause)
+
+
+def _null_vectors(anchor: np.ndarray, floor: float) -> np.ndarray | None:
+    """The anchor has the greatest determinant, so every valid matrix shares its null vectors."""
+    if is_above(anchor, -floor):
+        return None
+    values, vectors = np.linalg.eigh(anchor)
+    return vectors[:, values < -floor]
+
+
+def _unchanged(
+    names: Names, problem: DenseProblem, blank: np.ndarray, solved: Solved, asked: float
+) -> Any:
+    """A completion of the entries as they are, if the solver could not prove that none exists.
+
+    The solver would only come near such entries, from the boundary.
+    """
+    floor = asked or -rounding_below(float)
+    allowance = (problem.floor - floor) * np.abs(solved.multiplier.diagonal()).sum()
+    if not blank.any() or solved.bound > 2 * allowance:
+        return None
+    if is_above(whole := np.where(blank, solved.matrix, problem.given), floor):
+        return whole
+    with suppress(TooLargeForNewton):
+        outcome = completed(Problem(names, np.where(blank, np.nan, lowered(problem.given, floor))))
+        if outcome.feasible:
+            return np.where(blank, outcome.matrix, problem.given)
+    return None
+
+
+def _blend(matrix: np.ndarray, anchor: np.ndarray, floor: float) -> np.ndarray:
+    """The valid matrix nearest to this one on its way to the anchor, to within a factor of 4."""
+    blends = (matrix + share * (anchor - matrix) for share in 0.25 ** np.arange(22, 0, -1))
+    return next((each for each in blends if is_above(each, floor)), anchor)
+
+
+def _by_path(
+    problem: DenseProblem, blank: np.ndarray, anchor: np.ndarray, solved: Solved
+) -> Solved:
+    """The better of the repair so far and that of the interior-point method."""
+    # The barrier alone would place an entry that is too light to count, so its weight is raised.
+    counted = ~(blank | problem.fixed)
+    squares = ((solved.matrix - problem.given)[counted] ** 2).sum()
+    least = 1e-6 * max(solved.bound, 0) / max(squares, 1e-3)
+    weights = np.where(counted, np.maximum(problem.weights, least), 0)
+    # Singular fixed entries leave the path no room but what a semidefinite result is allowed.
+    has_room = problem.floor > 0 or is_above(anchor, 100 * _SLACK)
+    floor = problem.floor + cushion(len(anchor), float) if has_room else -2 * _SLACK
+    end = follow_path(problem._replace(weights=weights, floor=floor), ~problem.fixed, anchor, 1e-10)
+    if problem.cost(end.matrix) < problem.cost(solved.matrix):
+        solved = solved._replace(matrix=end.matrix)
+    bound = np.fmax(solved.bound, least_cost(problem, end.multiplier))
+    return solved._replace(bound=bound, converged=np.True_)

@@ -1,0 +1,174 @@
+"""The search for the nearest valid matrices, where there is no DAG."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcomplete.compiler import bounded_jit, on_host, xp
+from jaxcomplete.completion import rounding_below
+from jaxcomplete.convex import DenseProblem, solve, solve_evenly, with_fixed
+from jaxcomplete.graphs import list_names
+from jaxcomplete.inputs import Space, Status, outer
+from jaxcomplete.numerics import PROGRESS, float64_on_cpu, linalg, map_members
+from jaxcomplete.plain.dense_completion import chordal_runs
+from jaxcomplete.plain.dense_outcome import completed
+from jaxcomplete.plain.dense_repair import Mended, is_settled, mend
+from jaxcomplete.plain.graph_outcome import MOST_ON_HOST
+from jaxcomplete.plain.local_repair import mend_in_parts
+from jaxcomplete.plain.outcome import Index, extreme_eigenvalues, spreads_of
+from jaxcomplete.plain.problem import Problem
+from jaxcomplete.plain.search import Found, RepairSearch
+
+#: A large batch of matrices up to this size is compiled, and repaired so many at a time.
+_LARGEST_COMPILED, _AT_ONCE, _COMPILED_STEPS = 32, 1024, 80
+#: With a greater share of blanks, a chordal pattern is repaired in parts.
+_SPARSE = 0.8
+
+
+class DenseSearch(RepairSearch):
+    """It works on correlations, along one batch axis, and remembers each member's last repair."""
+
+    @on_host()
+    def __init__(
+        self, problem: Problem, space: Space, fixed: np.ndarray, weights: np.ndarray
+    ) -> None:
+        super().__init__(problem, space, fixed, weights)
+        p = len(problem.names)
+        self._values = values = problem.values.reshape(-1, p, p)
+        self._blank, self._spreads = np.isnan(values), spreads_of(values)
+        self._given = np.where(self._blank, 0, values / outer(self._spreads))
+        np.einsum("nii->ni", self._given)[:] = 1
+        # The weights are those of changes in the entries' own units, with 1 in their midst.
+        middle, heaviest = np.sqrt(self._spreads.min(1) * self._spreads.max(1)), weights.max() or 1
+        self._scales, self._weights = self._spreads / middle[:, None], weights / heaviest
+        self._unit = middle**2 * np.sqrt(heaviest)
+        self._is_even = not fixed.any() and (self._weights == 1).all() and not self._blank.any()
+        self._floors, self._bounds = np.full((2, len(values)), np.nan)
+        self._matrices, self._causes = self._given.copy(), dict[int, str]()
+        self._status, self._converged = np.zeros(len(values), int), np.zeros(len(values), bool)
+
+    def run(self, floors: Any, space: Space | None = None) -> Found:
+        batch = self.problem.batch
+        floors = np.broadcast_to(floors, batch).astype(float)
+        pending, self._floors = floors.ravel() != self._floors, floors.ravel()
+        pending = self._in_need(np.flatnonzero(pending))
+        if len(pending) > MOST_ON_HOST and len(self.fixed) <= _LARGEST_COMPILED and floors.all():
+            pending = self._compiled(pending)
+        for n in pending:
+            if len(pending) > 1:
+                PROGRESS.info("matrix %s of %s", f"{n + 1:,}", f"{len(self._floors):,}")
+            self._record(n, self._mend(n))
+        return self._found(floors)
+
+    def semidefinite(self) -> Found:
+        found = self.run(0)
+        changed = (found.outcome.problem.values != self.problem.values) & self.problem.known
+        found.outcome.accept_singular(on_boundary=found.solved & changed.any((-2, -1)))
+        return found
+
+    def margins(self, matrices: np.ndarray, found: Found, least: np.ndarray) -> np.ndarray:
+        if found.witness is None or not np.any(self.problem.unknown_count):
+            return least
+        above = np.where(self.problem.known, matrices, found.witness)
+        return np.fmax(least, extreme_eigenvalues(above, ~np.isnan(least))[0])
+
+    @on_host()
+    def _in_need(self, members: np.ndarray) -> np.ndarray:
+        """Those that need a search. The others are valid as they stand, or beyond repair."""
+        own = members if len(members) < len(self._floors) else slice(None)  # which copies nothing
+        values, floors = self._values[own], self._floors[own]
+        variances = np.diagonal(values, axis1=1, axis2=2)
+        is_invalid = np.isinf(values).any((1, 2)) | np.isnan(variances).any(1)
+        is_invalid |= (values > values.mT).any((1, 2))
+        hopeless = (variances < 0) | ((variances == 0) & (floors[:, None] > 0))
+        # A constant variable's entries have been set to zero, unless they are fixed.
+        hopeless |= (variances == 0) & (self._given[own] != np.eye(len(self.fixed))).any(2)
+        lowered = self._given[own].copy()
+        least = np.where(floors > 0, floors, -rounding_below(float))
+        np.einsum("nii->ni", lowered)[:] -= least[:, None]
+        is_intact = linalg.cholesky(lowered)[:, -1, -1] > 0
+        self._record(own, Mended(Status.OK, self._given[own], 0, True))
+        for n, nodes in zip(members[hopeless.any(1)], hopeless[hopeless.any(1)], strict=True):
+            names = list_names(self.problem.names[node] for node in np.flatnonzero(nodes))
+            is_negative = self._values[n].diagonal().min() < 0
+            cause = f"Impossible: the diagonal is not positive at {names}. Correct it."
+            status = Status.NOT_POSITIVE if is_negative else Status.SINGULAR
+            self._record(n, Mended(status, cause=cause))
+        self._record(members[is_invalid], Mended(Status.INVALID_INPUT))
+        return members[~(is_invalid | hopeless.any(1) | is_intact)]
+
+    @on_host()
+    def _mend(self, n: int) -> Mended:
+        constant = self._values[n].diagonal() == 0
+        fixed = (self.fixed & ~self._blank[n]) | constant[:, None] | constant[None]
+        blank, scales = self._blank[n] & ~fixed, self._scales[n]
+        problem = _problem(self._given[n], blank, scales, fixed, self._weights, self._floors[n])
+        if blank.mean() > _SPARSE and (runs := chordal_runs(~blank)):
+            return mend_in_parts(self.problem.names, problem, blank, runs)
+        spreads = scales if self._is_even and not constant.any() else None
+        return mend(self.problem.names, problem, blank, spreads)
+
+    def _compiled(self, members: np.ndarray) -> np.ndarray:
+        """Repair those that the solver settles by itself, and return the others."""
+        left, kind = [], "even" if self._is_even else "fixed" if self.fixed.any() else "uneven"
+        for first in range(0, len(members), _AT_ONCE):
+            PROGRESS.info("matrix %s of %s", f"{first + 1:,}", f"{len(members):,}")
+            some = np.resize(members[first : first + _AT_ONCE], _AT_ONCE)
+            arrays = self._given[some], self._blank[some], self._scales[some], self._floors[some]
+            with float64_on_cpu():
+                found = _solve_many(
+                    kind, self.fixed, self._weights, *(x.reshape(_AT_ONCE, -1) for x in arrays)
+                )
+            matrices, bounds, settled = jax.device_get(found)
+            self._record(some, Mended(Status.OK, matrices, bounds, True))
+            left.append(some[~settled])
+        return np.unique(np.concatenate(left))
+
+    def _record(self, members: Any, mended: Mended) -> None:
+        self._status[members], self._converged[members] = mended.status, mended.converged
+        self._matrices[members], self._bounds[members] = mended.matrix, mended.bound
+        if mended.cause:
+            self._causes[int(members)] = mended.cause
+
+    @on_host()
+    def _found(self, floors: np.ndarray) -> Found:
+        problem, causes = self.problem, dict(self._causes)
+        moved = (self._matrices != self._given) & (self._status == Status.OK)[:, None, None]
+        witness = np.where(moved | self._blank, self._matrices * outer(self._spreads), self._values)
+        witness = witness.reshape(problem.values.shape)
+        bounds = np.sqrt(2 * np.maximum(self._bounds, 0)) * self._unit
+        verdict = (x.reshape(problem.batch).copy() for x in (self._status, self._converged, bounds))
+        outcome = completed(problem.with_values(witness), start=witness)
+
+        def cause(index: Index) -> str:
+            n = int(np.ravel_multi_index(index, problem.batch)) if index else 0
+            return (
+                outcome.explanation(index).cause
+                if outcome.status[index] == Status.INVALID_INPUT
+                else causes[n]
+            )
+
+        status, converged, bounds = verdict
+        return Found(outcome, floors, status, converged, bounds, cause, witness)
+
+
+def _problem(
+    given: Any, blank: Any, scales: Any, fixed: Any, weights: Any, floor: Any
+) -> DenseProblem:
+    weights = xp.where(blank, 0, xp.broadcast_to(weights, given.shape) * outer(scales) ** 2)
+    return with_fixed(given, weights, fixed & ~blank, floor)
+
+
+@bounded_jit()
+def _solve_many(kind: str, fixed: Any, weights: Any, *members: Any) -> Any:
+    def one(given: Any, blank: Any, scales: Any, floor: Any) -> Any:
+        square = given.reshape(fixed.shape), blank.reshape(fixed.shape)
+        problem = _problem(*square, scales, fixed, weights, floor[0])
+        if kind == "even":
+            solved = solve_evenly(problem, scales, _COMPILED_STEPS)
+        else:
+            solved = solve(problem, _COMPILED_STEPS, limited=kind == "fixed")
+        return solved.matrix, solved.bound, is_settled(problem, solved)
+
+    return map_members(one, 30 * fixed.size, *members)
