@@ -13,7 +13,7 @@ from experiments.gpu_counts import compiler
 from tests.support import ROOT
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_quick_run_writes_a_table_and_a_plot(tmp_path):
     pytest.importorskip("numba")
     command = [sys.executable, "-m", "experiments.benchmark", "--quick", "--output", tmp_path]

@@ -49,6 +49,7 @@ def correlations(dag, edges):
     return jc.Entries(jnp.ones(len(dag.nodes)), edges)
 
 
+@pytest.mark.full
 @both_spaces
 @pytest.mark.parametrize("dag", [DIAMOND, LARGE])
 def test_completion_and_its_gradient(dag, space):
@@ -59,7 +60,7 @@ def test_completion_and_its_gradient(dag, space):
     lower(with_gradient(everything), batch(dag))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("smooth", [0.0, 0.1])
 @pytest.mark.parametrize("margin", ["covariance_margin", "precision_margin"])
 def test_margins_and_their_gradients(margin, smooth):
@@ -102,7 +103,7 @@ def test_sampling_volume_and_a_block_of_monte_carlo():
     lower(rounds._compile(experiment, mesh, 1024, 10), np.zeros((1, 6), np.uint32), None)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("graph", [band(3, 3), DIAMOND, DIAMOND.skeleton(), band(4, 2).skeleton()])
 def test_repair_and_bounds_for_a_batch_of_any_size(graph):
     def job(edges):

@@ -102,6 +102,7 @@ def test_every_library_that_is_imported_is_declared():
     assert used <= {"jaxcomplete", *core, *optional}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "unwanted"),
     [

@@ -4,7 +4,7 @@ import pytest
 from experiments import paper
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_paper_is_reproduced_but_for_its_four_errata(capsys):
     assert paper.report(paper.checks()) == 0
     lines = capsys.readouterr().out.splitlines()

@@ -101,6 +101,7 @@ def test_a_crash_never_passes_for_a_verdict(run, monkeypatch, error, status):
     assert (stopped.status, stopped.err.count("\n")) == (status, 1)
 
 
+@pytest.mark.slow
 def test_fresh_process_computes_in_float64_and_writes_utf8():
     text = ",é,b\né,1,0.999999999\nb,,1\n"
     done = python("-m", "jaxcomplete", "complete", "-", input=text.encode())
@@ -108,13 +109,14 @@ def test_fresh_process_computes_in_float64_and_writes_utf8():
     assert b"-20.0301" in done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_fresh_process_simulates_on_every_core():
     done = python("-m", "jaxcomplete", "simulate", "-", "-n", "10", "--json", input=b"a,b")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     assert json.loads(done.stdout)["devices"] == cores
 
 
+@pytest.mark.slow
 def test_closed_pipe_ends_quietly():
     reader, writer = os.pipe()
     os.close(reader)

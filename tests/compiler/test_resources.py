@@ -40,6 +40,7 @@ def test_no_lapack_call_on_a_cpu_has_a_batch(job):
     assert operands and {shape.count("x") for shape in operands} == {2}
 
 
+@pytest.mark.slow
 def test_library_calls_broadcast_and_have_derivatives():
     rng = np.random.default_rng(0)
     roots, sides = rng.normal(size=(3, 1, 4, 6)), rng.normal(size=(1, 2, 4, 5))
@@ -53,7 +54,7 @@ def test_library_calls_broadcast_and_have_derivatives():
     check_grads(whitened, (roots, sides), 2, eps=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.skipif(sys.platform != "linux", reason="memory maps are counted in /proc")
 def test_the_code_of_old_graphs_is_freed_and_the_callers_is_kept(force):
     force(functions_kept=6)

@@ -57,7 +57,7 @@ def assert_within_conditioning(actual, expected, conditions, dtype):
     np.testing.assert_array_less(errors, 50 * np.finfo(dtype).eps * conditions)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_dtypes
 @pytest.mark.parametrize("spread", [0, 6])
 def test_margins_have_the_relative_accuracy_that_the_data_allows(spread, dtype):

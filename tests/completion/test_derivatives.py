@@ -66,12 +66,13 @@ def check_on_a_random_dag(name, seed):
     check_two_derivatives(lambda x: FUNCTIONS[name](dag, jc.Entries(x[:6], x[6:])), points, rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_derivatives_match_finite_differences(name):
     check_on_a_random_dag(name, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["covariance", "precision"])
 def test_derivatives_by_dense_algebra_match_finite_differences(name, force):
     force(program_terms=0, matrix_program_nodes=0)
@@ -97,7 +98,7 @@ def test_curvature_is_kept_where_an_eigenvector_misses_the_child():
     assert_close(jax.hessian(least)(jnp.zeros(2)), [[-2 / (5 - 1), 0], [0, 0]])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_dtypes
 @pytest.mark.parametrize(
     ("space", "smooth"),

@@ -115,6 +115,7 @@ def test_direction_matters_in_precision_space():
     assert_close(jc.complete_precision(COLLIDER, unit(FORK, [0.8, 0.8])).pivots, [0.36, 0.36, 1])
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_has_its_own_status_and_gradient():
     entries = unit(PAIR, [[0.8], [1.2], [1], [np.nan]])
     result = jc.complete_covariance(PAIR, entries)

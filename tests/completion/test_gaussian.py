@@ -67,7 +67,7 @@ def test_the_model_agrees_with_dense_algebra(kind, dtype, tolerance):
         assert_close(white @ white.T / 40_000, np.eye(6), 0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @kinds
 def test_derivatives_match_differences_and_a_failed_member_leaves_them_finite(kind):
     solve, gamma = result_of(kind)
@@ -92,7 +92,7 @@ def test_a_factor_exists_where_the_matrix_is_singular_to_rounding(space):
     assert_close(factor @ factor.T, result.matrix(), 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_long_band_never_forms_a_matrix():
     p = 3000
     band = jc.DAG([(n - lag, n) for n in range(p) for lag in (1, 2) if n >= lag])
@@ -122,7 +122,7 @@ def dense_covariance(dag, beta, variances):
     return effects * np.asarray(variances) @ effects.T
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("as_program", [True, False])
 @pytest.mark.parametrize("seed", range(2))
 def test_entries_and_draws_match_dense_algebra_by_either_method(seed, as_program, force):
@@ -143,7 +143,7 @@ def test_entries_and_draws_match_dense_algebra_by_either_method(seed, as_program
     check_grads(lambda *given: jc.from_coefficients(dag, *given), (beta[0], variances), 1)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["ECOLI70", "MAGIC-NIAB", "ARTH150"])
 def test_published_networks_go_to_entries_and_back(name):
     dag, description = network(name)

@@ -41,7 +41,7 @@ def entries_of(dag, full):
     return jc.Entries(np.diag(full), full[tuple(dag.edge_index.T)])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_dtypes
 @pytest.mark.parametrize("name", FIGURES)
 def test_blanked_networks_give_back_their_true_matrices(name, dtype):
@@ -90,7 +90,7 @@ SHAPES = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_shape_of_graph(shape, space):

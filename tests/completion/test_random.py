@@ -86,7 +86,7 @@ def test_family_margins_and_soft_minima_match_dense_eigenvalues(dtype):
             assert (soft <= margin(dag, gamma, space)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_dtypes
 @both_spaces
 def test_units_change_no_verdict(space, dtype):
@@ -98,7 +98,7 @@ def test_units_change_no_verdict(space, dtype):
     np.testing.assert_array_equal(np.sign(margin(dag, mixed, space)), 2 * expected.feasible - 1)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 def test_a_zero_pivot_spoils_only_what_depends_on_it(seed, space):
     # x and y coincide, so nothing can be regressed on both. The edge u -> v fails by itself.
@@ -119,7 +119,7 @@ def test_a_zero_pivot_spoils_only_what_depends_on_it(seed, space):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 def test_bad_members_leave_a_masked_gradient_untouched(seed, space):
     dag, entries = problem(seed, 4, 0.7)
@@ -137,7 +137,7 @@ def test_bad_members_leave_a_masked_gradient_untouched(seed, space):
     assert_close(mixed.edges, np.concatenate([clean.edges[:1], np.zeros_like(batch[1:])]))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_dtypes
 @both_spaces
 @pytest.mark.parametrize("parents", [2, 12])

@@ -60,7 +60,7 @@ def test_vmap_returns_a_usable_completion():
     assert_close(jax.vmap(jc.Completion.matrix)(result), [each.matrix for each in EXPECTED[0]])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_all_orders_of_differentiation_agree():
     def logdet(edges):
         return jc.complete_covariance(DAG, jc.Entries(DIAGONALS[0], edges)).logdet
@@ -71,7 +71,7 @@ def test_all_orders_of_differentiation_agree():
     assert_close(np.array(hessians), [hessians[0].T] * 4)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_loop_with_checkpoints_and_no_jit_agree_with_the_batch():
     def scanned(edges):
         body = jax.checkpoint(lambda total, r: (total + pivots(DIAGONALS[0], r).sum(), None))
@@ -88,7 +88,7 @@ def unsharded():
     return jax.jit(jax.grad(lambda *x: loss(*x).sum(), (0, 1)))(DIAGONALS[0], EDGES)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("how", ["shard_map", AxisType.Auto, AxisType.Explicit])
 def test_gradients_over_two_devices(how, unsharded):
     kind = AxisType.Auto if how == "shard_map" else how
@@ -132,7 +132,7 @@ def test_strict_dtype_promotion_is_respected():
         assert jax.eval_shape(jax.hessian(total), gamma).edges.edges.dtype == jnp.float32
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("smooth", [0.0, 0.1])
 def test_second_derivatives_survive_a_scan(smooth):
     collider, points = jc.DAG([(0, 2), (1, 2)]), jnp.array([[0.3, 0.4], [0.1, -0.5]])

@@ -69,6 +69,7 @@ def test_keys_are_split():
     assert_same(jc.sharded(draw)(keys), draw(keys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [7, 8])
 def test_gradients_around_and_inside(batch):
     def loss(function, gamma):

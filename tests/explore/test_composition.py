@@ -28,7 +28,7 @@ def largest_sum(r):
     return jc.minimize(lambda x: -x.sum(), lambda x: unit(COLLIDER, x), r, COLLIDER).params
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(
     "search",
     [

@@ -26,7 +26,7 @@ def test_greatest_margin_matches_a_semidefinite_solver_at_any_scale():
         np.testing.assert_allclose(best.value[:, n], scales.ravel() * expected, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_infeasible_starts_on_a_published_network_end_feasible():
     """The benchmark runs 1,000 such starts, on this network and on MAGIC-NIAB."""
     (dag, description), rng = network("ECOLI70"), np.random.default_rng(0)
@@ -42,7 +42,7 @@ def test_infeasible_starts_on_a_published_network_end_feasible():
     assert jc.complete_covariance(dag, best.entries).feasible.all() and best.converged.all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_adam_in_precision_space_and_float32_with_hopeless_neighbours():
     edges = np.array([[-0.9, 0.6, 0.5], [0.9, 0.9, -0.9], [0, np.inf, 0]], np.float32)
     free = np.array([[1, 0, 0], [0, 0, 0], [1, 1, 1]], bool)

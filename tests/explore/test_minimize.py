@@ -47,7 +47,7 @@ def test_minima_from_any_start_at_any_scale(dtype):
     assert "objective is not finite" in best.explain(6)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_moving_diagonal_a_floor_and_derivatives_in_precision_space():
     fork = jc.DAG([("c", "a"), ("c", "b")])
 
@@ -66,7 +66,7 @@ def test_a_moving_diagonal_a_floor_and_derivatives_in_precision_space():
     np.testing.assert_allclose(gradients[:2], 2.5 * edges[:2], rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_an_optimizer_sees_the_pytree_and_convergence_is_not_assumed():
     optimizer = optax.multi_transform(
         {"moving": optax.adam(0.02), "frozen": optax.set_to_zero()}, {"r": "moving", "s": "frozen"}
@@ -91,7 +91,7 @@ def test_an_optimizer_sees_the_pytree_and_convergence_is_not_assumed():
     assert best.explain(2).startswith("Impossible from this start")
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_many_parameters_and_no_second_trace():
     target, traces = np.linspace(0, 1, 3000), []
 

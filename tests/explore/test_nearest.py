@@ -66,6 +66,7 @@ def test_94_variables_with_fixed_blocks():
     assert np.linalg.eigvalsh(literal(full(94), "precision", repair.entries.edges).matrix)[0] > 0
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_has_its_own_outcome():
     ok, impossible = jc.Status.OK, jc.Status.NOT_POSITIVE
     # Diagonal, edges, fixed, floor; status, repaired edges, nodes in conflict.
@@ -153,7 +154,7 @@ def slsqp(space, given, free, starts):
     return min(distances)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 def test_no_worse_than_slsqp_on_a_dag_that_is_not_perfect(space):
     rng, edge_count = np.random.default_rng(3), len(TANGLED.edges)
@@ -172,7 +173,7 @@ def test_no_worse_than_slsqp_on_a_dag_that_is_not_perfect(space):
     assert 0.99 < max(ratios) < 1.0001
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_saddles_local_verdicts_and_untouched_edges_in_float32():
     edges = np.array(
         [[0, 0, 0.8, 0.8], [0.1, 0, 0.9, 0.9], [0.1, 0.1, 0.8, 0.8], [1.5, 0.3, 0.1, 0.2]],
@@ -189,7 +190,7 @@ def test_saddles_local_verdicts_and_untouched_edges_in_float32():
     np.testing.assert_array_equal(repair.entries.edges[3, 1:], edges[3, 1:])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_derivatives_match_finite_differences_beside_a_bad_member():
     def loss(numbers):
         edges = jnp.stack([numbers[3:6], jnp.array([jnp.nan, 0, 0]), numbers[3:6] / 4])

@@ -24,7 +24,7 @@ def test_the_barrier_for_wide_graphs_is_finite_just_above_the_floor(space, force
     assert 0 < sum(above) < 60 and np.isfinite(values).tolist() == above
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_searches_lower_for_accelerators_under_strict_promotion():
     def everything(edges):
         gamma = unit(TRIANGLE, edges)

@@ -77,7 +77,7 @@ def test_ends_are_the_first_crossings_on_a_random_dag(space):
         assert least[0] > 0 >= least[1]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 def test_two_orders_of_derivatives_match_finite_differences(space):
     rng = np.random.default_rng(0)
@@ -104,7 +104,7 @@ def test_two_orders_of_derivatives_match_finite_differences(space):
     np.testing.assert_allclose(second, curvatures, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_edges_walked_together_match_single_rays_and_finite_differences():
     at, along = np.array([[0.5, -0.3, 0.4, 0.2], [0.3, 0.8, -0.5, 0.1]])
 

@@ -62,7 +62,7 @@ def test_any_units_agree_with_the_literal_version_and_room_is_kept(space):
     np.testing.assert_array_equal(found.edges[has_room], gamma.edges[has_room])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 def test_two_derivatives_in_the_entries_and_the_slack(space):
     rng = np.random.default_rng(1)
@@ -89,7 +89,7 @@ def check_hard_input(dag, space, dtype):
     assert all(np.isfinite(each).all() for each in jax.value_and_grad(total)(edges))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 @both_dtypes
 @pytest.mark.parametrize("width", [6, 50])
@@ -97,7 +97,7 @@ def test_wide_families_end_feasible_with_finite_gradients(width, space, dtype):
     check_hard_input(band(50, width), space, dtype)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("name", SIZES)
 def test_adam_reaches_the_feasible_set_of_a_published_network(name):
     dag, rng = network(name)[0], np.random.default_rng(4)

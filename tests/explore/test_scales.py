@@ -23,7 +23,7 @@ def twice(dag):
     return jc.DAG([*dag.edges, *((a + p, b + p) for a, b in dag.edges)])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(("dtype", "large"), [(np.float64, 1e16), (np.float32, 1e8)])
 def test_large_variables_and_weights_apart_from_the_fault(dtype, large):
     dag = jc.DAG([*TRIANGLE.edges, (3, 4), (2, 3)])
@@ -39,7 +39,7 @@ def test_large_variables_and_weights_apart_from_the_fault(dtype, large):
     assert_close(found.value / scales[:, 0] ** 2, [0.739392] * 3, 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_small_variable_keeps_what_a_fault_of_large_ones_leaves_it():
     dag, given = band(4, 4), matrix("1 .9 -.5 .3; .9 1 .8 .3; -.5 .8 1 .1; .3 .3 .1 1")
     # The large block is repaired alone, and the last row loses its part along the null vector.
@@ -54,7 +54,7 @@ def test_a_small_variable_keeps_what_a_fault_of_large_ones_leaves_it():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_no_lighter_edges_could_do_better_with_the_others_held():
     rng, dag, count = np.random.default_rng(0), band(6, 6), 40
     large = rng.integers(0, 2, (count, 6))
@@ -76,7 +76,7 @@ def test_no_lighter_edges_could_do_better_with_the_others_held():
         assert other.feasible.mean() > 0.9 and (ours < theirs + 1e-3)[other.feasible].all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(("part", "fault"), [(TRIANGLE, FAULT), (DIAMOND, [0.5, -0.6, 0.8, 0.7])])
 def test_two_faults_far_apart_in_scale_are_each_repaired_with_their_derivatives(part, fault):
     rng, dag, p = np.random.default_rng(0), twice(part), len(part.nodes)
@@ -100,7 +100,7 @@ def test_two_faults_far_apart_in_scale_are_each_repaired_with_their_derivatives(
     assert_close(slopes, expected_slopes, 2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_minimize_resolves_a_light_term_or_says_that_it_did_not():
     dag, target = twice(TRIANGLE), np.array([*FAULT, 0.3, 0.2, 0.1])
 
@@ -115,7 +115,7 @@ def test_minimize_resolves_a_light_term_or_says_that_it_did_not():
     assert found.converged[:5].all() and is_right[found.converged].all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_minimize_resolves_light_terms_that_share_a_constraint_with_heavy_ones():
     dag, given = band(4, 4), matrix("1 .9 -.5 .3; .9 1 .8 .3; -.5 .8 1 .1; .3 .3 .1 1")
     target, weights = given[tuple(dag.edge_index.T)], np.where(dag.edge_index[:, 1] < 3, 1e12, 1)
@@ -126,7 +126,7 @@ def test_minimize_resolves_light_terms_that_share_a_constraint_with_heavy_ones()
     assert_close(found.entries.edges[weights == 1], [0.2852, 0.3171, 0.0863], 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_greatest_margin_ignores_a_far_larger_part():
     dag, edges = twice(TRIANGLE), np.array([0.6, 0.6, -0.9] * 2)
     scales = np.array([[small] * 3 + [1e8] * 3 for small in (1e-8, 1.0)])
@@ -137,7 +137,7 @@ def test_the_greatest_margin_ignores_a_far_larger_part():
     assert_close(found.value / scales[:, 0] ** 2, [0.4, 0.4], 1e-6)
 
 
-@pytest.mark.parametrize("weights", [None, pytest.param(np.ones(780), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("weights", [None, pytest.param(np.ones(780), marks=pytest.mark.full)])
 def test_a_singular_matrix_is_changed_by_about_the_floor(weights):
     generators = map(np.random.default_rng, range(6))
     data = [g.normal(size=(25, 1)) + g.normal(size=(25, 40)) for g in generators]
@@ -147,7 +147,7 @@ def test_a_singular_matrix_is_changed_by_about_the_floor(weights):
     assert found.converged.all() and found.value.max() < 1e-8 and found.steps.max() < 10
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_repair_that_is_cut_short_is_no_worse_than_shrinking():
     edges = np.random.default_rng(1).uniform(-1, 1, (16, 4)) * 1.3
     shares = np.linspace(1, 0, 2001)[:, None, None]
@@ -162,7 +162,7 @@ def test_a_repair_that_is_cut_short_is_no_worse_than_shrinking():
     assert long.converged.all() and (long.value <= short.value + 1e-9).all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_full_matrix_agrees_with_a_peer_and_with_finite_differences():
     rng, dag = np.random.default_rng(2), band(70, 70)
     edges, along = rng.uniform(-0.4, 0.4, (2, len(dag.edges)))
@@ -201,7 +201,7 @@ def test_a_sparse_hessian_is_recovered_from_few_products(seed):
     assert_close(border, hessian[lone, -1])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_repair_by_shrinking_has_its_own_derivatives():
     collider, edges = jc.DAG([(0, 2), (1, 2)]), np.array([0.9, 0.8])
     slope = jax.jacfwd(lambda r: jc.nearest(collider, unit(collider, r), max_steps=1).entries.edges)
@@ -215,7 +215,7 @@ def test_the_far_end_of_an_edge_is_right_on_the_boundary(dtype):
     assert_close(ends, [[-1, -1, -0.5], [0.5, 0.5, 1]], 20 * np.finfo(dtype).eps)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_nearly_valid_input_has_the_derivative_of_the_weighted_optimum():
     collider, weights = jc.DAG([("a", "c"), ("b", "c")]), np.array([1, 0.01])
     normal = np.array([0.6, 0.8])
@@ -227,7 +227,7 @@ def test_a_nearly_valid_input_has_the_derivative_of_the_weighted_optimum():
     np.testing.assert_allclose(jax.jacrev(repaired)(normal * (1 + 1e-9)), expected, atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_singular_covariance_in_mixed_units_changes_by_about_the_floor():
     rng = np.random.default_rng(0)
     spreads = 10 ** rng.uniform(-3, 6, 40)

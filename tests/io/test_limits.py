@@ -106,7 +106,7 @@ def test_array_shorter_than_its_header_says():
         jc.read_matrix(stream(saved(np.save, np.eye(9))[:-8]))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_five_thousand_nodes():
     p = 5000
     names = [f"v{n}" for n in range(p)]

@@ -111,6 +111,7 @@ def messy_graph(rng, layout):
     return *roughened(rng, table, pick(rng, ",;\t")), names, edges
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_matrix(layout):
     for seed in range(150):
@@ -120,6 +121,7 @@ def test_matrix(layout):
         np.testing.assert_array_equal(read.values, values, text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", GRAPH_LAYOUTS)
 def test_graph(layout):
     for seed in range(150):

@@ -174,6 +174,7 @@ def notation(rng, names, edges, _):
     )
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("known_nodes", [False, True])
 @pytest.mark.parametrize(
     ("write", "sides"),

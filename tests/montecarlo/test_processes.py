@@ -33,14 +33,14 @@ def answer(process):
     return json.loads(output.splitlines()[-1])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_one_two_and_eight_devices_agree_to_the_last_bit():
     assert jax.device_count() == 2
     with child("on_meshes", N) as process:
         assert answer(process) == [run(N)] * 2
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     path, deadline = tmp_path / "run.json", time.monotonic() + PATIENCE
     with child("until_killed", str(path)) as process:
@@ -53,7 +53,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     assert run(n, checkpoint=path) == run(n)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_two_hosts_agree_with_one_and_fail_together(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

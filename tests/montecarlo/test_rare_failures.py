@@ -45,7 +45,7 @@ def test_a_collider_in_mixed_units(edges, noise, truth, drivers):
         assert_allclose(found.drivers, drivers, atol=0.08)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_truth_is_within_two_standard_errors_with_many_ways_to_fail():
     chain, tilted = band(51, 1), np.linspace(0, 0.02, 10)
     both_sides = 50 * (stats.norm.sf(0.99 * 6.5) + stats.norm.sf(1.01 * 6.5))
@@ -59,7 +59,7 @@ def test_the_truth_is_within_two_standard_errors_with_many_ways_to_fail():
     assert (abs(np.concatenate(found)) < 2).mean() >= 0.85 and np.concatenate(found).std() > 0.7
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_precision_space_zero_scales_and_float32():
     fork = jc.DAG([("c", "a"), ("c", "b")])
     gamma = unit(fork, np.array([0.6, 0.3], np.float32))
@@ -73,7 +73,7 @@ def test_precision_space_zero_scales_and_float32():
         jc.failure_probability(KEY, fork, gamma, 0.08, 50, "precision")
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_network_agrees_with_counting():
     dag = network("ECOLI70")[0]
     gamma = jc.constrain(dag, 0.4 * np.random.default_rng(0).normal(size=70))[0]
@@ -92,7 +92,7 @@ def test_a_network_agrees_with_counting():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("step", [1, -1])
 def test_drivers_do_not_depend_on_the_order_of_the_nodes(step):
     matrix = jc.read_matrix(data_file("matrices/solvency2_nonlife_premium_reserve.csv"))
@@ -118,7 +118,7 @@ def test_bad_input(edges, scale, message):
         jc.failure_probability(KEY, COLLIDER, unit(COLLIDER, edges), scale)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_noise_near_the_rounding_of_its_entry_warns():
     pair = jc.DAG([("a", "b")])
     gamma = jc.Entries(np.ones(2, np.float32), np.array([0.99999], np.float32))

@@ -39,7 +39,7 @@ def test_in_a_chordal_graph_the_closed_form_covers_the_edges_that_keep_it_chorda
                 assert (separators.between(i, j) is not None) == stays
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-9), (np.float32, 5e-4)])
 def test_cycles_against_spherical_geometry_in_any_units(dtype, tolerance):
     rng, graph = np.random.default_rng(0), jc.Graph([(n, (n + 1) % 5) for n in range(5)])
@@ -82,7 +82,7 @@ def test_a_matrix_without_a_completion_has_nan_and_a_warning():
     assert_close(low, [[-0.5], [np.nan]])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_derivatives_of_both_methods():
     def ours(edges):
         low, high = jc.bounds(CHAIN, unit(CHAIN, edges), [("a", "d"), ("a", "c")])

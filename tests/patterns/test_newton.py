@@ -58,7 +58,7 @@ def test_the_textbook_example_is_read_by_name():
     assert (low[0, 2], high[0, 2]) == pytest.approx((-7.542997, 9.942997), abs=5e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_verdict_on_100_000_cycles_is_the_sign_of_f():
     rng = np.random.default_rng(0)
     edges = rng.uniform(-1, 1, (102_000, 4))
@@ -122,7 +122,7 @@ def test_without_a_proof_the_verdict_is_undecided():
         on_cycle([0.5] * 4, max_steps=0)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("graph", [GRID, NEARLY_FULL], ids=["few known", "few unknown"])
 def test_larger_patterns_against_cvxpy_and_near_singularity(graph):
     pytest.importorskip("cvxpy")
@@ -160,7 +160,7 @@ def summary(known):
     return jnp.where(result.feasible, value, 0)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_first_and_second_derivatives_even_inside_a_scan():
     known = np.array([2, 0.5, 30, 1, 0.6, 3, 0.5, 0.9])
     gradient = jax.jit(jax.vmap(jax.grad(summary)))

@@ -86,7 +86,7 @@ def test_a_witness_needs_a_strong_edge(epsilon):
         jc.counterexample(DAG, epsilon)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_closure_gives_the_same_completion():
     rng, count = np.random.default_rng(0), len(DAG.edges)
     edges = rng.uniform(-1, 1, (40, count)) * rng.uniform(0.3, 0.9, (40, 1))

@@ -36,7 +36,7 @@ def test_variance_bounds_in_any_units_match_cvxpy_beside_a_failure():
         assert_close(ends, [*expected, np.nan], 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_variance_bounds_have_two_derivatives():
     def ends(x):
         return jnp.stack(jc.variance_bounds(CYCLE, jc.Entries(x[:4], x[4:8]), x[8:]))
@@ -45,7 +45,7 @@ def test_variance_bounds_have_two_derivatives():
     check_two_derivatives(ends, point, np.random.default_rng(1), 1e-3, 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_published_insurance_matrix_and_a_full_one():
     matrix = jc.read_matrix(data_file("matrices/georgescu2018_insurance_partial.csv"))
     ends = jc.variance_bounds(jc.Graph.from_matrix(matrix), matrix, np.arange(10, 101, 10))
@@ -59,7 +59,7 @@ def test_weights_of_the_wrong_length_raise():
         jc.variance_bounds(CYCLE, np.eye(4), [1, 2])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_dtypes
 def test_sweeps_solve_what_they_can_and_leave_the_rest_to_newton(dtype):
     rng, (tails, heads) = np.random.default_rng(2), GRID.edge_index.T
@@ -89,7 +89,7 @@ def test_sweeps_solve_what_they_can_and_leave_the_rest_to_newton(dtype):
     assert_close(slope, 2 * inverses[0, tails, heads], tolerance)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_pattern_too_large_for_newton_is_swept_or_screened():
     graph = jc.Graph([(n, (n + 1) % 2100) for n in range(2100)])
     edges = np.full((2, 2100), 0.3)
@@ -112,7 +112,7 @@ def test_derivatives_without_newtons_system_match_finite_differences(force):
     check_two_derivatives(both, rng.uniform(-0.3, 0.3, (1, len(graph.edges))), rng, 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_dtypes
 def test_a_dominant_weight_and_the_slope_at_a_weight_of_zero(dtype):
     diamond = jc.Graph([(0, 1), (0, 2), (1, 3), (2, 3)])

@@ -144,6 +144,7 @@ def test_npz_files_keep_their_arrays(name, inputs):
             assert_holds(*({key: x[key].tolist() for key in x} for x in (now, then)), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", probes.RUNS)
 def test_checkpoints_resume_to_the_same_result(name, tmp_path):
     for release in holding(f"checkpoint-{name}.json"):

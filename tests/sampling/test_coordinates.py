@@ -54,6 +54,7 @@ def test_against_the_definition(seed):
     assert_allclose(log_jacobian, expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 @both_spaces
 def test_log_jacobian_is_that_of_the_map(space):
     free = coordinates(TANGLE)
@@ -64,7 +65,7 @@ def test_log_jacobian_is_that_of_the_map(space):
     assert_allclose(inverse(gamma.edges) @ jacobian, np.eye(len(free)), atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_derivatives_against_finite_differences_also_at_zero():
     function, size = total(TANGLE), len(TANGLE.edges)
     value, gradient = (jax.jit(jax.vmap(f)) for f in (function, jax.grad(function)))
@@ -105,6 +106,7 @@ def test_large_coordinates_keep_an_exact_log_jacobian_on_a_clique():
     assert_allclose(gradient, -powers * np.sign(free))
 
 
+@pytest.mark.full
 @both_spaces
 def test_large_coordinates_on_a_large_graph_stay_finite(space):
     """In float32, which overflows first."""
@@ -117,7 +119,7 @@ def test_large_coordinates_on_a_large_graph_stay_finite(space):
     assert np.isfinite(gradient).all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 def test_the_dense_path_agrees_with_the_program(space, force):
     def results(dag):
@@ -154,7 +156,7 @@ def test_no_edges_and_no_batch_members(space):
     assert jc.unconstrain(DIAMOND, gamma, space).shape == (0, 4)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_nuts_explores_the_feasible_set():
     numpyro = pytest.importorskip("numpyro")
     from numpyro import distributions, infer

@@ -7,7 +7,7 @@ import jaxcomplete as jc
 from experiments import feasible_share
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_four_cycle_table():
     n, expected = 10**6, np.array([0.9252, 0.8807, 0.735993, math.pi**2 / 16, math.pi**3 / 64])
     found = np.array(list(feasible_share.four_cycle_table(n).values()))

@@ -54,7 +54,7 @@ def test_known_volumes_and_moments(given, volume, squares):
         assert_allclose((edges[:, FOUR.edges.index(edge)] ** 2).mean(), expected, atol=0.004)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("seed", range(4))
 def test_draws_and_volumes_match_rejection_on_random_patterns(seed):
     rng, eta = np.random.default_rng(seed), 1 + seed % 2
@@ -68,7 +68,7 @@ def test_draws_and_volumes_match_rejection_on_random_patterns(seed):
         assert_allclose(jc.volume(KEY, dag, N, given=given).log_volume, log_volume, atol=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("values", [(0.0,), (0.0, 0.2, -0.3)], ids=["zeros", "mixed"])
 def test_the_jacobian_matches_autodiff_and_the_map_inverts(values):
     rng = np.random.default_rng(1)
@@ -84,7 +84,7 @@ def test_the_jacobian_matches_autodiff_and_the_map_inverts(values):
         assert np.isnan(jc.unconstrain(TANGLE, gamma, given=dict.fromkeys(given, 0.1))).all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_dense_algebra_agrees_with_the_program(force):
     given = {edge: 0.1 * (n % 3) for n, edge in enumerate(TANGLE.edges[::3])}
     points = 0.3 * np.random.default_rng(0).normal(size=(5, len(TANGLE.edges) - len(given)))
@@ -101,7 +101,7 @@ def test_dense_algebra_agrees_with_the_program(force):
         assert_allclose(ours, theirs, atol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_traced_values_have_derivatives_and_no_room_is_minus_infinity():
     def log_jacobian(r, z=0.0):
         return jc.constrain(band(3, 3), jnp.array([z]), given={(0, 2): r, (2, 1): 0.7})[1]
@@ -163,7 +163,7 @@ def test_completions_match_rejection_in_any_units(edges, eta):
     assert_same_law(ours[:, free], by_rejection(full, given, eta)[0][:, free])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_dtypes
 def test_two_hundred_variables_are_definite_and_centred_on_the_markov_completion(dtype):
     graph = band(200, 1).skeleton()
@@ -174,14 +174,14 @@ def test_two_hundred_variables_are_definite_and_centred_on_the_markov_completion
     assert_allclose(second.std(), 0.51 / math.sqrt(201), rtol=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_low_acceptance_of_completions_is_reported():
     ring = jc.Graph([(n, (n + step) % 40) for n in range(40) for step in (1, 7)])
     with pytest.raises(ValueError, match="acceptance is too low"):
         jc.sample_completions(KEY, ring, unit(ring, np.full(80, 0.2)), 100)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_wide_coordinates_in_float32_have_a_density_and_a_way_to_a_factor():
     dag, free = band(10, 10), np.random.default_rng(0).uniform(-2, 2, (2000, 45)).astype("f4")
     gamma, log_jacobian = jc.constrain(dag, free)
@@ -189,7 +189,7 @@ def test_wide_coordinates_in_float32_have_a_density_and_a_way_to_a_factor():
     assert jc.complete_covariance(dag, jc.retract(dag, gamma, slack=1e-4)).feasible.all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_hub_that_comes_last_still_has_room():
     full = jc.DAG([(a, b) for b in range(7) for a in range(b)])
     given = {(a, 6): 0.9 for a in range(6)}
@@ -202,7 +202,7 @@ def test_a_hub_that_comes_last_still_has_room():
         jc.sample(jax.random.key(0), jc.DAG(full.edges[1:], range(7)), 5, given=given)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_completions_that_float32_cannot_hold_are_refused():
     pair = jc.Graph([(0, 1)], range(50))
     gamma = jc.Entries(jnp.ones(50, np.float32), jnp.array([0.999998], np.float32))

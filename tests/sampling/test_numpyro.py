@@ -25,6 +25,7 @@ def model():
     numpyro.sample("r", DAGCorrelation(SIX, 2.0, ZEROS))
 
 
+@pytest.mark.full
 def test_nuts_and_predictive_have_the_moments_of_the_exact_sampler():
     free = [SIX.edges.index(edge) for edge in DAGCorrelation(SIX, 2.0, ZEROS).free_edges]
     exact = np.asarray(jc.sample(KEY, SIX, 50_000, 2.0, given=ZEROS).edges)[:, free]
@@ -37,6 +38,7 @@ def test_nuts_and_predictive_have_the_moments_of_the_exact_sampler():
         assert_allclose((draws**2).mean(0), (exact**2).mean(0), atol=0.02)
 
 
+@pytest.mark.full
 def test_svi_finds_the_correlations():
     truth = np.array([0.6, -0.3])
 
@@ -63,6 +65,7 @@ def test_the_density_is_normalised_where_nothing_is_rejected():
     assert_allclose(np.trapezoid(np.exp(density), grid), 1, rtol=1e-4)
 
 
+@pytest.mark.full
 def test_every_default_start_has_a_density_in_float32():
     with jax.enable_x64(False):
         prior = DAGCorrelation(band(10, 10))

@@ -58,7 +58,7 @@ def test_weights_correct_the_proposals():
     assert_allclose(weighted, (expected[:, 0] ** 2).mean(), atol=0.008)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_band_needs_no_rejection_and_keeps_its_law():
     dag = band(5, 2)
     gamma, log_weights = jc.sample_weighted(KEY, dag, N, 2.0)
@@ -67,7 +67,7 @@ def test_a_band_needs_no_rejection_and_keeps_its_law():
         assert stats.ks_2samp(drawn, expected).pvalue > 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 @pytest.mark.parametrize("eta", [0.1, 1.0, 4.0])
 def test_a_complete_dag_gives_lkj(space, eta):
@@ -76,7 +76,7 @@ def test_a_complete_dag_gives_lkj(space, eta):
         assert stats.kstest((edge + 1) / 2, law.cdf).pvalue > 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 @both_dtypes
 def test_draws_that_crowd_the_boundary_are_feasible_in_their_dtype(space, dtype):

@@ -39,7 +39,7 @@ def test_closed_forms(dag, space, expected):
     assert (stderr, ess) == (0, 10)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("name", "expected", "error", "acceptance"),
     [
