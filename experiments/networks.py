@@ -46,3 +46,11 @@ def generated(p: int, edge_count: int, most_parents: int, seed: int = 0) -> jc.D
 def band(p: int, width: int) -> jc.DAG:
     """Each node has the `width` before it as parents; with `width` of p, the DAG is complete."""
     return jc.DAG([(a, b) for b in range(p) for a in range(max(0, b - width), b)], range(p))
+
+
+def random_dags(rng: np.random.Generator, count: int, p: int, most_parents: int) -> np.ndarray:
+    """Adjacency matrices with about 1.5 p edges, in which the nodes stand in random order."""
+    edges = np.triu(rng.random((count, p, p)) < 3 / (p - 1), 1)
+    edges &= np.cumsum(edges[:, ::-1], 1)[:, ::-1] <= most_parents
+    order = rng.permuted(np.tile(np.arange(p), (count, 1)), axis=1)
+    return edges[np.arange(count)[:, None, None], order[:, :, None], order[:, None, :]]

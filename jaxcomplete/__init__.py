@@ -34,11 +34,14 @@ _PACKAGES = (
 )
 #: The public names that each package holds.
 _HOMES = {
-    "graphs": "DAG Frame Graph LabelledMatrix",
+    "graphs": ("DAG DAGBatch Frame Graph LabelledMatrix"),
     "numerics": "sharded",
     "inputs": "Entries Gamma Space Status",
     "margins": "covariance_margin family_margins precision_margin",
-    "completion": "Completion complete_covariance complete_precision from_coefficients",
+    "completion": (
+        "BatchCompletion Completion complete_covariance complete_precision fit "
+        "from_coefficients log_marginal_likelihood"
+    ),
     "patterns": (
         "MaxDetCompletion Orientation best_orientation complete_maxdet complete_via_closure "
         "counterexample in_model is_partial_pd"
@@ -46,7 +49,8 @@ _HOMES = {
     "patterns.bounds": "bounds variance_bounds",
     "explore": "Solution boundary edge_range maximize_margin minimize nearest retract violation",
     "sampling": (
-        "Given Volume constrain sample sample_completions sample_weighted unconstrain volume"
+        "Given Volume constrain sample sample_completions sample_dag_wishart sample_weighted "
+        "unconstrain volume"
     ),
     "montecarlo": "FailureProbability MonteCarloResult failure_probability monte_carlo",
     "io": "HasEntries PathOrFile read_dag read_matrix to_frame to_series",

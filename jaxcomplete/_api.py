@@ -1,10 +1,13 @@
 """Every public name, for type checkers. At run time each loads alone: see `_HOMES`."""
 
 from jaxcomplete.completion import (
+    BatchCompletion,
     Completion,
     complete_covariance,
     complete_precision,
+    fit,
     from_coefficients,
+    log_marginal_likelihood,
 )
 from jaxcomplete.explore import (
     Solution,
@@ -16,7 +19,7 @@ from jaxcomplete.explore import (
     retract,
     violation,
 )
-from jaxcomplete.graphs import DAG, Frame, Graph, LabelledMatrix
+from jaxcomplete.graphs import DAG, DAGBatch, Frame, Graph, LabelledMatrix
 from jaxcomplete.inputs import Entries, Gamma, Space, Status
 from jaxcomplete.io import HasEntries, PathOrFile, read_dag, read_matrix, to_frame, to_series
 from jaxcomplete.margins import covariance_margin, family_margins, precision_margin
@@ -45,6 +48,7 @@ from jaxcomplete.sampling import (
     constrain,
     sample,
     sample_completions,
+    sample_dag_wishart,
     sample_weighted,
     unconstrain,
     volume,
@@ -52,7 +56,9 @@ from jaxcomplete.sampling import (
 
 __all__ = [
     "DAG",
+    "BatchCompletion",
     "Completion",
+    "DAGBatch",
     "Edges",
     "Entries",
     "FailureProbability",
@@ -86,9 +92,11 @@ __all__ = [
     "edge_range",
     "failure_probability",
     "family_margins",
+    "fit",
     "from_coefficients",
     "in_model",
     "is_partial_pd",
+    "log_marginal_likelihood",
     "maximize_margin",
     "minimize",
     "monte_carlo",
@@ -100,6 +108,7 @@ __all__ = [
     "retract",
     "sample",
     "sample_completions",
+    "sample_dag_wishart",
     "sample_weighted",
     "sharded",
     "to_frame",

@@ -20,6 +20,7 @@ TOPICS = [
     "paths",
     "patterns",
     "dense",
+    "graphs",
     "montecarlo",
     "explore",
     "model",

@@ -185,3 +185,51 @@ def vector_loop(p, edges):
         return _vector(values, numba.get_num_threads(), *tables)
 
     return run
+
+
+@numba.njit(error_model="numpy", fastmath={"contract"})
+def graph_loop(adjacency, gamma):
+    """Pivots of matrices (n, p, p), each over its own DAG, in machine code on one core."""
+    count, p = adjacency.shape[:2]
+    out, sigma, lower, beta = np.empty((count, p)), np.empty((p, p)), np.empty((p, p)), np.empty(p)
+    parents, order, waiting = np.empty(p, np.int64), np.empty(p, np.int64), np.empty(p, np.int64)
+    for item in range(count):
+        edge, known, end = adjacency[item], gamma[item], 0
+        for j in range(p):
+            degree = 0
+            for i in range(p):
+                degree += edge[i, j]
+            waiting[j] = degree
+            if degree == 0:
+                order[end], end = j, end + 1
+        for position in range(p):
+            j, k = order[position], 0
+            for i in range(p):
+                if edge[i, j]:
+                    parents[k], k = i, k + 1
+                if edge[j, i]:
+                    waiting[i] -= 1
+                    if waiting[i] == 0:
+                        order[end], end = i, end + 1
+            pivot = known[j, j]
+            for r in range(k):
+                for c in range(r + 1):
+                    v = sigma[parents[r], parents[c]]
+                    for m in range(c):
+                        v -= lower[r, m] * lower[c, m] * lower[m, m]
+                    lower[r, c] = v if c == r else v / lower[c, c]
+                v = known[parents[r], j]
+                for m in range(r):
+                    v -= lower[r, m] * beta[m] * lower[m, m]
+                beta[r] = v / lower[r, r]
+                pivot -= v * beta[r]
+            for r in range(k - 1, -1, -1):
+                for m in range(r + 1, k):
+                    beta[r] -= lower[m, r] * beta[m]
+            for earlier in range(position):
+                i, v = order[earlier], 0.0
+                for r in range(k):
+                    v += sigma[i, parents[r]] * beta[r]
+                sigma[i, j] = sigma[j, i] = v
+            sigma[j, j], out[item, j] = known[j, j], pivot
+    return out

@@ -26,6 +26,7 @@ from jaxcomplete.compiler.program import (
 )
 from jaxcomplete.compiler.steps import Runner, take_rows
 from jaxcomplete.compiler.switch import by_platform, cache_key, forced, setting
+from jaxcomplete.compiler.table_calls import TableCall
 from jaxcomplete.compiler.traces import Digest, cache_key_for, digest, largest_array, trace
 
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "Rule",
     "Runner",
     "Slot",
+    "TableCall",
     "as_mask",
     "as_varying",
     "batch_shape",

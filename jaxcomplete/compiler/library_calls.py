@@ -6,9 +6,10 @@ matrix runs in place, so there a batch is a loop over its matrices.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -47,20 +48,31 @@ class LibraryCall:
         own = list(compress(arrays, mapped))
         return lax.map(one, own) if in_turn else jax.vmap(one)(own)
 
-    def restricted(self, wanted: Mask) -> "LibraryCall":
-        sizes = tuple(compress(self.output_sizes, wanted))
-        return LibraryCall(_some_outputs, (self, wanted), self.input_sizes, sizes)
+    def _derived(
+        self,
+        function: Callable[..., Sequence[Array]],
+        settings: tuple[Hashable, ...],
+        inputs: tuple[int, ...],
+        outputs: tuple[int, ...],
+    ) -> Self:
+        return replace(
+            self, function=function, settings=settings, input_sizes=inputs, output_sizes=outputs
+        )
 
-    def linearized(self, moving: Mask) -> "LibraryCall":
+    def restricted(self, wanted: Mask) -> Self:
+        sizes = tuple(compress(self.output_sizes, wanted))
+        return self._derived(_some_outputs, (self, wanted), self.input_sizes, sizes)
+
+    def linearized(self, moving: Mask) -> Self:
         """A call from the inputs and the `moving` inputs' tangents to the outputs' tangents."""
         sizes = (*self.input_sizes, *compress(self.input_sizes, moving))
-        return LibraryCall(_tangents, (self, moving), sizes, self.output_sizes)
+        return self._derived(_tangents, (self, moving), sizes, self.output_sizes)
 
-    def transposed(self, linear: Mask) -> "LibraryCall":
+    def transposed(self, linear: Mask) -> Self:
         """A call from the fixed inputs and the outputs' cotangents to the `linear` inputs'."""
         fixed = compress(self.input_sizes, [not flag for flag in linear])
         sizes = tuple(compress(self.input_sizes, linear))
-        return LibraryCall(_cotangents, (self, linear), (*fixed, *self.output_sizes), sizes)
+        return self._derived(_cotangents, (self, linear), (*fixed, *self.output_sizes), sizes)
 
 
 def _some_outputs(call: LibraryCall, wanted: Mask, *vectors: Array) -> list[Array]:
@@ -81,5 +93,9 @@ def _tangents(call: LibraryCall, moving: Mask, *vectors: Array) -> list[Array]:
 
 def _cotangents(call: LibraryCall, linear: Mask, *vectors: Array) -> list[Array]:
     fixed, cotangents = vectors[: linear.count(False)], vectors[linear.count(False) :]
-    zeros = [jnp.zeros(size, vectors[0].dtype) for size in compress(call.input_sizes, linear)]
+    like = cotangents[0]
+    zeros = [
+        jnp.zeros((size, *like.shape[1:]), like.dtype)
+        for size in compress(call.input_sizes, linear)
+    ]
     return list(jax.vjp(partial(_of_some, call, linear, fixed), *zeros)[1](list(cotangents)))

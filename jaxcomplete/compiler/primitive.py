@@ -7,6 +7,7 @@ the backend is known.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -34,6 +35,7 @@ from jaxcomplete.compiler.mesh_axes import (
 )
 from jaxcomplete.compiler.program import Program
 from jaxcomplete.compiler.switch import setting
+from jaxcomplete.compiler.table_calls import TableCall, run_in_blocks
 
 AnyKernel = Program | Kernel | LibraryCall
 
@@ -64,16 +66,21 @@ def _result_types(*types: Any, kernel: AnyKernel) -> list[Any]:
     batch = batch_shape(types)
     sharding = batch_sharding(types, len(batch))
     sharding = sharding.update(spec=PartitionSpec(*sharding.spec, None))
+    batches = [batch] * len(kernel.output_sizes)
+    if isinstance(kernel, TableCall):
+        batches = kernel.output_batches(batch)
     return [
-        types[0].update(shape=(*batch, size), weak_type=False, sharding=sharding)
-        for size in kernel.output_sizes
+        types[0].update(shape=(*own, size), weak_type=False, sharding=sharding)
+        for own, size in zip(batches, kernel.output_sizes, strict=True)
     ]
 
 
 def _lower(platform: str, context: Any, *operands: Any, kernel: AnyKernel) -> Any:
     backend = setting("backend", BACKENDS[platform])
     run: Any
-    if isinstance(kernel, LibraryCall):
+    if isinstance(kernel, TableCall):
+        run = partial(run_in_blocks, kernel, backend)
+    elif isinstance(kernel, LibraryCall):
         run = partial(kernel.run, backend.calls_in_turn)
     else:
         run = partial(run_in_chunks, kernel, backend)
@@ -124,7 +131,14 @@ def _transpose(
         if isinstance(kernel, Program)
         else kernel.restricted(wanted).transposed(linear)
     )
-    shares = iter(map_lanes(transposed, *known, *compress(cotangents, wanted)))
+    operands = [*known, *compress(cotangents, wanted)]
+    if isinstance(transposed, TableCall):
+        # What many members share gets its sum block by block, unless the batch is on a mesh.
+        is_spread = any(any(jax.typeof(each).sharding.spec) for each in operands)
+        shapes = [each.aval.shape[:-1] for each in compress(arrays, linear) if not is_spread]
+        summed = (tuple(n - len(own) for n, size in enumerate(own) if size == 1) for own in shapes)
+        transposed = replace(transposed, summed=tuple(summed))
+    shares = iter(map_lanes(transposed, *operands))
     return [
         _sum_to(next(shares), array.aval.shape) if is_linear else None
         for array, is_linear in zip(arrays, linear, strict=True)
@@ -139,11 +153,11 @@ def _sum_to(array: Array, shape: Sequence[int]) -> Array:
 def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     equation = rest[-1]  # what comes before it depends on the version of JAX
     kernel = equation.params["kernel"]
-    if any(used) and isinstance(kernel, Program):
-        equation = equation.replace(
-            params={"kernel": restrict(kernel, tuple(used))},
-            outvars=list(compress(equation.outvars, used)),
-        )
+    if any(used) and not all(used) and isinstance(kernel, Program | TableCall):
+        mask = tuple(used)
+        kernel = restrict(kernel, mask) if isinstance(kernel, Program) else kernel.restricted(mask)
+        outputs = list(compress(equation.outvars, used))
+        equation = equation.replace(params={"kernel": kernel}, outvars=outputs)
     return [any(used)] * len(equation.invars), equation if any(used) else None
 
 

@@ -1,17 +1,16 @@
 """Completion over a DAG: both spaces, the result, and its Gaussian model."""
 
+from jaxcomplete.completion.batch_result import BatchCompletion
 from jaxcomplete.completion.explanation import VALID_BUT_SINGULAR, singular_advice
+from jaxcomplete.completion.fitting import as_batch, checked_freedom, fit, log_marginal_likelihood
+from jaxcomplete.completion.functions import complete_covariance, complete_precision
 from jaxcomplete.completion.gaussian import (
     from_coefficients,
     normal_log_density,
     observations,
     standard_normal,
 )
-from jaxcomplete.completion.over_dag import (
-    complete_covariance,
-    complete_in_space,
-    complete_precision,
-)
+from jaxcomplete.completion.over_dag import complete_in_space
 from jaxcomplete.completion.result import Completion, diagnose_completion
 from jaxcomplete.completion.singularity import (
     SEMIDEFINITE_SLACK,
@@ -27,15 +26,20 @@ from jaxcomplete.completion.singularity import (
 __all__ = [
     "SEMIDEFINITE_SLACK",
     "VALID_BUT_SINGULAR",
+    "BatchCompletion",
     "Completion",
+    "as_batch",
+    "checked_freedom",
     "complete_covariance",
     "complete_in_space",
     "complete_precision",
     "diagnose_completion",
+    "fit",
     "from_coefficients",
     "indefinite_block",
     "inflated",
     "least_of_blocks",
+    "log_marginal_likelihood",
     "normal_log_density",
     "nudged",
     "observations",

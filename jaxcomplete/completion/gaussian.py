@@ -21,7 +21,7 @@ from jaxcomplete.engine import (
     residual_squares,
     total_effects,
 )
-from jaxcomplete.graphs import DAG, Frame, Pattern
+from jaxcomplete.graphs import DAG, DAGBatch, Frame, Pattern
 from jaxcomplete.inputs import (
     Entries,
     Numbers,
@@ -86,7 +86,7 @@ def regressions(space: Space, coefficients: Array, pivots: Array) -> Regressions
     return Regressions(beta, pivots, feasible)
 
 
-def observations(graph: Pattern, x: Numbers | Frame, feasible: Array) -> Array:
+def observations(graph: Pattern | DAGBatch, x: Numbers | Frame, feasible: Array) -> Array:
     """Data `(..., p)` in the order of the nodes, checked against a batch of completions."""
     data = along(graph.nodes, x, "x", "node")
     check_batches(x=data.shape[:-1], completion=feasible.shape)
@@ -139,7 +139,10 @@ def _factor(plan: Plan, space: Space, coefficients: Array, pivots: Array) -> Arr
         root, is_lower = total_effects(plan, beta) * spreads, (tails < heads).all()
     else:
         root, is_lower = residual_map(plan, beta).mT / spreads, (tails > heads).all()
-    if not is_lower:
-        root = linalg.qr(root.mT)[1].mT
-        root *= jnp.sign(jnp.diagonal(root, axis1=-2, axis2=-1))[..., None, :]
-    return jnp.where(feasible[..., None], jnp.tril(root), jnp.nan)
+    return jnp.where(feasible[..., None], jnp.tril(root if is_lower else lower_root(root)), jnp.nan)
+
+
+def lower_root(root: Array) -> Array:
+    """From any R `(..., p, p)`, the Cholesky factor of R Rᵀ."""
+    lower = linalg.qr(root.mT)[1].mT
+    return lower * jnp.sign(jnp.diagonal(lower, axis1=-2, axis2=-1))[..., None, :]

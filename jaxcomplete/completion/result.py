@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax
 from jax import Array
@@ -11,12 +11,13 @@ from jaxcomplete.compiler import xp
 from jaxcomplete.completion.explanation import Verdict, explain_verdict
 from jaxcomplete.completion.gaussian import cholesky_factor, draw_normal, log_density, observations
 from jaxcomplete.engine import full_matrix, plan_of
-from jaxcomplete.graphs import DAG, Frame
+from jaxcomplete.graphs import DAG, Frame, list_names
 from jaxcomplete.inputs import (
     Entries,
     Explanation,
     Numbers,
     Space,
+    Status,
     as_count,
     as_key,
     explains_nan,
@@ -30,10 +31,38 @@ from jaxcomplete.inputs import (
 from jaxcomplete.numerics import finite_or, quotient
 
 
+class Lazy:
+    """A result of concrete arrays, some of whose fields may be computed when first read."""
+
+    @classmethod
+    def _partly(cls, rest: Callable[[str], dict[str, Any]], **known: Any) -> Self:
+        """`rest(name)` computes that field, and any others that come with it."""
+        x64 = jax.enable_x64.value
+
+        def as_if_at_once(name: str) -> dict[str, Any]:
+            with jax.core.eval_context(), jax.enable_x64(x64):
+                return rest(name)
+
+        result = object.__new__(cls)
+        vars(result).update(known, _rest=as_if_at_once)
+        return result
+
+    if not TYPE_CHECKING:  # A type checker that saw `__getattr__` would accept any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in self.__dataclass_fields__ or "_rest" not in vars(self):
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            vars(self).update(vars(self)["_rest"](name))
+            return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(cast(Any, self))}
+
+
 @exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Completion:
+class Completion(Lazy):
     """The completions over a DAG of a batch of partial matrices.
 
     It is a pytree whose arrays all start with the batch shape, written `...`.
@@ -124,29 +153,30 @@ class Completion:
     def _repr_html_(self) -> str:
         return html_table(repr(self), self.dag, self.status, self.matrix)
 
-    if not TYPE_CHECKING:  # A type checker that saw `__getattr__` would accept any attribute.
 
-        def __getattr__(self, name: str) -> Any:
-            if name not in self.__dataclass_fields__ or "_rest" not in vars(self):
-                raise AttributeError(f"'Completion' object has no attribute {name!r}")
-            vars(self).update(vars(self)["_rest"]())
-            return vars(self)[name]
+@exportable
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Completion):
+    """The completion that `fit` gives. A failure is then the data's, and not that of `entries`."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+    def explain(self, index: int | Sequence[int] = ()) -> str:
+        place = member_index(self.status, index)
+        return explain_fit(self.dag, Status(int(self.status[place])), int(self.failed_node[place]))
 
 
-def partly_computed(rest: Callable[[], dict[str, Any]], **known: Any) -> Completion:
-    """A completion of concrete arrays. `rest` computes its other fields when one is first read."""
-    x64 = jax.enable_x64.value
-
-    def as_if_at_once() -> dict[str, Any]:
-        with jax.core.eval_context(), jax.enable_x64(x64):
-            return rest()
-
-    result = object.__new__(Completion)
-    vars(result).update(known, _rest=as_if_at_once)
-    return result
+def explain_fit(dag: DAG, status: Status, node: int) -> str:
+    if status is Status.OK:
+        return "Fitted: each node was regressed on its parents."
+    names = list_names(dag.nodes[member] for member in (*dag.parent_index[node], node))
+    start = f"No fit at {dag.nodes[node]!r}: the covariance matrix of {names}"
+    if status is Status.INVALID_INPUT:
+        return f"{start} has an entry that is not finite, or triangles that disagree."
+    if status is Status.SINGULAR:
+        return (
+            f"{start} is singular. Give more cases, or drop a variable that the others determine."
+        )
+    return f"{start} is indefinite. Estimate it from complete cases, or repair it."
 
 
 def diagnose_completion(result: Completion, index: int | Sequence[int]) -> Explanation:

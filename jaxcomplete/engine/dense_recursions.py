@@ -34,7 +34,7 @@ def known_matrix(plan: Plan, diagonal: Array, edges: Array) -> Array:
     return xp.put(xp.pad(to_matrix(plan.dag, Entries(diagonal, edges)), (0, 1)), (-1, -1), 1)
 
 
-def _eliminate(block: Array, undefined: float) -> tuple[Array, Array, Array]:
+def ldl(block: Array, undefined: float) -> tuple[Array, Array, Array]:
     """The pivots of L D Lᵀ, with L and its inverse."""
     index = xp.arange(len(block))
 
@@ -66,7 +66,7 @@ def _covariance(plan: Plan, undefined: float, diagonal: Array, edges: Array) -> 
         real = base | new
         block = sigma[family[:, None], family[None, :]]
         block = xp.where(real[:, None] & real[None, :], block, xp.eye(width, dtype=block.dtype))
-        d, lower, inverse = _eliminate(block, undefined)
+        d, lower, inverse = ldl(block, undefined)
         on_base = -matmul(
             xp.where(new[None], lower[-height:], 0),
             xp.where(new[:, None] & base[None], finite_or(inverse, 0), 0),

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxcomplete.compiler import Builder, Function, Program, map_lanes, xp
 from jaxcomplete.engine.plan import Plan
-from jaxcomplete.inputs import GRAPHS_CACHED
+from jaxcomplete.inputs import GRAPHS_CACHED, Status
 
 #: A reduction over so short an axis is slower than its terms written out.
 _FEW_NODES = 12
@@ -35,6 +35,17 @@ def failed_node(plan: Plan, space: str, pivots: Array) -> Array:
     positions = xp.broadcasted_iota(xp.int32, pivots.shape, pivots.ndim - 1)
     lowest = xp.where(holds(pivots), plan.size, positions).min(-1)
     return xp.where(lowest == plan.size, -1, lowest)
+
+
+def status_and_logdet(pivots: Array, failed: Array, usable: Array) -> tuple[Array, Array]:
+    """From pivots `(..., p)`, the node to blame, and whether the input could be used at all."""
+    feasible = holds(pivots).all(-1)
+    at_failure = xp.broadcasted_iota(xp.int32, pivots.shape, failed.ndim) == failed[..., None]
+    negative = (at_failure & (pivots < 0)).any(-1)
+    status = xp.where(negative, int(Status.NOT_POSITIVE), int(Status.SINGULAR))
+    status = xp.where(feasible, int(Status.OK), xp.where(usable, status, int(Status.INVALID_INPUT)))
+    logdet = xp.log(xp.where(holds(pivots), pivots, 1)).sum(-1)
+    return status.astype(xp.int32), xp.where(feasible, logdet, xp.nan)
 
 
 @lru_cache(GRAPHS_CACHED)

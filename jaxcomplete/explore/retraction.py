@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxcomplete.compiler import ProgramTooLarge, map_lanes, on_each_device
 from jaxcomplete.engine import factorize, holds, plan_of
+from jaxcomplete.explore.batch_violation import violation_over_batch
 from jaxcomplete.explore.retraction_program import retraction_program
-from jaxcomplete.graphs import DAG
+from jaxcomplete.graphs import DAG, DAGBatch
 from jaxcomplete.inputs import (
     NOT_FINITE,
     Entries,
@@ -24,6 +25,7 @@ from jaxcomplete.inputs import (
     broadcast_entries,
     check_dag,
     check_gamma,
+    check_matrices,
     check_space,
     explains_nan,
     graph_jit,
@@ -42,7 +44,7 @@ _SPARE_TRIES = 3
 @explains_nan(f"{NOT_FINITE}, or a diagonal entry is not positive")
 @needs_graph
 def violation(
-    dag: DAG, gamma: Gamma, slack: ArrayLike = 0.05, space: Space = "covariance"
+    dag: DAG | DAGBatch, gamma: Gamma, slack: ArrayLike = 0.05, space: Space = "covariance"
 ) -> Array:
     """A penalty that is zero exactly where every pivot keeps its slack, and has no poles.
 
@@ -51,7 +53,7 @@ def violation(
 
     Args:
         dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
-            edges.
+            edges. Or a `DAGBatch`, whose shape broadcasts with that of full matrices.
         gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
             DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
         slack: one number strictly between 0 and 1: the least share of its diagonal entry that each
@@ -67,6 +69,9 @@ def violation(
     >>> print(jc.violation(collider, jc.Entries(jnp.ones(3), edges)).round(4))
     [0.     0.1491]
     """
+    if isinstance(dag, DAGBatch):
+        matrices, slack = check_matrices(dag, gamma), _checked_slack(slack, space)
+        return violation_over_batch(dag, matrices, _usable(slack, matrices.dtype), space)
     return _violation(dag, *_checked(dag, gamma, slack, space), space)
 
 
@@ -108,8 +113,7 @@ def can_retract(dag: DAG, space: Space) -> bool:
     return True
 
 
-def _checked(dag: DAG, gamma: Gamma, slack: Any, space: Space) -> tuple[Entries | Array, Any]:
-    check_dag(dag)
+def _checked_slack(slack: Any, space: Space) -> Any:
     check_space(space)
     if np.ndim(slack):
         raise ValueError(f"slack must be one number, got shape {np.shape(slack)}")
@@ -120,6 +124,12 @@ def _checked(dag: DAG, gamma: Gamma, slack: Any, space: Space) -> tuple[Entries 
         if not 0 < slack < 1:
             raise ValueError(f"slack must lie strictly between 0 and 1, got {slack}")
         slack = max(slack, 1e-30)  # within the range of float32
+    return slack
+
+
+def _checked(dag: DAG, gamma: Gamma, slack: Any, space: Space) -> tuple[Entries | Array, Any]:
+    check_dag(dag)
+    slack = _checked_slack(slack, space)
     if not can_retract(dag, space):
         raise Refusal(
             f"this DAG's families are too wide to retract: the limit is {plan_of(dag).budget:,} "
@@ -136,14 +146,17 @@ def scaled_back(dag: DAG, entries: Entries, slack: float, space: Space) -> Array
 
 def _run(dag: DAG, entries: Entries, slack: Any, space: Space) -> list[Array]:
     """Each edge's factor, the violation, and the slack that was used."""
-    dtype = entries.edges.dtype
-    slack = jnp.asarray(slack, dtype)
-    # Below rounding, a slack cannot be told from none.
-    eps = float(jnp.finfo(dtype).eps)
-    usable = jnp.where((slack > 0) & (slack <= 1), jnp.clip(slack, 16 * eps, 1 - eps), jnp.nan)
+    usable = _usable(slack, entries.edges.dtype)
     factors, total = map_lanes(retraction_program(plan_of(dag), space), *entries, usable[None])
     total = jnp.where(jnp.isnan(usable), jnp.nan, total[..., 0])
     return [factors[..., _owners(dag, space)], total, usable]
+
+
+def _usable(slack: Any, dtype: np.dtype) -> Array:
+    slack = jnp.asarray(slack, dtype)
+    # Below rounding, a slack cannot be told from none.
+    eps = float(jnp.finfo(dtype).eps)
+    return jnp.where((slack > 0) & (slack <= 1), jnp.clip(slack, 16 * eps, 1 - eps), jnp.nan)
 
 
 def _owners(dag: DAG, space: Space) -> np.ndarray:

@@ -3,6 +3,7 @@
 from jaxcomplete.graphs.acyclic_orders import acyclic_orders
 from jaxcomplete.graphs.chordal import is_clique, without_simplicial
 from jaxcomplete.graphs.dag_and_graph import DAG, Graph
+from jaxcomplete.graphs.dag_batch import DAGBatch
 from jaxcomplete.graphs.labels import (
     Frame,
     LabelledMatrix,
@@ -18,6 +19,7 @@ from jaxcomplete.graphs.pattern import Pattern
 
 __all__ = [
     "DAG",
+    "DAGBatch",
     "Frame",
     "Graph",
     "LabelledMatrix",

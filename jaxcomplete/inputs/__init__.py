@@ -2,12 +2,14 @@
 
 from jaxcomplete.graphs import warn
 from jaxcomplete.inputs.checks import (
+    ONE_DAG,
     along,
     as_entries,
     as_floats,
     check_batches,
     check_dag,
     check_gamma,
+    check_matrices,
     check_space,
     is_traced,
     needs_graph,
@@ -31,13 +33,14 @@ from jaxcomplete.inputs.scalars import as_count, as_dtype, as_eta, as_key
 from jaxcomplete.inputs.scaling import near_unit, outer, per_edge, units_of
 from jaxcomplete.inputs.slots import block_slots, entry_slots, slot_values
 from jaxcomplete.inputs.status import Status
-from jaxcomplete.inputs.structure import GRAPHS_CACHED, by_structure, graph_jit
+from jaxcomplete.inputs.structure import GRAPHS_CACHED, batch_jit, by_structure, graph_jit
 from jaxcomplete.inputs.triangles import join_triangles, read_pattern
 from jaxcomplete.inputs.undefined import NOT_FINITE, explains_nan, failures_of
 
 __all__ = [
     "GRAPHS_CACHED",
     "NOT_FINITE",
+    "ONE_DAG",
     "Entries",
     "Explanation",
     "Gamma",
@@ -53,6 +56,7 @@ __all__ = [
     "as_eta",
     "as_floats",
     "as_key",
+    "batch_jit",
     "batch_of",
     "block_slots",
     "broadcast_entries",
@@ -60,6 +64,7 @@ __all__ = [
     "check_batches",
     "check_dag",
     "check_gamma",
+    "check_matrices",
     "check_space",
     "entry_slots",
     "explains_nan",

@@ -13,6 +13,7 @@ from jax import Array
 from jaxcomplete.compiler import xp
 from jaxcomplete.graphs import (
     DAG,
+    DAGBatch,
     Graph,
     LabelledMatrix,
     Pattern,
@@ -28,6 +29,7 @@ from jaxcomplete.inputs.triangles import read_pattern
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _WITHOUT_GRAPH = "With no graph, call jaxcomplete.complete(gamma) or jaxcomplete.repair(gamma)"
+ONE_DAG = "this function needs one DAG: take one out of the batch, as dags[0], outside jit"
 _read_compiled = graph_jit()(read_pattern)
 
 
@@ -43,6 +45,8 @@ def check_dag(dag: object) -> None:
 
 def _to_dag(given: object) -> str:
     """What to call instead."""
+    if isinstance(given, DAGBatch):
+        return ONE_DAG
     if isinstance(given, Graph):
         return (
             "for a pattern without directions call complete_maxdet(graph, gamma), or orient a "
@@ -63,7 +67,7 @@ def needs_graph(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     @wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         given = len(args) + len(kwargs.keys() & {"dag", "graph", "gamma"})
-        if given == 1 and not isinstance([*args, *kwargs.values()][0], Pattern):
+        if given == 1 and not isinstance([*args, *kwargs.values()][0], Pattern | DAGBatch):
             raise TypeError(
                 f"{function.__name__} needs a graph and then the matrix, as in "
                 f"{function.__name__}(DAG(edges), gamma). {_WITHOUT_GRAPH}"
@@ -82,7 +86,7 @@ def as_floats(*values: Any, what: str = "gamma") -> tuple[Array, ...]:
     return tuple(xp.asarray(array, dtype) for array in arrays)
 
 
-def check_gamma(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries | Array:
+def check_gamma(graph: Pattern | DAGBatch, gamma: Gamma, what: str = "gamma") -> Entries | Array:
     """Raise on a wrong shape or dtype, align by name, and convert to floats. Computes nothing."""
     p = len(graph.nodes)
     if not isinstance(gamma, Entries):
@@ -93,6 +97,7 @@ def check_gamma(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries | 
                 f"nodes, got shape {matrix.shape}"
             )
         return matrix
+    assert isinstance(graph, Pattern)
     diagonal, edges = as_floats(
         along(graph.nodes, gamma.diagonal, f"{what}.diagonal", "node"),
         along(graph.edges, gamma.edges, f"{what}.edges", "edge"),
@@ -105,6 +110,18 @@ def check_gamma(graph: Pattern, gamma: Gamma, what: str = "gamma") -> Entries | 
             f"diagonal and {edges.shape[:-1]} for the edges"
         ) from None
     return Entries(diagonal, edges)
+
+
+def check_matrices(dags: DAGBatch, gamma: Gamma, what: str = "gamma") -> Array:
+    """As `check_gamma`, for full matrices whose batch shape broadcasts with the graphs'."""
+    if isinstance(gamma, Entries):
+        raise TypeError(
+            f"{what} must be a matrix (..., p, p) here, and not Entries, which follow the edges of "
+            "one graph; call to_frame(entries, dag)"
+        )
+    matrices: Any = check_gamma(dags, gamma, what)
+    check_batches(dags=dags.shape, **{what: matrices.shape[:-2]})
+    return matrices
 
 
 def along(labels: Sequence[Hashable], values: Any, what: str, unit: str) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomplete.graphs import Pattern, counted, list_names
+from jaxcomplete.graphs import DAGBatch, Pattern, counted, list_names
 from jaxcomplete.inputs.checks import is_traced
 from jaxcomplete.inputs.entries import known_mask
 from jaxcomplete.inputs.status import Status
@@ -20,9 +20,13 @@ _MOST_BUILT, _MOST_SHOWN = 300, 20
 _FILLED_STYLE = "background:#dcebfa;color:#000;font-style:italic"
 
 
-def summary(title: str, graph: Pattern, status: Any, detail: Callable[[Any], str]) -> str:
+def summary(
+    title: str, graph: Pattern | DAGBatch, status: Any, detail: Callable[[Any], str]
+) -> str:
     """`detail(index)` adds to the status of one member. Nothing is read from a traced result."""
-    size = f"{counted(len(graph.nodes), 'node')} and {counted(len(graph.edges), 'edge')}"
+    size = f"DAGs of {counted(len(graph.nodes), 'node')}"
+    if isinstance(graph, Pattern):
+        size = f"{counted(len(graph.nodes), 'node')} and {counted(len(graph.edges), 'edge')}"
     lines = [f"{title} over {size}", f"nodes: {list_names(graph.nodes)}"]
     if not _has_values(status):
         return "\n  ".join([*lines, f"status: {status!r}"])

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxcomplete.graphs import DAG, Graph, LabelledMatrix, Pattern
+from jaxcomplete.graphs import DAG, DAGBatch, Graph, LabelledMatrix, Pattern
 
 Kind = TypeVar("Kind", bound=type)
 #: Of the JSON that holds a pytree's static part: its graph, names and space.
@@ -57,5 +57,5 @@ def _from_json(item: Any) -> Any:
     return tuple(map(_from_json, item)) if isinstance(item, list) else item
 
 
-for _kind in (DAG, Graph, LabelledMatrix):
+for _kind in (DAG, DAGBatch, Graph, LabelledMatrix):
     exportable(_kind)

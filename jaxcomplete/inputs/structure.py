@@ -1,12 +1,13 @@
 """Caches of plans and of compiled code, keyed by a graph's structure and not by its names."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, wraps
 from typing import Any, TypeVar
 
 from jaxcomplete.compiler import bounded_jit, cache_key
-from jaxcomplete.graphs import Pattern
+from jaxcomplete.graphs import DAGBatch, Pattern
 
 #: How many graphs keep their plans and programs.
 GRAPHS_CACHED = 256
@@ -40,6 +41,28 @@ def graph_jit(*static: str) -> Callable[[Callable[..., Result]], Callable[..., R
             unnamed = graph._unnamed
             result = compiled(unnamed, *(_named_as(unnamed, each) for each in args), **kwargs)
             return _named_as(graph, result)
+
+        return call
+
+    return decorate
+
+
+def batch_jit(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """As `graph_jit`, for a function of a `DAGBatch` that returns arrays."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        names = list(inspect.signature(function).parameters)[1:]
+
+        @bounded_jit()
+        def compiled(settings: Any, dags: DAGBatch, others: dict[str, Any]) -> Result:
+            return function(dags, **dict(settings), **others)
+
+        @wraps(function)
+        def call(dags: DAGBatch, *args: Any) -> Result:
+            given = dict(zip(names, args, strict=False))
+            settings = tuple((name, given.pop(name)) for name in static)
+            unnamed = tuple(range(len(dags.nodes))), dags.max_parents
+            return compiled(settings, DAGBatch.tree_unflatten(unnamed, [dags.adjacency]), given)
 
         return call
 

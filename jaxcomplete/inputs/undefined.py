@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcomplete.graphs import warn
+from jaxcomplete.graphs import DAGBatch, warn
 from jaxcomplete.inputs.checks import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 NOT_FINITE = "a known entry is not finite, or its two triangles disagree"
+BAD_GRAPH = "a member of the DAGBatch has a cycle, or too many parents"
 
 
 def explains_nan(
@@ -33,6 +34,8 @@ def explains_nan(
             is_ours = sys._getframe(1).f_globals.get("__name__", "").startswith("jaxcomplete.")
             if not (is_ours or is_traced(result)) and any(map(_has_nan, jax.tree.leaves(result))):
                 words = cause if isinstance(cause, str) else cause(args[0])
+                if any(isinstance(each, DAGBatch) for each in (*args, *kwargs.values())):
+                    words += f"; or where {BAD_GRAPH}"
                 warn(f"{function.__name__}() is NaN where {words}")
             return result
 

@@ -28,6 +28,12 @@ def as_least_eigenvalue(value: Array, blocks: Array) -> Array:
     return with_rule(_value_tangent, value, blocks)
 
 
+def signed(least: Array, positive: Array, not_positive: Array) -> Array:
+    """Within rounding of the boundary, the pivots have the last word on the sign."""
+    least = jnp.where(positive, jnp.maximum(least, jnp.finfo(least.dtype).tiny), least)
+    return jnp.where(not_positive, jnp.minimum(least, 0), least)
+
+
 def _value_tangent(change: Array, value: Array, blocks: Array) -> Array:
     known = jnp.isfinite(value)
     value, blocks = jnp.where(known, value, 0), jnp.where(known[..., None, None], blocks, 0)

@@ -8,7 +8,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcomplete.compiler import on_each_device
@@ -21,7 +21,7 @@ from jaxcomplete.engine import (
     outer_families,
     plan_of,
 )
-from jaxcomplete.graphs import DAG
+from jaxcomplete.graphs import DAG, DAGBatch
 from jaxcomplete.inputs import (
     NOT_FINITE,
     Entries,
@@ -31,24 +31,25 @@ from jaxcomplete.inputs import (
     as_entries,
     check_dag,
     check_gamma,
+    check_matrices,
     explains_nan,
     graph_jit,
     needs_graph,
 )
-from jaxcomplete.margins.least import as_least_eigenvalue, least_eigenvalues
-from jaxcomplete.margins.soft_minimum import soft_minimum
+from jaxcomplete.margins.least import as_least_eigenvalue, least_eigenvalues, signed
+from jaxcomplete.margins.over_batch import family_margins_over_batch, margin_over_batch
+from jaxcomplete.margins.soft_minimum import soft_least_pivot, soft_minimum
 from jaxcomplete.margins.weakest import weakest_family
-from jaxcomplete.numerics import finite_or
 
 
 @explains_nan(f"{NOT_FINITE}, and in a family that depends on a zero pivot")
 @needs_graph
-def family_margins(dag: DAG, gamma: Gamma) -> Array:
+def family_margins(dag: DAG | DAGBatch, gamma: Gamma) -> Array:
     """The least eigenvalue of each node's block with its parents.
 
     Args:
         dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
-            edges.
+            edges. Or a `DAGBatch`, whose shape broadcasts with that of full matrices.
         gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
             DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
 
@@ -59,18 +60,20 @@ def family_margins(dag: DAG, gamma: Gamma) -> Array:
     >>> print(jc.family_margins(collider, jc.Entries(jnp.ones(3), jnp.array([0.3, 0.4]))).round(3))
     [1.  0.5 1. ]
     """
+    if isinstance(dag, DAGBatch):
+        return family_margins_over_batch(dag, check_matrices(dag, gamma))
     check_dag(dag)
     return _family_margins(dag, check_gamma(dag, gamma))
 
 
 @explains_nan(NOT_FINITE)
 @needs_graph
-def covariance_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
+def covariance_margin(dag: DAG | DAGBatch, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
     """The least of the family margins, which is positive exactly where gamma is completable.
 
     Args:
         dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
-            edges.
+            edges. Or a `DAGBatch`, whose shape broadcasts with that of full matrices.
         gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
             DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
         smooth: one number; above 0, the temperature of a soft minimum over all eigenvalues of all
@@ -89,12 +92,12 @@ def covariance_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
 
 @explains_nan(NOT_FINITE)
 @needs_graph
-def precision_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
+def precision_margin(dag: DAG | DAGBatch, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
     """The least pivot of the precision completion, positive exactly where gamma is completable.
 
     Args:
         dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
-            edges.
+            edges. Or a `DAGBatch`, whose shape broadcasts with that of full matrices.
         gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
             DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
         smooth: one number; above 0, the temperature of a soft minimum over all pivots.
@@ -109,17 +112,20 @@ def precision_margin(dag: DAG, gamma: Gamma, smooth: ArrayLike = 0.0) -> Array:
     return margin_in_space(dag, gamma, "precision", smooth)
 
 
-def margin_in_space(dag: DAG, gamma: Gamma, space: Space, smooth: ArrayLike = 0.0) -> Array:
-    check_dag(dag)
+def margin_in_space(
+    dag: DAG | DAGBatch, gamma: Gamma, space: Space, smooth: ArrayLike = 0.0
+) -> Array:
     if np.ndim(smooth):
         raise ValueError(f"smooth must be one number, got shape {np.shape(smooth)}")
     if not isinstance(smooth, jax.core.Tracer):
         smooth = float(smooth)  # type: ignore[arg-type]
         if not 0 <= smooth < np.inf:
             raise ValueError(f"smooth must be zero or a positive temperature, got {smooth}")
-        if not smooth:
-            return _margin(dag, check_gamma(dag, gamma), space, None)
-    return _margin(dag, check_gamma(dag, gamma), space, smooth)
+    temperature = None if isinstance(smooth, float) and not smooth else smooth
+    if isinstance(dag, DAGBatch):
+        return margin_over_batch(dag, check_matrices(dag, gamma), space, temperature)
+    check_dag(dag)
+    return _margin(dag, check_gamma(dag, gamma), space, temperature)
 
 
 @graph_jit("space")
@@ -145,15 +151,7 @@ def _least(plan: Plan, entries: Entries, space: Space, smooth: Array | None) -> 
     if space == "covariance":
         values = block_entries(*entries, fill[0])
         return jnp.where(smooth > 0, soft_minimum(plan, values, hard, temperature), hard)
-    return jnp.where(smooth > 0, _soft_least_pivot(pivots, hard, temperature), hard)
-
-
-def _soft_least_pivot(pivots: Array, least: Array, temperature: Array) -> Array:
-    least = lax.stop_gradient(least)
-    excess = pivots - least[..., None]
-    weights = jnp.where(jnp.isfinite(excess), jnp.exp(-finite_or(excess, 0) / temperature), 0)
-    total = weights.sum(-1)
-    return least - temperature * jnp.log(jnp.where(total > 0, total, 1))
+    return jnp.where(smooth > 0, soft_least_pivot(pivots, hard, temperature), hard)
 
 
 def _least_family(plan: Plan, entries: Entries) -> Array:
@@ -163,7 +161,7 @@ def _least_family(plan: Plan, entries: Entries) -> Array:
         least = jnp.where(jnp.isnan(margins), jnp.inf, margins).min(-1)
         return jnp.where(all_finite(entries, least.shape), least, jnp.nan)
     least, block, feasible = found
-    return as_least_eigenvalue(_signed(least, feasible, ~feasible), block)
+    return as_least_eigenvalue(signed(least, feasible, ~feasible), block)
 
 
 @graph_jit()
@@ -180,14 +178,8 @@ def _each_family(plan: Plan, diagonal: Array, edges: Array, nodes: Sequence[int]
     feasible = holds(pivots).all(-1, keepdims=True)
     weakest = least == jnp.where(jnp.isnan(least), jnp.inf, least).min(-1, keepdims=True)
     parts = jnp.split(
-        _signed(least, feasible, weakest & ~feasible), np.cumsum([*map(len, classes)]), -1
+        signed(least, feasible, weakest & ~feasible), np.cumsum([*map(len, classes)]), -1
     )
     margins = jnp.concatenate([*map(as_least_eigenvalue, parts, groups)], -1)
     valid = all_finite(Entries(diagonal, edges), pivots.shape[:-1])[..., None]
     return jnp.where(valid, margins[..., np.argsort(np.concatenate(classes))], jnp.nan)
-
-
-def _signed(least: Array, positive: Array, not_positive: Array) -> Array:
-    """Within rounding of the boundary, the pivots have the last word on the sign."""
-    least = jnp.where(positive, jnp.maximum(least, jnp.finfo(least.dtype).tiny), least)
-    return jnp.where(not_positive, jnp.minimum(least, 0), least)

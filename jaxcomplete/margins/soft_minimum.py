@@ -29,10 +29,23 @@ def soft_minimum(plan: Plan, values: Array, least: Array, temperature: Array) ->
     shift = finite_or(least, 0)[..., None]
     unit = jnp.broadcast_to(temperature, shift.shape)
     spectra = map_lanes(layout.kernel, *lax.stop_gradient((values, shift, unit)))
-    groups = [_usable_blocks(values, table, least) for table in (*layout.narrow, *layout.wide)]
-    for blocks in groups[len(layout.narrow) :]:
-        eigenvalues = spectrum(blocks, shift, unit)[0]
-        spectra.append(lax.collapse(eigenvalues, -2))
+    groups = [_usable_blocks(values[..., table], least) for table in (*layout.narrow, *layout.wide)]
+    return _from_spectra(spectra, groups, len(layout.narrow), least, temperature)
+
+
+def soft_least_of_blocks(blocks: Array, least: Array, temperature: Array) -> Array:
+    """The same for blocks `(..., count, w, w)`, with a temperature for each member."""
+    least = lax.stop_gradient(least)
+    return _from_spectra([], [_usable_blocks(blocks, least)], 0, least, temperature)
+
+
+def _from_spectra(
+    spectra: list[Array], groups: list[Array], done: int, least: Array, temperature: Array
+) -> Array:
+    """`spectra` has the eigenvalues of the first `done` groups of blocks."""
+    shift = finite_or(least, 0)[..., None]
+    unit = jnp.broadcast_to(temperature, least.shape)[..., None]
+    spectra = spectra + [lax.collapse(spectrum(each, shift, unit)[0], -2) for each in groups[done:]]
     eigenvalues = jnp.concatenate(spectra, -1)
     # Counting from the least computed value keeps the sum at 1 or more, whatever the rounding.
     base = eigenvalues.min(-1, keepdims=True)
@@ -40,6 +53,15 @@ def soft_minimum(plan: Plan, values: Array, least: Array, temperature: Array) ->
     for blocks in groups:
         total += _change_of_trace(blocks, shift, unit, base).sum(-1)
     return least - temperature * jnp.log(total)
+
+
+def soft_least_pivot(pivots: Array, least: Array, temperature: Array) -> Array:
+    least = lax.stop_gradient(least)
+    unit = jnp.broadcast_to(temperature, least.shape)[..., None]
+    excess = pivots - least[..., None]
+    weights = jnp.where(jnp.isfinite(excess), jnp.exp(-finite_or(excess, 0) / unit), 0)
+    total = weights.sum(-1)
+    return least - temperature * jnp.log(jnp.where(total > 0, total, 1))
 
 
 def _change_of_trace(blocks: Array, shift: Array, unit: Array, base: Array) -> Array:
@@ -91,9 +113,8 @@ def _eigenvalues(size: int, runners: list[Runner], workspaces: list[Array]) -> A
     return [prepared, workspace], [in_units(state[:size], unit)]
 
 
-def _usable_blocks(values: Array, table: np.ndarray, least: Array) -> Array:
+def _usable_blocks(blocks: Array, least: Array) -> Array:
     """`(..., count, w, w)`, with nothing but padding in the place of a block that is undefined."""
-    blocks = values[..., table]
     nothing = jnp.where(diagonal_mask(blocks), jnp.inf, 0).astype(blocks.dtype)
     usable = ~jnp.isnan(blocks).any((-2, -1)) & jnp.isfinite(least)[..., None]
     return jnp.where(usable[..., None, None], blocks, nothing)

@@ -4,13 +4,15 @@ from functools import lru_cache
 
 from jax import Array
 
-from jaxcomplete.graphs import DAG, Graph
-from jaxcomplete.inputs import Entries, to_matrix, usable_or_identity
+from jaxcomplete.graphs import DAG, DAGBatch, Graph
+from jaxcomplete.inputs import Entries, check_dag, to_matrix, usable_or_identity
 from jaxcomplete.numerics import stacks
 
 
 def as_graph(graph: object) -> Graph:
     """An undirected pattern. A DAG stands for its skeleton."""
+    if isinstance(graph, DAGBatch):
+        check_dag(graph)
     if not isinstance(graph, Graph | DAG):
         raise TypeError(
             f"expected a jaxcomplete.Graph, got {type(graph).__name__}; "

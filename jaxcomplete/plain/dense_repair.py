@@ -39,6 +39,7 @@ _OPEN, _OPEN_AT_ROUNDING = 1e-6, 1e-3
 _STEPS_BEFORE_PATH, MOST_STEPS = 150, 400
 #: Under a floor of 0, fixed entries that are singular only to rounding get this much room.
 _SLACK = 0.4 * SEMIDEFINITE_SLACK
+_TINY_FLOOR = 1e-5
 Names = tuple[Hashable, ...]
 
 
@@ -81,6 +82,12 @@ def mend(
         solved = solved._replace(matrix=_blend(solved.matrix, anchor, floor), valid=np.True_)
     if has_path and not is_settled(problem, solved):
         solved = _by_path(problem, blank, anchor, solved)
+    if anchor is not None and 0 < asked < _TINY_FLOOR and not blank.any():
+        # In very mixed units, the least cost makes the small variables pay for the floor of the
+        # large ones. A matrix that lacks only the floor is better served by a little shrinking.
+        shrunk = problem.given + 1.001 * asked * (anchor - problem.given)
+        if np.abs(solved.matrix - problem.given).max() > 1000 * asked and is_above(shrunk, floor):
+            solved = solved._replace(matrix=shrunk, valid=np.True_)
     if not solved.valid:
         return Mended(Status.UNDECIDED, cause=UNDECIDED)
     return Mended(Status.OK, solved.matrix, solved.bound, is_settled(problem, solved))

@@ -14,6 +14,7 @@ import numpy as np
 from jaxcomplete.compiler import on_host
 from jaxcomplete.graphs import (
     DAG,
+    DAGBatch,
     Frame,
     Graph,
     LabelledMatrix,
@@ -309,7 +310,7 @@ def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any, in_order: bool
     """The DAG with the matrix's rows as its nodes."""
     if isinstance(given, Graph):
         raise TypeError("a Graph has no directions; leave it out, and the blanks are the unknowns")
-    if isinstance(given, str | os.PathLike):
+    if isinstance(given, str | os.PathLike | DAGBatch):
         check_dag(given)
     if isinstance(given, DAG):
         dag = given

@@ -19,6 +19,7 @@ from jaxcomplete.sampling.stream import (
     words,
 )
 from jaxcomplete.sampling.volumes import Volume, volume
+from jaxcomplete.sampling.wishart import sample_dag_wishart
 
 __all__ = [
     "Given",
@@ -41,6 +42,7 @@ __all__ = [
     "nodes_without_room",
     "sample",
     "sample_completions",
+    "sample_dag_wishart",
     "sample_weighted",
     "seed_of",
     "stacked",

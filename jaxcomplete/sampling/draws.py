@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxcomplete.compiler import bounded_jit, by_platform
-from jaxcomplete.graphs import DAG
+from jaxcomplete.graphs import DAG, DAGBatch
 from jaxcomplete.inputs import (
     Entries,
     Space,
@@ -28,6 +28,7 @@ from jaxcomplete.inputs import (
 from jaxcomplete.sampling.balls import Balls, balls_for_draws
 from jaxcomplete.sampling.coordinates import with_unit_diagonal
 from jaxcomplete.sampling.given import Given, NoRoom, check_given, given_first, stacked
+from jaxcomplete.sampling.over_batch import sample_over_batch
 from jaxcomplete.sampling.proposals import (
     check_room,
     evaluate,
@@ -51,9 +52,33 @@ _EDGE_BUDGET = 5 * 10**9
 MOST_KEPT = 2**31 - 2
 
 
+@overload
 def sample(
     key: Array,
     dag: DAG,
+    n: int,
+    eta: float = ...,
+    space: Space = ...,
+    *,
+    dtype: DTypeLike | None = ...,
+    max_proposals: int | None = ...,
+    given: Given | None = ...,
+) -> Entries: ...
+@overload
+def sample(
+    key: Array,
+    dag: DAGBatch,
+    n: int,
+    eta: float = ...,
+    space: Space = ...,
+    *,
+    dtype: DTypeLike | None = ...,
+    max_proposals: int | None = ...,
+    given: Given | None = ...,
+) -> Array: ...
+def sample(
+    key: Array,
+    dag: DAG | DAGBatch,
     n: int,
     eta: float = 1.0,
     space: Space = "covariance",
@@ -61,7 +86,7 @@ def sample(
     dtype: DTypeLike | None = None,
     max_proposals: int | None = None,
     given: Given | None = None,
-) -> Entries:
+) -> Entries | Array:
     """Exact, independent draws of feasible correlations, with density ∝ det^(eta - 1).
 
     On a complete DAG the law is LKJ(eta). Where it must reject proposals it has no derivative,
@@ -70,24 +95,32 @@ def sample(
     Args:
         key: one JAX key, such as `jax.random.key(0)`.
         dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
-            edges.
+            edges. Or a `DAGBatch`.
         n: the number of draws.
         eta: one positive number; at 1 the law is uniform, and more favours weak correlations.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
         dtype: float32 or float64; by default, the wider that JAX allows.
         max_proposals: as soon as it expects to need more, it raises `ValueError`. The default
-            allows a few minutes of one CPU core.
+            allows a few minutes of one CPU core. Over a `DAGBatch` it is for each graph, and by
+            default 20,000 n.
         given: correlations to hold, as a mapping from an edge `(a, b)`, in either direction, to its
             value. It needs covariance space.
 
     Returns:
-        `Entries` with a unit diagonal `(n, p)` and edges `(n, E)`.
+        `Entries` with a unit diagonal `(n, p)` and edges `(n, E)`. Over a `DAGBatch`, the completed
+        matrices `(n, ..., p, p)`, with NaN for a graph that is invalid or runs out of proposals.
 
     >>> collider = jc.DAG([("a", "c"), ("b", "c")])
     >>> gamma = jc.sample(jax.random.key(0), collider, 10_000)
     >>> print(gamma.edges.shape, f"{(gamma.edges**2).mean():.2f}")
     (10000, 2) 0.25
     """
+    if isinstance(dag, DAGBatch) and given is None:
+        check_space(space)
+        most = None if max_proposals is None else as_count(max_proposals, "max_proposals")
+        count, scalar = as_count(n, most=MOST_KEPT), as_eta(eta, as_dtype(dtype))
+        return sample_over_batch(seed_of(key), dag, count, scalar, space, most)
+    dag = cast(DAG, dag)
     seed, balls, n, concentration, known = _checked(key, dag, n, eta, space, dtype, given)
     if max_proposals is None:
         max_proposals = max(_EDGE_BUDGET // max(len(dag.edges), 1), PROPOSALS_EACH * n)

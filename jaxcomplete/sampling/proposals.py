@@ -26,7 +26,7 @@ from jaxcomplete.sampling.stream import Words, draws_at_once, keys_from, uniform
 
 #: A draw must stay feasible with this many eps off its diagonal, so that the order of the
 #: arithmetic that later judges it does not matter.
-_SLACK = 8
+SLACK = 8
 _ROOM_TRIALS = 1 << 16
 
 
@@ -37,12 +37,16 @@ def proposals_at_once(balls: Balls, dtype: np.dtype, platform: str) -> int:
 
 def propose(balls: Balls, keys: Words, eta: Array) -> tuple[Array, Array]:
     """For each key, sinh of the coordinates, and the log of a uniform number to accept them by."""
-    count = len(balls.free)
-    numbers = uniform(keys, 2 * count + 1, eta.dtype)
+    return coordinates_for(keys, (eta + np.asarray(balls.powers / 2 - 1, eta.dtype))[None])
+
+
+def coordinates_for(keys: Words, halves: Array) -> tuple[Array, Array]:
+    """As `propose`, where (1 + tanh z) / 2 is Beta with both parameters `halves` `(lanes, n)`."""
+    count = halves.shape[1]
+    numbers = uniform(keys, 2 * count + 1, halves.dtype)
     angles, logs = numbers[:, :count] * (math.pi / 2), jnp.log((numbers[:, count:] + 1) / 2)
-    halves = eta + np.asarray(balls.powers / 2 - 1, eta.dtype)
     # Beyond this cap the square would overflow, and the correlation rounded to 1 long before.
-    exponents = jnp.minimum(-logs[:, :count] / halves[None], -4 * math.log(jnp.finfo(eta).eps))
+    exponents = jnp.minimum(-logs[:, :count] / halves, -4 * math.log(jnp.finfo(halves).eps))
     return jnp.sin(angles) * jnp.sqrt(jnp.expm1(exponents)), logs[:, count]
 
 
@@ -103,8 +107,8 @@ def keep_feasible(balls: Balls, sinh: Array, given: Array, edges: Array, wanted:
     """
     eps = float(jnp.finfo(edges.dtype).eps)
     diagonals = np.ones((2, 1, balls.plan.size), edges.dtype)
-    diagonals[1] -= _SLACK * eps
-    scales, caps = jnp.asarray(_retreats(eps, may_scale=not balls.given), edges.dtype).T
+    diagonals[1] -= SLACK * eps
+    scales, caps = jnp.asarray(retreats(eps, may_scale=not balls.given), edges.dtype).T
     fixed_sinh, fixed_edges, given = lax.stop_gradient((sinh, edges, given))
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -127,13 +131,13 @@ def keep_feasible(balls: Balls, sinh: Array, given: Array, edges: Array, wanted:
     return best + (edges - fixed_edges)
 
 
-def _retreats(eps: float, may_scale: bool) -> list[tuple[float, float]]:
+def retreats(eps: float, may_scale: bool) -> list[tuple[float, float]]:
     """Ever larger steps inward, as a factor on the edges and a cap on sinh z; the last reaches 0.
 
     The factor is enough where the feasible set is convex, and moves the entries least. But it would
     move given entries too, so without `may_scale` only the caps are used.
     """
-    steps, distance = [(1.0, math.inf)], 2 * _SLACK * eps
+    steps, distance = [(1.0, math.inf)], 2 * SLACK * eps
     while distance < 1:
         steps += [(1 - distance, math.inf), (1.0, math.sqrt(1 / distance - 1))]
         distance *= 4

@@ -36,7 +36,7 @@ class FamilyRanges(NamedTuple):
 def family_ranges(plan: Plan, space: str) -> FamilyRanges:
     count, program = len(plan.edges), recursion(plan, space) if space == "covariance" else None
     if program is None:
-        return FamilyRanges(np.zeros(0, int), [])
+        return FamilyRanges(np.zeros(0, np.int32), [])
     bits = dependencies(program, 1)
     closed = ~as_mask(reduce(operator.or_, (bits[slot] for slot in program.outputs[2]), 0), count)
     inside = defaultdict(list)
@@ -45,7 +45,7 @@ def family_ranges(plan: Plan, space: str) -> FamilyRanges:
             if (edge := plan.edge_of.get(pair(a, b))) is not None:
                 closed[edge] &= len(family) <= _WIDEST
                 inside[edge].append((family, a, b))
-    edges, alike = np.flatnonzero(closed), defaultdict(list)
+    edges, alike = np.flatnonzero(closed).astype(np.int32), defaultdict(list)
     for position, edge in enumerate(edges.tolist()):
         for family, a, b in inside[edge]:
             others = [node for node in family if node not in (a, b)]
@@ -56,10 +56,14 @@ def family_ranges(plan: Plan, space: str) -> FamilyRanges:
 def _group(plan: Plan, positions: Sequence[int], members: Sequence[list[int]]) -> Group:
     nodes = padded([[-1, *each] for each in members], -1)
     slots = np.moveaxis(block_slots(plan.dag, nodes, plan.co_parents), 0, -1)
-    own = np.arange(len(nodes))
+    own = np.arange(len(nodes), dtype=np.int32)
     places = np.stack([0 * own, 0 * own + 1, own])
     return Group(
-        slots[:-2, :-2], slots[:-2, -2:], slots[[-2, -1], [-2, -1]], places, np.array(positions)
+        slots[:-2, :-2],
+        slots[:-2, -2:],
+        slots[[-2, -1], [-2, -1]],
+        places,
+        np.array(positions, np.int32),
     )
 
 

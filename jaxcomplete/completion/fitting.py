@@ -1,0 +1,231 @@
+"""A DAG's model from data: the fit of greatest likelihood, and the marginal likelihood.
+
+Both read only the blocks of the families, so one fixed DAG is worked as a batch of one.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from jaxcomplete.completion.batch_kernels import as_members
+from jaxcomplete.completion.batch_result import BatchCompletion, result_of
+from jaxcomplete.completion.result import Completion, Fit
+from jaxcomplete.engine import (
+    Tables,
+    eliminate,
+    flat,
+    holds,
+    implied_entries,
+    over_graphs,
+    plan_of,
+    take,
+)
+from jaxcomplete.graphs import DAG, DAGBatch
+from jaxcomplete.inputs import (
+    Entries,
+    Gamma,
+    Space,
+    as_floats,
+    batch_jit,
+    check_batches,
+    check_dag,
+    check_matrices,
+    explains_nan,
+    graph_jit,
+    is_traced,
+    join_triangles,
+)
+from jaxcomplete.numerics import finite_or, quotient
+
+#: A pivot within so many eps of its variance, for each member of its block, counts as zero.
+_ROUNDING = 4
+
+
+@overload
+def fit(dag: DAG, covariance: Gamma) -> Completion: ...
+@overload
+def fit(dag: DAGBatch, covariance: Gamma) -> BatchCompletion: ...
+def fit(dag: DAG | DAGBatch, covariance: Gamma) -> Completion | BatchCompletion:
+    """The model of greatest likelihood, which regresses each node on its parents.
+
+    It reads the covariances between parents, which a completion does not. So unless the DAG is
+    perfect, its entries differ from the data's.
+
+    Args:
+        dag: a `DAG` with p nodes, or a `DAGBatch`.
+        covariance: `(..., p, p)`: XᵀX / n, for n cases with mean zero. A DataFrame is aligned by
+            name. Entries outside the families are ignored.
+
+    Returns:
+        A `Completion` or `BatchCompletion`, whose `pivots` are the residual variances. Where the
+        block of a family is not positive definite, `status` and `failed_node` say so.
+
+    >>> collider = jc.DAG([("a", "c"), ("b", "c")], "abc")
+    >>> model = jc.fit(collider, [[1, 0.5, 0.6], [0.5, 1, 0.6], [0.6, 0.6, 1]])
+    >>> print(model.coefficients.round(2), model.pivots.round(2))
+    [0.4 0.4] [1.   1.   0.52]
+    """
+    dags = as_batch(dag)
+    matrices = check_matrices(dags, covariance, "covariance")
+    if isinstance(dag, DAGBatch):
+        return result_of(_fit_any, dag, matrices, "covariance", keeps_matrices=False)
+    return _fit(dag, dags.adjacency, matrices)
+
+
+@explains_nan("a family's block of U, or of U + n × covariance, is not positive definite")
+def log_marginal_likelihood(
+    dag: DAG | DAGBatch,
+    covariance: Gamma,
+    n: ArrayLike,
+    *,
+    a: ArrayLike | None = None,
+    U: Gamma | None = None,
+) -> Array:
+    """The log probability of the data under a DAG, with a DAG-Wishart prior on its parameters.
+
+    Markov equivalent DAGs get the same value. The convention is that of R's BCDAG.
+
+    Args:
+        dag: a `DAG` with p nodes, or a `DAGBatch`.
+        covariance: `(..., p, p)`: XᵀX / n, for n cases with mean zero. It may be singular.
+        n: `(...)`: the number of cases.
+        a: `(...)`, above p − 1: the prior's degrees of freedom; by default, p.
+        U: `(..., p, p)`, positive definite: the prior's rate; by default, the identity, which suits
+            standardised data.
+
+    Returns:
+        `(...)`; NaN for a graph that is invalid, or where a block is not positive definite.
+
+    >>> x = jnp.array([[1.0, 2, 0], [0, 1, -1], [-1, 0, 2], [2, 1, 1]])
+    >>> print(f"{jc.log_marginal_likelihood(jc.DAG([(0, 1), (1, 2)]), x.T @ x / 4, 4):.4f}")
+    -23.0700
+    """
+    dags = as_batch(dag)
+    matrices = [check_matrices(dags, covariance, "covariance")]
+    matrices += [] if U is None else [check_matrices(dags, U, "U")]
+    p, matrices = len(dags.nodes), list(as_floats(*matrices))
+    count = checked_number(n, "n", 0, "the number of cases", matrices[0].dtype, closed=True)
+    freedom = checked_freedom(p if a is None else a, p, matrices[0].dtype)
+    shapes = dict(zip(("covariance", "U"), (each.shape[:-2] for each in matrices), strict=False))
+    check_batches(dags=dags.shape, n=count.shape, a=freedom.shape, **shapes)
+    return _score(dags, isinstance(dag, DAGBatch), count, freedom, matrices)
+
+
+def as_batch(dag: DAG | DAGBatch) -> DAGBatch:
+    if isinstance(dag, DAGBatch):
+        return dag
+    check_dag(dag)
+    return DAGBatch(dag.adjacency(), dag.nodes)
+
+
+def checked_freedom(a: Any, p: int, dtype: np.dtype) -> Array:
+    return checked_number(a, "a", p - 1, "one less than the number of nodes", dtype)
+
+
+def checked_number(
+    value: Any, name: str, least: int, meaning: str, dtype: np.dtype, closed: bool = False
+) -> Array:
+    """A traced value that is out of range becomes NaN."""
+    array: Any = jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+    is_usable = (array >= least if closed else array > least) & (array < np.inf)
+    if is_traced(array):
+        return jnp.where(is_usable, array, jnp.nan)
+    if not is_usable.all():
+        rule = f"{meaning}, {least} or more" if closed else f"above {least}, which is {meaning}"
+        raise ValueError(f"{name} must be {rule}; got {array[~is_usable].flat[0]:g}")
+    return jnp.asarray(array)
+
+
+def _regressions(undefined: float, matrix: Array, tables: Tables) -> tuple[Array, Array, Array]:
+    """Each node's coefficients, its block's pivots `(p, K + 1, lanes)`, and if that is finite."""
+    p, nodes = len(tables.parents), jnp.concatenate([tables.parents, tables.nodes[:, None]], 1)
+    real = jnp.pad(tables.live, ((0, 0), (0, 1), (0, 0)), constant_values=True)
+
+    def regress(nodes: Array, real: Array) -> tuple[Array, Array, Array]:
+        eye = np.eye(len(nodes), dtype=matrix.dtype)[..., None]
+        block = jnp.where(
+            real[:, None] & real[None], take(matrix, nodes[:, None] * p + nodes[None]), eye
+        )
+        own = lax.stop_gradient(jnp.abs(jnp.diagonal(block).T))
+        block, disagree = join_triangles(
+            block, block.swapaxes(0, 1), jnp.sqrt(own[:, None]) * jnp.sqrt(own[None])
+        )
+        is_finite = (jnp.isfinite(block) & ~disagree).all((0, 1))
+        divide = partial(quotient, undefined=undefined)
+        beta, pivots = eliminate(jnp.where(is_finite[None, None], block, eye), divide)
+        blur = _ROUNDING * float(np.finfo(own.dtype).eps) * real.sum().astype(own.dtype) * own
+        pivots = jnp.where(jnp.abs(pivots) <= blur, 0, pivots)
+        return beta, jnp.where(is_finite[None], pivots, jnp.nan), is_finite
+
+    if nodes.shape[1] ** 2 <= 4 * max(p, 32):
+        return jax.vmap(regress)(nodes, real)
+    return lax.map(lambda node: jax.checkpoint(regress)(*node), (nodes, real))
+
+
+def _fitted(checks_graph: bool, undefined: float, _: Space, matrix: Array, tables: Tables) -> Any:
+    tables = tables if checks_graph else _trusted(tables)
+    beta, pivots, is_finite = _regressions(undefined, matrix, tables)
+    # A family fails with the first pivot of its block that does.
+    is_first = ~holds(pivots) & (jnp.cumsum(~holds(pivots), 1) == 1)
+    fails = is_first.any(1)
+    pivots = jnp.where(fails, jnp.where(is_first, pivots, 0).sum(1), pivots[:, -1])
+    pivots, beta = (
+        jnp.where(tables.valid, pivots, jnp.nan),
+        jnp.where(fails[:, None], jnp.nan, beta),
+    )
+    blame = jnp.where(is_finite.all(0)[None], fails, ~is_finite)
+    return as_members(pivots, beta, blame, tables.valid & is_finite.all(0), tables)
+
+
+_fit_any, _fit_trusted = partial(_fitted, True), partial(_fitted, False)
+
+
+def _trusted(tables: Tables) -> Tables:
+    """The search for cycles is then never run."""
+    return tables._replace(is_acyclic=jnp.ones((), bool))
+
+
+@graph_jit()
+def _fit(dag: DAG, adjacency: Array, matrices: Array) -> Completion:
+    dags = DAGBatch(adjacency, max_parents=max(map(len, dag.parent_index)))
+    found = result_of(_fit_trusted, dags, matrices, "covariance", keeps_matrices=False)
+    beta, pivots = found.coefficients[(..., *dag.edge_index.T)], found.pivots
+    entries = implied_entries(
+        plan_of(dag), finite_or(beta, 0), finite_or(pivots, 0), marginal=False
+    )
+    entries = [jnp.where(found.feasible[..., None], each, jnp.nan) for each in entries]
+    verdict = found.feasible, found.status, found.failed_node
+    return Fit(dag, "covariance", Entries(*entries), *verdict, pivots, beta, found.logdet)
+
+
+@batch_jit("checks_graph")
+def _score(dags: DAGBatch, checks_graph: bool, n: Array, a: Array, matrices: list[Array]) -> Array:
+    arrays = [n[..., None], a[..., None], *map(flat, matrices)]
+    return over_graphs(_log_evidence, (checks_graph,), dags, arrays, [1])[0][..., 0]
+
+
+def _log_evidence(undefined: float, checks_graph: bool, n: Array, a: Array, *others: Any) -> Any:
+    covariance, *rate, tables = others
+    p, counts = len(tables.parents), tables.live.sum(1).astype(n.dtype)
+
+    def log_normaliser(a: Array, pivots: Array) -> Array:
+        shapes, logs = (a + counts - p + 1) / 2, jnp.log(jnp.where(holds(pivots), pivots, 1))
+        terms = gammaln(shapes) - shapes * (logs[:, -1] - math.log(2)) - logs[:, :-1].sum(1) / 2
+        return jnp.where(holds(pivots).all((0, 1)), terms.sum(0), jnp.nan)
+
+    prior: Any = rate[0] if rate else np.eye(p, dtype=n.dtype).reshape(-1, 1)
+    scatter = jnp.where(jnp.isfinite(covariance), n * finite_or(covariance, 0), covariance)
+    after = _regressions(undefined, prior + scatter, tables)[1]
+    before = _regressions(undefined, prior, tables)[1] if rate else jnp.ones_like(after)
+    total = log_normaliser(a + n, after) - log_normaliser(a, before)
+    is_valid = tables.valid if checks_graph else True
+    return [jnp.where(is_valid, total[None] - n * p / 2 * math.log(2 * math.pi), jnp.nan)]

@@ -1,0 +1,94 @@
+"""Fits, marginal likelihoods and DAG-Wishart draws, against regressions and known values."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+from scipy.stats import matrix_t
+
+import jaxcomplete as jc
+from experiments import structure_search
+from experiments.networks import band, random_dags
+
+KEY = jax.random.key(0)
+ROWS = np.array([[1.0, 2, 0], [0, 1, -1], [-1, 0, 2], [2, 1, 1]])
+COLLIDER = jc.DAG([("a", "c"), ("b", "c")], "abc")
+
+
+def test_a_fit_reads_the_covariance_of_the_parents():
+    model = jc.fit(COLLIDER, [[1, 0.5, 0.6], [0.5, 1, 0.6], [0.6, 0.6, 1]])
+    assert isinstance(model, jc.Completion) and model.feasible
+    np.testing.assert_allclose([*model.coefficients, *model.pivots], [0.4, 0.4, 1, 1, 0.52])
+    np.testing.assert_allclose(model.matrix(), [[1, 0, 0.4], [0, 1, 0.4], [0.4, 0.4, 0.84]])
+
+
+@pytest.mark.parametrize(("p", "most"), [(7, 4), pytest.param(14, 13, marks=pytest.mark.slow)])
+def test_fits_are_plain_regressions(p, most):
+    rng = np.random.default_rng(0)
+    adjacency = random_dags(rng, 5, p, most)
+    adjacency[0] = band(p, most).adjacency()
+    x = rng.normal(size=(50, p)) @ rng.normal(size=(p, p)) * 10 ** rng.uniform(-3, 3, p)
+    model = jc.fit(jc.DAGBatch(adjacency), x.T @ x / 50)
+    for n, node in np.ndindex(5, p):
+        parents = adjacency[n, :, node]
+        beta = np.linalg.lstsq(x[:, parents], x[:, node])[0]
+        np.testing.assert_allclose(np.asarray(model.coefficients)[n, parents, node], beta, 1e-6)
+        residuals = x[:, node] - x[:, parents] @ beta
+        assert np.asarray(model.pivots)[n, node] == pytest.approx((residuals**2).mean())
+    np.testing.assert_allclose(model.matrix()[0].diagonal(), (x**2).mean(0), 1e-8)
+
+
+def test_a_block_that_is_not_definite_is_a_status_and_may_still_have_a_score():
+    x = np.random.default_rng(0).normal(size=(2, 3))
+    parents_clash = [[1, 2, 0.1], [2, 1, 0.1], [0.1, 0.1, 1]]
+    batch = np.array([x.T @ x / 2, parents_clash, np.diag([1, np.nan, 1]), np.eye(3)])
+    model = jc.fit(COLLIDER, batch)
+    assert model.status.tolist() == [2, 1, 3, 0] and model.failed_node.tolist() == [2, 2, 1, -1]
+    assert "is singular" in model.explain(0) and "'a', 'b', 'c' is indefinite" in model.explain(1)
+    with pytest.warns(UserWarning, match="not positive definite"):
+        scores = jc.log_marginal_likelihood(COLLIDER, batch, 2)
+    assert np.isnan(scores).tolist() == [False, True, True, False]
+
+
+def test_equivalent_dags_score_alike_and_a_cycle_has_no_score():
+    edges = [(0, 1), (1, 2)], [(2, 1), (1, 0)], [(0, 1), (2, 1)]
+    adjacency = [*(jc.DAG(each).adjacency() for each in edges), np.roll(np.eye(3), 1, 1)]
+    scores = jax.jit(jc.log_marginal_likelihood)(jc.DAGBatch(adjacency), ROWS.T @ ROWS / 4, 4)
+    np.testing.assert_allclose(scores, [-23.0699752325, -23.0699752325, -23.2245394578, np.nan])
+    with pytest.raises(ValueError, match="a must be above 2"):
+        jc.log_marginal_likelihood(COLLIDER, np.eye(3), 4, a=2)
+
+
+@pytest.mark.slow
+def test_on_a_complete_dag_the_score_is_a_matrix_t_density_with_derivatives():
+    rate, dag = np.eye(3) + 0.5, band(3, 3)
+
+    def score(half, a, rate):
+        return jc.log_marginal_likelihood(dag, half.T @ half / 4, 4, a=a, U=(rate + rate.T) / 2)
+
+    expected = matrix_t(row_spread=np.eye(4), col_spread=rate, df=5.5 - 2).logpdf(ROWS)
+    assert score(ROWS, 5.5, rate) == pytest.approx(expected)
+    check_grads(score, (jnp.array(ROWS), 5.5, jnp.array(rate)), 1)
+
+
+@pytest.mark.slow
+def test_on_a_complete_dag_the_inverse_of_a_draw_is_wishart():
+    dag, rate = (
+        jc.DAG([(2, 0), (2, 1), (0, 1), (3, 0), (3, 1), (3, 2)]),
+        np.diag([1, 2, 3, 4]) + 0.7,
+    )
+    draws = jc.sample_dag_wishart(KEY, dag, 40_000, np.array([5, 9]), rate)
+    precisions, scale = jc.complete_covariance(dag, draws).inverse(), np.linalg.inv(rate)
+    for n, a in enumerate((5, 9)):
+        variances = a * (scale**2 + np.outer(scale.diagonal(), scale.diagonal()))
+        assert (abs(precisions[:, n].mean(0) - a * scale) < 4 * np.sqrt(variances / 40_000)).all()
+        np.testing.assert_allclose(precisions[:, n].var(0), variances, 0.05)
+    slope = jax.grad(lambda c: jc.sample_dag_wishart(KEY, dag, 9, 8, c * rate).diagonal.sum())(1.0)
+    assert slope == pytest.approx(jc.sample_dag_wishart(KEY, dag, 9, 8, rate).diagonal.sum())
+
+
+@pytest.mark.full
+def test_the_study_recovers_an_equivalence_class():
+    found = structure_search.recover(seed=0)
+    assert found.score == pytest.approx(found.true_score, abs=1e-6) and found.is_equivalent
