@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcomplete.compiler.machine import Machine
 from jaxcomplete.compiler.program import Program
-from jaxcomplete.compiler.steps import Runner
+from jaxcomplete.compiler.steps import Runner, first_rows
 from jaxcomplete.compiler.straight_line import StraightLine, unroll
 from jaxcomplete.compiler.wavefronts import Wavefronts
 
@@ -44,15 +44,12 @@ class Backend:
             program.derived[kind] = kind(program)
         return program.derived[kind]
 
-    def lanes(self, count: Any, row_bytes: int, step_rows: float = math.inf) -> int:
-        """Lanes per chunk, such that the chunks share `count` matrices evenly.
-
-        Steps that write few rows want more lanes, to be worth starting.
-        """
+    def lanes(self, count: Any, row_bytes: int) -> int:
+        """Lanes per chunk, such that the chunks share `count` matrices evenly."""
         if not isinstance(count, int):  # a symbolic size, under jax.export
             return count
-        least = int(self.least_lanes * max(_TALL_STEP / max(step_rows, _SHORT_STEP), 1))
-        if step_rows >= _TALL_STEP and least * row_bytes > 6 * self.chunk_bytes:
+        least = self.least_lanes
+        if least * row_bytes > 3 * self.chunk_bytes:
             least = least * 3 // 5  # memory now costs more than short vectors do
         most = min(max(self.chunk_bytes // row_bytes, least), max(self.most_bytes // row_bytes, 1))
         even = -(-count // -(-count // most))
@@ -62,12 +59,9 @@ class Backend:
 
 #: The most values of a chunk that are copied ahead; more would not stay in the cache.
 _MOST_STAGED = 1 << 18
-#: Rows that a typical step writes. As they fall from `_TALL_STEP` to `_SHORT_STEP`, the least
-#: number of lanes grows in proportion, so that a step keeps its amount of work.
-_SHORT_STEP, _TALL_STEP = 4.5, 12
 #: A chunk stays in the second-level cache.
 CPU = Backend(
-    chunk_bytes=400_000,
+    chunk_bytes=700_000,
     most_bytes=1 << 28,
     least_lanes=80,
     unrolled=32,
@@ -125,26 +119,26 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
     count = math.prod(batch)
     results = [lax.empty((count, size), dtype) for size in kernel.output_sizes]
     if count != 0:
-        start, rows, step_rows = _path(kernel, backend)
-        lanes = backend.lanes(count, rows * dtype.itemsize, step_rows)
+        start, rows = _path(kernel, backend)
+        lanes = backend.lanes(count, rows * dtype.itemsize)
         step, state = start(lanes, arrays)
         results = _loop(step, state, lanes, arrays, results)
     return [result.reshape(*batch, result.shape[1]) for result in results]
 
 
-def _path(kernel: Program | Kernel, backend: Backend) -> tuple[Callable[..., Any], int, float]:
-    """How to run a chunk, the working rows per lane, and the rows that a typical step writes."""
+def _path(kernel: Program | Kernel, backend: Backend) -> tuple[Callable[..., Any], int]:
+    """How to run a chunk, and the working rows per lane."""
     if isinstance(kernel, Program):
         if backend.unrolls(kernel):
             rows = kernel.first_result + sum(kernel.output_sizes)
-            return partial(_call_unrolled, kernel), rows, math.inf
+            return partial(_call_unrolled, kernel), rows
         kernel = Kernel(_run_once, (), 0, kernel.output_sizes, (kernel,))
     if not kernel.programs:
-        return partial(_call_kernel, kernel), kernel.rows, math.inf
+        return partial(_call_kernel, kernel), kernel.rows
     # The programs run one after another, so each has the cache to itself.
     runners = [backend.runner(program) for program in kernel.programs]
     start = partial(_call_looped, partial(kernel.function, *kernel.settings), runners)
-    return start, kernel.rows + max(runner.rows for runner in runners), runners[-1].step_rows
+    return start, kernel.rows + max(runner.rows for runner in runners)
 
 
 def _run_once(runners: list[Runner], workspaces: list[Array]) -> tuple[list[Array], list[Array]]:
@@ -228,14 +222,14 @@ def _call_looped(
     }
 
     def step(state: Any, read: Callable[[Array], Array]) -> tuple[Any, list[Array]]:
-        (first, *others), stages = state[0], dict(state[1])
+        (first, *others), stages, number = state[0], dict(state[1]), state[2]
         for position, array in enumerate(arrays):
             if position in stages:
                 stages[position] = lax.dynamic_update_slice(stages[position], read(array), (0, 0))
-                first = load(first, position, stages[position][:-1].T)
+                first = load(first, position, first_rows(stages[position], lanes, number).T)
             elif not _is_shared(array):
                 first = load(first, position, read(array).T)
         workspaces, outputs = function(runners, [first, *others])
-        return (workspaces, stages), [output.astype(dtype).T for output in outputs]
+        return (workspaces, stages, number + 1), [output.astype(dtype).T for output in outputs]
 
-    return step, (workspaces, stages)
+    return step, (workspaces, stages, jnp.int32(0))

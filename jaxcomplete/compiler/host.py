@@ -47,8 +47,8 @@ class _ForJax:
 
     @staticmethod
     def take_at(array: Any, index: Any) -> Any:
-        """For an index that is known to be in bounds."""
-        return array.at[index].get(mode="promise_in_bounds")
+        """For an index that is known to be in bounds, and not negative."""
+        return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     @staticmethod
     def put(array: Any, index: Any, values: Any) -> Any:

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler.one_kernel import LOOPS_ARE_ONE_KERNEL, as_one_kernel
+from jaxcomplete.compiler.one_kernel import as_one_kernel
 from jaxcomplete.compiler.program import SUM, Program
 from jaxcomplete.compiler.scheduler import schedule
-from jaxcomplete.compiler.steps import Runner, run_step
+from jaxcomplete.compiler.steps import Runner, first_rows, run_step
 
 #: The next step, the workspace and the scratch rows.
 _State = tuple[Any, Array, Array]
@@ -25,8 +25,6 @@ class Machine(Runner):
     def __init__(self, program: Program) -> None:
         self.program, self._plan = program, schedule(program)
         self.rows, self.output_rows = self._plan.workspace_rows, self._plan.output_rows
-        if not LOOPS_ARE_ONE_KERNEL:
-            self.step_rows = self._plan.mean_height
 
     def execute(self, workspace: Array) -> Array:
         return as_one_kernel(self._all_steps, workspace) if self._plan.tables else workspace
@@ -60,4 +58,8 @@ class Machine(Runner):
         rows = _pick(table.rows, position)
         block = run_step(kind, self.program.zero_absorbs, workspace, rows, constants)
         scratch = _put(scratch, block, 0)
-        return step + 1, _put(workspace, scratch[: len(block)], _pick(plan.targets, step)), scratch
+        return (
+            step + 1,
+            _put(workspace, first_rows(scratch, len(block), step), _pick(plan.targets, step)),
+            scratch,
+        )

@@ -1,15 +1,13 @@
 """Compiles a loop of small steps as one CPU kernel, to save dispatching each step by itself.
 
-XLA does this to tiny loops of its own accord, and marks them with the attribute that we set here.
-It changes no result. It is not a documented interface, so only versions that were tried get it.
+On JAX 0.12, XLA does this of its own accord. On 0.10 it must be asked, by the attribute that
+it sets on tiny loops. That is not a documented interface, and it changes no result.
 """
 
 from collections.abc import Callable
 
 import jax
 from jax import Array
-
-LOOPS_ARE_ONE_KERNEL = jax.__version__.startswith("0.10.")
 
 
 def as_one_kernel(update: Callable[[Array], Array], workspace: Array) -> Array:
@@ -18,7 +16,7 @@ def as_one_kernel(update: Callable[[Array], Array], workspace: Array) -> Array:
     The workspace must be the only array that goes in, and part of it must come out as it was: XLA
     aborts on such a kernel if it finds an argument unused.
     """
-    if not LOOPS_ARE_ONE_KERNEL:
+    if not jax.__version__.startswith("0.10."):
         return update(workspace)
     from jax.experimental.scheduling_groups import xla_metadata_call
 

@@ -1,7 +1,6 @@
 """Packs a program's operations for the machine: each step is a block of one kind."""
 
 import heapq
-import math
 from array import array
 from collections import defaultdict
 from dataclasses import dataclass
@@ -9,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcomplete.compiler.one_kernel import LOOPS_ARE_ONE_KERNEL
 from jaxcomplete.compiler.program import SUM, Program, Slot
-from jaxcomplete.compiler.steps import SUM_WIDTHS, Dependencies, Opcode, padded_sum, release
+from jaxcomplete.compiler.steps import Dependencies, Opcode, padded_sum, release
 
 #: Costs, in reads of one row: of starting a step, and of an operation beyond its operands.
-_STEP_COST, _OPERATION_COST = 2 if LOOPS_ARE_ONE_KERNEL else 16, 2
-_HEIGHTS = (1, 2, 4, 8, 16, 32)
+_STEP_COST, _OPERATION_COST = 2, 2
+#: Rows that a step writes. For a single row, XLA turns the gather into slices, and may copy.
+_HEIGHT, _LEAST_HEIGHT = 4, 2
 #: How many operations ahead of those done may be started, unless steps would be left empty.
 _WINDOW = 1024
 
@@ -43,18 +42,12 @@ class Schedule:
     positions: np.ndarray
     targets: np.ndarray
 
-    @property
-    def mean_height(self) -> float:
-        heights = np.array([table.rows.shape[-1] for table in self.tables])
-        return float(heights[self.turns[:-1]].mean()) if self.tables else math.inf
-
 
 Step = tuple[Opcode, list[Slot]]
 
 
 def schedule(program: Program) -> Schedule:
-    queue = _Queue(program)
-    return _lay_out(program, *_fitted(queue.steps(queue.best_height())))
+    return _lay_out(program, *_fitted(_Queue(program).steps(_HEIGHT)))
 
 
 def _cost(opcode: Opcode, height: int) -> int:
@@ -69,7 +62,7 @@ def _fitted(steps: list[Step]) -> tuple[list[Step], dict[Opcode, int]]:
         counts[opcode].append(len(slots))
     heights = {}
     for opcode, sizes in counts.items():
-        choices = [height for height in _HEIGHTS if height < max(sizes)] + [max(sizes)]
+        choices = range(_LEAST_HEIGHT, _HEIGHT + 1)
         costs = [np.ceil(np.divide(sizes, h)).sum() * _cost(opcode, h) for h in choices]
         heights[opcode] = choices[np.argmin(costs)]
     cut = [
@@ -87,13 +80,6 @@ def _turn(opcode: Opcode) -> tuple[str, int]:
 
 class _Queue(Dependencies):
     """List scheduling: the operations on the longest remaining chain go first."""
-
-    def best_height(self) -> int:
-        """Tall steps start less often, but the longest chain leaves them partly empty."""
-        if LOOPS_ARE_ONE_KERNEL:
-            return 2
-        count, depth = len(self.live), max(self.chain)
-        return min(_HEIGHTS[2:], key=lambda h: (count / h + depth) * _cost(Opcode(SUM, 1), h))
 
     def steps(self, height: int) -> list[Step]:
         ready: dict[Opcode, list[tuple[int, Slot]]] = defaultdict(list)
@@ -120,15 +106,8 @@ class _Queue(Dependencies):
             urgent = min(ready[code][0][0] for code in waiting)
             due = [c for c in waiting if len(ready[c]) >= height or ready[c][0][0] == urgent]
             opcode = min(due, key=lambda code: (_turn(code) < now, _turn(code)))
-            # Shorter sums fill the rows that a step would leave empty. But not if the loops are one
-            # kernel: it then saves little, and a sum might round differently at each width.
-            rides = opcode.kind is SUM and not LOOPS_ARE_ONE_KERNEL
-            widths = [w for w in reversed(SUM_WIDTHS) if w < opcode.width and rides]
-            slots: list[Slot] = []
-            for heap in (ready[opcode], *(ready[Opcode(SUM, width)] for width in widths)):
-                slots += [
-                    heapq.heappop(heap)[1] for _ in range(min(len(heap), height - len(slots)))
-                ]
+            heap = ready[opcode]
+            slots = [heapq.heappop(heap)[1] for _ in range(min(len(heap), height))]
             steps.append((opcode, slots))
             released, done = release(self, slots), done + len(slots)
 

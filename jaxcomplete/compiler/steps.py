@@ -1,6 +1,5 @@
 """What both looped runners share. A step applies one kind of operation to gathered rows."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -109,6 +108,15 @@ def _evaluate(kind: Kind, zero_absorbs: bool, arguments: Sequence[Array]) -> Arr
     return jnp.where(a == 0, a, quotient) if zero_absorbs else quotient
 
 
+def first_rows(array: Array, count: int, counter: Array) -> Array:
+    """`array[:count]`, read from the array even if those rows were just written to it.
+
+    The start is 0 for any loop's `counter`. XLA cannot see that, and so cannot skip the array.
+    """
+    start = (counter < 0).astype(jnp.int32)
+    return lax.dynamic_slice_in_dim(array, start, count, allow_negative_indices=False)
+
+
 def take_rows(workspace: Array, rows: Array | np.ndarray) -> Array:
     return lax.gather(
         workspace,
@@ -128,8 +136,6 @@ class Runner:
 
     program: Program
     rows: int
-    #: How many rows a typical step writes; infinite if the cost of starting a step does not matter.
-    step_rows: float = math.inf
     output_rows: list[np.ndarray]
 
     def new_workspace(self, lanes: int, dtype: np.dtype) -> Array:

@@ -35,7 +35,7 @@ from jaxcomplete.inputs import (
 )
 
 #: With more numbers than this in its coefficients, a result computes each member when it is read.
-_LARGE = 1 << 20
+_LARGE = 1 << 23
 _MEMBERS = ("feasible", "status", "failed_node", "pivots", "coefficients", "logdet")
 Kernel = Callable[..., list[Array]]
 
@@ -182,18 +182,23 @@ def result_of(
         }
 
     known = {"space": space} if keeps_matrices else {"space": space, "_gamma": None}
+    held = ["_gamma"] if keeps_matrices else []
     batch = jnp.broadcast_shapes(dags.shape, matrices.shape[:-2])
     if not is_traced((dags, matrices)) and math.prod(batch) * len(dags.nodes) ** 2 > _LARGE:
         verdict = some("feasible")
         if not is_traced(verdict):
             given = dags, matrices if keeps_matrices else None
-            return BatchCompletion._partly(partial(_group, some), _given=given, **known, **verdict)
-    return BatchCompletion(**known, **some(*_MEMBERS, "dag", *["_gamma"] * keeps_matrices))
+            return BatchCompletion._partly(
+                partial(_group, some, held), _given=given, **known, **verdict
+            )
+    return BatchCompletion(**known, **some(*_MEMBERS, "dag", *held))
 
 
-def _group(some: Callable[..., dict[str, Any]], name: str) -> dict[str, Any]:
+def _group(some: Callable[..., dict[str, Any]], held: list[str], name: str) -> dict[str, Any]:
     scalars = "status", "failed_node", "logdet"
-    return some(*scalars) if name in scalars else some(name)
+    if name in scalars:
+        return some(*scalars)
+    return some(name) if name == "pivots" else some("coefficients", "dag", *held)
 
 
 @batch_jit("kernel", "space", "names")

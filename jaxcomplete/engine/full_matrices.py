@@ -7,7 +7,7 @@ A covariance matrix is (I − B)⁻¹ diag(weights) (I − B)⁻ᵀ, and a preci
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, groupby
 from typing import Any
 
 import numpy as np
@@ -25,16 +25,16 @@ from jaxcomplete.compiler import (
     setting,
     xp,
 )
-from jaxcomplete.engine.dense_recursions import known_matrix
 from jaxcomplete.engine.plan import Pair, Plan, SymbolicMatrix, pair
 from jaxcomplete.inputs import GRAPHS_CACHED, Entries, to_matrix
 from jaxcomplete.numerics import (
-    GrowingMatrix,
+    GrowingBlock,
     appended,
     finite_or,
     map_members,
     matmul,
     padded,
+    weighted_rows,
     with_finite_derivatives,
 )
 
@@ -52,8 +52,8 @@ def full_matrix(plan: Plan, space: str, beta: Array, weights: Array, *known: Arr
     arrays = (beta, *known) if known and space == "covariance" else (beta, weights, *known)
     program = None if is_on_host() else _program(plan, space, bool(known))
     if program is None:
-        one = partial(covariance_by_rows if space == "covariance" else _precision, plan)
-        return map_members(with_finite_derivatives(one), p * p, *arrays, recompute=True)
+        one = partial(covariance_by_levels if space == "covariance" else _precision, plan)
+        return map_members(with_finite_derivatives(one), p * p, *arrays, recompute=True, whole=True)
     (flat,) = map_lanes(program, *arrays)
     return flat.reshape(*flat.shape[:-1], p, p)
 
@@ -119,31 +119,58 @@ def parent_tables(plan: Plan, nodes: list[int], beta: Array) -> tuple[np.ndarray
     return parents, appended(beta, 0)[..., padded(edges, len(plan.edges))]
 
 
-def covariance_by_rows(
+def covariance_by_levels(
     plan: Plan, _: float, beta: Array, diagonal: Array, *edges: Array, marginal: bool = False
 ) -> Array:
-    """One matrix. Without `edges`, `diagonal` holds conditional variances unless `marginal`."""
-    p = plan.size
-    rank = np.array([*plan.rank, p])
+    """One matrix. Without `edges`, `diagonal` holds conditional variances unless `marginal`.
 
-    def step(state: GrowingMatrix, family: Any) -> tuple[GrowingMatrix, None]:
-        sigma, (position, node, parents, coefficients) = state.written(), family
-        row, unknown = (coefficients[:, None] * sigma[parents]).sum(0), rank < position
-        if edges:
-            unknown = xp.put(unknown, parents, False)
-        row = xp.where(unknown, row, sigma[node])
-        if not (edges or marginal):
-            row = xp.add_at(row, node, (coefficients * row[parents]).sum())
-        return GrowingMatrix(sigma, node, row), None
+    It is built in the plan's order. A step takes some nodes of one depth, and regresses them first
+    against the earlier nodes and then against one another. Its spare rows repeat a node, and land
+    where later steps will write.
+    """
+    p, rank, steps = plan.size, np.array(plan.rank, np.int32), _steps_of(plan)
+    if steps is None:
+        return xp.diag(diagonal)
+    firsts, nodes, parents, links = steps
+    height = parents.shape[1]
+    own, is_real = np.arange(height, dtype=np.int32), links < len(plan.edges)
 
-    start = known_matrix(plan, diagonal, edges[0] if edges else xp.zeros_like(beta))
-    families = (
-        np.arange(p),
-        np.array(plan.order, np.int32),
-        *parent_tables(plan, plan.order, beta),
-    )
-    end = xp.scan(step, GrowingMatrix(start, np.int32(p), start[p]), families)[0]
-    return end.written()[:p, :p]
+    def step(pending: GrowingBlock, group: Any) -> tuple[GrowingBlock, None]:
+        sigma, (first, parents, coefficients, variances, *known) = pending.written(), group
+        rows = weighted_rows(sigma, parents, coefficients)
+        if known:
+            rows = xp.put(rows, (own[:, None], parents), known[0])
+        among = weighted_rows(rows.T, parents, coefficients)
+        among = xp.where(np.tri(height, dtype=bool), among, among.T)
+        if known or marginal:
+            among = xp.where(np.eye(height, dtype=bool), variances[None], among)
+        else:
+            among += xp.diag(variances)
+        return GrowingBlock(
+            sigma, first, xp.dynamic_update_slice_in_dim(rows, among, first, 1)
+        ), None
+
+    # A spare place repeats the node's last parent, with a coefficient of zero.
+    known = [each[np.where(is_real, links, links[..., -1:])] for each in edges]
+    groups = firsts, parents, appended(beta, 0)[links], diagonal[nodes], *known
+    start = xp.diag(xp.pad(diagonal[np.array(plan.order, np.int32)], (0, height)))
+    end = xp.scan(step, GrowingBlock(start, np.int32(p), start[p:]), groups)[0]
+    return xp.take_at(end.written(), (rank[:, None], rank[None]))
+
+
+@lru_cache(GRAPHS_CACHED)
+def _steps_of(plan: Plan) -> tuple[np.ndarray, ...] | None:
+    """For each step: its first place in the order, its nodes, their parents' places and edges."""
+    levels = [list(nodes) for _, nodes in groupby(plan.order, plan.depth.__getitem__)][1:]
+    if not levels:
+        return None
+    height = -(-sum(map(len, levels)) // len(levels))
+    groups = [level[n : n + height] for level in levels for n in range(0, len(level), height)]
+    nodes = np.array([group + group[-1:] * (height - len(group)) for group in groups], np.int32)
+    edges = [[plan.edge_of[pair(a, b)] for a in plan.parents[b]] for b in range(plan.size)]
+    parents, rank = padded(plan.parents, -1), np.array(plan.rank, np.int32)
+    places = rank[np.where(parents < 0, parents[:, -1:], parents)]
+    return rank[nodes[:, 0]], nodes, places[nodes], padded(edges, len(plan.edges))[nodes]
 
 
 def _precision(plan: Plan, _: float, beta: Array, weights: Array, *known: Array) -> Array:

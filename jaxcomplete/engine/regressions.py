@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.compiler import ONE, Builder, Program, ProgramTooLarge, Slot, map_lanes
-from jaxcomplete.engine.full_matrices import by_parent, covariance_by_rows, parent_tables
+from jaxcomplete.engine.full_matrices import by_parent, covariance_by_levels, parent_tables
 from jaxcomplete.engine.plan import Plan, SymbolicMatrix
 from jaxcomplete.engine.recursions import record_covariance
 from jaxcomplete.inputs import GRAPHS_CACHED
@@ -72,7 +72,7 @@ def implied_entries(plan: Plan, beta: Array, variances: Array, marginal: bool) -
     tails, heads = plan.edge_index.T
 
     def one(beta: Array, variances: Array) -> list[Array]:
-        sigma = covariance_by_rows(plan, 0, beta, variances, marginal=marginal)
+        sigma = covariance_by_levels(plan, 0, beta, variances, marginal=marginal)
         return [jnp.diagonal(sigma), sigma[tails, heads]]
 
     return map_members(one, plan.size**2, beta, variances, recompute=True)

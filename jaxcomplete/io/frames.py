@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcomplete.graphs import (
     DAG,
+    DAGBatch,
     Frame,
     Graph,
     LabelledMatrix,
@@ -24,6 +25,7 @@ from jaxcomplete.inputs import (
     Gamma,
     Numbers,
     broadcast_entries,
+    check_dag,
     check_gamma,
     to_matrix,
     warn,
@@ -50,7 +52,7 @@ class HasEntries(Protocol):
 
 
 def to_frame(
-    matrix: Gamma | HasEntries, graph: DAG | Graph | Iterable[Hashable] | None = None
+    matrix: Gamma | HasEntries, graph: DAG | Graph | DAGBatch | Iterable[Hashable] | None = None
 ) -> DataFrame:
     """A matrix as a DataFrame, with the names on both sides.
 
@@ -105,6 +107,8 @@ def to_series(
     {('a', 'b'): 0.5, ('b', 'c'): 0.25}
     """
     pandas = require("pandas", "files", "to_series")
+    if isinstance(dag, DAGBatch):
+        check_dag(dag)
     if not isinstance(dag, Pattern):
         raise TypeError(
             f"call to_series(values, dag), with a DAG or Graph; got {type(dag).__name__}"
@@ -159,18 +163,20 @@ def _named_values(matrix: Any, graph: Any) -> tuple[tuple[Hashable, ...], Any]:
             raise TypeError("Entries need their graph: call to_frame(entries, graph)")
         return graph.nodes, _partial_matrix(graph, Entries(*check_gamma(graph, matrix)))
     # A DataFrame answers to the names of its columns, so only a result is asked for its graph.
-    own = is_dataclass(matrix) and (getattr(matrix, "dag", None) or getattr(matrix, "graph", None))
-    if isinstance(own, Pattern) and (failed := np.count_nonzero(~np.asarray(matrix.feasible))):
+    own = is_dataclass(matrix) and getattr(matrix, "dag", getattr(matrix, "graph", None))
+    if isinstance(own, Pattern | DAGBatch) and (
+        failed := np.count_nonzero(~np.asarray(matrix.feasible))
+    ):
         which = (
             f"{failed:,} of these matrices are" if np.ndim(matrix.feasible) else "this matrix is"
         )
         warn(f"{which} not feasible, so the frame is no valid answer; explain() says why")
-    if isinstance(own, Pattern) and hasattr(matrix, "matrix"):
+    if isinstance(own, Pattern | DAGBatch) and hasattr(matrix, "matrix"):
         matrix = LabelledMatrix(own.nodes, matrix.matrix())
     elif isinstance(own, Pattern):  # the solution of a search
         matrix = LabelledMatrix(own.nodes, _partial_matrix(own, matrix.entries))
     if graph is not None:
-        nodes = graph.nodes if isinstance(graph, Pattern) else tuple(graph)
+        nodes = graph.nodes if isinstance(graph, Pattern | DAGBatch) else tuple(graph)
         return nodes, align(matrix, nodes)
     names, values = split_labels(matrix)
     if names is None:

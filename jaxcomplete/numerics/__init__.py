@@ -2,6 +2,7 @@
 
 from jaxcomplete.numerics import linalg, loops, stacks
 from jaxcomplete.numerics.arrays import (
+    GrowingBlock,
     GrowingMatrix,
     appended,
     finite_or,
@@ -9,6 +10,7 @@ from jaxcomplete.numerics.arrays import (
     namespace,
     padded,
     quotient,
+    weighted_rows,
     weighted_sum,
     with_finite_derivatives,
 )
@@ -34,6 +36,7 @@ __all__ = [
     "PROGRESS",
     "SPREAD",
     "Equation",
+    "GrowingBlock",
     "GrowingMatrix",
     "appended",
     "as_root",
@@ -58,6 +61,7 @@ __all__ = [
     "solve_by_gmres",
     "spread_of",
     "stacks",
+    "weighted_rows",
     "weighted_sum",
     "with_finite_derivatives",
 ]

@@ -1,7 +1,7 @@
 """What the kernels on whole arrays share: padding, products and safe derivatives."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcomplete.compiler import is_on_host, xp
+
+_UNROLLED = 8
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -52,6 +54,26 @@ class GrowingMatrix(NamedTuple):
 
     def written(self) -> Array:
         return xp.put(xp.put(self.matrix, self.index, self.rows), np.s_[:, self.index], self.rows.T)
+
+
+class GrowingBlock(NamedTuple):
+    """As `GrowingMatrix`, for rows that follow one another from `first`."""
+
+    matrix: Array
+    first: Any
+    rows: Array
+
+    def written(self) -> Array:
+        matrix = xp.dynamic_update_slice_in_dim(self.matrix, self.rows, self.first, 0)
+        return xp.dynamic_update_slice_in_dim(matrix, self.rows.T, self.first, 1)
+
+
+def weighted_rows(source: Array, index: Array, weights: Array) -> Array:
+    """Row i is Σₖ weights[i, k] × source[index[i, k]]. A short sum is written out, to be fused."""
+    if index.shape[1] > _UNROLLED:
+        return matmul(weights[:, None], xp.take_at(source, index))[:, 0]
+    terms = (weights[:, k, None] * xp.take_at(source, index[:, k]) for k in range(index.shape[1]))
+    return reduce(xp.add, terms)
 
 
 def with_finite_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -30,27 +30,32 @@ _VECTOR_LANES = 16
 
 
 def map_members(
-    function: Callable[..., Any], values_each: int, *arrays: Array, recompute: bool = False
+    function: Callable[..., Any],
+    values_each: int,
+    *arrays: Array,
+    recompute: bool = False,
+    whole: bool = False,
 ) -> Any:
     """Map a function of one member's vectors over arrays `(..., size)` that broadcast.
 
     `values_each` is about how many numbers one member's work holds. With `recompute`, reverse mode
-    keeps the intermediate values of one chunk at a time.
+    keeps the intermediate values of one chunk at a time. `whole` says that those
+    numbers are the result itself, so that an accelerator would save little by chunks.
     """
     if all(array.ndim == 1 for array in arrays):
         return function(*arrays)
     if is_on_host():
         batch = batch_shape(arrays)
-        whole = [np.broadcast_to(array, (*batch, array.shape[-1])) for array in arrays]
-        members = [function(*(array[index] for array in whole)) for index in np.ndindex(batch)]
+        spread = [np.broadcast_to(array, (*batch, array.shape[-1])) for array in arrays]
+        members = [function(*(array[index] for array in spread)) for index in np.ndindex(batch)]
         return jax.tree.map(lambda *each: np.reshape(each, (*batch, *each[0].shape)), *members)
     # Under jit, the function is traced once for all sizes of chunk.
     of_chunk = jax.vmap(jax.jit(function))
 
     def of_share(*arrays: Array) -> Any:
         batch = batch_shape(arrays)
-        whole = [jnp.broadcast_to(array, (*batch, array.shape[-1])) for array in arrays]
-        return _map_chunks(of_chunk, values_each, len(batch), recompute, *whole)
+        spread = [jnp.broadcast_to(array, (*batch, array.shape[-1])) for array in arrays]
+        return _map_chunks(of_chunk, values_each, len(batch), recompute, *spread, whole=whole)
 
     return on_each_device(of_share, *arrays)
 
@@ -71,7 +76,12 @@ def map_stacks(
 
 
 def _map_chunks(
-    function: Callable[..., Any], values_each: int, rank: int, recompute: bool, *inputs: Any
+    function: Callable[..., Any],
+    values_each: int,
+    rank: int,
+    recompute: bool,
+    *inputs: Any,
+    whole: bool = False,
 ) -> Any:
     batch = jax.tree.leaves(inputs)[0].shape[:rank]
     check_batch_size(batch)
@@ -82,7 +92,7 @@ def _map_chunks(
         results = function(*flat)
     else:
         run = partial(_in_chunks, function, recompute)
-        on_accelerator = _ACCELERATOR_VALUES // values_each
+        on_accelerator = _ACCELERATOR_VALUES * (16 if whole else 1) // values_each
         results = by_platform(flat, cpu=partial(run, on_cpu), default=partial(run, on_accelerator))
     return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
 

@@ -6,7 +6,6 @@ of them. A sweep is far cheaper than a Newton step on a large sparse pattern, bu
 near the boundary, and prove nothing about a matrix that has no completion.
 """
 
-from functools import reduce
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -16,13 +15,13 @@ from jax import Array
 from jaxcomplete.compiler import xp
 from jaxcomplete.graphs import Graph, nx
 from jaxcomplete.inputs import Entries, by_structure, entry_slots, slot_values, to_matrix
-from jaxcomplete.numerics import linalg, matmul, padded, stacks
+from jaxcomplete.numerics import GrowingBlock, linalg, padded, stacks, weighted_rows
 from jaxcomplete.patterns.maxdet.newton_system import step_work
 
 #: Below this work, Newton's method across lanes is quicker for a batch.
 _LEAST_NEWTON_WORK = 5_000_000
 _MOST_NODES, _MOST_WORK = 10_000, 20_000_000_000
-_GROUP, _UNROLLED = 64, 8
+_GROUP = 64
 
 
 class Sweeps(NamedTuple):
@@ -35,18 +34,6 @@ class Sweeps(NamedTuple):
     links: np.ndarray
     #: As many sweeps as cost about what Newton's method would.
     worth: int
-
-
-class _Pending(NamedTuple):
-    """A matrix, and the rows of a group that the next step writes. See `GrowingMatrix` for why."""
-
-    matrix: Array
-    first: Any
-    rows: Array
-
-    def written(self) -> Array:
-        matrix = xp.dynamic_update_slice_in_dim(self.matrix, self.rows, self.first, 0)
-        return xp.dynamic_update_slice_in_dim(matrix, self.rows.T, self.first, 1)
 
 
 @by_structure(64)
@@ -96,7 +83,7 @@ def sweep_to_maximum(graph: Graph, diagonal: Array, edges: Array, most: Array) -
         return ~has_settled(change, before) & ~xp.isnan(change) & (count < most[0])
 
     far, fits = xp.asarray(xp.inf, diagonal.dtype), (links, links[..., 0])
-    first = _Pending(start, firsts[0], start[: links.shape[1]]), fits, far, far, 0 * most[0]
+    first = GrowingBlock(start, firsts[0], start[: links.shape[1]]), fits, far, far, 0 * most[0]
     pending, (beta, residuals), change, before, _ = xp.while_loop(goes_on, sweep, first)
 
     matrix, order = pending.written(), np.ix_(plan.places, plan.places)
@@ -122,7 +109,7 @@ def _spread(plan: Sweeps, values: Array) -> Array:
     return xp.put(blank, (rows, near[rows, columns]), values.reshape(near.shape)[rows, columns])
 
 
-def _regress(pending: _Pending, group: Any) -> tuple[_Pending, Any]:
+def _regress(pending: GrowingBlock, group: Any) -> tuple[GrowingBlock, Any]:
     """One group's coefficients, residual variances and greatest change, which is NaN on failure."""
     matrix, (first, near, links, variances) = pending.written(), group
     (height, width), real, near = near.shape, near >= 0, xp.maximum(near, 0)
@@ -132,21 +119,14 @@ def _regress(pending: _Pending, group: Any) -> tuple[_Pending, Any]:
     )
     beta = linalg.solve_definite(blocks, links[:, :, None])[..., 0]
 
-    def fitted(source: Array) -> Array:
-        if width > _UNROLLED:
-            return matmul(beta[:, None], source[near])[:, 0]
-        return reduce(
-            xp.add, (beta[:, n, None] * xp.take_at(source, near[:, n]) for n in range(width))
-        )
-
-    rows, before = fitted(matrix), xp.dynamic_slice_in_dim(matrix, first, height)
+    rows, before = weighted_rows(matrix, near, beta), xp.dynamic_slice_in_dim(matrix, first, height)
     explained, old = (
         (beta * links).sum(-1),
         xp.diagonal(xp.dynamic_slice_in_dim(before, first, height, 1)),
     )
     new = xp.maximum(variances, explained + (old - explained) / 4)
-    among = fitted(rows.T)
+    among = weighted_rows(rows.T, near, beta)
     among = xp.where(np.eye(height, dtype=bool), new[None], (among + among.T) / 2)
     rows = xp.dynamic_update_slice_in_dim(rows, among, first, 1)
     change = xp.where(xp.isnan(explained).any(), xp.nan, xp.abs(rows - before).max())
-    return _Pending(matrix, first, rows), (beta, new - explained, change)
+    return GrowingBlock(matrix, first, rows), (beta, new - explained, change)
