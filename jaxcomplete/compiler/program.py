@@ -5,9 +5,10 @@ that the graph makes zero are never recorded, and a repeated expression is recor
 """
 
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,45 @@ Kind = str | Function
 Operation = tuple[Kind, tuple[Any, ...]]
 
 
-def operands(operation: Operation) -> Sequence[Slot]:
-    kind, arguments = operation
-    return [slot for _, a, b in arguments for slot in (a, b)] if kind is SUM else arguments
+@dataclass(frozen=True, eq=False, repr=False)
+class Operations:
+    """A program's operations as flat arrays, which take a tenth of the memory of Python's tuples.
+
+    Each is a run of terms. An argument of a quotient or a function is the term (1, argument, ONE).
+    """
+
+    #: SUM comes first.
+    kinds: tuple[Kind, ...]
+    #: For each operation, its place in `kinds`.
+    codes: np.ndarray
+    #: Where each operation's terms begin, and where the last one's end.
+    starts: np.ndarray
+    constants: np.ndarray
+    #: `(terms, 2)`: slots.
+    factors: np.ndarray
+
+    @classmethod
+    def packed(cls, operations: Collection[Operation]) -> "Operations":
+        kinds: dict[Kind, int] = {SUM: 0}
+        codes = [kinds.setdefault(kind, len(kinds)) for kind, _ in operations]
+        runs = (each if kind is SUM else [(1, a, ONE) for a in each] for kind, each in operations)
+        terms = np.fromiter(chain.from_iterable(chain.from_iterable(runs)), float).reshape(-1, 3)
+        starts = np.cumsum([0, *(len(each) for _, each in operations)], dtype=np.int32)
+        constants, factors = terms[:, 0].copy(), terms[:, 1:].astype(np.int32)
+        return cls(tuple(kinds), np.array(codes, np.int16), starts, constants, factors)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __iter__(self) -> Iterator[Operation]:
+        left, right = self.factors.T.tolist()
+        terms = list(zip(self.constants.tolist(), left, right, strict=True))
+        for code, span in zip(self.codes.tolist(), pairwise(self.starts.tolist()), strict=True):
+            yield self.kinds[code], tuple((left if code else terms)[slice(*span)])
+
+    def owners(self) -> np.ndarray:
+        """For each term, the number of its operation."""
+        return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.starts))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +93,7 @@ class Program:
     """Slots 0 and 1 hold zero and one; then come the inputs, then one slot per operation."""
 
     input_sizes: tuple[int, ...]
-    operations: tuple[Operation, ...]
+    operations: Operations
     outputs: tuple[tuple[Slot, ...], ...]
     #: Zero times, or over, anything is zero, so that a NaN spreads only where it has an effect.
     zero_absorbs: bool = False
@@ -159,33 +196,50 @@ class Builder:
     def program(self, *outputs: Iterable[Slot], zero_absorbs: bool = False) -> Program:
         """The program that computes one array for each sequence of slots."""
         sizes = tuple(map(len, self.inputs))
-        return Program(sizes, tuple(self._slots), tuple(map(tuple, outputs)), zero_absorbs)
+        slots = tuple(map(tuple, outputs))  # A generator of slots may still record operations.
+        return Program(sizes, Operations.packed(self._slots), slots, zero_absorbs)
 
     def _record(self, kind: Kind, arguments: tuple[Any, ...]) -> Slot:
         self.spend(len(arguments))
         return self._slots.setdefault((kind, arguments), self._first_result + len(self._slots))
 
 
-def live_results(program: Program) -> list[Slot]:
-    """The results that the outputs depend on, in order. No other is ever computed."""
-    first = program.first_result
-    live = bytearray(first + len(program.operations))
-    for output in program.outputs:
-        for slot in output:
-            live[slot] = True
-    for slot in reversed(range(first, len(live))):
-        if live[slot]:
-            for operand in operands(program.operations[slot - first]):
-                live[operand] = True
-    return [slot for slot in range(first, len(live)) if live[slot]]
+def operand_graph(program: Program, through: np.ndarray | bool = True) -> Any:
+    """A sparse matrix whose row for each slot marks its operands, in the terms `through`."""
+    from scipy.sparse import csr_array
+
+    operations, first = program.operations, program.first_result
+    reads = np.where(np.reshape(through, (-1, 1)), operations.factors, ZERO).ravel()
+    starts = np.pad(2 * operations.starts, (first, 0))
+    graph = csr_array((reads > ONE, reads, starts), shape=(len(starts) - 1,) * 2)
+    graph.eliminate_zeros()
+    return graph
+
+
+def reached(graph: Any, sources: Iterable[Slot]) -> np.ndarray:
+    """A mask of the slots to which a path leads from any of the sources."""
+    from scipy.sparse.csgraph import dijkstra
+
+    starts = np.fromiter(sources, np.int32)
+    if not len(starts):
+        return np.zeros(graph.shape[0], bool)
+    return np.isfinite(dijkstra(graph, indices=np.unique(starts), unweighted=True, min_only=True))
+
+
+def live_slots(program: Program) -> np.ndarray:
+    """A mask of the results that the outputs depend on. No other is ever computed."""
+    live = reached(operand_graph(program), chain(*program.outputs))
+    live[: program.first_result] = False
+    return live
 
 
 def dependencies(program: Program, position: int) -> list[int]:
     """For each slot, the entries of one input that it depends on, as the bits of an integer."""
     bits = [0] * program.first_result
     bits[program.input_slots(position)] = (1 << n for n in range(program.input_sizes[position]))
-    for operation in program.operations:
-        bits.append(reduce(operator.or_, (bits[slot] for slot in operands(operation))))
+    reads = program.operations.factors.ravel().tolist()
+    for start, stop in pairwise((2 * program.operations.starts).tolist()):
+        bits.append(reduce(operator.or_, map(bits.__getitem__, reads[start:stop])))
     return bits
 
 

@@ -1,15 +1,15 @@
 """Packs a program's operations for the machine: each step is a block of one kind."""
 
-import heapq
 from array import array
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from heapq import heappop, heappush
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcomplete.compiler.program import SUM, Program, Slot
-from jaxcomplete.compiler.steps import Dependencies, Opcode, padded_sum, release
+from jaxcomplete.compiler.program import SUM, ZERO, Program, Slot
+from jaxcomplete.compiler.steps import SLOT_BITS, Dependencies, Opcode, tabulate, take_first
 
 #: Costs, in reads of one row: of starting a step, and of an operation beyond its operands.
 _STEP_COST, _OPERATION_COST = 2, 2
@@ -43,123 +43,90 @@ class Schedule:
     targets: np.ndarray
 
 
-Step = tuple[Opcode, list[Slot]]
-
-
 def schedule(program: Program) -> Schedule:
-    return _lay_out(program, *_fitted(_Queue(program).steps(_HEIGHT)))
+    queue = Dependencies(program)
+    opcodes, (turns, slots) = queue.opcodes, _steps(queue)
+    del queue
+    sizes = np.count_nonzero(slots, axis=1)
+    heights = np.array([_height(code, sizes[turns == n]) for n, code in enumerate(opcodes)], int)
+    # Cut each step to its opcode's height.
+    whole, part = np.nonzero(np.arange(_HEIGHT) * heights[turns, None] < sizes[:, None])
+    turns, columns = turns[whole], np.arange(_HEIGHT)
+    starts = (part * heights[turns])[:, None]
+    slots = np.pad(slots, [(0, 0), (0, _HEIGHT)])[whole[:, None], starts + columns]
+    slots[columns >= heights[turns, None]] = ZERO
+    return _lay_out(program, opcodes, heights, turns, slots)
 
 
-def _cost(opcode: Opcode, height: int) -> int:
-    operand_count = 1 + 2 * opcode.width if opcode.kind is SUM else opcode.width
-    return _STEP_COST + height * (_OPERATION_COST + operand_count)
+def _height(opcode: Opcode, sizes: np.ndarray) -> int:
+    """The cheapest for steps of these sizes: lower where they are mostly empty."""
+    each = _OPERATION_COST + (1 + 2 * opcode.width if opcode.kind is SUM else opcode.width)
+    choices = range(_LEAST_HEIGHT, _HEIGHT + 1)
+    return min(
+        choices, key=lambda height: np.ceil(sizes / height).sum() * (_STEP_COST + height * each)
+    )
 
 
-def _fitted(steps: list[Step]) -> tuple[list[Step], dict[Opcode, int]]:
-    """A height for each opcode, lower where its steps are mostly empty, and the steps cut to it."""
-    counts = defaultdict(list)
-    for opcode, slots in steps:
-        counts[opcode].append(len(slots))
-    heights = {}
-    for opcode, sizes in counts.items():
-        choices = range(_LEAST_HEIGHT, _HEIGHT + 1)
-        costs = [np.ceil(np.divide(sizes, h)).sum() * _cost(opcode, h) for h in choices]
-        heights[opcode] = choices[np.argmin(costs)]
-    cut = [
-        (opcode, slots[first : first + heights[opcode]])
-        for opcode, slots in steps
-        for first in range(0, len(slots), heights[opcode])
-    ]
-    return cut, heights
+def _steps(queue: Dependencies) -> tuple[np.ndarray, np.ndarray]:
+    """List scheduling: each step's turn, and its slots `(steps, _HEIGHT)`, padded with ZERO."""
+    ready: list[list[int]] = [[] for _ in queue.opcodes]
+    # For each turn, the round that begins with it.
+    numbered = list(enumerate(ready))
+    rounds = [numbered[turn:] + numbered[:turn] for turn in range(len(ready))]
+    # Working far ahead of the program's own order would keep too many results alive.
+    limits = memoryview(queue.live.take(np.arange(len(queue.live)) + _WINDOW, mode="clip"))
+    turns, steps, padding = array("i"), array("i"), [ZERO] * _HEIGHT
+    deferred: list[Slot] = []
+    released, turn, done = queue.first_ready, 0, 0
+    while done < len(limits):
+        for slot in released:
+            heappush(deferred, slot)
+        limit = limits[done]
+        while deferred and (deferred[0] <= limit or max(map(len, ready)) < _HEIGHT):
+            slot = heappop(deferred)
+            heappush(ready[queue.turns[slot]], queue.keys[slot])
+        # Take the next opcode in the round that has enough ready operations to fill a step, or
+        # that has one on the longest chain.
+        if len(heap := ready[turn]) < _HEIGHT:
+            urgent = min(filter(None, ready))[0] >> SLOT_BITS
+            for turn, heap in rounds[turn]:  # noqa: B007, B020
+                if heap and (len(heap) >= _HEIGHT or heap[0] >> SLOT_BITS == urgent):
+                    break
+        slots = take_first(heap, _HEIGHT)
+        turns.append(turn)
+        steps.extend(slots + padding[len(slots) :])
+        released, done = queue.release(slots), done + len(slots)
+    return np.asarray(turns), np.asarray(steps).reshape(-1, _HEIGHT)
 
 
-def _turn(opcode: Opcode) -> tuple[str, int]:
-    """The place of an opcode in a round. Long sums feed short ones, so they go first."""
-    return opcode.kind if isinstance(opcode.kind, str) else opcode.kind.name, -opcode.width
+def _lay_out(
+    program: Program,
+    opcodes: list[Opcode],
+    heights: np.ndarray,
+    turns: np.ndarray,
+    slots: np.ndarray,
+) -> Schedule:
+    first, count = program.first_result, len(turns)
+    writer = np.full(first + len(program.operations), count, np.int32)
+    offset, is_real = np.arange(len(writer)), slots != ZERO
+    writer[slots[is_real]], offset[slots[is_real]] = np.nonzero(is_real)
+    slots = np.where(is_real, slots, slots[:, :1])  # An empty place repeats the step's first.
 
-
-class _Queue(Dependencies):
-    """List scheduling: the operations on the longest remaining chain go first."""
-
-    def steps(self, height: int) -> list[Step]:
-        ready: dict[Opcode, list[tuple[int, Slot]]] = defaultdict(list)
-        steps: list[Step] = []
-        deferred: list[Slot] = []
-        done = 0
-        released = [slot for slot in self.live if not self.waiting[slot]]
-        while True:
-            for slot in released:
-                heapq.heappush(deferred, slot)
-            # Working far ahead of the program's own order would keep too many results alive.
-            limit = self.live[min(done + _WINDOW, len(self.live) - 1)] if self.live else 0
-            while deferred and (
-                deferred[0] <= limit or max(map(len, ready.values()), default=0) < height
-            ):
-                slot = heapq.heappop(deferred)
-                heapq.heappush(ready[self.opcodes[slot]], (-self.chain[slot], slot))
-            waiting = [code for code, heap in ready.items() if heap]
-            if not waiting:
-                return steps
-            # Take the next opcode in the round that has enough ready operations to fill a step, or
-            # that has one on the longest chain.
-            now = _turn(steps[-1][0]) if steps else ("", 0)
-            urgent = min(ready[code][0][0] for code in waiting)
-            due = [c for c in waiting if len(ready[c]) >= height or ready[c][0][0] == urgent]
-            opcode = min(due, key=lambda code: (_turn(code) < now, _turn(code)))
-            heap = ready[opcode]
-            slots = [heapq.heappop(heap)[1] for _ in range(min(len(heap), height))]
-            steps.append((opcode, slots))
-            released, done = release(self, slots), done + len(slots)
-
-
-def _lay_out(program: Program, steps: list[Step], heights: dict[Opcode, int]) -> Schedule:
-    first = program.first_result
-    # Flat, since lists of rows would take ten times the memory.
-    reads: dict[Opcode, array[int]] = defaultdict(lambda: array("i"))
-    constants: dict[Opcode, array[float]] = defaultdict(lambda: array("f"))
-    numbers: dict[Opcode, list[int]] = defaultdict(list)
-    writer = np.full(first + len(program.operations), len(steps))
-    offset = np.arange(len(writer))
-    positions = []
-    for number, (opcode, slots) in enumerate(steps):
-        operations: list[Any] = [program.operations[slot - first][1] for slot in slots]
-        operations += operations[:1] * (heights[opcode] - len(slots))
-        for arguments in operations:
-            if opcode.kind is SUM:
-                factors, arguments = padded_sum(arguments, opcode.width)
-                constants[opcode].extend(factors)
-            reads[opcode].extend(arguments)
-        positions.append(len(numbers[opcode]))
-        numbers[opcode].append(number)
-        writer[slots], offset[slots] = number, range(len(slots))
-
-    def stacked(opcode: Opcode, flat: Any) -> np.ndarray:
-        return np.asarray(flat).reshape(len(numbers[opcode]), heights[opcode], -1).mT
-
-    slots_read = {opcode: stacked(opcode, flat) for opcode, flat in reads.items()}
+    tables, positions, last_read = [], np.zeros(count, np.int32), np.zeros(count + 1, np.int32)
+    for turn, opcode in enumerate(opcodes):
+        own = np.flatnonzero(turns == turn).astype(np.int32)
+        positions[own] = np.arange(len(own))
+        reads, constants = tabulate(program, opcode, slots[own, : heights[turn]])
+        np.maximum.at(last_read, writer[reads].ravel(), own.repeat(reads[0].size))
+        tables.append(StepTable(opcode, reads, constants))
     outputs = [np.array(output, int) for output in program.outputs]
-
-    last_read = np.zeros(len(steps) + 1, int)
-    for opcode, table in slots_read.items():
-        readers = np.repeat(numbers[opcode], table[0].size)
-        np.maximum.at(last_read, writer[table].ravel(), readers)
     for output in outputs:
-        last_read[writer[output]] = len(steps)
-    targets, end = _reuse_rows([heights[opcode] for opcode, _ in steps], last_read.tolist(), first)
-    starts = np.array([*targets, 0])
-    row = (starts[writer] + offset).astype(np.uint32)
+        last_read[writer[output]] = count
 
-    opcodes = sorted(slots_read, key=_turn)
-    tables = [
-        StepTable(
-            opcode,
-            np.ascontiguousarray(row[slots_read[opcode]]),
-            stacked(opcode, constants[opcode]) if opcode.kind is SUM else np.zeros((1, 0, 1), "f4"),
-        )
-        for opcode in opcodes
-    ]
-    turns = [opcodes.index(opcode) for opcode, _ in steps]
-    columns = (np.array(column, np.int32) for column in ([*turns, -1], positions, targets))
+    targets, end = _reuse_rows(heights[turns].tolist(), last_read.tolist(), first)
+    row = (np.array([*targets, 0])[writer] + offset).astype(np.uint32)
+    tables = [table._replace(rows=np.ascontiguousarray(row[table.rows])) for table in tables]
+    columns = (np.array(column, np.int32) for column in (np.append(turns, -1), positions, targets))
     return Schedule(end, tables, [row[output] for output in outputs], *columns)
 
 

@@ -1,7 +1,8 @@
 """What both looped runners share. A step applies one kind of operation to gathered rows."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from heapq import heappop
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,15 +15,17 @@ from jaxcomplete.compiler.program import (
     ZERO,
     Function,
     Kind,
-    Operation,
     Program,
     Slot,
-    live_results,
-    operands,
+    live_slots,
+    operand_graph,
 )
 
 #: Sums are padded to one of these numbers of products.
 SUM_WIDTHS = (1, 2, 4, MOST_TERMS)
+#: The low bits of a key in a heap hold its slot.
+SLOT_BITS = 32
+_SLOT_MASK = (1 << SLOT_BITS) - 1
 
 
 class Opcode(NamedTuple):
@@ -31,52 +34,77 @@ class Opcode(NamedTuple):
     width: int
 
 
-def _opcode(operation: Operation) -> Opcode:
-    kind, arguments = operation
-    if kind is not SUM:
-        return Opcode(kind, len(arguments))
-    products = len(arguments) - (arguments[0][2] == ONE)
-    return Opcode(SUM, next(width for width in SUM_WIDTHS if width >= products))
+def _place_in_round(opcode: Opcode) -> tuple[str, int]:
+    """Long sums feed short ones, so they go first."""
+    return opcode.kind if isinstance(opcode.kind, str) else opcode.kind.name, -opcode.width
 
 
-def padded_sum(terms: Any, width: int) -> tuple[list[float], list[Slot]]:
-    """The constants, and the slots: a lone term, and then `width` pairs of factors."""
-    if terms[0][2] != ONE:
-        terms = ((0, ZERO, ONE), *terms)
-    constants, slots = [terms[0][0]], [terms[0][1]]
-    for constant, a, b in terms[1:]:
-        constants.append(constant)
-        slots += (a, b)
-    missing = width + 1 - len(terms)
-    return constants + [0] * missing, slots + [ZERO] * (2 * missing)
+def tabulate(program: Program, opcode: Opcode, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slots read `(steps, operands, height)`, and any constants `(steps, terms, height)`.
+
+    `slots` is `(steps, height)`. A sum reads a lone term, and then `width` pairs of factors.
+    """
+    operations, numbers = program.operations, slots[:, None] - program.first_result
+    starts, stops = operations.starts[numbers], operations.starts[numbers + 1]
+    if opcode.kind is not SUM:
+        terms = starts + np.arange(opcode.width)[:, None]
+        return operations.factors[terms, 0], np.zeros((len(slots), 0, slots.shape[1]), "f4")
+    lacks_lone = operations.factors[starts, 1] != ONE
+    terms = starts - lacks_lone + np.arange(opcode.width + 1, dtype=np.int32)[:, None]
+    is_real = (terms >= starts) & (terms < stops)
+    pairs = np.where(is_real[..., None], operations.factors.take(terms, 0, mode="clip"), ZERO)
+    reads = np.delete(pairs.mT.reshape(len(slots), -1, slots.shape[1]), 1, 1)
+    return reads, np.where(is_real, operations.constants.take(terms, mode="clip"), 0).astype("f4")
 
 
 class Dependencies:
-    """For each live operation: its users, how many results it waits for, and its longest chain."""
+    """What list scheduling needs to know of the live operations.
+
+    In its heaps, an operation is one integer, which is least for the longest remaining chain.
+    """
 
     def __init__(self, program: Program) -> None:
-        first, self.live = program.first_result, live_results(program)
-        size = first + len(program.operations)
-        self.opcodes = {slot: _opcode(program.operations[slot - first]) for slot in self.live}
-        self.users: list[list[Slot]] = [[] for _ in range(size)]
-        self.waiting, self.chain = [0] * size, [1] * size
-        for slot in reversed(self.live):
-            for operand in set(operands(program.operations[slot - first])):
-                if operand >= first:
-                    self.users[operand].append(slot)
-                    self.waiting[slot] += 1
-                    if self.chain[operand] <= self.chain[slot]:
-                        self.chain[operand] = self.chain[slot] + 1
+        operations, first, live = program.operations, program.first_result, live_slots(program)
+        self.live = np.flatnonzero(live)
+        counts = np.diff(operations.starts)
+        products = counts - (operations.factors[operations.starts[:-1], 1] == ONE)
+        padded = np.take(SUM_WIDTHS, np.searchsorted(SUM_WIDTHS, products), mode="clip")
+        pairs = np.where(operations.codes == 0, padded, counts).astype(int) << 16 | operations.codes
+        found, inverse = np.unique(pairs[live[first:]], return_inverse=True)
+        opcodes = [Opcode(operations.kinds[each & 0xFFFF], each >> 16) for each in found.tolist()]
+        #: In the order of the machine's round.
+        self.opcodes = sorted(opcodes, key=_place_in_round)
+        turns = np.zeros(len(live), int)
+        turns[live] = np.array(list(map(self.opcodes.index, opcodes)))[inverse]
+        #: For each slot, its place in `opcodes`.
+        self.turns: list[int] = turns.tolist()
+
+        users = operand_graph(program, live[first + operations.owners()]).T.tocsr()
+        users.sum_duplicates()
+        self._users, self._starts = memoryview(users.indices), memoryview(users.indptr)
+        waiting = np.bincount(users.indices[users.indptr[first] :], minlength=len(live))
+        self._waiting: list[int] = waiting.tolist()
+        self.first_ready: list[Slot] = np.flatnonzero(live & (waiting == 0)).tolist()
+        chain = [0] * len(live)
+        for slot in reversed(self.live.tolist()):
+            own = self._users[self._starts[slot] : self._starts[slot + 1]]
+            chain[slot] = 1 + max(map(chain.__getitem__, own), default=0)
+        self.depth = max(chain)
+        self.keys = memoryview((self.depth - np.array(chain)) << SLOT_BITS | np.arange(len(live)))
+
+    def release(self, done: Iterable[Slot]) -> list[Slot]:
+        """Mark operations as done, and give those that no longer wait for any."""
+        users, starts, waiting, released = self._users, self._starts, self._waiting, []
+        for slot in done:
+            for user in users[starts[slot] : starts[slot + 1]]:
+                waiting[user] -= 1
+                if not waiting[user]:
+                    released.append(user)
+        return released
 
 
-def release(dependencies: Dependencies, done: Iterable[Slot]) -> list[Slot]:
-    """Mark operations as done, and give those that no longer wait for any."""
-    released = []
-    for user in (user for slot in done for user in dependencies.users[slot]):
-        dependencies.waiting[user] -= 1
-        if not dependencies.waiting[user]:
-            released.append(user)
-    return released
+def take_first(heap: list[int], most: int) -> list[Slot]:
+    return [heappop(heap) & _SLOT_MASK for _ in range(min(len(heap), most))]
 
 
 def run_step(

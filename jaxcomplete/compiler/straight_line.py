@@ -6,13 +6,13 @@ the square of the number of operations, so as few as possible are emitted.
 
 from collections.abc import Iterable, Sequence
 from functools import cache, reduce
-from itertools import chain, pairwise
+from itertools import chain, compress, pairwise
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler.program import ONE, SUM, Function, Program, Slot, Term, live_results
+from jaxcomplete.compiler.program import ONE, SUM, Function, Program, Slot, Term, live_slots
 from jaxcomplete.compiler.steps import Runner
 
 
@@ -66,8 +66,8 @@ def unroll(
             return lax.neg(product) if constant == -1 else product
         return lax.sub(total, product) if constant == -1 else lax.add(total, product)
 
-    for slot in live_results(program):
-        kind, arguments = program.operations[slot - program.first_result]
+    live = live_slots(program)[program.first_result :]
+    for slot, (kind, arguments) in compress(enumerate(program.operations, len(values)), live):
         if isinstance(kind, Function):
             values[slot] = kind.apply(*(values[a] for a in arguments))
         elif kind is SUM:

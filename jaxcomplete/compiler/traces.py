@@ -131,7 +131,7 @@ class _Reader:
 
     def _tokens(self, item: Any) -> Iterator[Any]:
         if isinstance(item, Program):
-            if digest not in item.derived:  # A long program takes as long to read as to record.
+            if digest not in item.derived:
                 parts = item.input_sizes, item.operations, item.outputs, item.zero_absorbs
                 item.derived[digest] = _Reader().digest(parts)
             yield item.derived[digest]

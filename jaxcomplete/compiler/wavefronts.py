@@ -7,7 +7,6 @@ one gathers and computes, and one scatters the results. The host never has to re
 import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -15,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler.program import SUM, ZERO, Kind, Program, Slot, operands
-from jaxcomplete.compiler.steps import Dependencies, Opcode, Runner, padded_sum, release, run_step
+from jaxcomplete.compiler.program import SUM, ZERO, Kind, Program, Slot
+from jaxcomplete.compiler.steps import Dependencies, Opcode, Runner, run_step, tabulate, take_first
 
 #: The steps have room for this many times the mean number of operations at one depth.
 _ROOM = 1.25
@@ -81,34 +80,29 @@ class Wavefronts(Runner):
 def _fronts(program: Program) -> list[_Front]:
     """List scheduling: the operations on the longest remaining chain go first."""
     queue = Dependencies(program)
-    depth, counts = max(queue.chain), Counter(queue.opcodes.values())
+    counts = Counter(queue.turns[slot] for slot in queue.live.tolist())
     room = _ROOM if len(queue.live) < _VERY_LONG else _LESS_ROOM
-    heights = {opcode: math.ceil(room * count / depth) for opcode, count in counts.items()}
-    ready: dict[Opcode, list[tuple[int, Slot]]] = {opcode: [] for opcode in counts}
+    heights = {turn: math.ceil(room * count / queue.depth) for turn, count in counts.items()}
+    ready: dict[int, list[int]] = {turn: [] for turn in counts}
     fronts: list[_Front] = []
-    released = [slot for slot in queue.live if not queue.waiting[slot]]
+    released = queue.first_ready
     while released or any(ready.values()):
         for slot in released:
-            heapq.heappush(ready[queue.opcodes[slot]], (-queue.chain[slot], slot))
-        fronts.append(
-            {
-                opcode: [heapq.heappop(heap)[1] for _ in range(min(len(heap), heights[opcode]))]
-                for opcode, heap in ready.items()
-            }
-        )
-        released = release(queue, chain(*fronts[-1].values()))
+            heapq.heappush(ready[queue.turns[slot]], queue.keys[slot])
+        fronts.append({queue.opcodes[n]: take_first(heap, heights[n]) for n, heap in ready.items()})
+        released = queue.release(chain(*fronts[-1].values()))
     return fronts
 
 
 def _allocate_rows(program: Program, fronts: list[_Front]) -> np.ndarray:
     """The row of each slot. A result gives up its row once the last front has read it."""
-    first = program.first_result
-    last_read = {
-        operand: number
-        for number, front in enumerate(fronts)
-        for slot in chain(*front.values())
-        for operand in operands(program.operations[slot - first])
-    }
+    first, operations = program.first_result, program.operations
+    front_of, last_read = np.zeros((2, first + len(operations)), int)
+    for number, front in enumerate(fronts):
+        front_of[list(chain(*front.values()))] = number
+    np.maximum.at(
+        last_read, operations.factors.ravel(), front_of[first + operations.owners()].repeat(2)
+    )
     kept, expiring = set(chain(*program.outputs)), defaultdict[int, list[int]](list)
     row, free, end = np.zeros(first + len(program.operations), int), list[int](), first
     row[:first] = range(first)
@@ -125,15 +119,13 @@ def _allocate_rows(program: Program, fronts: list[_Front]) -> np.ndarray:
 
 def _tabulate(program: Program, opcode: Opcode, slots: np.ndarray, row: np.ndarray) -> _Steps:
     """The tables for `slots` `(fronts, height)`. An empty place repeats some real operation."""
-    results = np.where(slots == ZERO, slots.max(), slots).ravel() - program.first_result
-    reads: Sequence[Any] = [program.operations[result][1] for result in results.tolist()]
+    reads, constants = tabulate(program, opcode, np.where(slots == ZERO, slots.max(), slots))
     colours = palette = None
     if opcode.kind is SUM:
-        constants, reads = zip(*(padded_sum(terms, opcode.width) for terms in reads), strict=True)
-        palette, colours = np.unique(np.array(constants, "f4").T, axis=1, return_inverse=True)
+        columns = constants.transpose(1, 0, 2).reshape(opcode.width + 1, -1)
+        palette, colours = np.unique(columns, axis=1, return_inverse=True)
         colours = _narrowed(colours.reshape(slots.shape))
-    rows = row[np.array(reads)].reshape(*slots.shape, -1).transpose(0, 2, 1)
-    return _Steps(opcode.kind, _narrowed(rows), colours, palette)
+    return _Steps(opcode.kind, _narrowed(row[reads]), colours, palette)
 
 
 def _narrowed(table: np.ndarray) -> np.ndarray:

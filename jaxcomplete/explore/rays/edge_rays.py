@@ -54,14 +54,14 @@ def edge_rays(plan: Plan, space: str, edges: tuple[int, ...]) -> EdgeRays | None
 def _recorded(plan: Plan, whole: Program, edges: tuple[int, ...]) -> EdgeRays:
     sizes = (plan.size, len(plan.edges), len(edges))
     builder, bits = Builder(*sizes, budget=plan.budget // 8), dependencies(whole, 1)
-    shared = list(range(whole.first_result))
-    for operation in whole.operations:
+    shared, operations = list(range(whole.first_result)), list(whole.operations)
+    for operation in operations:
         shared.append(builder.replay(operation, shared))
     moved = []
     for edge, change in zip(edges, builder.inputs[2], strict=True):
         slots, own = shared.copy(), builder.inputs[1][edge]
         slots[own] = builder.sum([(1, own, ONE), (1, change, ONE)])
-        for slot, operation in enumerate(whole.operations, whole.first_result):
+        for slot, operation in enumerate(operations, whole.first_result):
             if bits[slot] >> edge & 1:
                 slots[slot] = builder.replay(operation, slots)
         moved.append([slots[slot] for slot in whole.outputs[0] if bits[slot] >> edge & 1])
