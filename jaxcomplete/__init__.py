@@ -34,7 +34,7 @@ _PACKAGES = (
 )
 #: The public names that each package holds.
 _HOMES = {
-    "graphs": ("DAG DAGBatch Frame Graph LabelledMatrix"),
+    "graphs": "DAG DAGBatch Frame Graph LabelledMatrix",
     "numerics": "sharded",
     "inputs": "Entries Gamma Space Status",
     "margins": "covariance_margin family_margins precision_margin",
@@ -47,7 +47,10 @@ _HOMES = {
         "counterexample in_model is_partial_pd"
     ),
     "patterns.bounds": "bounds variance_bounds",
-    "explore": "Solution boundary edge_range maximize_margin minimize nearest retract violation",
+    "explore": (
+        "NearestFailure Solution boundary edge_range maximize_margin minimize nearest "
+        "nearest_failure retract violation"
+    ),
     "sampling": (
         "Given Volume constrain sample sample_completions sample_dag_wishart sample_weighted "
         "unconstrain volume"

@@ -10,12 +10,14 @@ from jaxcomplete.completion import (
     log_marginal_likelihood,
 )
 from jaxcomplete.explore import (
+    NearestFailure,
     Solution,
     boundary,
     edge_range,
     maximize_margin,
     minimize,
     nearest,
+    nearest_failure,
     retract,
     violation,
 )
@@ -70,6 +72,7 @@ __all__ = [
     "LabelledMatrix",
     "MaxDetCompletion",
     "MonteCarloResult",
+    "NearestFailure",
     "NotCompletable",
     "Orientation",
     "PathOrFile",
@@ -101,6 +104,7 @@ __all__ = [
     "minimize",
     "monte_carlo",
     "nearest",
+    "nearest_failure",
     "precision_margin",
     "read_dag",
     "read_matrix",

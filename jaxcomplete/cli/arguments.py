@@ -163,18 +163,24 @@ def _stress(commands: Any) -> None:
         "stress",
         "find how noise on the known entries could make the matrix fail",
         "Add independent normal noise to each known entry off the diagonal. Find the chance that "
-        "the matrix then has no completion, however small, the pairs that drive it, and the 5, 50 "
-        "and 95 per cent points of each filled entry. Without --dag, the pattern must be full or "
-        "chordal.",
+        "the matrix then has no completion, however small, the pairs that drive it, the nearest "
+        "failure, and the 5, 50 and 95 per cent points of each filled entry. Without --dag, the "
+        "pattern must be full or chordal.",
         "stress risks.csv --dag edges.csv --noise 0.05 --plot stress.png",
     )
     _add_matrix(parser)
-    parser.add_argument(
+    noise = parser.add_mutually_exclusive_group(required=True)
+    noise.add_argument(
         "--noise",
         type=_real(0, math.inf, closed=True),
-        required=True,
         metavar="SD",
         help="the noise's standard deviation, on the scale of correlations",
+    )
+    noise.add_argument(
+        "--cases",
+        type=_count(4, 10**15),
+        metavar="N",
+        help="the correlations were estimated from N cases: noise of 1/sqrt(N - 3) on Fisher's z",
     )
     parser.add_argument(
         "--pair",

@@ -24,9 +24,12 @@ def run(options: Namespace) -> Report:
     problem = load_one_problem(options)
     dag, pairs = _dag_of(problem.graph), _filled_pairs(problem, options)
     begin_work(problem, options)
-    stress = stress_test(
-        options.seed, dag, problem.entries, options.space, options.noise, options.draws, pairs
-    )
+    if options.cases:
+        options.noise = (options.cases - 3) ** -0.5
+    settings = options.space, options.noise, options.draws, pairs, bool(options.cases)
+    stress = stress_test(options.seed, dag, problem.entries, *settings)
+    order = np.argsort(-abs(stress.changes), kind="stable")[: np.count_nonzero(stress.changes)]
+    moved, changes = [problem.graph.edges[n] for n in order], stress.changes[order]
     found, shifts, points = stress.failure, stress.shifts, stress.points
     drivers = [problem.graph.edges[n] for n in stress.drivers]
 
@@ -40,18 +43,26 @@ def run(options: Namespace) -> Report:
         dict(zip(("pair", "q05", "q50", "q95"), (pair, *row), strict=True))
         for pair, row in zip(pairs, points.tolist(), strict=True)
     ]
+    facts["cases"] = options.cases
+    facts["nearest_failure"] = {
+        "distance": stress.distance,
+        "node": None if stress.node < 0 else dag.nodes[stress.node],
+        "changes": [{"pair": a, "change": b} for a, b in zip(moved, changes.tolist(), strict=True)],
+    }
     chance = f"{found.probability:.4g}, with standard error {found.stderr:.2g}"
     if options.plot:
         from jaxcomplete.plot import draw_stress, save
 
-        title = f"Under noise of {options.noise:g}, the chance of failure is {chance}"
+        title = f"Under {_noise(options)}, the chance of failure is {chance}"
         save(draw_stress(title, drivers, shifts, pairs, points), options.plot)
 
     def show(screen: Screen) -> Iterator[str]:
         yield f"Chance of failure  {chance}"
+        yield f"Nearest failure    at a distance of {stress.distance:.4g}"
         widest = np.argsort(points[:, 0] - points[:, 2], kind="stable")
         tables = (
             Sheet(["driver", "with", "shift"], drivers, shifts[:, None]),
+            Sheet(["nearest failure", "with", "change"], moved, changes[:, None]),
             Sheet(
                 ["filled", "with", "5%", "50%", "95%"], [pairs[n] for n in widest], points[widest]
             ),
@@ -59,15 +70,30 @@ def run(options: Namespace) -> Report:
         for table in (table for table in tables if table.labels):
             yield ""
             yield from sheet_lines(
-                screen, table, _ROWS_SHOWN, "--json and -o FILE give them all", ".3g"
+                screen, table, _ROWS_SHOWN, "--json and -o FILE.npz give them all", ".3g"
             )
 
     numbers = np.full((len(drivers) + len(pairs), 4), np.nan)
     numbers[: len(drivers), 0], numbers[len(drivers) :, 1:] = shifts, points
     sheet = Sheet(["a", "b", "shift", "q05", "q50", "q95"], [*drivers, *pairs], numbers)
     arrays = {**figures, "drivers": drivers, "shifts": shifts, "filled": pairs, "points": points}
+    arrays |= {"distance": stress.distance, "moved": moved, "changes": changes}
     verdict = _verdict(problem, stress, drivers, options)
+    if moved:
+        most = ", ".join(
+            f"{a!r} with {b!r} by {x:+.3g}" for (a, b), x in zip(moved[:3], changes, strict=False)
+        )
+        verdict.append(
+            f"The nearest failure that was found is at {dag.nodes[stress.node]!r}, a distance of "
+            f"{stress.distance:.4g} away. The correlations that move most are {most}."
+        )
     return Report(Exit.DONE, verdict, facts, show, sheet, arrays, prose=True)
+
+
+def _noise(options: Namespace) -> str:
+    if options.cases:
+        return f"the sampling error of {options.cases:,} cases"
+    return f"noise of {options.noise:g}"
 
 
 def _dag_of(graph: DAG | Graph) -> DAG:
@@ -96,7 +122,7 @@ def _verdict(
 ) -> list[str]:
     found, shifts = stress.failure, stress.shifts
     lines = [
-        f"With noise of {options.noise:g} on each of {counted(len(drivers), 'known correlation')}, "
+        f"With {_noise(options)} on each of {counted(len(drivers), 'known correlation')}, "
         f"the chance that there is no completion is {found.probability:.4g}."
     ]
     if stress.fails_without_noise:

@@ -43,7 +43,7 @@ class Draft:
         self._terms.append(tuple(map(np.asarray, columns, ("i4", "f8", "i4", "i4"))))
 
     def copy(self, program: Program, chosen: np.ndarray, slots: np.ndarray) -> None:
-        """Take over the operations of a mask of slots, in their places, and note them in `slots`."""
+        """Take over the operations of a mask of slots, in place, and note them in `slots`."""
         operations, first = program.operations, program.first_result
         codes = np.array([self._code(kind) for kind in operations.kinds])[operations.codes]
         slots[chosen] = self._reserve(np.flatnonzero(chosen), codes[chosen[first:]], False)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcomplete.compiler import AnyArray, xp
+from jaxcomplete.inputs import Limits
 from jaxcomplete.numerics import linalg
 
 
@@ -31,10 +32,12 @@ class DenseProblem(NamedTuple):
         return (self.weights * change * change).sum() / 2 + (self.slopes * matrix).sum()
 
 
-def with_fixed(given: AnyArray, weights: Any, fixed: Any, floor: Any) -> DenseProblem:
-    """The problem that has no limits but its fixed entries and its diagonal."""
+def with_fixed(
+    given: AnyArray, weights: Any, fixed: Any, floor: Any, limits: Limits | None = None
+) -> DenseProblem:
+    """The problem that keeps its fixed entries and its diagonal, and the rest within any limits."""
     held = fixed | xp.eye(len(given), dtype=bool)
-    lower, upper = (xp.where(held, given, end) for end in (-np.inf, np.inf))
+    lower, upper = (xp.where(held, given, end) for end in limits or (-np.inf, np.inf))
     return DenseProblem(
         given, xp.where(held, 0, weights), lower, upper, xp.asarray(floor, given.dtype)
     )

@@ -22,7 +22,7 @@ from jaxcomplete.engine.regressions import (
 )
 from jaxcomplete.engine.table_recursions import (
     Factors,
-    Row,
+    TableRow,
     blamed,
     bordered,
     covariance_sweep,
@@ -42,8 +42,8 @@ __all__ = [
     "Factors",
     "Pair",
     "Plan",
-    "Row",
     "SymbolicMatrix",
+    "TableRow",
     "Tables",
     "blamed",
     "block_entries",

@@ -21,7 +21,7 @@ from jaxcomplete.numerics import finite_or, quotient
 _UNROLLED = 8
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """A node's coefficients on its parents, its covariances with them, and its variance."""
 
     beta: Array
@@ -30,7 +30,7 @@ class Row(NamedTuple):
 
 
 def covariance_sweep(
-    tables: Tables, regress: Callable[..., tuple[Row, Any]], *per_node: Array
+    tables: Tables, regress: Callable[..., tuple[TableRow, Any]], *per_node: Array
 ) -> tuple[Array, Any]:
     """Parents first, `regress(Σ[pa, pa], *the node's arrays)` gives its row and anything else.
 
@@ -174,9 +174,9 @@ def factorize_by_tables(undefined: float, space: str, gamma: Array, tables: Tabl
         diagonal, edges = (finite_or(each, 0) for each in known)
     divide = partial(quotient, undefined=undefined)
 
-    def regress(block: Array, variance: Array, edges: Array) -> tuple[Row, Any]:
+    def regress(block: Array, variance: Array, edges: Array) -> tuple[TableRow, Any]:
         beta, pivots = eliminate(bordered(block, edges, variance), divide)
-        return Row(beta, edges, variance), (pivots[-1], beta, block)
+        return TableRow(beta, edges, variance), (pivots[-1], beta, block)
 
     def factor(own: Array, edges: Array, own_used: Array, used: Array) -> Any:
         pivot, scaled = own - own_used, edges - used
@@ -200,9 +200,9 @@ def blamed(space: str, pivots: Array, tables: Tables) -> Array:
 def model_covariance(tables: Tables, beta: Array, variances: Array) -> Array:
     """`(p, p, lanes)`: of the regressions with these coefficients and residual variances."""
 
-    def regress(block: Array, variance: Array, beta: Array) -> tuple[Row, None]:
+    def regress(block: Array, variance: Array, beta: Array) -> tuple[TableRow, None]:
         edges = (block * beta[None]).sum(1)
-        return Row(beta, edges, variance + (beta * edges).sum(0)), None
+        return TableRow(beta, edges, variance + (beta * edges).sum(0)), None
 
     return covariance_sweep(tables, regress, variances, beta)[0]
 

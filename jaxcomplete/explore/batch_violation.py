@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.engine import (
-    Row,
+    TableRow,
     Tables,
     bordered,
     covariance_sweep,
@@ -40,7 +40,7 @@ def _violation(_: float, space: Space, gamma: Array, slack: Array, tables: Table
         binds = used * most > room / most
         return jnp.where(binds, jnp.sqrt(room / jnp.where(binds, used, 1)), most)
 
-    def regress(block: Array, variance: Array, edges: Array) -> tuple[Row, Array]:
+    def regress(block: Array, variance: Array, edges: Array) -> tuple[TableRow, Array]:
         # The edges must end within ±1 anyway, and a huge one would overflow when it is squared.
         size = lax.stop_gradient(jnp.abs(edges).max(0, initial=1))
         edges /= size[None]
@@ -49,7 +49,7 @@ def _violation(_: float, space: Space, gamma: Array, slack: Array, tables: Table
             bordered(block, edges, 0 * size), lambda a, b: a / jnp.maximum(b, 8 * least)
         )
         t = factor(-pivots[-1], size)
-        return Row(t[None] * beta, t[None] * edges, variance), jnp.log(size / t)
+        return TableRow(t[None] * beta, t[None] * edges, variance), jnp.log(size / t)
 
     def scale(size: Array, edges: Array, own_used: Array, used: Array) -> Any:
         t = factor(own_used, size)

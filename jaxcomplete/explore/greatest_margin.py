@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,12 +15,20 @@ from jaxcomplete.explore.barrier.optax_steps import Optimizer, method_for
 from jaxcomplete.explore.barrier.phases import BarrierProblem
 from jaxcomplete.explore.barrier.starts import scattered_starts
 from jaxcomplete.explore.barrier.two_phase import search
-from jaxcomplete.explore.search_inputs import check_mask, check_optimizer, check_steps, input_status
+from jaxcomplete.explore.search_inputs import (
+    check_edge_limits,
+    check_mask,
+    check_optimizer,
+    check_steps,
+    confine,
+    input_status,
+)
 from jaxcomplete.explore.solution import Solution, conclude
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
+    Limits,
     Numbers,
     Space,
     Status,
@@ -46,6 +55,8 @@ def maximize_margin(
     optimizer: Optimizer | None = None,
     *,
     max_steps: int | None = None,
+    lower: Numbers | None = None,
+    upper: Numbers | None = None,
 ) -> Solution:
     """Move the free edges to the greatest margin, from any start.
 
@@ -63,6 +74,9 @@ def maximize_margin(
             sees the edges, scaled to about the size of correlations.
         max_steps: the most steps for each member, over all starts. By default each phase has up to
             500 of Newton's, or 10,000 of an optimizer's.
+        lower: one number or `(..., E)`: the least that each edge may be, on the scale of
+            correlations. NaN is no limit.
+        upper: likewise, the most.
 
     Returns:
         A `Solution`, with `entries`, then `feasible`, `status`, `converged`, `steps` and `value`
@@ -78,8 +92,10 @@ def maximize_margin(
     check_space(space)
     check_optimizer(optimizer)
     gamma, free = check_gamma(dag, gamma), check_mask(dag, free, "free")
-    check_batches(gamma=batch_of(gamma), free=free.shape[:-1])
-    return _maximize_margin(dag, gamma, free, space, optimizer, check_steps(max_steps))
+    limits = check_edge_limits(dag, lower, upper, jax.tree.leaves(gamma)[0].dtype)
+    of_limits = {"limits": limits[0].shape[:-1]} if limits else {}
+    check_batches(gamma=batch_of(gamma), free=free.shape[:-1], **of_limits)
+    return _maximize_margin(dag, gamma, free, space, optimizer, check_steps(max_steps), limits)
 
 
 @graph_jit("space", "optimizer")
@@ -90,9 +106,10 @@ def _maximize_margin(
     space: Space,
     optimizer: Optimizer | None,
     max_steps: Array | None,
+    limits: tuple[Array, ...],
 ) -> Solution:
     one = partial(_widen, dag, space, optimizer, max_steps)
-    return map_members(one, footprint(len(dag.edges)), *as_entries(dag, gamma), free)
+    return map_members(one, footprint(len(dag.edges)), *as_entries(dag, gamma), free, *limits)
 
 
 def _widen(
@@ -103,12 +120,15 @@ def _widen(
     diagonal: Array,
     edges: Array,
     free: Array,
+    *ends: Array,
 ) -> Solution:
-    status = input_status(Entries(diagonal, edges))
-    usable = status == int(Status.OK)
-    given = usable_or_identity(Entries(diagonal, edges), usable)
-    scaled, units = near_unit(dag, given)
-    no_floor = jnp.zeros((), edges.dtype)
+    given = Entries(diagonal, edges)
+    given = usable_or_identity(given, input_status(given) == int(Status.OK))
+    start, free, limits, is_valid, misplaced = confine(dag, given, free, ends)
+    status = input_status(Entries(diagonal, edges), is_valid)
+    usable = (status == int(Status.OK)) & ~misplaced.any()
+    scaled, units = near_unit(dag, given._replace(edges=start))
+    no_floor, edge_units = jnp.zeros((), edges.dtype), per_edge(dag, units)
     problem = BarrierProblem(
         barrier=barrier_of(plan_of(dag), space),
         entries=lambda moved: Entries(scaled.diagonal, jnp.where(free, moved, scaled.edges)),
@@ -117,10 +137,12 @@ def _widen(
         most_steps=max_steps,
         by_edge=True,
         margin_unit=(units.min() / units) ** 2,
+        box=limits and Limits(*(end / edge_units for end in limits)),
     )
-    starts = scattered_starts(dag, space, scaled, free)
+    starts = scattered_starts(dag, space, scaled, free, problem.box)
     outcome = search(problem, method_for(optimizer, len(edges)), starts, usable)
-    found = jnp.where(free & usable, outcome.variables * per_edge(dag, units), edges)
+    edges = jnp.where(usable, limits.clip(start) if limits else start, edges)
+    found = jnp.where(free & usable, outcome.variables * edge_units, edges)
 
     # Keep the given edges if they are better. The path may end at a lower local maximum than the
     # start's own, and outside the region it does not follow the margin at all.
@@ -128,5 +150,5 @@ def _widen(
     worse = after < before - 1e-3 * jnp.abs(before)
     outcome = outcome._replace(converged=outcome.converged & ~(worse & outcome.inside))
     entries = Entries(diagonal, jnp.where(worse, edges, found))
-    value = jnp.where(worse, before, after)
-    return conclude(dag, space, outcome, status, entries, value, free, no_floor)
+    value, outside = jnp.where(worse, before, after), misplaced if ends else None
+    return conclude(dag, space, outcome, status, entries, value, free, no_floor, None, outside)

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomplete.compiler import setting
+from jaxcomplete.compiler import on_host, setting
 from jaxcomplete.explore.barrier.hessians import MOST_VARIABLES
 from jaxcomplete.explore.barrier.newton_steps import footprint
-from jaxcomplete.explore.repair.methods import LARGE, repair_member
-from jaxcomplete.explore.search_inputs import check_floor, check_mask, check_steps, check_weights
-from jaxcomplete.explore.solution import Solution
+from jaxcomplete.explore.repair.methods import LARGE, Attempt, repair_member
+from jaxcomplete.explore.search_inputs import (
+    check_edge_limits,
+    check_floor,
+    check_mask,
+    check_sizes,
+    check_steps,
+)
+from jaxcomplete.explore.solution import Solution, completes
 from jaxcomplete.graphs import DAG, Graph, list_names
 from jaxcomplete.inputs import (
     Entries,
@@ -46,6 +55,8 @@ def nearest(
     space: Space = "covariance",
     *,
     max_steps: int | None = None,
+    lower: Numbers | None = None,
+    upper: Numbers | None = None,
 ) -> Solution:
     """The completable partial matrix that minimises Σ weight × (change of an edge)².
 
@@ -63,6 +74,9 @@ def nearest(
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
         max_steps: the most steps for each member, over all starts. By default each phase has up to
             500 of Newton's.
+        lower: one number or `(..., E)`: the least that each edge may be, on the scale of
+            correlations. NaN is no limit.
+        upper: likewise, the most.
 
     Returns:
         A `Solution`, with `entries`, then `feasible`, `status`, `converged`, `steps` and `value`
@@ -80,25 +94,71 @@ def nearest(
     check_space(space)
     gamma, edge_count = check_gamma(dag, gamma), len(dag.edges)
     dtype = jax.tree.leaves(gamma)[0].dtype
-    methods = _methods(dag, space, floor is None, fixed is None and weights is None)
-    methods = setting("repair_methods", methods)
-    fixed = np.zeros(edge_count, bool) if fixed is None else check_mask(dag, fixed, "fixed")
-    weights = np.ones(edge_count, dtype) if weights is None else check_weights(dag, weights, dtype)
-    least = check_floor(dag, floor, dtype)
+    limits = check_edge_limits(dag, lower, upper, dtype)
+    is_plain = fixed is None and weights is None and not limits
+    methods = setting("repair_methods", _methods(dag, space, floor is None, is_plain))
+    free = np.ones(edge_count, bool) if fixed is None else ~check_mask(dag, fixed, "fixed")
+    weights = np.ones(edge_count) if weights is None else weights
+    costs, least = check_sizes(dag, weights, "weights", dtype), check_floor(dag, floor, dtype)
     check_batches(
-        gamma=batch_of(gamma), fixed=fixed.shape[:-1], weights=weights.shape[:-1], floor=least.shape
+        gamma=batch_of(gamma),
+        fixed=free.shape[:-1],
+        weights=costs.shape[:-1],
+        floor=least.shape,
+        **({"limits": limits[0].shape[:-1]} if limits else {}),
     )
-    arguments = (dag, gamma, fixed, weights, least, check_steps(max_steps), space)
-    # A method seldom leaves a member unsettled, and where the values show that it has not, the
-    # later methods are never compiled. On a small DAG, what the first leaves is mostly in mixed
-    # units and needs the barrier, so the methods between are not tried alone.
-    for count in range(1, len(methods))[: 0 if is_traced(arguments) else 1 + (edge_count > LARGE)]:
-        solution, settled = _nearest(*arguments, methods[:count])
-        if is_traced(settled):
-            break
-        if np.all(settled):
-            return solution
-    return _nearest(*arguments, methods)[0]
+    arrays, steps = (gamma, free, costs, least[..., None], *limits), check_steps(max_steps)
+    is_concrete = _is_at_hand((arrays, steps))
+    if is_concrete and _first_completes(dag, space, gamma):
+        methods = ("check", *methods)
+    solution, attempt = _by_method(dag, space, methods[0], steps, arrays, None)
+    for method in methods[1:]:
+        run = partial(_by_method, dag, space, method, steps)
+        if not (is_concrete and _is_at_hand(attempt)):
+            solution, attempt = run(arrays, attempt)
+        elif not np.asarray(attempt.settled).all():
+            solution, attempt = _on_those_left(run, arrays, solution, attempt)
+    return solution
+
+
+def _is_at_hand(tree: Any) -> bool:
+    leaves = jax.tree.leaves(tree)
+    return not is_traced(tree) and all(getattr(x, "is_fully_addressable", True) for x in leaves)
+
+
+def _first_completes(dag: DAG, space: Space, gamma: Entries | Array) -> bool:
+    """If the first member does, perhaps none needs a search. Asking this compiles nothing."""
+    if 0 in batch_of(gamma):
+        return True
+    rank = 1 if isinstance(gamma, Entries) else 2
+    first = jax.tree.map(lambda x: np.asarray(x)[(0,) * (x.ndim - rank)], gamma)
+    with on_host():
+        return bool(completes(dag, space, as_entries(dag, first)))
+
+
+def _on_those_left(
+    run: Any, arrays: tuple[Any, ...], solution: Solution, attempt: Attempt
+) -> tuple[Solution, Attempt]:
+    """The next method, on the members that are not settled."""
+    batch, left = solution.status.shape, np.flatnonzero(~np.asarray(attempt.settled))
+    # Settled members fill them up to a power of 8, so that few sizes are ever compiled.
+    size = 8 ** math.ceil(math.log2(max(len(left), 2)) / 3)
+    if size >= math.prod(batch):
+        return run(arrays, attempt)
+    others = np.flatnonzero(np.asarray(attempt.settled))[: size - len(left)]
+    chosen = np.unravel_index(np.append(left, others), batch)
+
+    def taken(array: Any, rank: int = 1) -> np.ndarray:
+        return np.broadcast_to(array, (*batch, *array.shape[-rank:]))[chosen]
+
+    def merged(whole: Array, part: Array) -> Array:
+        values = np.array(whole)
+        values[chosen] = part
+        return jax.device_put(values, whole.sharding) if whole.committed else jnp.asarray(values)
+
+    gamma = jax.tree.map(partial(taken, rank=1 if isinstance(arrays[0], Entries) else 2), arrays[0])
+    found = run((gamma, *map(taken, arrays[1:])), jax.tree.map(taken, attempt))
+    return jax.tree.map(merged, (solution, attempt), found)
 
 
 def _oriented(graph: DAG | Graph) -> DAG:
@@ -129,21 +189,22 @@ def _methods(dag: DAG, space: Space, default_floor: bool, plain: bool) -> tuple[
     return ("even",) * plain + ("dense",) + ("barrier",) * (edge_count <= MOST_VARIABLES)
 
 
-@graph_jit("space", "methods")
-def _nearest(
+@graph_jit("space", "method")
+def _by_method(
     dag: DAG,
-    gamma: Entries | Array,
-    fixed: Array,
-    weights: Array,
-    floor: Array,
-    max_steps: Array | None,
     space: Space,
-    methods: tuple[str, ...],
-) -> tuple[Solution, Array]:
-    """The solutions, and whether each is final."""
-    arrays = (*as_entries(dag, gamma), ~fixed, weights, floor[..., None])
-    values_each = footprint(len(dag.edges))
-    if methods[0] != "barrier":
+    method: str,
+    max_steps: Array | None,
+    arrays: tuple[Any, ...],
+    before: Attempt | None,
+) -> tuple[Solution, Attempt]:
+    member, values_each = (*as_entries(dag, arrays[0]), *arrays[1:]), footprint(len(dag.edges))
+    if method != "barrier":
         values_each = 16 * sum((len(parents) + 1) ** 2 for parents in dag.parent_index)
         values_each = min(values_each, 16 * len(dag.nodes) ** 2)
-    return map_members(partial(repair_member, dag, space, methods, max_steps), values_each, *arrays)
+
+    def one(*vectors: Array) -> tuple[Solution, Attempt]:
+        earlier = before and Attempt(*vectors[len(member) :])
+        return repair_member(dag, space, method, max_steps, earlier, *vectors[: len(member)])
+
+    return map_members(one, values_each, *member, *(before or ()))

@@ -1,13 +1,24 @@
 """Checks of the searches' arguments."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcomplete.graphs import DAG, align_last_axis
-from jaxcomplete.inputs import Entries, Status, as_count, is_traced
+from jaxcomplete.inputs import (
+    Entries,
+    Limits,
+    Status,
+    as_count,
+    check_batches,
+    check_limits,
+    is_traced,
+    per_edge,
+)
+from jaxcomplete.numerics import namespace
 
 
 def check_mask(dag: DAG, mask: Any, name: str) -> Array:
@@ -25,24 +36,63 @@ def check_mask(dag: DAG, mask: Any, name: str) -> Array:
     return array.astype(bool)
 
 
-def check_weights(dag: DAG, weights: Any, dtype: np.dtype) -> Array:
-    weights = align_last_axis(weights, dag.edges, "weights")
-    array = _real(weights, "weights", dtype)
-    _check_per_edge(dag, array, "weights")
-    values = _concrete(weights)
+def check_sizes(dag: DAG, sizes: Any, name: str, dtype: np.dtype, or_one: bool = False) -> Any:
+    """Numbers that are not negative: `(..., E)`, or with `or_one` also one for all edges."""
+    array = _for_edges(dag, sizes, name, dtype, or_one)
+    values = _concrete(array)
     if values is not None and not (usable := np.isfinite(values) & (values >= 0)).all():
         place = tuple(np.argwhere(~usable)[0])
         parent, child = dag.edges[place[-1]]
         raise ValueError(
-            f"weights must be finite and not negative, got {values[place]} for the edge "
+            f"{name} must be finite and not negative, got {values[place]} for the edge "
             f"{parent!r} -> {child!r}"
         )
     return array
 
 
+def check_edge_limits(dag: DAG, lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, ...]:
+    """The lower and the upper limits `(..., E)`; or nothing, if neither is given."""
+    if lower is None and upper is None:
+        return ()
+    low, high = (
+        _for_edges(dag, np.nan if end is None else end, name, dtype, True)
+        for name, end in (("lower", lower), ("upper", upper))
+    )
+    check_batches(lower=low.shape[:-1], upper=high.shape[:-1])
+    limits = Limits.of(low, high)
+    check_limits(limits, lambda place: dag.edges[place[-1]])
+    return tuple(limits)
+
+
+class Confined(NamedTuple):
+    """One member's edges, under any limits."""
+
+    #: An edge whose limits are equal has that value here, and does not move.
+    edges: Array
+    moving: Array
+    #: In the entries' own units, and infinite where an edge does not move.
+    limits: Limits | None
+    is_valid: Any
+    #: The edges that are held outside their limits.
+    misplaced: Array
+
+
+def confine(dag: DAG, given: Entries, free: Array, ends: Sequence[Array]) -> Confined:
+    if not ends:
+        return Confined(given.edges, free, None, True, jnp.zeros_like(free))
+    low, high = ends
+    is_valid = (jnp.maximum(low, -1) <= jnp.minimum(high, 1)).all()
+    limits, units = Limits(low, high).only(is_valid), per_edge(dag, jnp.sqrt(given.diagonal))
+    own = limits.in_units(units)
+    pinned = free & (own.lower == own.upper)
+    edges, moving = jnp.where(pinned, own.lower, given.edges), free & ~pinned
+    misplaced = ~free & limits.miss(given.edges, units)
+    return Confined(edges, moving, own.only(moving), is_valid, misplaced)
+
+
 def check_floor(dag: DAG, floor: Any, dtype: np.dtype) -> Array:
     if floor is None:
-        return jnp.asarray(default_floor(dag, dtype), dtype)
+        return _real(default_floor(dag, dtype), "floor", dtype)
     array, values = _real(floor, "floor", dtype), _concrete(floor)
     if values is not None and not (usable := (values >= 0) & (values < 1)).all():
         raise ValueError(
@@ -95,10 +145,20 @@ def _check_per_edge(dag: DAG, array: Array, name: str) -> None:
         )
 
 
-def _real(value: Any, name: str, dtype: np.dtype) -> Array:
-    array = jnp.asarray(value)
-    if jnp.iscomplexobj(array):
+def _for_edges(dag: DAG, values: Any, name: str, dtype: np.dtype, or_one: bool) -> Any:
+    array = _real(align_last_axis(values, dag.edges, name), name, dtype)
+    if or_one and array.shape[-1:] in ((), (1,)):
+        return namespace(array).broadcast_to(array, (*array.shape[:-1], len(dag.edges)))
+    _check_per_edge(dag, array, name)
+    return array
+
+
+def _real(value: Any, name: str, dtype: np.dtype) -> Any:
+    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, got the complex dtype {array.dtype}")
+    if array.dtype.kind in "USO":
+        raise TypeError(f"{name} must be numbers, got {value!r}")
     return array.astype(dtype)
 
 

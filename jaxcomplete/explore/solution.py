@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcomplete.compiler import is_on_host
 from jaxcomplete.completion import complete_in_space
 from jaxcomplete.engine import factorize, holds, plan_of
 from jaxcomplete.explore.endpoint import Endpoint
@@ -66,6 +67,8 @@ class Solution:
     #: `(...)`: the least margin allowed.
     _floor: Array
     params: Any = None
+    #: `(..., E)`, if there were limits: the edges that are held outside theirs.
+    _misplaced: Array | None = None
 
     _named_fields = ("dag",)
 
@@ -102,14 +105,19 @@ def conclude(
     free: Array,
     floor: Array,
     params: Any = None,
+    misplaced: Array | None = None,
 ) -> Solution:
     """One member's solution. Whatever the search believes, the completion has the last word."""
-    feasible = outcome.inside & _completes(dag, space, lax.stop_gradient(entries))
+    feasible = outcome.inside & completes(dag, space, lax.stop_gradient(entries))
     refuted = ~outcome.inside & outcome.converged
     status = jnp.where(refuted, int(Status.NOT_POSITIVE), int(Status.UNDECIDED))
     status = jnp.where(feasible, int(Status.OK), status).astype(jnp.int32)
     blamed = refuted & (outcome.multipliers > 2e-3 * outcome.multipliers.max())
     searched = start_status == int(Status.OK)
+    if misplaced is not None:
+        ends = jnp.zeros(len(dag.nodes), bool).at[dag.edge_index].max(misplaced[:, None])
+        blamed = jnp.where(misplaced.any(), ends, blamed)
+        status = jnp.where(misplaced.any(), int(Status.NOT_POSITIVE), status)
     return Solution(
         dag=dag,
         space=space,
@@ -123,12 +131,13 @@ def conclude(
         _free=free,
         _floor=floor,
         params=params,
+        _misplaced=misplaced,
     )
 
 
-def _completes(dag: DAG, space: Space, entries: Entries) -> Array:
+def completes(dag: DAG, space: Space, entries: Entries) -> Array:
     p = len(dag.nodes)
-    if p > _WIDEST_BY_PIVOTS and len(dag.edges) == p * (p - 1) // 2:
+    if (p > _WIDEST_BY_PIVOTS or is_on_host()) and len(dag.edges) == p * (p - 1) // 2:
         return linalg.cholesky(to_matrix(dag, near_unit(dag, entries)[0]))[-1, -1] > 0
     return holds(factorize(plan_of(dag), space, *entries)[0]).all()
 
@@ -151,8 +160,8 @@ def _explain(solution: Solution) -> str:
     finite = np.isfinite(diagonal).all() and np.isfinite(edges).all()
     if status is Status.INVALID_INPUT and finite:
         return (
-            "Invalid input: a weight is negative or not finite, the floor is outside [0, 1), or "
-            "the objective is not finite where the search enters the feasible region."
+            "Invalid input: a weight is negative or not finite, the floor is outside [0, 1), the "
+            "limits cross, or the objective is not finite where the search gets inside."
         )
     if not finite:
         return complete_in_space(solution.dag, solution.entries, solution.space).explain()
@@ -164,7 +173,12 @@ def _explain(solution: Solution) -> str:
 
 def _conflict(solution: Solution, names: str) -> str:
     goal = f"completion with a margin above {solution._floor:.3g}"
-    remedy = "Free or weaken an edge among them"
+    held, remedy = "the fixed entries", "Free or weaken an edge among them"
+    if solution._misplaced is not None:
+        if len(outside := np.flatnonzero(solution._misplaced)):
+            edges = list_names(solution.dag.edges[edge] for edge in outside)
+            return f"Impossible: the limits exclude the fixed entry at {edges}. Widen them."
+        held, remedy = "the limits and fixed entries", "Widen a limit or free an edge among them"
     if solution._floor:
         remedy += ", or lower the floor"
     if solution.params is not None:
@@ -173,9 +187,9 @@ def _conflict(solution: Solution, names: str) -> str:
             f"among {names}. Try another start."
         )
     if solution.dag.is_perfect() or not _can_be_moved(solution):
-        return f"Impossible: the fixed entries among {names} admit no {goal}. {remedy}."
+        return f"Impossible: {held} among {names} admit no {goal}. {remedy}."
     return (
-        f"Impossible as far as a local search can tell: from every start, the fixed entries among "
+        f"Impossible as far as a local search can tell: from every start, {held} among "
         f"{names} admitted no {goal}. The DAG is not perfect, so this is no proof. {remedy}."
     )
 

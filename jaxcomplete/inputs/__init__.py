@@ -27,6 +27,7 @@ from jaxcomplete.inputs.entries import (
     to_matrix,
     usable_or_identity,
 )
+from jaxcomplete.inputs.entry_limits import Limits, check_limits
 from jaxcomplete.inputs.exporting import exportable
 from jaxcomplete.inputs.messages import Explanation, Refusal, member_index
 from jaxcomplete.inputs.scalars import as_count, as_dtype, as_eta, as_key
@@ -44,6 +45,7 @@ __all__ = [
     "Entries",
     "Explanation",
     "Gamma",
+    "Limits",
     "Numbers",
     "Refusal",
     "Space",
@@ -64,6 +66,7 @@ __all__ = [
     "check_batches",
     "check_dag",
     "check_gamma",
+    "check_limits",
     "check_matrices",
     "check_space",
     "entry_slots",

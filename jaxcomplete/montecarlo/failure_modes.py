@@ -10,16 +10,15 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.special import chdtrc, log_ndtr
 
+from jaxcomplete.explore import falling, unit_slopes
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Space, graph_jit
 from jaxcomplete.montecarlo.noise import Noise, fails_at, normals, pivots_at
-from jaxcomplete.numerics import finite_or
 from jaxcomplete.sampling import Words, advanced, keys_from, words
 
 #: In standard deviations. A failure further out has a probability below the least float.
@@ -133,21 +132,17 @@ def _iterate(
     lane = np.arange(_LANES)
     reach = (np.where(lane % 2, -1, 1) * np.where(lane // 2 % 2, 3, 1.5)).astype(dtype)[:, None]
 
-    def falling(points: Array) -> Array:
-        return -jnp.where(own, pivots_at(dag, space, noise, points), 0).sum()
-
     def step(number: Array, chains: _Chains) -> _Chains:
         keys = keys_from(seed, advanced(start, number * _LANES), _LANES)
         jitter = normals(keys, len(dag.edges), dtype)
         points = jnp.where(
             number == 0, reach * jitter[lane // 2], chains.ends + math.sqrt(2) * jitter
         )
-        slopes = finite_or(jax.grad(falling)(points), 0)
-        slopes /= jnp.maximum(jnp.abs(slopes).max(1, keepdims=True), jnp.finfo(dtype).tiny)
-        lengths = jnp.linalg.norm(slopes, axis=1, keepdims=True)
+        slopes = falling(partial(pivots_at, dag, space, noise), points, lambda _: own)[2]
+        directions, falls = unit_slopes(slopes)
         # A pivot that no noise reaches ends at the horizon, in any direction.
-        directions = jnp.where(lengths > 0, slopes / lengths, len(dag.edges) ** -0.5)
-        distances = jnp.where(lengths > 0, _first_failure(dag, space, noise, directions), HORIZON)
+        directions = jnp.where(falls, directions, len(dag.edges) ** -0.5)
+        distances = jnp.where(falls, _first_failure(dag, space, noise, directions), HORIZON)
         ends = distances * directions
         share = (number >= steps // 4).astype(dtype) / (steps - steps // 4).astype(dtype)
         return _Chains(ends, chains.means + share * ends, chains.squares + share * ends**2)

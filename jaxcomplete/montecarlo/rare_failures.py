@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from scipy.special import softmax
 
+from jaxcomplete.compiler import cache_key_for, trace
 from jaxcomplete.completion import complete_covariance
 from jaxcomplete.graphs import DAG, align_last_axis
 from jaxcomplete.inputs import (
@@ -38,7 +40,7 @@ from jaxcomplete.inputs import (
     warn,
 )
 from jaxcomplete.montecarlo.failure_modes import HORIZON, Modes, failure_modes
-from jaxcomplete.montecarlo.noise import Noise, fails_at, normals
+from jaxcomplete.montecarlo.noise import Noise, Perturb, Perturbation, edges_at, fails_at, normals
 from jaxcomplete.numerics import matmul
 from jaxcomplete.sampling import Words, draws_at_once, keys_from, seed_of, words
 
@@ -84,6 +86,8 @@ class _FailureSums(NamedTuple):
     #: The weighted sums of the noise, and of each component's share of the draw's density.
     noise: Any
     parts: Any
+    #: The number of draws whose edges were NaN.
+    undefined: Any
 
     def merged(self, other: _FailureSums) -> _FailureSums:
         peak = max(self.peak, other.peak)
@@ -94,6 +98,7 @@ class _FailureSums(NamedTuple):
             a * a * self.squares + b * b * other.squares,
             a * self.noise + b * other.noise,
             a * self.parts + b * other.parts,
+            self.undefined + other.undefined,
         )
 
 
@@ -104,6 +109,8 @@ def failure_probability(
     scale: Numbers,
     n: int | float = 1e6,
     space: Space = "covariance",
+    *,
+    perturb: Callable[[Array, Array], Array] | None = None,
 ) -> FailureProbability:
     """The chance that normal noise on the edges leaves no completion, however small it is.
 
@@ -119,6 +126,8 @@ def failure_probability(
             It broadcasts to `(E,)`, and may hold zeros.
         n: the number of draws, besides those of a few short pilot runs.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+        perturb: a JAX function `(edges, noise) -> edges` of one matrix, in place of their sum.
+            `noise` is `scale` times a standard normal `(E,)`, and `drivers` describes that.
 
     Returns:
         A `FailureProbability`, with the numbers `probability`, `stderr` and `ess`, and `drivers`
@@ -137,7 +146,35 @@ def failure_probability(
         raise TypeError(
             "failure_probability runs from the host; call it outside jit, vmap and grad"
         )
-    noise = _checked_noise(dag, gamma, scale)
+    noise = _checked_noise(dag, gamma, scale, is_added=perturb is None)
+    if perturb is None:
+        return _estimated(dag, space, noise, seed, n)
+    edges = _checked_edges(perturb, noise)
+
+    def traced() -> Any:
+        return trace(lambda *both: jax.jvp(perturb, both, both), edges, noise.scale)[0]
+
+    with cache_key_for((perturb,), jax.typeof(edges), traced) as known_as:
+        noise = replace(noise, perturbation=Perturbation(perturb, known_as))
+        return _estimated(dag, space, noise, seed, n)
+
+
+def _checked_edges(perturb: Perturb, noise: Noise) -> Array:
+    """The edges in their own units, once `perturb` is seen to take them."""
+    if not callable(perturb):
+        raise TypeError(f"perturb must be a function (edges, noise), got {type(perturb).__name__}")
+    edges = noise.entries.edges * noise.units
+    found = perturb(edges, jnp.zeros_like(edges))
+    if np.shape(found) != edges.shape:
+        raise ValueError(
+            f"perturb must give the edges, of shape {edges.shape}; got {np.shape(found)}"
+        )
+    if np.isnan(found).any():
+        raise ValueError(f"without noise, perturb gives NaN for edge {np.isnan(found).argmax()}")
+    return edges
+
+
+def _estimated(dag: DAG, space: Space, noise: Noise, seed: Words, n: int) -> FailureProbability:
     moves, run = np.asarray(noise.scale) > 0, partial(_run, dag, space, noise, seed)
     if not moves.any():
         fails = fails_at(dag, space, noise, noise.scale[None])[0]
@@ -153,6 +190,8 @@ def failure_probability(
         modes, shares = _with_shares(found, plain, run)
     sums = run(modes, shares, 0, n)
     probability, stderr, ess = _estimate(sums, n)
+    if sums.undefined:
+        warn(f"perturb gave NaN in {sums.undefined:,.0f} of {n:,} draws, which count as failures")
     if ess < _LEAST_ESS:
         warn(
             f"the failures are worth only {ess:.1f} independent draws, below {_LEAST_ESS}, so the "
@@ -162,7 +201,7 @@ def failure_probability(
     return FailureProbability(min(probability, 1.0), stderr, ess, np.where(moves, drivers, 0))
 
 
-def _checked_noise(dag: DAG, gamma: Gamma, scale: Numbers) -> Noise:
+def _checked_noise(dag: DAG, gamma: Gamma, scale: Numbers, is_added: bool) -> Noise:
     entries = as_entries(dag, gamma)
     if batch_of(entries):
         raise ValueError(f"failure_probability takes one matrix, got a batch {batch_of(entries)}")
@@ -180,14 +219,17 @@ def _checked_noise(dag: DAG, gamma: Gamma, scale: Numbers) -> Noise:
     if not all_finite(entries, ()):
         raise ValueError(complete_covariance(dag, gamma).explain())
     scaled, units = near_unit(dag, entries)
-    scales = given / per_edge(dag, np.asarray(units, float))
+    units = per_edge(dag, units)
+    if not is_added:
+        return Noise(scaled, units, jnp.asarray(np.broadcast_to(given, units.shape), units.dtype))
+    scales = given / np.asarray(units, float)
     rounding = _LEAST_NOISE_ULPS * np.spacing(np.abs(np.asarray(scaled.edges)))
     for edge in np.flatnonzero((scales > 0) & (scales < rounding))[:1]:
         warn(
             f"the noise on the edge {dag.edges[edge]!r} is near the rounding of {units.dtype}, "
             "which the standard error leaves out"
         )
-    return Noise(scaled, jnp.asarray(scales, units.dtype))
+    return Noise(scaled, units, jnp.asarray(scales, units.dtype))
 
 
 def _with_shares(
@@ -286,4 +328,8 @@ def _weigh(
     peak = log_weights.max(where=counted, initial=jnp.finfo(dtype).min / 2)
     weights = jnp.where(counted, jnp.exp(log_weights - peak), 0)
     parts = matmul(weights, jnp.exp(logs + log_weights[:, None]))
-    return _FailureSums(peak, weights.sum(), (weights**2).sum(), matmul(weights, points), parts)
+    undefined: Any = 0
+    if noise.perturbation is not None:
+        undefined = (counted & jnp.isnan(edges_at(noise, points)).any(1)).sum()
+    sums = weights.sum(), (weights**2).sum(), matmul(weights, points)
+    return _FailureSums(peak, *sums, parts, undefined)

@@ -50,7 +50,12 @@ def map_members(
         members = [function(*(array[index] for array in spread)) for index in np.ndindex(batch)]
         return jax.tree.map(lambda *each: np.reshape(each, (*batch, *each[0].shape)), *members)
     # Under jit, the function is traced once for all sizes of chunk.
-    of_chunk = jax.vmap(jax.jit(function))
+    traced = jax.jit(function)
+
+    def of_chunk(*chunk: Array) -> Any:
+        if chunk[0].shape[0] == 1:  # Under vmap, each turn of a loop would select its whole state.
+            return jax.tree.map(lambda result: result[None], traced(*(x[0] for x in chunk)))
+        return jax.vmap(traced)(*chunk)
 
     def of_share(*arrays: Array) -> Any:
         batch = batch_shape(arrays)

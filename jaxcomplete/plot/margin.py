@@ -13,6 +13,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, TwoSlopeNorm
 
+from jaxcomplete.explore import nearest_failure
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -50,7 +51,8 @@ def margin_map(
 ) -> Axes:
     """Draw the margin as two entries of one matrix vary, with its zero contour and its gradient.
 
-    The arrows point straight uphill on the picture, and a dot marks `gamma`.
+    The arrows point straight uphill on the picture, and a dot marks `gamma`. If that can be
+    completed, a cross marks the nearest failure that these two entries can cause.
 
     Args:
         dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
@@ -96,6 +98,7 @@ def margin_map(
     _draw_margins(axes, xs, ys, margins, space)
     _draw_slopes(axes, xs, ys, slopes)
     axes.plot(*values[places], "o", color="white", markeredgecolor=_INK, zorder=4)
+    _draw_nearest_failure(axes, dag, space, values, places, np.meshgrid(xs, ys), margins)
     axes.set(xlim=(xs[0], xs[-1]), ylim=(ys[0], ys[-1]), box_aspect=1)
     axes.set_xlabel(_label(dag, places[0]), parse_math=False)
     axes.set_ylabel(_label(dag, places[1]), parse_math=False)
@@ -176,6 +179,23 @@ def _draw_margins(
     if margins.min() <= 0 < margins.max():
         axes.contour(xs, ys, margins, [0], colors=_INK, linewidths=1.6)
         bar.ax.axhline(0, color=_INK, linewidth=1.6)
+
+
+def _draw_nearest_failure(
+    axes: Axes, dag: DAG, space: Space, values: Any, places: Any, grid: Any, margins: np.ndarray
+) -> None:
+    p, start = len(dag.nodes), values[places]
+    moves = np.isin(np.arange(p, len(values)), places).astype(values.dtype)
+    found = nearest_failure(dag, Entries(*np.split(values, [p])), moves, space=space)
+    end, failing = np.concatenate(found.entries)[places], np.stack(grid, -1)[margins <= 0]
+    if found.distance == 0 or (places.min() < p and not len(failing)):
+        return
+    if places.min() < p:  # The search moves only edges, so a variance takes the nearest grid point.
+        end = failing[np.linalg.norm(failing - start[None], axis=1).argmin()]
+    axes.plot(*np.transpose([start, end]), color=_INK, linewidth=1.2, zorder=3)
+    style: Any = {"color": "#c2185b", "markeredgecolor": "white", "markersize": 9, "zorder": 4}
+    axes.plot(*end, "X", label=f"nearest failure, at {np.linalg.norm(end - start):.3g}", **style)
+    axes.legend(loc="lower left", fontsize=8)
 
 
 def _draw_slopes(axes: Axes, xs: np.ndarray, ys: np.ndarray, slopes: np.ndarray) -> None:

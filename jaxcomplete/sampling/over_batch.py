@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.completion import BatchCompletion, complete_covariance, complete_precision
-from jaxcomplete.engine import Row, Tables, covariance_sweep, ldl, over_graphs, take
+from jaxcomplete.engine import TableRow, Tables, covariance_sweep, ldl, over_graphs, take
 from jaxcomplete.graphs import DAGBatch
 from jaxcomplete.inputs import Space, batch_jit, is_traced, warn
 from jaxcomplete.numerics import loops, matmul
@@ -73,7 +73,7 @@ def _by_rejection(_: float, settings: Array, keys: Array, tables: Tables) -> lis
     halves = eta[:, None] + ((jnp.maximum(later, 0).astype(eta.dtype) + counts) / 2).reshape(1, -1)
     eps = float(jnp.finfo(eta.dtype).eps)
 
-    def regress(block: Array, variance: Array, sinh: Array) -> tuple[Row, Array]:
+    def regress(block: Array, variance: Array, sinh: Array) -> tuple[TableRow, Array]:
         pivots, lower, inverse = jax.vmap(partial(ldl, undefined=0), -1, -1)(block)
         spreads, sech = jnp.sqrt(jnp.maximum(pivots, eps)), lax.rsqrt(1 + sinh**2)
         ball = sinh * jnp.cumprod(sech, 0)
@@ -81,7 +81,7 @@ def _by_rejection(_: float, settings: Array, keys: Array, tables: Tables) -> lis
             (lower * (spreads * ball)[None]).sum(1),
             (inverse * (ball / spreads)[:, None]).sum(0),
         )
-        return Row(beta, edges, variance), jnp.log(spreads).sum(0)
+        return TableRow(beta, edges, variance), jnp.log(spreads).sum(0)
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, total, matrices, done = state

@@ -3,9 +3,13 @@
 A point is the problem's variables and then an auxiliary one. In phase I that is the inflation of
 the diagonal, which must reach 0; where the margin is maximised, it is the margin. No step leaves
 the region. A `Method` proposes each direction, and a line search chooses its length.
+
+Each place that evaluates the barrier is compiled by itself. So a step has only two: `Phase.values`
+at the points of the line search, and `Phase.derivatives` along all directions at once.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -14,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.explore.barrier.colouring import Colouring
+from jaxcomplete.explore.barrier.hessians import products
 from jaxcomplete.numerics import finite_or, loops
 
 #: The multiples of a direction that are tried together, and the factor from one try to the next.
@@ -37,7 +42,8 @@ class Phase(NamedTuple):
     terms: Callable[[Array, Array], Array]
     #: The rest of the barrier, which is smooth.
     offset: Callable[[Array], Array]
-    degree: int
+    #: The number of constraints.
+    degree: Any
     nodes: int
     #: Whether the auxiliary variable is the inflation, so that the phase ends when it reaches 0.
     phase_one: Array
@@ -56,12 +62,36 @@ class Phase(NamedTuple):
         return self.terms(point, change).sum() + self.offset(point)
 
     def merit(self, point: Array, mu: Array) -> Array:
-        return self.cost(point) + mu * self.barrier(point, jnp.zeros(self.nodes, point.dtype))
+        return self.values(point, mu)[0]
+
+    def values(self, point: Array, mu: Array) -> tuple[Array, Array]:
+        """The merit, and the terms."""
+        terms = self.terms(point, jnp.zeros(self.nodes, point.dtype))
+        return self.cost(point) + mu * (terms.sum() + self.offset(point)), terms
+
+    def derivatives(self, point: Array, weights: Array, mu: Array, along: Array) -> Array:
+        """The change in the gradient of the merit, whose terms have these weights in place of μ.
+
+        `along` is a change of the point, and then one of all the weights and μ together. The result
+        is for the point, and then for each diagonal entry.
+        """
+
+        def barrier(both: Array, more: Array) -> Array:
+            point, change = jnp.split(both, [len(both) - self.nodes])
+            terms = (weights + more) * self.terms(point, change)
+            return terms.sum() + (mu + more) * self.offset(point)
+
+        padded = partial(jnp.pad, pad_width=(0, self.nodes))
+        at, moved = (padded(point), 0 * mu), (padded(along[:-1]), along[-1])
+        of_cost = finite_or(jax.jvp(jax.grad(self.cost), (point,), (along[:-1],))[1], 0)
+        return padded(of_cost) + jax.jvp(jax.grad(barrier), at, moved)[1]
 
 
 class Gradients(NamedTuple):
     cost: Array
     barrier: Array
+    #: The merit's Hessian times each of the method's seeds.
+    products: Array
 
 
 class LocalModel(NamedTuple):
@@ -90,8 +120,17 @@ class Method(Protocol):
     def tolerance(self, dtype: np.dtype) -> float:
         """The barrier's share of the cost at which to stop."""
 
-    def start(self, phase: Phase, point: Array) -> Any:
+    def start(self, point: Array, terms: Array) -> Any:
         """The method's first memory."""
+
+    def seeds(self, phase: Phase, size: int) -> np.ndarray:
+        """The vectors whose products with the Hessian the model needs."""
+
+    def weights(self, iterate: "Iterate") -> Array:
+        """What each term of the barrier counts in that Hessian."""
+
+    def remember(self, memory: Any, before: "Iterate", mu: Array, rates: Array) -> Any:
+        """The memory after a step, given the share that a full one takes from each constraint."""
 
     def model(self, phase: Phase, iterate: "Iterate", gradients: Gradients) -> LocalModel: ...
 
@@ -101,6 +140,7 @@ class Method(Protocol):
 
 class Iterate(NamedTuple):
     point: Array
+    terms: Array
     mu: Array
     memory: Any
     #: `(p,)`: the Lagrange multiplier of each diagonal entry, or how much it holds the cost back.
@@ -116,15 +156,18 @@ class Iterate(NamedTuple):
     converged: Array
 
 
-def follow(phase: Phase, method: Method, point: Array, mu: Array, wanted: Array) -> Iterate:
+def follow(
+    phase: Phase, method: Method, point: Array, terms: Array, mu: Array, wanted: Array
+) -> Iterate:
     """Follow the path from a point inside the region. Where `wanted` is false, take no step."""
     cost = phase.cost(point)
     arrived = _arrived(phase, point, cost)
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     start = Iterate(
         point=point,
+        terms=terms,
         mu=mu,
-        memory=method.start(phase, point),
+        memory=method.start(point, terms),
         multipliers=jnp.zeros(phase.nodes, point.dtype),
         stiffness=jnp.full_like(point, jnp.inf),
         first_cost=cost,
@@ -146,17 +189,22 @@ def _arrived(phase: Phase, point: Array, cost: Array) -> Array:
 def _step(phase: Phase, method: Method, iterate: Iterate) -> Iterate:
     point = iterate.point
     cost, cost_gradient = jax.value_and_grad(phase.cost)(point)
-    no_change = jnp.zeros_like(iterate.multipliers)
-    barrier_gradient, by_diagonal = jax.grad(phase.barrier, (0, 1))(point, no_change)
     # The gain so far shows the cost's range, so keep μ in scale with it. A far smaller μ would pin
     # the iterates to the boundary, along which they can only crawl.
     mu = jnp.maximum(iterate.mu, _MU_RATIO * (iterate.first_cost - cost) / phase.degree)
-    multipliers = mu * jnp.abs(by_diagonal)
+    iterate, size = iterate._replace(mu=mu), len(point)
+    # The last seed changes μ alone, which gives the barrier's gradient.
+    seeds = np.pad(method.seeds(phase, size), (0, 1)).astype(point.dtype)
+    seeds[-1, -1] = 1
+    rows = products(partial(phase.derivatives, point, method.weights(iterate), mu), seeds, point)
+    barrier_gradient, multipliers = rows[-1, :size], mu * jnp.abs(rows[-1, size:])
     noise = _rounding_of_merit(point, cost, cost_gradient, multipliers)
     last_mu = _last_mu(phase, method, point, cost, cost_gradient, noise)
     is_last, out_of_steps = mu <= 2 * last_mu, iterate.steps_at_mu >= method.steps_per_mu
 
-    model = method.model(phase, iterate._replace(mu=mu), Gradients(cost_gradient, barrier_gradient))
+    model = method.model(
+        phase, iterate, Gradients(cost_gradient, barrier_gradient, rows[:-1, :size])
+    )
     beaten = (model.centred | out_of_steps) & (
         cost - phase.degree * mu > phase.to_beat - _CLEAR_GAIN * jnp.abs(cost)
     )
@@ -167,7 +215,7 @@ def _step(phase: Phase, method: Method, iterate: Iterate) -> Iterate:
     direction = jnp.where(descent < 0, -direction, direction)
     # Under vmap a member that is done still takes steps, which must not hold up the inner loops.
     descent = jnp.where(iterate.running, jnp.abs(descent), 0)
-    point, gain = _line_search(phase, point, direction, mu, descent, noise)
+    point, terms, rates, gain = _line_search(phase, iterate, direction, mu, descent, noise)
 
     stalled = gain <= 1e-4 * mu + noise
     finished = is_last & method.finished(model.stationary, stalled, iterate.stalled)
@@ -178,8 +226,9 @@ def _step(phase: Phase, method: Method, iterate: Iterate) -> Iterate:
         exhausted = iterate.steps + 1 >= phase.most_steps
     return Iterate(
         point=point,
+        terms=terms,
         mu=mu,
-        memory=memory,
+        memory=method.remember(memory, iterate, mu, rates),
         multipliers=multipliers,
         stiffness=model.stiffness,
         first_cost=jnp.where(falls, -jnp.inf, iterate.first_cost),
@@ -216,24 +265,32 @@ def _reduced(mu: Array, iterate: Iterate) -> Array:
 
 
 def _line_search(
-    phase: Phase, point: Array, direction: Array, mu: Array, descent: Array, noise: Array
-) -> tuple[Array, Array]:
-    """The best of several points along the direction, and what it gains."""
-    lengths = jnp.asarray(_LENGTHS, point.dtype)
+    phase: Phase, iterate: Iterate, direction: Array, mu: Array, descent: Array, noise: Array
+) -> tuple[Array, ...]:
+    """The best of several points along the direction, its terms, their rates, and its gain.
+
+    The rates are read from a short step, which in float32 must be longer to outweigh rounding.
+    """
+    point, lengths = iterate.point, jnp.asarray(_LENGTHS, mu.dtype)
     direction = finite_or(direction, 0)
 
-    def attempt(state: Any) -> tuple[Array, Array, Array, Array]:
+    def attempt(state: Any) -> tuple[Array, ...]:
         reach = state[0]
         points = point[None] + (reach * lengths)[:, None] * direction[None]
         candidates = jnp.where(phase.phase_one, jnp.maximum(points[:, -1], 0), points[:, -1])
         points = points.at[:, -1].set(candidates)
-        merits = finite_or(jax.vmap(phase.merit, (0, None))(points, mu), jnp.inf)
+        merits, terms = jax.vmap(phase.values, (0, None))(points, mu)
+        merits = finite_or(merits, jnp.inf)
         got_inside = phase.phase_one & (candidates <= 0) & (merits < jnp.inf)
         # Near the minimum the gain is lost in rounding, but the full step is still the right one.
         scores = merits.at[1].add(-noise)
         best = jnp.argmin(jnp.where(got_inside.any() & ~got_inside, jnp.inf, scores))
         retry = (best == 0) & (descent * reach * lengths[-1] > noise) & (reach > 1e-30)
-        return reach * _RETREAT, retry, points[best], merits[0] - merits[best]
+        short = -1 if mu.dtype == np.float64 else -3
+        short = jnp.where(merits[short] < jnp.inf, len(lengths) + short, best)
+        rates = finite_or(-jnp.expm1(terms[0] - terms[short]) / (reach * lengths[short]), 0)
+        found = points[best], terms[best], rates, merits[0] - merits[best]
+        return reach * _RETREAT, retry, *found
 
-    start = (jnp.ones_like(mu), jnp.ones((), bool), point, jnp.zeros_like(mu))
+    start: Any = jnp.ones_like(mu), jnp.ones((), bool), point, iterate.terms, iterate.terms, mu
     return loops.while_loop(lambda state: state[1], attempt, start)[2:]

@@ -19,7 +19,7 @@ from jaxcomplete.numerics import finite_or, linalg, loops, map_members, matmul
 MOST_VARIABLES = 1500
 _COLUMNS_AT_ONCE = 256
 _DAMPING_RATIO = 4
-_VECTOR_LANES = 8
+_VECTOR_BYTES = 32
 
 
 class Hessian(NamedTuple):
@@ -52,26 +52,27 @@ class Factor(NamedTuple):
     damping: Array
 
 
-def hessian_of(
-    product: Callable[[Array], Array], like: Array, colouring: Colouring | None
-) -> Hessian:
-    """The Hessian, from a function that multiplies it by a vector."""
+def seeds_for(colouring: Colouring | None, size: int) -> np.ndarray:
+    return np.eye(size, dtype=bool) if colouring is None else colouring.seeds
+
+
+def hessian_of(rows: Array, colouring: Colouring | None) -> Hessian:
+    """The Hessian, from its products with the seeds."""
+    rows = finite_or(rows, 0)
     if colouring is None:
-        dense = _products(product, jnp.eye(like.size, dtype=like.dtype), like)
-        return _equilibrated(dense, dense[0, :0], dense[0, :0], np.arange(like.size))
-    products = _products(product, colouring.seeds.astype(like.dtype), like)
-    dense, own, border = colouring.parts(products)
+        return _equilibrated(rows, rows[0, :0], rows[0, :0], np.arange(len(rows)))
+    dense, own, border = colouring.parts(rows)
     return _equilibrated(dense, own, border, colouring.order)
 
 
-def _products(product: Callable[[Array], Array], seeds: Any, like: Array) -> Array:
-    # The zeros give the seeds the type of `like`, which matters inside shard_map.
-    seeds = seeds + jnp.zeros_like(like)[None]
+def products(product: Callable[[Array], Array], seeds: np.ndarray, like: Array) -> Array:
+    # The zero gives the seeds the type of `like`, which matters inside shard_map.
+    typed = seeds.astype(like.dtype) + jnp.zeros_like(like)[0]
     if len(seeds) <= _COLUMNS_AT_ONCE:
         # Pad to whole SIMD vectors: on a CPU, a few leftover lanes cost more than a full vector.
-        whole = jnp.pad(seeds, ((0, -len(seeds) % _VECTOR_LANES), (0, 0)))
-        return finite_or(jax.vmap(product)(whole)[: len(seeds)], 0)
-    return finite_or(map_members(product, 8 * like.size, seeds), 0)
+        whole = jnp.pad(typed, ((0, -len(seeds) % (_VECTOR_BYTES // like.dtype.itemsize)), (0, 0)))
+        return jax.vmap(product)(whole)[: len(seeds)]
+    return map_members(product, 8 * like.size, typed)
 
 
 def _equilibrated(dense: Array, own: Array, border: Array, order: np.ndarray) -> Hessian:
@@ -136,7 +137,8 @@ def solve_with_hessian(
     """Solve with the Hessian at a minimum, given as its product with a vector; linear in `side`."""
     if side.size > MOST_VARIABLES + 1:
         return linalg.solve_by_products(product, side)
-    hessian = hessian_of(lambda along: lax.stop_gradient(product(along)), side, colouring)
+    seeds = seeds_for(colouring, side.size)
+    hessian = hessian_of(products(lambda x: lax.stop_gradient(product(x)), seeds, side), colouring)
     factor, units = damped_factor(hessian, jnp.zeros((), side.dtype)), hessian.units
 
     def solve(_: Any, side: Array) -> Array:

@@ -6,7 +6,6 @@ barrier gives, μ over the constraint, is poor off the path, and would double th
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +16,7 @@ from jaxcomplete.explore.barrier.hessians import (
     Hessian,
     damped_factor,
     hessian_of,
+    seeds_for,
     solve_damped,
 )
 from jaxcomplete.numerics import finite_or, loops, search_tolerance
@@ -47,30 +47,24 @@ class Newton:
     def tolerance(self, dtype: np.dtype) -> float:
         return search_tolerance(dtype)
 
-    def start(self, phase: Phase, point: Array) -> _Memory:
-        terms = jax.eval_shape(phase.terms, point, jnp.zeros(phase.nodes, point.dtype))
+    def start(self, point: Array, terms: Array) -> _Memory:
         return _Memory(jnp.asarray(0.1, point.dtype), jnp.full(terms.shape, jnp.nan, point.dtype))
+
+    def seeds(self, phase: Phase, size: int) -> np.ndarray:
+        return seeds_for(phase.colouring, size)
+
+    def weights(self, iterate: Iterate) -> Array:
+        """A multiplier times its constraint, which on the path is μ."""
+        mu, weights = iterate.mu, jnp.exp(iterate.memory.log_multipliers - iterate.terms)
+        return jnp.clip(finite_or(weights, mu), mu / _OFF_PATH, mu * _OFF_PATH)
+
+    def remember(self, memory: _Memory, before: Iterate, mu: Array, rates: Array) -> _Memory:
+        following = jnp.maximum(mu + self.weights(before) * rates, mu * _LEAST_SHARE)
+        return memory._replace(log_multipliers=jnp.log(following) + before.terms)
 
     def model(self, phase: Phase, iterate: Iterate, gradients: Gradients) -> LocalModel:
         mu, memory = iterate.mu, iterate.memory
-
-        def terms(point: Array) -> Array:
-            return phase.terms(point, jnp.zeros(phase.nodes, point.dtype))
-
-        # A multiplier times its constraint, which on the path is μ.
-        present = terms(iterate.point)
-        weights = jnp.exp(memory.log_multipliers - present)
-        weights = jnp.clip(finite_or(weights, mu), mu / _OFF_PATH, mu * _OFF_PATH)
-        gradient = jax.grad(
-            lambda point: (
-                phase.cost(point) + (weights * terms(point)).sum() + mu * phase.offset(point)
-            )
-        )
-        hessian = hessian_of(
-            lambda along: jax.jvp(gradient, (iterate.point,), (along,))[1],
-            iterate.point,
-            phase.colouring,
-        )
+        hessian = hessian_of(gradients.products, phase.colouring)
         factor = damped_factor(hessian, memory.damping, iterate.running)
         units, damping = hessian.units, factor.damping
         sides = jnp.stack([gradients.cost + mu * gradients.barrier, gradients.barrier], 1)
@@ -85,10 +79,7 @@ class Newton:
         def direction(next_mu: Array) -> tuple[Array, _Memory]:
             # With the Hessian of the old μ, the step after a fall is the tangent of the path.
             step = escape - solved[:, 0] - (next_mu - mu) * solved[:, 1]
-            rates = jax.jvp(terms, (iterate.point,), (step,))[1]
-            following = jnp.maximum(next_mu + weights * rates, next_mu * _LEAST_SHARE)
-            hint = jnp.where(curved, damping, memory.damping)
-            return step, _Memory(hint, jnp.log(following) + present)
+            return step, memory._replace(damping=jnp.where(curved, damping, memory.damping))
 
         # μ may fall before the point is stationary only if the cost is a distance and the model is
         # convex. Away from the path, any other model is an unsafe guide to the next μ.

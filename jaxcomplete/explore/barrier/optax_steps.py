@@ -54,15 +54,21 @@ class FirstOrder:
     def tolerance(self, dtype: np.dtype) -> float:
         return 1e-4
 
-    def start(self, phase: Phase, point: Array) -> Any:
+    def start(self, point: Array, terms: Array) -> Any:
         return self.optimizer.init(self.unravel(point[:-1]))
 
+    def seeds(self, phase: Phase, size: int) -> np.ndarray:
+        return np.eye(1, size, size - 1, bool)
+
+    def weights(self, iterate: Iterate) -> Array:
+        return iterate.mu
+
+    def remember(self, memory: Any, before: Iterate, mu: Array, rates: Array) -> Any:
+        return memory
+
     def model(self, phase: Phase, iterate: Iterate, gradients: Gradients) -> LocalModel:
-        point, variables = iterate.point, iterate.point[:-1]
+        point, variables, (column,) = iterate.point, iterate.point[:-1], gradients.products
         along_auxiliary = jnp.zeros_like(point).at[-1].set(1)
-        gradient = jax.grad(lambda point: phase.merit(point, iterate.mu))
-        merit = phase.merit(point, iterate.mu)
-        column = jax.jvp(gradient, (point,), (along_auxiliary,))[1]
         curvature = jnp.where(column[-1] > 0, column[-1], jnp.inf)
         coupling = -column[:-1] / curvature
 
@@ -76,13 +82,12 @@ class FirstOrder:
                 return phase.merit(point + step_to(ravel_pytree(params)[0] - variables), mu)
 
             reduced = self.unravel(slope[:-1] + coupling * slope[-1])
-            cost = phase.cost(point)
             with jax.numpy_dtype_promotion("standard"):  # optax relies on it
                 updates, memory = self.optimizer.update(
                     reduced,
                     iterate.memory,
                     self.unravel(variables),
-                    value=cost + (merit - cost) * mu / iterate.mu,
+                    value=phase.cost(point) + mu * (iterate.terms.sum() + phase.offset(point)),
                     grad=reduced,
                     value_fn=merit_of,
                 )

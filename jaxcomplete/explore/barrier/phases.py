@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxcomplete.explore.barrier.central_path import Iterate, Method, Phase, follow
 from jaxcomplete.explore.barrier.colouring import Colouring
 from jaxcomplete.explore.barrier.log_barrier import Barrier
-from jaxcomplete.inputs import Entries
-from jaxcomplete.numerics import finite_or, loops
+from jaxcomplete.inputs import Entries, Limits
+from jaxcomplete.numerics import finite_or
 
 #: The first μ for a margin. Its maximum lies deep inside, where a heavy barrier leads in fewer
 #: steps.
@@ -23,7 +23,7 @@ _DISTANCE_MU = 0.1
 #: A weight is light below this share of the heaviest.
 _LIGHT = 1e-2
 #: A phase starts from the best of these values of the auxiliary variable.
-_AUXILIARY_STARTS = 2.0 ** np.arange(-60, 41)
+_AUXILIARY_STARTS = 2.0 ** np.r_[-60:-12:6, -12:4, 4:41:6]
 
 
 class BarrierProblem(NamedTuple):
@@ -46,6 +46,8 @@ class BarrierProblem(NamedTuple):
     by_edge: bool = False
     #: The cost that another start has reached.
     to_beat: Array | float = np.inf
+    #: Limits on the variables, strictly within which every start lies.
+    box: Limits | None = None
 
 
 class PhaseEnd(NamedTuple):
@@ -92,7 +94,11 @@ def phase_of(problem: BarrierProblem, phase_one: Array, unit: Array, least_mu: A
             shift = jnp.where(phase_one, shift, auxiliary * problem.margin_unit)
             of_margin = jnp.log(jnp.where(phase_one, 1, point[-1:]))
         inflated = diagonal + (jnp.where(phase_one, auxiliary, 0) + change) * diagonal
-        return -jnp.append(problem.barrier.logs(inflated, edges, shift), of_margin)
+        logs = [problem.barrier.logs(inflated, edges, shift), of_margin]
+        for sign, limit in zip((1, -1), problem.box or (), strict=False):
+            room = sign * (point[:-1] - finite_or(limit, 0))
+            logs.append(jnp.log(jnp.where(jnp.isfinite(limit), room, 1)))
+        return -jnp.concatenate(logs)
 
     def offset(point: Array) -> Array:
         """Divides each pivot by its diagonal entry, so that a larger diagonal earns no reward."""
@@ -102,7 +108,10 @@ def phase_of(problem: BarrierProblem, phase_one: Array, unit: Array, least_mu: A
         cost=cost,
         terms=terms,
         offset=offset,
-        degree=problem.barrier.degree + 1,
+        degree=sum(
+            (jnp.isfinite(limit).sum().astype(unit.dtype) for limit in problem.box or ()),
+            start=problem.barrier.degree + 1,
+        ),
         nodes=len(counts),
         phase_one=phase_one,
         is_distance=~phase_one & (problem.least_weight is not None),
@@ -125,6 +134,7 @@ def restricted(
         entries=lambda variables: problem.entries(whole(variables)),
         cost=problem.cost and (lambda variables: _cost(problem, whole(variables), moving)),
         most_steps=None if problem.most_steps is None else problem.most_steps - steps_taken,
+        box=problem.box and problem.box.only(moving),
     )
 
 
@@ -152,8 +162,8 @@ def run_phase(
     first_mu = max(method.first_mu, _MARGIN_MU if problem.cost is None else 0)
     first_mu = max(first_mu, 0 if problem.least_weight is None else _DISTANCE_MU)
     mu = jnp.asarray(first_mu / phase.degree, dtype)
-    auxiliary, usable = _first_auxiliary(phase, variables, mu)
-    end = follow(phase, method, jnp.append(variables, auxiliary), mu, usable)
+    auxiliary, terms, usable = _first_auxiliary(phase, variables, mu)
+    end = follow(phase, method, jnp.append(variables, auxiliary), terms, mu, usable)
     return PhaseEnd(
         point=end.point,
         phase_one=phase_one,
@@ -168,23 +178,16 @@ def run_phase(
     )
 
 
-def _first_auxiliary(phase: Phase, variables: Array, mu: Array) -> tuple[Array, Array]:
-    """The first value of the auxiliary variable, and whether the start is then inside.
+def _first_auxiliary(phase: Phase, variables: Array, mu: Array) -> tuple[Array, Array, Array]:
+    """The auxiliary variable's first value, the terms there, and whether that point is inside.
 
     It is 0 if that is inside, and otherwise the best of `_AUXILIARY_STARTS`.
     """
-
-    def merit(auxiliary: Array) -> Array:
-        return finite_or(phase.merit(jnp.append(variables, auxiliary), mu), jnp.inf)
-
-    def best(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        candidates = jnp.asarray(_AUXILIARY_STARTS, mu.dtype)
-        merits = jax.vmap(merit)(candidates)
-        found = jnp.where(state[1], state[0], candidates[jnp.argmin(merits)])
-        return found, state[1] | (merits.min() < jnp.inf)
-
-    zero = jnp.zeros_like(mu)
-    return loops.at_most(1, lambda state: ~state[1], best, (zero, merit(zero) < jnp.inf))
+    candidates = jnp.asarray(np.append(0, _AUXILIARY_STARTS), mu.dtype)
+    merits, terms = jax.vmap(lambda each: phase.values(jnp.append(variables, each), mu))(candidates)
+    merits = finite_or(merits, jnp.inf)
+    best = jnp.where(merits[0] < jnp.inf, 0, jnp.argmin(merits))
+    return candidates[best], terms[best], merits[best] < jnp.inf
 
 
 def _unresolved(problem: BarrierProblem, method: Method, end: Iterate, unit: Array) -> Array:

@@ -1,12 +1,13 @@
 """Where the searches start."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.explore.retraction import can_retract, scaled_back
 from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Entries, Space, per_edge
+from jaxcomplete.inputs import Entries, Limits, Space, per_edge
 
 _MOST_STARTS = 5
 #: The slack to which starts are retracted. From nearer the boundary, the barrier method crawls
@@ -14,11 +15,13 @@ _MOST_STARTS = 5
 _SLACK = 0.6
 
 
-def scattered_starts(dag: DAG, space: Space, given: Entries, free: Array) -> Array:
+def scattered_starts(
+    dag: DAG, space: Space, given: Entries, free: Array, box: Limits | None
+) -> Array:
     """`(n, E)`: the given edges, and then some scattered in opposite pairs, all retracted.
 
-    Putting the fixed edges back may take a start outside the region again, and phase I then brings
-    it in. On a perfect DAG the region is convex, and the first start is enough.
+    The fixed edges and the limits may take a start outside the region again, and phase I then
+    brings it in. On a perfect DAG the region is convex, and the first start is enough.
     """
     count, given = 1 if dag.is_perfect() else _MOST_STARTS, lax.stop_gradient(given)
     dtype, limits = given.edges.dtype, per_edge(dag, jnp.sqrt(given.diagonal))
@@ -29,4 +32,6 @@ def scattered_starts(dag: DAG, space: Space, given: Entries, free: Array) -> Arr
     starts = jnp.where(free[None], starts, given.edges[None])
     if count > 1 and can_retract(dag, space):
         starts = scaled_back(dag, Entries(given.diagonal, starts), _SLACK, space)
+    if box is not None:
+        starts = jax.vmap(lax.stop_gradient(box).inset(0.1, limits).clip)(starts)
     return jnp.where(free[None], starts, given.edges[None])

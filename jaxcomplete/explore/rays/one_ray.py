@@ -15,12 +15,12 @@ from jaxcomplete.numerics import Equation, as_root, loops
 
 def crossing(dag: DAG, space: Space, start: Entries, direction: Entries) -> Array:
     """The first t that fails, with the derivatives of the zero of the pivot that fails there."""
-    t, crosses = _locate(dag, space, *lax.stop_gradient((start, direction)))
+    t, crosses = locate(dag, space, *lax.stop_gradient((start, direction)))
     ray = jnp.concatenate([*start, *direction])
-    return as_root(Equation(_crossing_pivot, (dag, space)), t[None], ray, crosses)[0]
+    return as_root(Equation(crossing_pivot, (dag, space)), t[None], ray, crosses)[0]
 
 
-def _crossing_pivot(dag: DAG, space: Space, t: Array, ray: Array, crosses: Array) -> Array:
+def crossing_pivot(dag: DAG, space: Space, t: Array, ray: Array, crosses: Array) -> Array:
     """Where no pivot crosses zero, the residual is t itself, which holds t still."""
     found, halves = crosses.any(), jnp.split(jnp.where(crosses.any(), ray, 0), 2)
     start, direction = (Entries(*jnp.split(half, [len(dag.nodes)])) for half in halves)
@@ -36,7 +36,7 @@ def _pivots(dag: DAG, space: Space, entries: Entries) -> Array:
     return factorize(plan_of(dag), space, *entries)[0]
 
 
-def _locate(dag: DAG, space: Space, start: Entries, direction: Entries) -> tuple[Array, Array]:
+def locate(dag: DAG, space: Space, start: Entries, direction: Entries) -> tuple[Array, Array]:
     """The first t that fails, and `(p,)`: which pivot crosses zero there, if one does."""
     scaled, units = near_unit(dag, Entries(jnp.abs(start.diagonal), start.edges))
     scaled = scaled._replace(diagonal=jnp.where(start.diagonal > 0, scaled.diagonal, 0))

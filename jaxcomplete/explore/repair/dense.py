@@ -7,8 +7,8 @@ from jaxcomplete.convex import MOST_STEPS, is_above, negative_part, solve, solve
 from jaxcomplete.explore.endpoint import Endpoint
 from jaxcomplete.explore.repair.douglas_rachford import Target
 from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Entries, outer, per_edge, to_matrix
-from jaxcomplete.numerics import Equation, as_root, solve_by_gmres
+from jaxcomplete.inputs import Entries, Limits, outer, per_edge, to_matrix
+from jaxcomplete.numerics import Equation, as_root, finite_or, solve_by_gmres
 
 
 def solve_densely(
@@ -20,13 +20,19 @@ def solve_densely(
     given, weights = target.given / units, jnp.where(target.free, target.weights * units**2, 0)
     if spreads is not None:
         weights = per_edge(dag, spreads) ** 2
-    numbers = jnp.concatenate([given, weights, target.floor[None]])
-    given_matrix, weight_matrix, floor = lax.stop_gradient(_parted(dag, numbers))
-    fixed = to_matrix(dag, Entries(roots > 0, ~target.free))
-    problem, intact = (
-        with_fixed(given_matrix, weight_matrix, fixed, floor),
-        is_above(given_matrix, floor),
-    )
+    # Dividing an infinite limit would spoil the derivative.
+    limits = [
+        jnp.where(jnp.isfinite(end), finite_or(end, 0) / units, end) for end in target.limits or ()
+    ]
+    numbers = jnp.concatenate([given, weights, *limits, target.floor[None]])
+    fixed, floor = to_matrix(dag, Entries(roots > 0, ~target.free)), lax.stop_gradient(target.floor)
+
+    def square(diagonal: float, edges: Array) -> Array:
+        return to_matrix(dag, Entries(jnp.full_like(roots, diagonal), lax.stop_gradient(edges)))
+
+    within = Limits(*(square(1, end) for end in limits)) if limits else None
+    problem = with_fixed(square(1, given), square(0, weights), fixed, floor, within)
+    intact = is_above(jnp.clip(problem.given, problem.lower, problem.upper), floor)
     steps = MOST_STEPS if most_steps is None else jnp.minimum(most_steps, MOST_STEPS)
     searched = wanted & ~intact & (steps > 0)
     if spreads is None:
@@ -49,18 +55,8 @@ def solve_densely(
     edges = exact + (edges * units - lax.stop_gradient(edges * units))
     refuted, blame = searched & solved.refuted, jnp.diagonal(solved.multiplier)
     converged = (found & solved.converged) | (wanted & intact) | refuted
-    edges = jnp.where(found & target.free, edges, target.given)
+    edges = jnp.where(found & target.free, edges, target.clipped)
     return Endpoint(edges, found | (wanted & intact), converged, solved.steps, blame)
-
-
-def _parted(dag: DAG, numbers: Array) -> tuple[Array, Array, Array]:
-    """The given correlations and the weights as matrices, and the floor."""
-    (given, weights), ones = jnp.split(numbers[:-1], 2), jnp.ones(len(dag.nodes), numbers.dtype)
-    return (
-        to_matrix(dag, Entries(ones, given)),
-        to_matrix(dag, Entries(0 * ones, weights)),
-        numbers[-1],
-    )
 
 
 def _residual(
@@ -71,12 +67,14 @@ def _residual(
     # A member without a repair is worked as the identity, which keeps NaN out of its neighbours.
     edges, between, own = jnp.split(jnp.where(is_found, root, 0), [count, 2 * count])
     numbers, scales = jnp.where(is_found, numbers, 0), jnp.where(is_found, scales, 1)
-    (given, weights), floor = jnp.split(numbers[:-1], 2), numbers[-1]
+    (given, weights, *limits), floor = numbers[:-1].reshape(-1, count), numbers[-1]
     projected, units = to_matrix(dag, Entries(own, between)), outer(scales)
     negative = negative_part(projected * units) / units
     positive, rho = projected - negative, units[ends] ** 2
     share = jnp.where(free > 0, weights / (weights + rho), 1)
     balance = share * (positive[ends] - given) + (1 - share) * negative[ends]
+    if limits:
+        balance = positive[ends] - Limits(*limits).clip(positive[ends] - balance)
     residual = jnp.concatenate(
         [edges - positive[ends], balance, jnp.diagonal(positive) + floor - 1]
     )

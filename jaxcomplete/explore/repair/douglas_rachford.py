@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.convex import negative_part
@@ -17,7 +16,7 @@ from jaxcomplete.engine import Plan
 from jaxcomplete.explore.endpoint import Endpoint
 from jaxcomplete.explore.repair.anderson import History, empty_history, extrapolate
 from jaxcomplete.explore.repair.cliques import Cliques, all_definite, least_cushion
-from jaxcomplete.inputs import per_edge
+from jaxcomplete.inputs import Limits, per_edge
 from jaxcomplete.numerics import Equation, as_root, loops, search_tolerance, solve_by_gmres
 
 _STEPS_PER_PENALTY = 20
@@ -33,6 +32,12 @@ class Target(NamedTuple):
     free: Array
     weights: Array
     floor: Array
+    #: On the free edges, in their own units.
+    limits: Limits | None = None
+
+    @property
+    def clipped(self) -> Array:
+        return self.limits.clip(self.given) if self.limits else self.given
 
 
 def solve_by_splitting(
@@ -43,14 +48,15 @@ def solve_by_splitting(
     end = _iterate(cliques, lax.stop_gradient(target), most_steps, wanted)
     # An input that was inside stays as it is, whatever its weights.
     solved = end.inside & (end.steps > 0)
-    numbers = jnp.concatenate([target.diagonal, target.given, target.weights, target.floor[None]])
+    of_edges = target.given, target.weights, *(target.limits or ())
+    numbers = jnp.concatenate([target.floor[None], target.diagonal, *of_edges])
     settings = jnp.stack([end.penalty, end.cushion, solved.astype(numbers.dtype)])
     equation, root = (
         Equation(_residual, (cliques,), solve_by_gmres, True),
         jnp.concatenate([end.edges, end.copies]),
     )
     both = as_root(equation, root, numbers, target.free.astype(numbers.dtype), settings)
-    edges = jnp.where(solved, both[: len(end.edges)], target.given)
+    edges = jnp.where(solved, both[: len(end.edges)], target.clipped)
     refuted = end.steps_refuted > 0
     return Endpoint(edges / edge_scales, end.inside, end.optimal | refuted, end.steps, end.drift)
 
@@ -76,6 +82,7 @@ def _balanced(plan: Plan, target: Target) -> tuple[Target, Array]:
         diagonal=target.diagonal * scales**2,
         given=target.given * factors,
         weights=target.weights / factors**2,
+        limits=target.limits and Limits(*(end * factors for end in target.limits)),
     ), factors
 
 
@@ -96,6 +103,7 @@ def _sweep(
     count = cliques.copies.astype(copies.dtype)
     change = penalty * (pull - count * target.given) / (2 * target.weights + penalty * count)
     edges = jnp.where(target.free, target.given + change, target.given)
+    edges = target._replace(given=edges).clipped
     return _Sweep(edges, negative, cliques.gather(diagonal, edges) - (copies - negative))
 
 
@@ -154,8 +162,8 @@ def _step(
 ) -> _SplittingState:
     sweep = _sweep(cliques, target, state.copies, state.penalty, state.cushion)
     limits = jnp.sqrt(per_edge(cliques.plan.dag, target.diagonal))
-    barely_moved = jnp.abs(sweep.edges - target.given) <= state.cushion * limits
-    edges = jnp.where(barely_moved | (state.steps < 0), target.given, sweep.edges)
+    barely_moved = jnp.abs(sweep.edges - target.clipped) <= state.cushion * limits
+    edges = jnp.where(barely_moved | (state.steps < 0), target.clipped, sweep.edges)
     blocks = cliques.gather(target.diagonal * (1 - target.floor), edges)
     inside = all_definite(cliques, blocks)
     proof = _duality(cliques, target, edges, blocks, -state.penalty * sweep.negative, limits)
@@ -195,9 +203,10 @@ def _duality(
     # A wild entry must not blur the rest, so its cost counts only up to its slope.
     cost = (target.weights * changes * jnp.minimum(changes, 2 * limits)).sum()
     slack = (multiplier * blocks).sum()
-    gap = slack + _edge_gaps(target, edges, on_edges, limits).sum()
+    low, high = (target._replace(given=end).clipped for end in (-limits, limits))
+    gap = slack + _edge_gaps(target, edges, on_edges, low, high).sum()
     # The most that the free edges can add to the blocks' product with the multiplier.
-    room = jnp.where(target.free, jnp.abs(on_edges) * limits - on_edges * edges, 0).sum()
+    room = jnp.where(target.free, on_edges * (jnp.where(on_edges > 0, high, low) - edges), 0).sum()
     return _Duality(
         optimal=(gap <= tolerance * cost + rounding) | (cost == 0),
         impossible=slack + room < -rounding,
@@ -205,10 +214,10 @@ def _duality(
     )
 
 
-def _edge_gaps(target: Target, edges: Array, on_edges: Array, limits: Array) -> Array:
+def _edge_gaps(target: Target, edges: Array, on_edges: Array, low: Array, high: Array) -> Array:
     """How far each edge's term of the Lagrangian is above its least."""
     slope = 2 * target.weights * (edges - target.given) - on_edges
-    move = jnp.clip(-slope / (2 * target.weights + 1e-30), -limits - edges, limits - edges)
+    move = jnp.clip(-slope / (2 * target.weights + 1e-30), low - edges, high - edges)
     return jnp.where(target.free, -move * (slope + target.weights * move), 0)
 
 
@@ -233,10 +242,8 @@ def _residual(cliques: Cliques, root: Array, numbers: Array, free: Array, settin
     """Zero where a sweep gives back the edges, and leaves the copies as they are."""
     penalty, cushion, solved = settings[0], settings[1], settings[2] > 0
     edges, copies = jnp.split(jnp.where(solved, root, 0), [len(free)])
-    diagonal, given, weights, floor = jnp.split(
-        numbers, cliques.plan.size + len(free) * np.arange(3)
-    )
-    sweep = _sweep(
-        cliques, Target(diagonal, given, free > 0, weights, floor[0]), copies, penalty, cushion
-    )
+    given, weights, *ends = numbers[1 + cliques.plan.size :].reshape(-1, len(free))
+    diagonal, limits = numbers[1 : 1 + cliques.plan.size], Limits(*ends) if ends else None
+    target = Target(diagonal, given, free > 0, weights, numbers[0], limits)
+    sweep = _sweep(cliques, target, copies, penalty, cushion)
     return jnp.where(solved, jnp.concatenate([edges - sweep.edges, -sweep.residual]), root)

@@ -1,13 +1,14 @@
-"""One member's repair, by each method in turn until one settles it."""
+"""One member's repair by one method, which takes over from those that were tried before it."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcomplete.convex import is_above
 from jaxcomplete.engine import plan_of
 from jaxcomplete.explore.barrier.hessians import MOST_VARIABLES
 from jaxcomplete.explore.barrier.log_barrier import barrier_of
@@ -20,15 +21,17 @@ from jaxcomplete.explore.repair.cliques import all_definite, cliques_of
 from jaxcomplete.explore.repair.dense import solve_densely
 from jaxcomplete.explore.repair.douglas_rachford import Target, solve_by_splitting
 from jaxcomplete.explore.repair.shrinking import least_cut, on_the_boundary
-from jaxcomplete.explore.search_inputs import input_status
+from jaxcomplete.explore.search_inputs import confine, input_status
 from jaxcomplete.explore.solution import Solution, conclude
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
+    Limits,
     Space,
     Status,
     near_unit,
     per_edge,
+    to_matrix,
     usable_or_identity,
 )
 from jaxcomplete.numerics import loops, search_tolerance
@@ -40,76 +43,83 @@ LARGE = 400
 _SMALL_SPLITTING_STEPS, _LARGE_SPLITTING_STEPS = 200, 2000
 
 
+class Attempt(NamedTuple):
+    """The best `Endpoint` so far, and whether it is final. Each field is a vector."""
+
+    variables: Array
+    inside: Array
+    converged: Array
+    steps: Array
+    multipliers: Array
+    settled: Array
+
+
 def repair_member(
-    dag: DAG, space: Space, methods: tuple[str, ...], max_steps: Array | None, *member: Array
-) -> tuple[Solution, Array]:
-    """The solution, and whether it is final even if there are methods left to try."""
-    diagonal, edges, free, weights, (floor,) = member
+    dag: DAG,
+    space: Space,
+    method: str,
+    max_steps: Array | None,
+    before: Attempt | None,
+    *member: Array,
+) -> tuple[Solution, Attempt]:
+    diagonal, edges, free, weights, (floor,), *ends = member
     given = Entries(diagonal, edges)
     valid = (floor >= 0) & (floor < 1) & ((weights >= 0) & (weights < jnp.inf)).all()
-    status = input_status(given, valid)
-    usable = status == int(Status.OK)
-    safe, least = usable_or_identity(given, usable), jnp.where(usable, floor, 0)
-
-    def repair(wanted: Array, steps_taken: Any) -> tuple[Endpoint, Array]:
-        steps = None if max_steps is None else max_steps - steps_taken
-        target = Target(*safe, free, jnp.where(usable, weights, 1), least)
-        return _in_units_near_one(dag, space, methods, target, wanted, steps)
-
-    if methods[0] == "even":
-        deviations = jnp.sqrt(safe.diagonal)
-        spreads, target = (
-            deviations / lax.stop_gradient(deviations.max()),
-            Target(*safe, free, weights, least),
-        )
-        outcome, unit = (
-            solve_densely(dag, target, spreads, max_steps, usable),
-            deviations.max() ** 2,
-        )
-        settled = ~usable | outcome.converged
-        if len(methods) > 1:
-            other = _unless(settled, partial(repair, ~settled, outcome.steps))
-            outcome = _either(outcome, other, settled, safe.edges, 1 / unit)
-    else:
-        outcome, settled = repair(usable, 0)
+    usable = input_status(given, valid) == int(Status.OK)
+    safe = usable_or_identity(given, usable)
+    start, moving, limits, is_valid, misplaced = confine(dag, safe, free, ends)
+    status, usable = input_status(given, valid & is_valid), usable & is_valid & ~misplaced.any()
+    settings = jnp.where(usable, weights, 1), jnp.where(usable, floor, 0)
+    target = Target(safe.diagonal, start, moving, *settings, limits)
+    outcome, settled = _in_units_near_one(dag, space, method, target, usable, max_steps, before)
 
     moved = outcome.inside & free
     found = jnp.where(moved, outcome.variables, edges)
     distance = 2**0.5 * _norm(jnp.where(moved, found - edges, 0))
     distance = jnp.where(outcome.inside, distance, jnp.nan)
-    entries = Entries(diagonal, found)
-    return conclude(dag, space, outcome, status, entries, distance, free, floor), settled
-
-
-def _unless(settled: Array, repair: Callable[[], tuple[Endpoint, Array]]) -> Endpoint:
-    """A method's outcome. For one large matrix even its preparations are worth skipping."""
-    if jax.sharding.get_abstract_mesh().manual_axes:  # where the branches' types would differ
-        return repair()[0]
-    run = jax.jit(lambda: repair()[0])
-    return lax.cond(settled, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(run)), run)
+    rest = distance, free, floor, None, misplaced if ends else None
+    solution = conclude(dag, space, outcome, status, Entries(diagonal, found), *rest)
+    return solution, Attempt(*map(jnp.atleast_1d, (*outcome, settled)))
 
 
 def _in_units_near_one(
-    dag: DAG, space: Space, methods: tuple[str, ...], given: Target, wanted: Array, steps: Any
+    dag: DAG,
+    space: Space,
+    method: str,
+    given: Target,
+    usable: Array,
+    steps: Any,
+    before: Attempt | None,
 ) -> tuple[Endpoint, Array]:
     scaled, units = near_unit(dag, Entries(given.diagonal, given.given))
     edge_units = per_edge(dag, units)
     weights = _centred(jnp.where(given.free, given.weights, 0), edge_units)
-    target = Target(*scaled, given.free, weights, given.floor)
-    barrier = partial(_by_barrier, dag, space, target)
-    if "splitting" in methods or "dense" in methods:
-        convex = _by_splitting if "splitting" in methods else _by_dense_solver
-        outcome, settled = convex(dag, target, wanted, steps)
-        if "barrier" in methods:
-            left = None if steps is None else steps - outcome.steps
-            outcome = _either(
-                outcome, barrier(~settled, left), settled, target.given, target.weights
-            )
+    limits = given.limits and Limits(*(end / edge_units for end in given.limits))
+    target = Target(*scaled, given.free, weights, given.floor, limits)
+    run: Any = partial(_METHODS[method], dag, space, target)
+    if method == "even":
+        run = partial(run, jnp.sqrt(given.diagonal))
+    if before is None:
+        outcome, settled = run(usable, steps)
     else:
-        outcome, settled = barrier(wanted, steps), wanted
+        inside, converged, taken, was_settled = (each[0] for each in (*before[1:4], before.settled))
+        variables = before.variables / edge_units
+        earlier = Endpoint(variables, inside, converged, taken, before.multipliers)
+        run = partial(run, ~was_settled, None if steps is None else steps - earlier.steps)
+        outcome, settled = _unless(was_settled, run) if method == "dense" else run()
+        outcome, settled = _either(earlier, outcome, was_settled, target), settled | was_settled
     found = outcome.variables * edge_units
     exact = lax.stop_gradient(jnp.where(outcome.variables == scaled.edges, given.given, found))
+    exact = lax.stop_gradient(given.limits).clip(exact) if given.limits else exact
     return outcome._replace(variables=_with_derivative_of(found, exact)), settled
+
+
+def _unless(settled: Array, repair: Callable[[], Any]) -> Any:
+    """A method's outcome. For one large matrix even its preparations are worth skipping."""
+    if jax.sharding.get_abstract_mesh().manual_axes:  # where the branches' types would differ
+        return repair()
+    run = jax.jit(lambda: repair())
+    return lax.cond(settled, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(run)), run)
 
 
 def _centred(weights: Array, edge_units: Array) -> Array:
@@ -130,7 +140,40 @@ def _is_even(target: Target, among: Array) -> Array:
     return spread <= float(jnp.finfo(target.given.dtype).eps) ** -0.3
 
 
-def _by_dense_solver(dag: DAG, target: Target, wanted: Array, steps: Any) -> tuple[Endpoint, Array]:
+def _by_check(
+    dag: DAG, space: Space, target: Target, wanted: Array, steps: Any
+) -> tuple[Endpoint, Array]:
+    """Settles the members that need no more than their limits, and compiles no search."""
+    fixed, p = lax.stop_gradient(target), len(dag.nodes)
+    if len(dag.edges) == p * (p - 1) // 2 and space == "covariance":
+        shifted = Entries(fixed.diagonal * (1 - fixed.floor), fixed.clipped)
+        intact = wanted & is_above(to_matrix(dag, shifted), 0)
+    else:
+        intact = wanted & _is_above_floor(dag, space, fixed, fixed.clipped)
+    return _without_steps(target, target.clipped, intact, intact), intact | ~wanted
+
+
+def _is_above_floor(dag: DAG, space: Space, target: Target, edges: Array) -> Array:
+    shift = target.floor * target.diagonal
+    return jnp.isfinite(barrier_of(plan_of(dag), space).value(target.diagonal, edges, shift))
+
+
+def _without_steps(target: Target, edges: Array, inside: Array, converged: Array) -> Endpoint:
+    no_steps, no_blame = jnp.zeros((), jnp.int32), jnp.zeros_like(target.diagonal)
+    return Endpoint(edges, inside, converged, no_steps, no_blame)
+
+
+def _by_one_projection(
+    dag: DAG, space: Space, target: Target, deviations: Array, wanted: Array, steps: Any
+) -> tuple[Endpoint, Array]:
+    spreads = deviations / lax.stop_gradient(deviations.max())
+    outcome = solve_densely(dag, target, spreads, steps, wanted)
+    return outcome, ~wanted | outcome.converged
+
+
+def _by_dense_solver(
+    dag: DAG, space: Space, target: Target, wanted: Array, steps: Any
+) -> tuple[Endpoint, Array]:
     only_method = len(dag.edges) > MOST_VARIABLES
     most = steps if steps is None or only_method else (steps + 1) // 2
     return _with_verdict(dag, target, solve_densely(dag, target, None, most, wanted), wanted)
@@ -149,7 +192,9 @@ def _with_verdict(
     return outcome, ~wanted | solved | (refuted & (len(dag.edges) > LARGE))
 
 
-def _by_splitting(dag: DAG, target: Target, wanted: Array, steps: Any) -> tuple[Endpoint, Array]:
+def _by_splitting(
+    dag: DAG, space: Space, target: Target, wanted: Array, steps: Any
+) -> tuple[Endpoint, Array]:
     cliques, large = cliques_of(plan_of(dag)), len(dag.edges) > LARGE
     only_method = len(dag.edges) > MOST_VARIABLES
     most: Any = _LARGE_SPLITTING_STEPS if large else _SMALL_SPLITTING_STEPS
@@ -163,42 +208,46 @@ def _by_splitting(dag: DAG, target: Target, wanted: Array, steps: Any) -> tuple[
     plain, is_final = _by_shrinking(dag, "covariance", is_above_floor, target, wanted)
     outcome = solve_by_splitting(cliques, target, most, wanted & ~is_final)
     outcome, settled = _with_verdict(dag, target, outcome, wanted)
-    return _either(plain, outcome, is_final, target.given, target.weights), settled | is_final
+    return _either(plain, outcome, is_final, target), settled | is_final
 
 
 def _by_shrinking(
     dag: DAG, space: Space, is_inside: Callable[[Array], Array], target: Target, wanted: Array
 ) -> tuple[Endpoint, Array]:
     """The plain repair, and whether it changes so little that no other need be sought."""
+    target = target._replace(given=target.clipped)
     given = lax.stop_gradient(target.given)
-    intact = wanted & is_inside(given)
-    cut, found = least_cut(is_inside, given, target.free, wanted & ~intact)
+    intact, cut, found = least_cut(is_inside, given, target.free, wanted)
+    if target.limits:
+        found &= ~target.limits.miss(given * (1 - cut)).any()
     edges = on_the_boundary(dag, space, target, cut, found)
     tolerance = search_tolerance(given.dtype)
     is_small = (cut <= tolerance) & _is_even(target, given != 0)
     if len(given) > LARGE:  # A valid matrix that only lacks the floor is not worth a long search.
         is_small |= cut <= jnp.minimum(2 * lax.stop_gradient(target.floor), max(tolerance, 1e-6))
     is_final = intact | (found & is_small)
-    no_steps, no_blame = jnp.zeros((), jnp.int32), jnp.zeros_like(target.diagonal)
-    return Endpoint(edges, intact | found, is_final, no_steps, no_blame), is_final
+    return _without_steps(target, edges, intact | found, is_final), is_final
 
 
-def _either(
-    first: Endpoint, second: Endpoint, settled: Array, given: Array, weights: Array
-) -> Endpoint:
+def _either(first: Endpoint, second: Endpoint, settled: Array, target: Target) -> Endpoint:
     """The second, unless the first is settled, or is the only repair, or is clearly the nearer."""
-    costs = [(weights * (each.variables - given) ** 2).sum() for each in (first, second)]
+    costs = [
+        (target.weights * (each.variables - target.given) ** 2).sum() for each in (first, second)
+    ]
     keep = settled | (first.inside & (~second.inside | (costs[0] < costs[1] * (1 - 1e-4))))
     chosen = jax.tree.map(partial(jnp.where, keep), first, second)
     return chosen._replace(steps=first.steps + second.steps)
 
 
-def _by_barrier(dag: DAG, space: Space, target: Target, wanted: Array, steps: Any) -> Endpoint:
-    diagonal, given, free, weights, floor = target
+def _by_barrier(
+    dag: DAG, space: Space, target: Target, wanted: Array, steps: Any
+) -> tuple[Endpoint, Array]:
+    diagonal, given, free, weights, floor, limits = target
     # The variables are changes, so that a heavy edge can move by less than its own rounding. They
     # count from a correlation of at most 1, so that a wild entry costs no digits.
-    limits = lax.stop_gradient(jnp.sqrt(per_edge(dag, diagonal)))
-    origin = jnp.where(free, jnp.clip(lax.stop_gradient(given), -limits, limits), 0)
+    fixed = lax.stop_gradient(target)
+    reach = jnp.sqrt(per_edge(dag, fixed.diagonal))
+    origin = jnp.where(free, jnp.clip(fixed.clipped, -reach, reach), 0)
     excess = jnp.where(free, given - origin, 0)
     problem = BarrierProblem(
         barrier=barrier_of(plan_of(dag), space),
@@ -208,27 +257,31 @@ def _by_barrier(dag: DAG, space: Space, target: Target, wanted: Array, steps: An
         most_steps=steps,
         least_weight=lax.stop_gradient(weights).min(where=weights > 0, initial=jnp.inf),
         by_edge=True,
+        box=limits and Limits(*(end - origin for end in limits)),
     )
-    fixed = lax.stop_gradient(target)
-
-    def is_above_floor(edges: Array) -> Array:
-        return jnp.isfinite(
-            problem.barrier.value(fixed.diagonal, edges, fixed.floor * fixed.diagonal)
-        )
-
+    is_above_floor = partial(_is_above_floor, dag, space, fixed)
     plain, is_final = _by_shrinking(dag, space, is_above_floor, target, wanted)
-    starts = scattered_starts(dag, space, Entries(diagonal, given), free) - origin[None]
+    starts = scattered_starts(dag, space, Entries(diagonal, given), free, limits) - origin[None]
     outcome = search(
         problem, method_for(None, len(given)), starts, wanted & ~is_final, _STARTS_COMPARED
     )
     edges = problem.entries(outcome.variables).edges
-    restored = _restore(is_above_floor, lax.stop_gradient(edges), fixed.given, outcome.inside)
+    restored = _restore(is_above_floor, lax.stop_gradient(edges), fixed.clipped, outcome.inside)
     outcome = outcome._replace(variables=_with_derivative_of(edges, restored))
     if len(given) > MOST_VARIABLES:  # without a Hessian, nothing tells which edges are unresolved
         outcome = outcome._replace(
             converged=outcome.converged & (_is_even(target, free) | ~outcome.inside)
         )
-    return _either(plain, outcome, is_final, target.given, target.weights)
+    return _either(plain, outcome, is_final, target), jnp.ones_like(wanted)
+
+
+_METHODS: dict[str, Callable[..., tuple[Endpoint, Array]]] = {
+    "check": _by_check,
+    "even": _by_one_projection,
+    "dense": _by_dense_solver,
+    "splitting": _by_splitting,
+    "barrier": _by_barrier,
+}
 
 
 def _restore(

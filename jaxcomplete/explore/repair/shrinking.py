@@ -21,25 +21,24 @@ _SMALL_CUT = 1e-4
 
 def least_cut(
     is_inside: Callable[[Array], Array], given: Array, free: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """The least share to cut from the free edges, and whether that brings them inside.
+) -> tuple[Array, Array, Array]:
+    """Whether the edges are inside; if not, the least share to cut, and whether that is enough.
 
-    Bisection is on the logarithm of the share, since a singular matrix needs only a tiny one.
+    Bisection is on the logarithm of the share, since a singular matrix needs only a tiny one. Its
+    first turn cuts nothing, so that the test is compiled only once.
     """
 
-    def edges(log_cut: Array) -> Array:
-        return jnp.where(free, given * (1 - jnp.exp(log_cut)), given)
-
-    def bisect(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, found = state
+    def bisect(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, is_first, intact, found = state
         middle = (low + high) / 2
-        inside = is_inside(edges(middle))
-        return jnp.where(inside, low, middle), jnp.where(inside, middle, high), found | inside
+        inside = is_inside(jnp.where(free & ~is_first, given * (1 - jnp.exp(middle)), given))
+        low, high = jnp.where(inside | is_first, low, middle), jnp.where(inside, middle, high)
+        return low, high, no, intact | (is_first & inside), found | inside
 
-    zero = jnp.zeros((), given.dtype)
-    start = zero + math.log(jnp.finfo(given.dtype).eps), zero, jnp.zeros((), bool)
-    _, high, found = loops.at_most(_BISECTIONS, lambda _: wanted, bisect, start)
-    return jnp.exp(high), found & wanted
+    zero, no = jnp.zeros((), given.dtype), jnp.zeros((), bool)
+    start: tuple[Array, ...] = zero + math.log(jnp.finfo(given.dtype).eps), zero, ~no, no, no
+    end = loops.at_most(1 + _BISECTIONS, lambda state: wanted & ~state[3], bisect, start)
+    return wanted & end[3], jnp.exp(end[1]), wanted & ~end[3] & end[4]
 
 
 def on_the_boundary(dag: DAG, space: Space, target: Target, cut: Array, found: Array) -> Array:
