@@ -57,7 +57,7 @@ _HOMES = {
     ),
     "montecarlo": "FailureProbability MonteCarloResult failure_probability monte_carlo",
     "io": "HasEntries PathOrFile read_dag read_matrix to_frame to_series",
-    "plain": "Edges NotCompletable RepairResult complete repair",
+    "plain": "Edges Extremes NotCompletable RepairResult complete extremes repair",
 }
 _register_former_modules()
 

@@ -43,7 +43,15 @@ from jaxcomplete.patterns import (
     is_partial_pd,
 )
 from jaxcomplete.patterns.bounds import bounds, variance_bounds
-from jaxcomplete.plain import Edges, NotCompletable, RepairResult, complete, repair
+from jaxcomplete.plain import (
+    Edges,
+    Extremes,
+    NotCompletable,
+    RepairResult,
+    complete,
+    extremes,
+    repair,
+)
 from jaxcomplete.sampling import (
     Given,
     Volume,
@@ -63,6 +71,7 @@ __all__ = [
     "DAGBatch",
     "Edges",
     "Entries",
+    "Extremes",
     "FailureProbability",
     "Frame",
     "Gamma",
@@ -93,6 +102,7 @@ __all__ = [
     "counterexample",
     "covariance_margin",
     "edge_range",
+    "extremes",
     "failure_probability",
     "family_margins",
     "fit",

@@ -82,7 +82,23 @@ def model():
     blanks = np.array([[1, 0.6, np.nan], [0.6, 1, 0.5], [np.nan, 0.5, 1]])
     assert (abs(jc.complete(np.tile(blanks, (COUNT, 1, 1)))[:, 0, 2] - 0.3) < 1e-15).all()
     repaired = jc.repair(np.tile(np.nan_to_num(blanks, nan=-0.9), (COUNT, 1, 1)))
+    assert abs(jc.extremes(blanks, pair=(0, 2), upper=0.5).high - 0.5) < 1e-8
     assert np.linalg.cholesky(repaired).dtype == np.float64 and not jax.enable_x64.value
+
+
+def many_graphs():
+    adjacency = np.triu(np.random.default_rng(0).random((COUNT, 8, 8)) < 0.3, 1)
+    dags, covariance = jc.DAGBatch(adjacency), jnp.eye(8) * 0.8 + 0.2
+    pivots = jc.complete_covariance(dags, covariance).pivots
+    for member in SEEN:
+        close(
+            pivots[member],
+            reference.complete(dags[member], np.array(covariance, float), "covariance").pivots,
+        )
+    scores = jc.log_marginal_likelihood(dags, covariance, 50)
+    assert np.isfinite(scores).all() and jc.fit(dags, covariance).feasible.all()
+    drawn = jc.sample_dag_wishart(KEY, dags[0], COUNT, 12.0, jnp.eye(8))
+    assert jc.complete_covariance(dags[0], drawn).feasible.all()
 
 
 def draws():
@@ -129,6 +145,9 @@ def searches():
     assert ((low < gamma.edges) & (gamma.edges < high)).all()
     reach = jc.boundary(dag, gamma, gamma._replace(diagonal=0 * gamma.diagonal))
     close(jc.covariance_margin(dag, gamma._replace(edges=gamma.edges * (1 + reach[:, None]))), 0)
+    failures = jc.nearest_failure(dag, gamma)
+    close(jc.covariance_margin(dag, failures.entries), 0)
+    assert (failures.distance <= jnp.minimum(high - gamma.edges, gamma.edges - low).min(1)).all()
     dag, gamma = batch("SACHS", 1.0, 2048)
     assert jc.complete_covariance(dag, jc.nearest(dag, gamma).entries).feasible.mean() > 0.99
     assert (jc.maximize_margin(dag, gamma, [True] * len(dag.edges)).value > 0.9).mean() > 0.99
@@ -142,7 +161,10 @@ def searches():
     assert jax.vmap(closest)(gamma.edges).feasible.mean() > 0.99
 
 
-JOBS = {job.__name__: job for job in (completions, smooth_margin, model, draws, patterns, searches)}
+JOBS = {
+    job.__name__: job
+    for job in (completions, smooth_margin, model, many_graphs, draws, patterns, searches)
+}
 
 if __name__ == "__main__":
     assert jax.device_count() == 1 and not jax.enable_x64.value

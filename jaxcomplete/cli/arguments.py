@@ -48,6 +48,11 @@ def _check(options: Namespace, parser: ArgumentParser) -> None:
             parser.error(
                 "expected one graph file" + (", or --given" if "matrix" in options else "")
             )
+        asks_for_chains = any(
+            getattr(options, x, None) is not None for x in ("lower", "upper", "sweeps")
+        )
+        if asks_for_chains and options.dag is not None:
+            parser.error("--lower, --upper and --sweeps need --given, and no graph")
         if getattr(options, "matrix", None) is None:
             return
         if options.space == "precision":
@@ -56,7 +61,6 @@ def _check(options: Namespace, parser: ArgumentParser) -> None:
             options.sheet, options.dag_sheet = options.dag_sheet, None
     needs_dag = {
         "--space precision": options.space == "precision",
-        "--edges": getattr(options, "edges", False),
         "--weighted": getattr(options, "weighted", False),
         "--transpose": options.transpose,
         "--dag-sheet": options.dag_sheet,
@@ -64,6 +68,17 @@ def _check(options: Namespace, parser: ArgumentParser) -> None:
     for flag, given in needs_dag.items():
         if given and options.dag is None:
             parser.error(f"{flag} needs --dag")
+    has_limits = any(getattr(options, name, None) is not None for name in ("lower", "upper"))
+    takes_no_dag = {
+        "--norm 1": getattr(options, "norm", 2) == 1,
+        "complete with limits": has_limits and options.command == "complete",
+        "--edges with limits": has_limits and getattr(options, "edges", False),
+    }
+    for flag, given in takes_no_dag.items():
+        if given and options.dag is not None:
+            parser.error(f"{flag} takes no --dag")
+    if options.command == "bounds" and options.weights and (options.pair or options.edges):
+        parser.error("--weights takes neither --pair nor --edges")
     if options.command == "bounds" and options.space == "precision" and not options.edges:
         parser.error("--space precision needs --edges")
     if getattr(options, "weights_column", None) is not None and options.weights is None:
@@ -73,8 +88,8 @@ def _check(options: Namespace, parser: ArgumentParser) -> None:
 
 
 def input_files(options: Namespace) -> list[str]:
-    paths = (getattr(options, name, None) for name in ("matrix", "dag", "fixed", "weights"))
-    return [path for path in paths if path is not None]
+    names = ("matrix", "dag", "fixed", "weights", "lower", "upper")
+    return [path for name in names if isinstance(path := getattr(options, name, None), str)]
 
 
 def _complete(commands: Any) -> None:
@@ -95,6 +110,7 @@ def _complete(commands: Any) -> None:
         metavar="N",
         help="the most Newton steps, for a pattern that is not chordal",
     )
+    _add_limits(parser, "blank")
     _add_semidefinite(parser)
     _add_output(parser, "the completed matrix", plot="the matrix and the graph")
     _add_reading(parser, matrix=True)
@@ -127,13 +143,28 @@ def _repair(commands: Any) -> None:
         help="the least margin allowed, at a unit diagonal; 0 allows a singular result (default: "
         "just enough for NumPy and SciPy to accept it)",
     )
+    _add_limits(parser, "entry")
     parser.add_argument(
+        "--norm",
+        type=int,
+        choices=(1, 2),
+        default=2,
+        help="2 spreads the change over many entries, and 1 changes few (default: 2)",
+    )
+    grid = parser.add_mutually_exclusive_group()
+    grid.add_argument(
         "--digits",
         type=_count(0, 15),
         metavar="N",
         help="give every entry N decimals, and keep the matrix valid",
     )
-    _add_output(parser, "the repaired matrix", plot="the matrix and the graph")
+    grid.add_argument(
+        "--step", type=_real(0, math.inf), metavar="X", help="likewise for multiples of X, as 0.05"
+    )
+    parser.add_argument(
+        "--report", metavar="FILE", help="write a summary, both matrices and the changes as .xlsx"
+    )
+    _add_output(parser, "the repaired matrix", plot="the matrix and its changes")
     _add_reading(parser, matrix=True)
 
 
@@ -143,8 +174,9 @@ def _bounds(commands: Any) -> None:
         "bounds",
         "find the range of each unknown entry",
         "Find the range of each unknown entry over all positive definite completions; with --dag, "
-        "every entry off the DAG is unknown. With --edges, find instead how far each edge of the "
-        "DAG can move while the other edges are held.",
+        "every entry off the DAG is unknown. With --edges, find instead how far each known entry "
+        "can move while the others are held. With --weights, find the range of a weighted sum's "
+        "variance, and the matrices at its ends.",
         "bounds risks.csv --pair Growth Rates",
         "bounds risks.csv --dag edges.csv --edges",
     )
@@ -152,7 +184,9 @@ def _bounds(commands: Any) -> None:
     parser.add_argument(
         "--pair", nargs=2, action="append", metavar=("A", "B"), help="only this entry; may repeat"
     )
-    parser.add_argument("--edges", action="store_true", help="the range of each edge of the DAG")
+    parser.add_argument("--edges", action="store_true", help="the range of each known entry")
+    parser.add_argument("--weights", metavar="FILE", help="two columns: a name and its weight")
+    _add_limits(parser, "blank")
     _add_output(parser, "the ranges")
     _add_reading(parser, matrix=True)
 
@@ -237,6 +271,13 @@ def _sample(commands: Any) -> None:
     )
     parser.add_argument(
         "--weighted", action="store_true", help="keep every proposal, with its log weight"
+    )
+    _add_limits(parser, "blank")
+    parser.add_argument(
+        "--sweeps",
+        type=_count(1, 2**31 - 1),
+        metavar="N",
+        help="draw completions by Markov chains of N sweeps, which serve any pattern and limits",
     )
     _add_output(parser, "the draws")
     _add_matrix_reading(_add_reading(parser, matrix=False))
@@ -330,6 +371,19 @@ def _add_space(parser: ArgumentParser) -> None:
         default="covariance",
         help="what the entries are (default: covariance)",
     )
+
+
+def _add_limits(parser: ArgumentParser, what: str) -> None:
+    for flag, end in (("--lower", "least"), ("--upper", "greatest")):
+        text = f"the {end} correlation for each {what}: a number, or a file that holds a matrix"
+        parser.add_argument(flag, type=_number_or_path, metavar="X", help=text)
+
+
+def _number_or_path(text: str) -> float | str:
+    try:
+        return text if math.isnan(float(text)) else float(text)
+    except ValueError:
+        return text
 
 
 def _add_semidefinite(parser: ArgumentParser) -> None:

@@ -3,13 +3,15 @@
 from argparse import Namespace
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 import jaxcomplete as jc
+from jaxcomplete.cli.aggregate import aggregate_report
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.outcome import failure_lines, tally
-from jaxcomplete.cli.problem import load_problem, named_pairs
+from jaxcomplete.cli.problem import load_problem, named_pairs, within_limits
 from jaxcomplete.cli.report import Report, exit_for, status_names
 from jaxcomplete.cli.terminal import sheet_lines
 from jaxcomplete.cli.work import begin_work
@@ -17,23 +19,32 @@ from jaxcomplete.graphs import DAG, counted
 from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import Sheet, check_size, limits
 from jaxcomplete.patterns.bounds import TooManyPairs
-from jaxcomplete.plain import GraphOutcome, Problem
+from jaxcomplete.plain import GraphOutcome, Outcome, Problem, centre_of, entry_ranges
 
 NamedPairs = list[tuple[Hashable, Hashable]]
 
 
 def run(options: Namespace) -> Report:
-    problem = load_problem(options)
-    if isinstance(problem.graph, DAG) and not options.edges:
+    problem, is_limited = (
+        load_problem(options),
+        not (options.lower is None and options.upper is None),
+    )
+    is_dense = is_limited or options.weights or (options.edges and problem.over is None)
+    if is_dense:
+        problem = within_limits(replace(problem.with_values(problem.values), over=None), options)
+    elif isinstance(problem.graph, DAG) and not options.edges:
         problem = replace(problem, over=problem.graph.skeleton())
+    if options.weights:
+        return aggregate_report(problem, options)
     pairs = _pairs(problem, options)
     members = int(np.prod(problem.batch))
     check_size(options.output, members * len(pairs), 3)
-    begin_work(problem, options)
-    outcome = GraphOutcome(problem, options.space)
+    begin_work(problem, options, compiles=not is_dense)
+    outcome = centre_of(problem) if is_dense else GraphOutcome(problem, options.space)
     ranges = np.full((*problem.batch, len(pairs), 3), np.nan)
     if pairs and outcome.feasible.any():
-        ranges = np.stack((_edge_ranges if options.edges else _ranges)(outcome, pairs), axis=-1)
+        find: Any = _dense_ranges if is_dense else _edge_ranges if options.edges else _ranges
+        ranges = np.stack(find(outcome, pairs), axis=-1)
     low, value, high = np.moveaxis(ranges, -1, 0)
     arrays = {"feasible": outcome.feasible, "status": status_names(outcome.status)}
     arrays |= {"low": low, "value": value, "high": high}
@@ -42,7 +53,7 @@ def run(options: Namespace) -> Report:
     if report.status == Exit.DONE and np.isnan(ranges).any():
         report.status = Exit.UNDECIDED
     if outcome.feasible.any():
-        header = ["from", "to"] if options.edges else ["a", "b"]
+        header = ["from", "to"] if options.edges and options.dag else ["a", "b"]
         labels: list[tuple[Hashable, ...]] = list(pairs)
         if problem.batch:
             header, labels = ["matrix", *header], [(n, *p) for n in range(members) for p in pairs]
@@ -62,7 +73,8 @@ def _pairs(problem: Problem, options: Namespace) -> NamedPairs:
         edges = {frozenset(edge): edge for edge in graph.edges}
         for a, b in pairs:
             if frozenset((a, b)) not in edges:
-                raise ValueError(f"--pair: no edge of the DAG joins {a!r} and {b!r}")
+                edge = "edge of the DAG" if options.dag else "known entry"
+                raise ValueError(f"--pair: no {edge} joins {a!r} and {b!r}")
         return [edges[frozenset(pair)] for pair in pairs]
     if options.edges:
         return list(graph.edges)
@@ -90,15 +102,30 @@ def _edge_ranges(outcome: GraphOutcome, pairs: NamedPairs) -> tuple[np.ndarray, 
     return tuple(np.asarray(values)[..., chosen] for values in (low, entries.edges, high))
 
 
-def _verdict(outcome: GraphOutcome, pairs: NamedPairs, options: Namespace) -> list[str]:
+def _dense_ranges(outcome: Outcome, pairs: NamedPairs) -> tuple[np.ndarray, ...]:
+    problem = outcome.problem
+    places = np.array([[problem.graph.index[name] for name in pair] for pair in pairs])
+    ends = np.full((*problem.batch, 2, len(pairs)), np.nan)
+    for n in map(tuple, np.argwhere(outcome.feasible)):
+        ends[n] = entry_ranges(problem.member(n), outcome.matrix[n], places)
+    return ends[..., 0, :], outcome.matrix[..., places[:, 0], places[:, 1]], ends[..., 1, :]
+
+
+def _verdict(outcome: Outcome, pairs: NamedPairs, options: Namespace) -> list[str]:
     if outcome.problem.batch:
         lines = [f"{tally(outcome.feasible, 'Found the ranges of')}."]
         return lines if outcome.feasible.all() else lines + failure_lines(outcome, options)
     if not outcome.feasible:
         return failure_lines(outcome, options)
     if not pairs:
-        absent = "the DAG has no edge" if options.edges else "no entry is unknown"
+        absent = "the DAG has no edge" if options.dag else "no entry is known"
+        absent = absent if options.edges else "no entry is unknown"
         return [f"Completable, and there is no range to find: {absent}."]
+    if options.edges and not options.dag:
+        return [
+            f"Found the range of {counted(len(pairs), 'known entry', 'known entries')}. While the "
+            "others are held, a valid matrix has any value from low to high. Move one at a time."
+        ]
     if options.edges:
         return [
             f"Found the range of {counted(len(pairs), 'edge')}. While the other edges are held, "

@@ -13,7 +13,7 @@ from jaxcomplete.cli.outcome import (
     matrix_report,
     tally,
 )
-from jaxcomplete.cli.problem import command_line, load_problem
+from jaxcomplete.cli.problem import command_line, load_problem, within_limits
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import counted
@@ -28,7 +28,7 @@ _METHODS = {
 
 
 def run(options: Namespace) -> Report:
-    problem = load_problem(options)
+    problem = within_limits(load_problem(options), options)
     check_matrix_output(problem, options)
     begin_work(problem, options, compiles=False)
     outcome = completed(problem, options.space, options.max_steps)
@@ -42,6 +42,8 @@ def _verdict(outcome: Outcome, options: Namespace) -> list[str]:
     problem, method = outcome.problem, _METHODS[outcome.method]
     if outcome.by_sweeps:
         method = _METHODS["sweeps"]
+    if problem.limits is not None:
+        method = "with the greatest determinant within the limits"
     if problem.batch:
         lines = [f"{tally(outcome.feasible, 'Completed')} {method}."]
         if singular := np.count_nonzero(outcome.singular & outcome.feasible):

@@ -11,7 +11,7 @@ from jaxcomplete.cli.report import Report, exit_for, status_names
 from jaxcomplete.cli.terminal import FAILING, Screen, matrix_lines, sheet_lines
 from jaxcomplete.graphs import DAG, counted, list_names
 from jaxcomplete.inputs import Status
-from jaxcomplete.io import CHANGED, FILLED, Sheet, check_size, matrix_sheet
+from jaxcomplete.io import FILLED, Sheet, check_size, matrix_sheet
 from jaxcomplete.plain import Outcome, Problem, member
 
 
@@ -30,6 +30,8 @@ def failure_lines(outcome: Outcome, options: Namespace) -> list[str]:
         return lines
     lines += ["To change the known entries as little as possible, run"]
     lines += [f"  {command_line('repair', options)}"]
+    if outcome.problem.over is None:
+        lines += ["With --norm 1 it changes few of them, and so shows which are to blame."]
     if isinstance(dag := outcome.problem.over, DAG) and outcome.space == "covariance":
         parents = dag.parent_index[node]
         unjoined = np.argwhere(~outcome.problem.known[np.ix_(parents, parents)])
@@ -88,7 +90,7 @@ def matrix_report(
     status: np.ndarray,
     more: Mapping[str, Any],
 ) -> Report:
-    """The report of `complete` and of `repair`, which also draws the picture if one is wanted."""
+    """The report of `complete` and of `repair`, with any picture but a repair's."""
     problem, names, matrix = outcome.problem, outcome.problem.names, outcome.matrix
     feasible = status == Status.OK
     figures = {
@@ -109,7 +111,7 @@ def matrix_report(
         "nodes": names,
         "matrix": matrix,
     }
-    if options.plot:
+    if options.plot and (options.command == "complete" or not feasible):
         _draw(outcome, marks, Status(int(status)), options.plot)
     report = Report(exit_for(status), verdict, facts, _table(outcome, marks, status))
     if feasible.any():
@@ -130,7 +132,7 @@ def _table(
         return lambda screen: sheet_lines(screen, sheet)
     marks = np.where(np.isnan(outcome.matrix), np.int8(0), marks)
     if not outcome.feasible:
-        block = np.ix_(outcome.family, outcome.family)
+        block = np.ix_(*[outcome.blamed()] * 2)
         marks[block] = np.where(marks[block] == FILLED, FILLED, FAILING)
     return lambda screen: matrix_lines(screen, outcome.problem.names, outcome.matrix, marks)
 
@@ -138,12 +140,15 @@ def _table(
 def _draw(outcome: Outcome, marks: np.ndarray, status: Status, path: str) -> None:
     from jaxcomplete.plot import draw_completion, save
 
+    problem, p = outcome.problem, len(outcome.problem.names)
+    # Most of a dense pattern's graph could not be read, and it is slow to build.
+    is_dense = problem.over is None and p * (p - 1) // 2 - problem.unknown_count > max(4 * p, 15)
     figure = draw_completion(
-        outcome.problem.graph,
+        problem.names,
+        None if is_dense else problem.graph,
         outcome.matrix,
         filled=marks == FILLED,
-        changed=marks == CHANGED,
-        family=outcome.family,
+        family=outcome.blamed(),
         status=status,
         space=outcome.space,
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcomplete.graphs import DAG, LabelledMatrix
 from jaxcomplete.inputs import Refusal
-from jaxcomplete.io import GraphFile, build_dag, read_graph, read_matrix
+from jaxcomplete.io import GraphFile, Purpose, build_dag, read_graph, read_matrix, read_setting
 from jaxcomplete.plain import (
     BlankDiagonal,
     Problem,
@@ -16,6 +16,7 @@ from jaxcomplete.plain import (
     names_for_rows,
     note_isolated,
     problem_of,
+    with_limits,
 )
 
 #: The options that `read_matrix` takes under the same names.
@@ -41,6 +42,31 @@ def problem_for(matrix: LabelledMatrix, options: Namespace) -> Problem:
     except BlankDiagonal as refusal:
         advice = "give each variance, or --unit-diagonal for correlations"
         raise Refusal(refusal.cause, advice) from None
+
+
+def read_beside(
+    path: str | None, purpose: Purpose, matrix: LabelledMatrix, options: Namespace
+) -> LabelledMatrix | None:
+    """A file that says something of each of the matrix's entries."""
+    if path is None:
+        return None
+    # Pass False and not None: a mask often has zeros on its diagonal, and the reader would guess
+    # from them that it has no diagonal.
+    bare = bool(options.no_diagonal)
+    return read_setting(
+        path, purpose, matrix, encoding=options.encoding, decimal=options.decimal, no_diagonal=bare
+    )
+
+
+def within_limits(problem: Problem, options: Namespace, kept: np.ndarray | None = None) -> Problem:
+    """With `--lower` and `--upper`. For a repair, `kept` marks the fixed entries."""
+    matrix, ends = LabelledMatrix(problem.names, problem.values), []
+    for name, titles in (("lower", "lower|low|min|minimum"), ("upper", "upper|high|max|maximum")):
+        given, purpose = getattr(options, name), Purpose(f"{name} limits", titles)
+        ends.append(
+            given if isinstance(given, float) else read_beside(given, purpose, matrix, options)
+        )
+    return with_limits(problem, ends[0], ends[1], kept)
 
 
 def load_one_problem(options: Namespace) -> Problem:
@@ -98,6 +124,9 @@ def command_line(command: str, options: Namespace, with_dag: bool = True) -> str
             words.append("--" + flag.replace("_", "-"))
             if value is not True:
                 words.append(value)
+    for flag in ("lower", "upper"):
+        if (value := getattr(options, flag, None)) is not None:
+            words.append(f"--{flag}={value}")
     return shlex.join(words)
 
 

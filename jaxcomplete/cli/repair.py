@@ -13,16 +13,17 @@ from jaxcomplete.cli.outcome import (
     matrix_report,
     tally,
 )
-from jaxcomplete.cli.problem import load_matrix, problem_for
+from jaxcomplete.cli.problem import load_matrix, problem_for, read_beside, within_limits
+from jaxcomplete.cli.repair_report import check_report, report_sheets
 from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.terminal import Screen, sheet_lines
 from jaxcomplete.cli.work import begin_work
-from jaxcomplete.graphs import DAG, LabelledMatrix, counted
+from jaxcomplete.graphs import DAG, counted
 from jaxcomplete.inputs import Status
-from jaxcomplete.io import CHANGED, Purpose, Sheet, read_setting
-from jaxcomplete.plain import Repair, entry_weights, fixed_entries, member
+from jaxcomplete.io import CHANGED, FIXED, Purpose, Sheet
+from jaxcomplete.plain import Grid, Repair, entry_weights, fixed_entries, member
 
-_CHANGES_SHOWN = 10
+_CHANGES_SHOWN, _CHANGES_NAMED = 10, 3
 
 
 def run(options: Namespace) -> Report:
@@ -31,11 +32,16 @@ def run(options: Namespace) -> Report:
     check_matrix_output(problem, options)
     for_fixed = Purpose("fixed entries", "fixed|fix|keep|mask")
     for_weights = Purpose("weights", "weight|weights|w", "--weights-column", options.weights_column)
-    fixed = fixed_entries(problem, _read(options.fixed, for_fixed, matrix, options), options.fixed)
-    costs = _read(options.weights, for_weights, matrix, options)
+    fixed = fixed_entries(
+        problem, read_beside(options.fixed, for_fixed, matrix, options), options.fixed
+    )
+    costs = read_beside(options.weights, for_weights, matrix, options)
     weights = entry_weights(problem, costs, options.weights)
+    problem, grid = within_limits(problem, options, fixed), Grid(options.digits, options.step)
+    check_report(problem, options)
     begin_work(problem, options, compiles=problem.over is not None)
-    repair = Repair(problem, options.space, fixed, weights, options.floor, options.digits)
+    settings = options.floor, None if grid == Grid() else grid, options.norm
+    repair = Repair(problem, options.space, fixed, weights, *settings)
 
     marks = np.where(repair.moved, np.int8(CHANGED), filled_marks(repair.outcome))
     facts: dict[str, Any] = {
@@ -53,6 +59,17 @@ def run(options: Namespace) -> Report:
         ]
     verdict = _verdict(repair, options)
     report = matrix_report(repair.outcome, marks, verdict, options, repair.status, facts)
+    if changes and repair.status == Status.OK:
+        if options.report:
+            report.workbook = report_sheets(
+                repair, problem, np.where(fixed, FIXED, marks), changes, options
+            )
+        if options.plot:
+            from jaxcomplete.plot import draw_repair, save
+
+            after = repair.outcome.matrix
+            moves = np.where(repair.moved, after - problem.values, 0)
+            save(draw_repair(problem.names, after, moves, ~problem.known, fixed), options.plot)
     if changes and changes.labels:
         show_matrix = report.show
 
@@ -62,19 +79,6 @@ def run(options: Namespace) -> Report:
 
         report.show = show
     return report
-
-
-def _read(
-    path: str | None, purpose: Purpose, matrix: LabelledMatrix, options: Namespace
-) -> LabelledMatrix | None:
-    if path is None:
-        return None
-    # Pass False and not None: a mask often has zeros on its diagonal, and the reader would guess
-    # from them that it has no diagonal.
-    bare = bool(options.no_diagonal)
-    return read_setting(
-        path, purpose, matrix, encoding=options.encoding, decimal=options.decimal, no_diagonal=bare
-    )
 
 
 def _changes(repair: Repair) -> Sheet:
@@ -102,11 +106,16 @@ def _verdict(repair: Repair, options: Namespace) -> list[str]:
         return ["Nothing needed repair: the matrix is completable as it is.", figures_line(outcome)]
     count = counted(changed, "entry", "entries")
     lines.insert(0, f"Repaired: changed {count}, by a distance of {repair.distance:.6g}.")
+    largest = (
+        f"{a!r} with {b!r}, from {old:.4g} to {new:.4g}"
+        for a, b, old, new in repair.changes(most=_CHANGES_NAMED)
+    )
+    lines.insert(1, f"The largest: {'; '.join(largest)}.")
     if isinstance(dag := outcome.problem.over, DAG) and not dag.is_perfect():
         lines.append(
             "The DAG is not perfect, so this is the least change that a local search found."
         )
-    if options.floor is not None or options.digits is not None:
+    if options.floor is not None or options.digits is not None or options.step:
         return [*lines, figures_line(outcome)]
     advice = "To stay further from singular, give a --floor such as 0.01."
     units = "" if (outcome.problem.diagonal == 1).all() else ", in the matrix's own units"

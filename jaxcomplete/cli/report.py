@@ -16,7 +16,16 @@ from jaxcomplete.cli.arguments import input_files
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.terminal import Screen, wrap
 from jaxcomplete.inputs import Status
-from jaxcomplete.io import Sheet, Stream, csv_lines, output_format, printable, require, write_file
+from jaxcomplete.io import (
+    Sheet,
+    Stream,
+    csv_lines,
+    output_format,
+    printable,
+    require,
+    write_file,
+    write_sheets,
+)
 
 JSON_VERSION = 1
 _PICTURES = (".png", ".svg", ".pdf")
@@ -37,6 +46,9 @@ class Report:
     arrays: Mapping[str, Any] = field(default_factory=dict)
     #: Whether a pipe gets the lines of `show`, and not the sheet.
     prose: bool = False
+    #: By title: the further sheets of a workbook for `-o`, and those of `--report`.
+    more_sheets: Mapping[str, Sheet] = field(default_factory=dict)
+    workbook: Mapping[str, Sheet] = field(default_factory=dict)
 
 
 def no_completion(*lines: str) -> Report:
@@ -68,8 +80,12 @@ def check_outputs(options: Namespace) -> None:
         if Path(plot).suffix.lower() not in _PICTURES:
             raise ValueError(f"cannot draw {plot}: expected a name that ends in .png, .svg or .pdf")
         require("matplotlib", "plot", "--plot")
+    if (workbook := getattr(options, "report", None)) is not None:
+        if Path(workbook).suffix.lower() != ".xlsx":
+            raise ValueError(f"cannot write {workbook}: a report's name must end in .xlsx")
+        output_format(workbook)
     taken = input_files(options)
-    for path in (path for path in (checkpoint, options.output, plot) if path is not None):
+    for path in (path for path in (checkpoint, options.output, plot, workbook) if path is not None):
         if os.path.isdir(path or "."):
             raise ValueError(f"cannot write {path!r}: expected the name of a file, not a folder")
         if not Path(path).parent.is_dir():
@@ -88,12 +104,16 @@ def _same_file(a: str, b: str) -> bool:
 def deliver(report: Report, notes: list[str], options: Namespace) -> None:
     verdict = list(report.verdict)
     if options.output is not None and report.sheet is not None:
-        write_file(options.output, report.sheet, report.arrays)
+        write_file(options.output, report.sheet, report.arrays, report.more_sheets)
         verdict.append(f"Wrote {options.output}.")
     elif options.output is not None:
         verdict.append(f"Nothing was written to {options.output}.")
-    if getattr(options, "plot", None):
-        verdict.append(f"Drew {options.plot}.")
+    if report.workbook:
+        write_sheets(options.report, report.workbook)
+    if path := getattr(options, "report", None):
+        verdict.append(f"Wrote {path}." if report.workbook else f"Nothing was written to {path}.")
+    if (path := getattr(options, "plot", None)) and "nodes" in report.facts:  # not a bare refusal
+        verdict.append(f"Drew {path}.")
 
     if options.json:
         words = {

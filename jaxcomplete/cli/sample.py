@@ -10,7 +10,13 @@ import numpy as np
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.outcome import failure_report
-from jaxcomplete.cli.problem import dag_for_matrix, load_matrix, load_one_problem, read_graph_file
+from jaxcomplete.cli.problem import (
+    dag_for_matrix,
+    load_matrix,
+    load_one_problem,
+    read_graph_file,
+    within_limits,
+)
 from jaxcomplete.cli.report import Report, no_completion
 from jaxcomplete.cli.terminal import sheet_lines
 from jaxcomplete.cli.work import begin_work
@@ -18,8 +24,8 @@ from jaxcomplete.completion import complete_in_space
 from jaxcomplete.graphs import DAG, counted
 from jaxcomplete.inputs import Refusal, known_mask, warn
 from jaxcomplete.io import Sheet, build_dag, check_size, limits, output_format
-from jaxcomplete.plain import GraphOutcome, completed, note_ignored
-from jaxcomplete.sampling import NoRoom, NoRoomFound, RareAcceptance
+from jaxcomplete.plain import completed, note_ignored
+from jaxcomplete.sampling import NoRoom, NoRoomFound, RareAcceptance, default_sweeps
 
 
 def run(options: Namespace) -> Report:
@@ -94,28 +100,34 @@ def _dag_and_given(options: Namespace) -> tuple[DAG, dict[Any, float]]:
 
 
 def _completions(options: Namespace) -> Report:
-    problem, n = load_one_problem(options), options.draws
+    problem, n = within_limits(load_one_problem(options), options), options.draws
     graph, p = problem.graph, len(problem.graph.nodes)
     limits.check(n * p * p, limits.DENSE_ENTRIES, "entries in the completed matrices", "draw fewer")
     check_size(options.output, n, problem.unknown_count)
     if not problem.unknown_count and completed(problem).feasible:
         raise ValueError("no entry is unknown, so there is nothing to draw")
     begin_work(problem, options)
-    outcome = GraphOutcome(problem, "covariance")
-    if not outcome.feasible:
+    if not (outcome := completed(problem)).feasible:
         return failure_report(outcome, options)
+    chains: dict[str, Any] = {}
+    if options.sweeps or not (options.lower is None and options.upper is None):
+        chains = problem.limits.only(~problem.known)._asdict() if problem.limits else {}
+        chains["sweeps"] = options.sweeps or default_sweeps(p)
     try:
-        key = jax.random.key(options.seed)
-        matrices = np.asarray(jc.sample_completions(key, graph, problem.entries, n, options.eta))
+        arguments = jax.random.key(options.seed), graph, problem.entries, n, options.eta
+        matrices = np.asarray(jc.sample_completions(*arguments, **chains))
     except RareAcceptance as refusal:
-        raise Refusal(refusal.cause, "a chordal pattern needs no rejection") from None
+        raise Refusal(
+            refusal.cause, f"give --sweeps {default_sweeps(p)} for Markov chains"
+        ) from None
     pairs, draws = problem.unknown_pairs, matrices[:, np.triu(~problem.known)]
     found = {"pairs": pairs, "draws": draws}
     facts = {"n": n, "seed": options.seed, "eta": options.eta, "space": options.space}
     sheet = Sheet([f"{a}--{b}" for a, b in pairs], (), draws)
-    verdict = [
-        f"Drew {counted(n, 'completion')} of {counted(len(pairs), 'blank')}, exact and independent."
-    ]
+    facts["sweeps"], how = chains.get("sweeps"), "exact and independent"
+    if chains:
+        how = f"each the end of its own Markov chain of {counted(chains['sweeps'], 'sweep')}"
+    verdict = [f"Drew {counted(n, 'completion')} of {counted(len(pairs), 'blank')}, {how}."]
     if options.output is None and not options.json:
         verdict.append("For the whole matrices, add -o FILE.npz.")
     arrays = {"values": matrices, "names": graph.nodes, "known": problem.known, **found}

@@ -74,7 +74,7 @@ def _steps(queue: Dependencies) -> tuple[np.ndarray, np.ndarray]:
     numbered = list(enumerate(ready))
     rounds = [numbered[turn:] + numbered[:turn] for turn in range(len(ready))]
     # Working far ahead of the program's own order would keep too many results alive.
-    limits = memoryview(queue.live.take(np.arange(len(queue.live)) + _WINDOW, mode="clip"))
+    limits = queue.live.take(np.arange(len(queue.live)) + _WINDOW, mode="clip").data
     turns, steps, padding = array("i"), array("i"), [ZERO] * _HEIGHT
     deferred: list[Slot] = []
     released, turn, done = queue.first_ready, 0, 0

@@ -62,12 +62,13 @@ def explain_verdict(result: Verdict) -> Explanation:
         if own < 0:
             cause += " Correct it, or leave the variable out."
     else:
-        cause, advice = (_family if result.space == "covariance" else _children)(result, node)
+        cause, advice, _ = (_family if result.space == "covariance" else _children)(result, node)
     if singular:
         return Explanation(f"{start}: {cause} {VALID_BUT_SINGULAR}", singular_advice(own.dtype))
+    more = Explanation("")
     if own >= 0:
-        cause += _indefinite(result._replace(entries=moved, pivots=pivots), result)
-    return Explanation(f"{start}: {cause}", advice)
+        more = _indefinite(result._replace(entries=moved, pivots=pivots), result)
+    return Explanation(f"{start}: {cause}{more.cause}", advice, more.block)
 
 
 def singular_advice(dtype: Any) -> str:
@@ -77,7 +78,7 @@ def singular_advice(dtype: Any) -> str:
     return advice
 
 
-def _indefinite(moved: Verdict, result: Verdict) -> str:
+def _indefinite(moved: Verdict, result: Verdict) -> Explanation:
     """A sentence on the block at fault.
 
     `moved` has a slightly raised diagonal, so that a block that is only singular is passed over.
@@ -86,17 +87,18 @@ def _indefinite(moved: Verdict, result: Verdict) -> str:
     node = int(failed_node(plan, result.space, moved.pivots))
     family, skeleton = sorted(plan.family(node)), result.dag.skeleton()
     if known := indefinite_block(skeleton, result.entries, family):
-        return f" It is not just singular: {known}."
+        return known._replace(cause=f" It is not just singular: {known}.")
     block = _block(moved, family) if result.space == "covariance" else None
     if block is None or not (block.diagonal() > 0).all():
-        return " The completion is indefinite, and not just singular."
+        return Explanation(" The completion is indefinite, and not just singular.")
     np.fill_diagonal(block, np.asarray(result.entries.diagonal)[family])
     units = units_of(block.diagonal())
     least = least_on_host((block / outer(units))[None], units[None])[0]
     names = list_names(result.dag.nodes[member] for member in family)
-    return (
+    return Explanation(
         f" With the entries that the DAG implies, the block on {names} is indefinite, with least "
-        f"eigenvalue {least:.6g}."
+        f"eigenvalue {least:.6g}.",
+        block=tuple(family),
     )
 
 

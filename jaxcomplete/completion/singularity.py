@@ -13,7 +13,15 @@ from jax import Array
 
 from jaxcomplete.engine import factorize, holds, plan_of
 from jaxcomplete.graphs import DAG, Graph, Pattern, is_clique, list_names
-from jaxcomplete.inputs import Entries, Space, block_slots, broadcast_entries, graph_jit, outer
+from jaxcomplete.inputs import (
+    Entries,
+    Explanation,
+    Space,
+    block_slots,
+    broadcast_entries,
+    graph_jit,
+    outer,
+)
 from jaxcomplete.margins import least_on_host
 
 #: Scaled to a unit diagonal, a semidefinite result has no eigenvalue below minus this.
@@ -83,8 +91,8 @@ def least_of_blocks(graph: Pattern, entries: Entries, nodes: np.ndarray) -> tupl
     return least_on_host(blocks, spreads), np.linalg.eigvalsh(blocks)[:, 0]
 
 
-def indefinite_block(graph: Graph, entries: Entries, failing: Sequence[int]) -> str:
-    """Words on a whole known block that is indefinite, or nothing if none is found.
+def indefinite_block(graph: Graph, entries: Entries, failing: Sequence[int]) -> Explanation | None:
+    """Words on a whole known block that is indefinite, or None if none is found.
 
     It is the one around the nodes that fail, or else the worst.
     """
@@ -99,10 +107,9 @@ def indefinite_block(graph: Graph, entries: Entries, failing: Sequence[int]) -> 
         if found and min(found)[0] < -rounding_below(entries.diagonal.dtype):
             _, least, worst = min(found)
             names = list_names(graph.nodes[node] for node in worst)
-            return (
-                f"the fully known block on {names} is indefinite, with least eigenvalue {least:.6g}"
-            )
-    return ""
+            words = f"the fully known block on {names} is indefinite, with least eigenvalue"
+            return Explanation(f"{words} {least:.6g}", block=tuple(worst))
+    return None
 
 
 def _clique_around(graph: Graph, nodes: Sequence[int]) -> list[int]:

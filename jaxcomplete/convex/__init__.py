@@ -1,7 +1,13 @@
 """Dense convex problems, whose blanks, weights and limits are arrays. It analyses no graph."""
 
-from jaxcomplete.convex.finish import joined
-from jaxcomplete.convex.interior import MOST_FREE, follow_path, raise_determinant
+from jaxcomplete.convex.finish import finish_at_rest, joined
+from jaxcomplete.convex.inside import ROOMS, blend, find_inside, heaviest, off_the_limits
+from jaxcomplete.convex.interior import (
+    MOST_FREE,
+    follow_path,
+    raise_determinant,
+    raise_determinant_within,
+)
 from jaxcomplete.convex.problem import (
     DenseProblem,
     cushion,
@@ -16,16 +22,23 @@ from jaxcomplete.convex.spectrum import negative_part
 __all__ = [
     "MOST_FREE",
     "MOST_STEPS",
+    "ROOMS",
     "DenseProblem",
     "Solved",
+    "blend",
     "cushion",
+    "find_inside",
+    "finish_at_rest",
     "follow_path",
+    "heaviest",
     "is_above",
     "joined",
     "least_cost",
     "lowered",
     "negative_part",
+    "off_the_limits",
     "raise_determinant",
+    "raise_determinant_within",
     "solve",
     "solve_evenly",
     "with_fixed",

@@ -5,11 +5,12 @@ singular. Instead the iterate Z becomes M Z Mᵀ, with M near the identity. That
 whatever M is, and Gauss–Newton steps find the M that meets the limits.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxcomplete.compiler import AnyArray, xp
+from jaxcomplete.compiler import AnyArray, is_on_host, xp
 from jaxcomplete.convex.problem import DenseProblem, cushion, is_above, lowered
 from jaxcomplete.numerics import linalg, loops, matmul
 
@@ -31,6 +32,17 @@ def finish(
     return loops.either(
         passes, lambda: (tidy, passes), lambda: (matrix, is_above(matrix, problem.floor))
     )
+
+
+def finish_at_rest(
+    problem: DenseProblem, iterate: AnyArray, aim: Any, resting: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """As `finish`, with the resting entries at their given values to the bit, if that is valid."""
+    resting = resting & (problem.lower <= problem.given) & (problem.given <= problem.upper)
+    lower, upper = (xp.where(resting, problem.given, end) for end in (problem.lower, problem.upper))
+    others = partial(finish, iterate=iterate, aim=aim, blocks=joined(problem.fixed))
+    kept = others(problem._replace(lower=lower, upper=upper))
+    return loops.either(kept[1], lambda: kept, partial(others, problem))
 
 
 def restored(problem: DenseProblem, matrix: AnyArray, aim: Any) -> AnyArray:
@@ -62,6 +74,7 @@ def _within(
     matrix: AnyArray, lower: AnyArray, upper: AnyArray, blocks: AnyArray, tolerance: float
 ) -> AnyArray:
     ridge, eye = tolerance / 4, xp.eye(len(matrix), dtype=matrix.dtype)
+    is_diagonal = is_on_host() and blocks.sum() == len(blocks)
 
     def missed(matrix: AnyArray) -> AnyArray:
         return xp.clip(matrix, lower, upper) - matrix
@@ -71,7 +84,9 @@ def _within(
         residual = missed(matrix)
         held = held | (residual != 0)
         # On fixed blocks that do not overlap, the preconditioner is the exact inverse.
-        values, vectors = linalg.eigh(xp.where(blocks, matrix, 0))
+        values, vectors = (
+            (xp.diagonal(matrix), eye) if is_diagonal else linalg.eigh(xp.where(blocks, matrix, 0))
+        )
         sums = xp.maximum(values[:, None] + values[None], 0) + ridge
 
         def product(change: AnyArray) -> AnyArray:
@@ -79,6 +94,8 @@ def _within(
             return xp.where(held, half + half.T + ridge * change, 0)
 
         def precondition(side: AnyArray) -> AnyArray:
+            if is_diagonal:
+                return xp.where(held, side / sums, 0)
             rotated = matmul(matmul(vectors.T, side), vectors) / sums
             eased = matmul(matmul(vectors, rotated), vectors.T)
             return xp.where(held, (eased + eased.T) / 2, 0)

@@ -11,12 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcomplete.compiler import AnyArray, is_on_host, xp
+from jaxcomplete.convex.inside import off_the_limits
 from jaxcomplete.convex.problem import DenseProblem, is_above, lowered
+from jaxcomplete.inputs import Limits, outer
 from jaxcomplete.numerics import linalg, loops, matmul, report_progress
 
 #: The most free entries whose Hessian is formed. That takes 1.5 GB, and seconds to factor.
 MOST_FREE = 8000
 _ROWS_AT_ONCE, _MOST_STEPS, _MOST_PRODUCTS = 256, 100, 400
+#: The last weight of the limits' barrier, beside a log determinant.
+_LAST_MU = 1e-10
 Solver = Callable[[Any], Any]
 
 
@@ -42,9 +46,71 @@ def raise_determinant(matrix: Any, blank: Any) -> tuple[Any, bool]:
     return matrix, not count
 
 
+class _Walls:
+    """Linear constraints on single entries, as a stack that is empty if there are none.
+
+    Two are the limits, lower and then upper. Two more keep a `span` above |δ|, where δ has a kink.
+    """
+
+    def __init__(self, like: AnyArray, limits: Limits | None, kinks_at: Any = None) -> None:
+        layers = [*(limits or ()), *([] if kinks_at is None else [kinks_at] * 2)]
+        ends, signs = np.reshape(layers, (-1, *like.shape)), np.resize([1, -1], len(layers))
+        self.exist = np.isfinite(ends)
+        self.ends = np.where(self.exist, ends, 0).astype(like.dtype)
+        self.signs = (self.exist * signs[:, None, None]).astype(like.dtype)
+        self.kinked = self.exist & (np.arange(len(layers)) >= len(limits or ()))[:, None, None]
+
+    def slacks(self, matrix: AnyArray, span: Any = 0) -> AnyArray:
+        return xp.where(self.exist, self.signs * (matrix[None] - self.ends) + self.kinked * span, 1)
+
+
+def raise_determinant_within(matrix: Any, blank: Any, limits: Limits) -> tuple[Any, bool]:
+    """As `raise_determinant`, by a primal-dual barrier on the limits of the blanks."""
+    walls, inner, mu = _Walls(matrix, limits), off_the_limits(matrix, limits, 0), 0.1
+    if inner is None:
+        return matrix, False
+    matrix, duals = inner, walls.exist * mu / walls.slacks(inner)
+    for _ in range(
+        2 * _MOST_STEPS if np.count_nonzero(blank) <= 2 * MOST_FREE else _MOST_STEPS // 2
+    ):
+        whitener, slacks = _whitener(matrix), walls.slacks(matrix)
+        push = (walls.signs * mu / slacks).sum(0)
+        step = _determinant_step(whitener, blank, push, (duals / slacks).sum(0))
+        rates, closing = _rates(whitener, step), walls.signs * step[None] / slacks
+        weights = np.repeat([1, mu], [len(rates), walls.exist.sum()])
+        length = _best_length(np.append(rates, closing[walls.exist]), weights)
+        trial = matrix + min(length, 0.995 / max(-closing.min(), 1e-9)) * step
+        report_progress("the greatest determinant within limits", mu)
+        if not (is_above(trial, 0) and walls.slacks(trial).min() > 0):
+            break
+        centred = walls.exist * mu / walls.slacks(trial)
+        duals = np.clip(walls.exist * mu / slacks - duals * closing, centred / 100, centred * 1000)
+        matrix, is_near = trial, length > 0.5 and np.linalg.norm(rates) < 0.5
+        if is_near and mu <= _LAST_MU:
+            break
+        mu = max(mu / 20, _LAST_MU) if is_near else mu
+
+    # The blanks that press on a limit take it exactly, and Newton's method settles the others.
+    sensitivity = outer((_whitener(matrix) ** 2).sum(0))
+    pressed = walls.exist & (walls.slacks(matrix) ** 2 * sensitivity[None] < mu)
+    exact = np.select(pressed, walls.ends, matrix)
+    if is_above(exact, 0):
+        exact, is_final = raise_determinant(exact, blank & ~pressed.any(0))
+        if (
+            is_final
+            and np.abs(limits.clip(exact) - exact).max() < 1e-9
+            and is_above(limits.clip(exact), 0)
+        ):
+            matrix = limits.clip(exact)
+    return matrix, mu < 1e-6
+
+
 class PathPoint(NamedTuple):
     matrix: AnyArray
     multiplier: AnyArray
+    #: The multipliers of the walls, and `(1, p, p)`: the spans.
+    duals: AnyArray
+    span: AnyArray
     #: ⟨multiplier, matrix − floor I⟩: about how far the cost is above the least.
     gap: AnyArray
     steps: AnyArray
@@ -52,28 +118,38 @@ class PathPoint(NamedTuple):
 
 
 def follow_path(
-    problem: DenseProblem, free: np.ndarray, start: AnyArray, tolerance: float, wanted: Any = True
+    problem: DenseProblem,
+    free: np.ndarray,
+    start: AnyArray,
+    tolerance: float,
+    wanted: Any = True,
+    limits: Limits | None = None,
 ) -> PathPoint:
     """Mehrotra's primal-dual method with the HKM direction, to a gap of that share of the cost.
 
-    The start is strictly above the floor, and has the fixed entries. There are no other limits.
+    The start is strictly above the floor, and has the fixed entries. The only other limits are
+    those given here, which it lies strictly within.
     """
+    kinks = 0 if problem.kinks is None else free * problem.kinks
+    walls = _Walls(
+        start, limits, None if problem.kinks is None else np.where(kinks, problem.given, np.nan)
+    )
 
     def slope_at(matrix: AnyArray) -> AnyArray:
         return xp.where(free, problem.weights * (matrix - problem.given) + problem.slopes, 0)
 
     def advance(point: PathPoint) -> PathPoint:
-        matrix, multiplier = point.matrix, point.multiplier
-        room = lowered(matrix, problem.floor)
-        step, pull = _mehrotra_step(room, multiplier, slope_at(matrix), problem.weights, free)
-        matrix, multiplier = matrix + step, multiplier + pull
-        gap = (lowered(matrix, problem.floor) * multiplier).sum()
-        error = (gap + xp.abs(xp.where(free, multiplier, 0) - slope_at(matrix)).sum()) / (
-            xp.abs(problem.cost(matrix)) + xp.abs(problem.slopes).max()
-        )
+        changes = _mehrotra_step(problem, walls, point, slope_at(point.matrix), free)
+        matrix, multiplier, duals, span = (x + dx for x, dx in zip(point, changes, strict=False))
+        gap = (lowered(matrix, problem.floor) * multiplier).sum() + (
+            walls.slacks(matrix, span) * duals
+        ).sum()
+        unmet = xp.where(free, multiplier, 0) + (walls.signs * duals).sum(0) - slope_at(matrix)
+        size = xp.abs(problem.cost(matrix)) + xp.abs(problem.slopes).max()
+        error = (gap + xp.abs(unmet).sum()) / size
         report_progress("the interior-point method", error)
         running = (error > tolerance) & (point.steps < _MOST_STEPS)
-        moved = PathPoint(matrix, multiplier, gap, point.steps + 1, running)
+        moved = PathPoint(matrix, multiplier, duals, span, gap, point.steps + 1, running)
         stopped = point._replace(running=running & False)
         return loops.either(
             is_above(matrix, problem.floor) & (gap > 0), lambda: moved, lambda: stopped
@@ -81,35 +157,56 @@ def follow_path(
 
     # The multiplier starts on the central path, and so large that the slope hardly disturbs it.
     lower = linalg.cholesky(lowered(start, problem.floor))
-    size = xp.linalg.norm(matmul(matmul(lower.T, slope_at(start)), lower))
+    size = xp.linalg.norm(matmul(matmul(lower.T, slope_at(start) + kinks), lower))
     whitener = _whitener(lowered(start, problem.floor))
     multiplier, count = size * matmul(whitener.T, whitener), xp.zeros((), np.int32)
-    first = PathPoint(start, multiplier, size * len(start), count, wanted & (size > 0))
+    span = (xp.abs(start - problem.given) + 2 * size / xp.where(kinks, kinks, 1))[None]
+    duals = xp.where(walls.exist, size / walls.slacks(start, span), 0)
+    first = PathPoint(start, multiplier, duals, span, size * len(start), count, wanted & (size > 0))
     return loops.while_loop(lambda point: point.running, advance, first)
 
 
 def _mehrotra_step(
-    room: AnyArray, multiplier: AnyArray, slope: AnyArray, weights: Any, free: np.ndarray
+    problem: DenseProblem, walls: _Walls, point: PathPoint, slope: AnyArray, free: np.ndarray
 ) -> Any:
-    """The changes of the matrix and of the multiplier; NaN once rounding has stopped them."""
+    """The changes of the matrix and of both multipliers; NaN once rounding has stopped them."""
+    room, slacks = lowered(point.matrix, problem.floor), walls.slacks(point.matrix, point.span)
+    multiplier, duals = point.multiplier, point.duals
     whitener, dual_whitener = _whitener(room), _whitener(multiplier)
     inverse = matmul(whitener.T, whitener)
-    solve = _by_hessian(inverse, multiplier, free, weights)
+    # Each span is eliminated: its two multipliers must add up to the kink.
+    stiff, kinks = duals / slacks, 0 if problem.kinks is None else problem.kinks
+    both = xp.where(walls.kinked.any(0), (walls.kinked * stiff).sum(0), np.inf)
+    lean = (walls.kinked * walls.signs * stiff).sum(0) / both
+    of_kinks = 4 * xp.where(walls.kinked, stiff, 1).prod(0) / both
+    solve = _by_hessian(
+        inverse, multiplier, free, problem.weights + (~walls.kinked * stiff).sum(0) + of_kinks
+    )
 
-    def toward(goal: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        step = solve(goal - slope)
-        pull = goal - multiplier - _symmetric(inverse, step, multiplier)
-        rates = xp.concatenate([_rates(whitener, step), _rates(dual_whitener, pull)])
-        return step, pull, -1 / xp.minimum(rates.min(), -0.5)
+    def toward(goal: AnyArray, goals: AnyArray) -> tuple[AnyArray, ...]:
+        excess = (walls.kinked * goals).sum(0) - kinks
+        step = solve(goal + (walls.signs * goals).sum(0) - lean * excess - slope)
+        pull, widening = (
+            goal - multiplier - _symmetric(inverse, step, multiplier),
+            (excess / both - lean * step)[None],
+        )
+        opening = walls.signs * step[None] + walls.kinked * widening
+        pushes = goals - duals - stiff * opening
+        rates = [_rates(whitener, step), _rates(dual_whitener, pull), (opening / slacks).ravel()]
+        rates.append((pushes / xp.where(walls.exist, duals, 1)).ravel())
+        reach = -1 / xp.minimum(xp.concatenate(rates).min(), -0.5)
+        return step, pull, pushes, widening, opening, reach
 
-    gap, (step, pull, reach) = (room * multiplier).sum(), toward(0 * room)
+    gap = (room * multiplier).sum() + (slacks * duals).sum()
+    step, pull, pushes, _, opening, reach = toward(0 * room, 0 * duals)
     reach = xp.minimum(reach, 1)
-    left = ((room + reach * step) * (multiplier + reach * pull)).sum() / gap
-    centring = xp.clip(left**2, 1e-3, 1) * gap / len(room) * inverse
-    step, pull, reach = toward(centring - reach * _symmetric(inverse, step, pull))
+    left = ((room + reach * step) * (multiplier + reach * pull)).sum()
+    left += ((slacks + reach * opening) * (duals + reach * pushes)).sum()
+    mu = xp.clip((left / gap) ** 2, 1e-3, 1) * gap / (len(room) + int(walls.exist.sum()))
+    goals = xp.where(walls.exist, (mu - reach * opening * pushes) / slacks, 0)
+    *changes, _, reach = toward(mu * inverse - reach * _symmetric(inverse, step, pull), goals)
     length = xp.minimum((0.9 + 0.08 * xp.minimum(reach, 1)) * reach, 1)
-    length = xp.where(reach > 1e-3, length, np.nan)
-    return length * step, length * pull
+    return [xp.where(reach > 1e-3, length, np.nan) * change for change in changes]
 
 
 def _by_hessian(a: AnyArray, b: AnyArray, free: np.ndarray, weights: Any = 0) -> Solver:
@@ -144,30 +241,37 @@ def _by_hessian(a: AnyArray, b: AnyArray, free: np.ndarray, weights: Any = 0) ->
     return solve
 
 
-def _determinant_step(whitener: AnyArray, blank: AnyArray) -> AnyArray:
-    """Newton's step, by conjugate gradients.
+def _determinant_step(
+    whitener: AnyArray, blank: AnyArray, push: Any = 0, stiffness: Any = 0
+) -> AnyArray:
+    """Newton's step, by conjugate gradients. The last two are the derivatives of a barrier.
 
     Forming the Hessian squares the condition number, so it serves only as the preconditioner.
     """
     inverse, count = whitener.T @ whitener, np.count_nonzero(blank) // 2
-    own = np.outer(inverse.diagonal(), inverse.diagonal()) + inverse**2
+    own = np.outer(inverse.diagonal(), inverse.diagonal()) + inverse**2 + stiffness
     # Without it, the number of products grows with the inverse.
     is_worthwhile = count**3 < _MOST_PRODUCTS * len(blank) ** 3 or inverse.max() > 100
     is_formed = count <= MOST_FREE and is_worthwhile
-    precondition = _by_hessian(inverse, inverse, blank) if is_formed else lambda side: side / own
+    precondition = (
+        _by_hessian(inverse, inverse, blank, stiffness) if is_formed else lambda side: side / own
+    )
 
     def product(change: AnyArray) -> AnyArray:
-        return blank * _symmetric(whitener.T, _symmetric(whitener, change, whitener.T), whitener)
+        whitened = _symmetric(whitener, change, whitener.T)
+        return blank * (_symmetric(whitener.T, whitened, whitener) + stiffness * change)
 
-    return linalg.conjugate_gradients(product, blank * inverse, 1e-3, _MOST_PRODUCTS, precondition)
+    return linalg.conjugate_gradients(
+        product, blank * (inverse + push), 1e-3, _MOST_PRODUCTS, precondition
+    )
 
 
-def _best_length(rates: Any) -> float:
-    """The t that maximises Σ log(1 + t rate), by damped Newton steps."""
+def _best_length(rates: Any, weights: Any = 1) -> float:
+    """The t that maximises Σ weight log(1 + t rate), by damped Newton steps."""
     length = 0.0
     for _ in range(30 if rates.any() else 0):
         slopes = rates / (1 + length * rates)
-        step = slopes.sum() / (slopes @ slopes)
+        step = (weights * slopes).sum() / (weights * slopes @ slopes)
         length += step / (1 + abs(step) * np.abs(slopes).max())
         if abs(step) < 1e-8 * length:
             break

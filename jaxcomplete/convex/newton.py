@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxcomplete.compiler import AnyArray, is_on_host, xp
+from jaxcomplete.convex.problem import shrunk
 from jaxcomplete.convex.spectrum import Slope, Spectrum
 from jaxcomplete.numerics import linalg, loops, matmul, report_progress, search_tolerance
 
@@ -73,6 +74,8 @@ class HeldEntries(NamedTuple):
     null: AnyArray | None
     #: From the positive part, a norm of the gradient below which more accuracy is wasted.
     enough: Callable[[AnyArray], AnyArray]
+    #: Each entry's value of rest, and the pull that it takes to leave it; or None.
+    kinks: tuple[AnyArray, AnyArray] | None = None
 
     def shifted(self, y: AnyArray) -> AnyArray:
         return self._on_face(self.centre + y)
@@ -80,13 +83,16 @@ class HeldEntries(NamedTuple):
     def judge(self, y: AnyArray, spectrum: Spectrum) -> tuple[AnyArray, AnyArray, Any]:
         positive, wanted = spectrum.part(1), xp.clip(self._yielded(y), self.lower, self.upper)
         strain = (wanted - self.centre) ** 2 / xp.where(self.give > 0, 2 * self.give, np.inf)
+        if self.kinks is not None:
+            strain += self.kinks[1] * xp.abs(wanted - self.kinks[0])
         gradient = xp.where(self.held, (positive + positive.T) / 2 - wanted, 0)
         return xp.where(self.held, wanted * y + strain, 0).sum(), gradient, self.enough(positive)
 
     def system(self, y: AnyArray, spectrum: Spectrum, damping: AnyArray) -> tuple[Map, Map]:
         slope, yielded = Slope(spectrum), self._yielded(y)
         own = slope.sensitivities(everywhere=True)
-        added = xp.where((self.lower < yielded) & (yielded < self.upper), self.give, 0)
+        is_loose = (self.lower < yielded) & (yielded < self.upper) & ~self.at_rest(y)
+        added = xp.where(is_loose, self.give, 0)
         added, fixed = added + _ridge(own, damping), self.lower == self.upper
         inverse = None if self.blocks is None else self._block_inverse(spectrum)
 
@@ -98,6 +104,9 @@ class HeldEntries(NamedTuple):
 
         return lambda h: xp.where(self.held, slope(self._on_face(h)) + added * h, 0), precondition
 
+    def at_rest(self, y: AnyArray) -> AnyArray:
+        return np.False_ if self.kinks is None else self._yielded(y) == self.kinks[0]
+
     def _on_face(self, matrix: AnyArray) -> AnyArray:
         if self.null is None:
             return matrix
@@ -106,7 +115,10 @@ class HeldEntries(NamedTuple):
         return matrix - (part + part.T)
 
     def _yielded(self, y: AnyArray) -> AnyArray:
-        return self.centre - self.give * y
+        yielded = self.centre - self.give * y
+        if self.kinks is None:
+            return yielded
+        return self.kinks[0] + shrunk(yielded - self.kinks[0], self.give * self.kinks[1])
 
     def _block_inverse(self, spectrum: Spectrum) -> AnyArray:
         """The slope is roughly H → F H F, and a nearly singular fixed block makes its F so too."""

@@ -10,10 +10,10 @@ from jaxcomplete.numerics import linalg
 
 
 class DenseProblem(NamedTuple):
-    """Minimise Σ weights (X − given)² / 2 + slopes X, over X ⪰ floor I within the limits.
+    """Minimise Σ weights δ² / 2 + kinks |δ| + slopes X, over X ⪰ floor I within the limits.
 
-    The arrays are symmetric `(p, p)`, and the diagonal is 1. A blank has weight 0, and its given
-    value is only a start. A fixed entry, as each on the diagonal is, has equal limits and weight 0.
+    δ is X − given. The arrays are symmetric `(p, p)`, and the diagonal is 1. A blank has weight 0,
+    and its given value is only a start. A fixed entry, as on the diagonal, has equal limits.
     """
 
     given: AnyArray
@@ -22,14 +22,26 @@ class DenseProblem(NamedTuple):
     upper: AnyArray
     floor: AnyArray
     slopes: Any = 0.0
+    kinks: Any = None
 
     @property
     def fixed(self) -> AnyArray:
         return self.lower == self.upper
 
+    @property
+    def limits(self) -> Limits:
+        """Those of the entries that are not fixed."""
+        return Limits(self.lower, self.upper).only(~self.fixed)
+
     def cost(self, matrix: AnyArray) -> AnyArray:
         change = matrix - self.given
-        return (self.weights * change * change).sum() / 2 + (self.slopes * matrix).sum()
+        smooth = (self.weights * change * change).sum() / 2 + (self.slopes * matrix).sum()
+        return smooth if self.kinks is None else smooth + (self.kinks * xp.abs(change)).sum()
+
+
+def shrunk(values: AnyArray, by: AnyArray) -> AnyArray:
+    """Moved toward zero, and not past it."""
+    return values - xp.clip(values, -by, by)
 
 
 def with_fixed(
@@ -65,9 +77,9 @@ def least_cost(problem: DenseProblem, multiplier: AnyArray) -> AnyArray:
     minimised one by one, as no correlation lies beyond ±1.
     """
     pull, counted = multiplier - problem.slopes, problem.weights > 0
-    best = xp.where(
-        counted, problem.given + pull / xp.where(counted, problem.weights, 1), 2 * xp.sign(pull)
-    )
+    pull = pull if problem.kinks is None else shrunk(pull, problem.kinks)
+    best = problem.given + pull / xp.where(counted, problem.weights, 1)
+    best = xp.where(counted | (pull == 0), best, 2 * xp.sign(pull))
     best = xp.clip(best, *_reach(problem))
     return problem.cost(best) - (multiplier * best).sum() + _from_floor(problem, multiplier)
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcomplete.compiler import AnyArray, xp
-from jaxcomplete.convex.finish import finish, joined, restored, with_diagonal
+from jaxcomplete.compiler import AnyArray, is_on_host, xp
+from jaxcomplete.convex.finish import finish, finish_at_rest, joined, restored, with_diagonal
 from jaxcomplete.convex.newton import (
     FIRST_DAMPING,
     DualPoint,
@@ -31,6 +31,9 @@ _INEXACT = 0.3
 _SLOW, _EASY = 0.4, 4
 #: The scales rise after this many steps on soft entries. With none, a proof is sought this often.
 _STUCK, _LONGEST = 8, 25
+#: The least weight, over ρ, that an entry with limits or a kink has of its own. It makes the dual
+#: smooth.
+_OWN = 1.0
 
 
 class Solved(NamedTuple):
@@ -70,10 +73,11 @@ def solve(
     start = _Proximal(
         iterate=first,
         multiplier=0 * first,
-        scales=_first_scales(problem),
+        scales=_first_scales(_stiffness(problem)),
         damping=xp.asarray(FIRST_DAMPING, dtype),
         move=far,
         best=xp.eye(p, dtype=dtype),
+        resting=xp.zeros((p, p) if problem.kinks is not None else (), bool),
         estimate=far,
         bound=-far,
         steps=count,
@@ -85,10 +89,15 @@ def solve(
         has_ended = state.converged | state.refuted | xp.isnan(state.move)
         return wanted & ~has_ended & (state.steps < most_steps)
 
+    # Their preconditioner is costly, so the host leaves it out if only the diagonal is fixed.
+    held = None if is_on_host() and problem.fixed.sum() == p else blocks
     end = loops.while_loop(
-        is_running, partial(_step, problem, aimed, blocks, null, most_steps), start
+        is_running, partial(_step, problem, aimed, held, null, most_steps), start
     )
-    matrix, valid = finish(problem, end.best, aimed.floor, blocks)
+    if problem.kinks is None:
+        matrix, valid = finish(problem, end.best, aimed.floor, blocks)
+    else:
+        matrix, valid = finish_at_rest(problem, end.best, aimed.floor, end.resting)
     verdict = valid & ~end.refuted, end.bound, end.converged, end.refuted
     return Solved(matrix, *verdict, end.steps, end.multiplier, end.scales)
 
@@ -115,8 +124,10 @@ class _Proximal(NamedTuple):
     damping: AnyArray
     #: The size of the last move of the light entries.
     move: AnyArray
-    #: The iterate that promises the least cost once it is finished, and that cost.
+    #: The iterate that promises the least cost once it is finished, its entries that rest at a
+    #: kink, and that cost.
     best: AnyArray
+    resting: AnyArray
     estimate: AnyArray
     bound: AnyArray
     steps: AnyArray
@@ -133,7 +144,10 @@ def _step(
     state: _Proximal,
 ) -> _Proximal:
     holding, light = _projection(aimed, blocks, null, state)
-    y = xp.where(holding.held, -state.multiplier / holding.units / (1 + holding.give), 0)
+    pulled = -state.multiplier / holding.units
+    # A rough entry goes on from where the last projection left it.
+    resumed = pulled + state.iterate * holding.units - holding.centre
+    y = xp.where(_is_rough(aimed), resumed, xp.where(holding.held, pulled / (1 + holding.give), 0))
     is_soft = (holding.give > 0).any()
     limits = most_steps - state.steps, xp.where(is_soft, _STUCK, _LONGEST)
     end = minimise_dual(holding, y, state.damping, True, *limits)
@@ -163,6 +177,7 @@ def _step(
         damping=xp.where(is_stuck, FIRST_DAMPING, xp.minimum(3 * end.damping, 1)),
         move=xp.where(is_stuck, np.inf, move),
         best=xp.where(is_best, iterate, state.best),
+        resting=xp.where(is_best, holding.at_rest(end.y), state.resting),
         estimate=xp.where(is_best, estimate, state.estimate),
         bound=xp.fmax(state.bound, bound),
         steps=state.steps + xp.maximum(end.steps, 1),
@@ -177,8 +192,7 @@ def _projection(
     """The next projection, and the share of each entry's weight in it that is only a tie."""
     units, fixed, weights = outer(state.scales), aimed.fixed, aimed.weights
     relative = weights / units / units
-    # An entry with limits always needs some weight of its own, to make the dual smooth.
-    least = ((aimed.lower > -np.inf) | (aimed.upper < np.inf)).astype(units.dtype)
+    least = _OWN * (_is_rough(aimed) | fixed).astype(units.dtype)
     own = xp.maximum(xp.where(relative > 1.001, relative - 1, 0), least)
     counted = xp.minimum(relative / (1 + own), 1)
     pull = counted * (aimed.given - state.iterate) - aimed.slopes / units / units / (1 + own)
@@ -191,7 +205,24 @@ def _projection(
     centre = xp.where(fixed, lower, (state.iterate + pull) * units)
     give = xp.where(fixed | (own == 0), 0, 1 / own)
     null = None if null is None else linalg.qr(null / state.scales[:, None])[0]
-    return HeldEntries(centre, own > 0, give, lower, upper, units, blocks, null, enough), light
+    kinks = None if aimed.kinks is None else (aimed.given * units, aimed.kinks / units)
+    return HeldEntries(
+        centre, own > 0, give, lower, upper, units, blocks, null, enough, kinks
+    ), light
+
+
+def _is_rough(problem: DenseProblem) -> AnyArray:
+    """The free entries that have a limit or a kink."""
+    return problem.limits.exist | (
+        problem.kinks is not None and ~problem.fixed & (problem.kinks > 0)
+    )
+
+
+def _stiffness(problem: DenseProblem) -> AnyArray:
+    """The ρ that would suit each entry by itself."""
+    weights = problem.weights + xp.where(problem.fixed, 0, xp.abs(problem.slopes))
+    weights = weights if problem.kinks is None else weights + problem.kinks
+    return xp.where(_is_rough(problem), weights / (1 + _OWN), weights)
 
 
 def _estimate(
@@ -213,8 +244,10 @@ def _has_settled(
 ) -> AnyArray:
     """The light entries have stopped moving, and the bound shows that they are not just slow."""
     small, tolerance = cushion(len(iterate), iterate.dtype), search_tolerance(iterate.dtype) ** 0.75
-    change = xp.where(aimed.weights > 0, xp.abs(iterate - aimed.given), 0).max()
-    size = (aimed.weights * (iterate - aimed.given) ** 2).sum() / 2 + xp.abs(aimed.slopes).sum()
+    change = xp.where(
+        (_stiffness(aimed) > 0) & ~aimed.fixed, xp.abs(iterate - aimed.given), 0
+    ).max()
+    size = aimed._replace(slopes=0.0).cost(iterate) + xp.abs(aimed.slopes).sum()
     is_still = xp.abs(moves).max() <= tolerance * xp.minimum(change, 1) + small
     is_least = gap <= tolerance * size + 4 * small * pulls.sum()
     return is_still & (is_least | (change <= small))
@@ -231,7 +264,7 @@ def _next_scales(
     scales = state.scales
     # A multiplier that dwarfs its variable's ρ is what makes a projection hard.
     raised = scales * xp.clip((pulls / 30) ** 0.25 / scales, 1, 30)
-    raised = xp.maximum(scales, xp.minimum(raised, problem.weights.max(1) ** 0.25))
+    raised = xp.maximum(scales, xp.minimum(raised, _stiffness(problem).max(1) ** 0.25))
     # The variables that take no part in the conflict can afford to fall furthest.
     needs = xp.maximum(pulls, pulls.mean() / 10) ** 0.25 / scales
     fallen = 0.67 * scales * xp.fmax(needs / needs.max(), 0.5)
@@ -240,10 +273,10 @@ def _next_scales(
     return _in_range(xp.where(is_stuck, raised, xp.where(is_slow, fallen, scales)))
 
 
-def _first_scales(problem: DenseProblem) -> AnyArray:
+def _first_scales(weights: AnyArray) -> AnyArray:
     """Those whose ρ is nearest the weights, by least squares on the logarithms."""
-    counted, dtype = problem.weights > 0, problem.given.dtype
-    logs, counts = xp.log(xp.where(counted, problem.weights, 1)), counted.sum(1).astype(dtype)
+    counted, dtype = weights > 0, weights.dtype
+    logs, counts = xp.log(xp.where(counted, weights, 1)), counted.sum(1).astype(dtype)
     mean = logs.sum() / xp.maximum(counts.sum(), 1)
     totals, links = logs.sum(1) - counts * mean, counted.astype(dtype)
 

@@ -70,7 +70,8 @@ def covariance_sweep(
         step if width <= _UNROLLED else jax.checkpoint(step), (start, start[0]), nodes
     )
     sigma = take(
-        _written(*state, p - 1).reshape(p * p, -1), tables.rank[:, None] * p + tables.rank[None]
+        _written(state[0], state[1], p - 1).reshape(p * p, -1),
+        tables.rank[:, None] * p + tables.rank[None],
     )
     return sigma, jax.tree.map(partial(take, index=tables.rank), found)
 

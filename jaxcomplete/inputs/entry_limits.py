@@ -40,7 +40,7 @@ class Limits(NamedTuple):
         """
         xp = namespace(*self, units)
         room = _ROUNDINGS * float(np.finfo(self.lower.dtype).eps) * (-1 if outward else 1)
-        is_exact = (units == 1) | ((self.lower == self.upper) & (not outward))
+        is_exact = ((units == 1) | (self.lower == self.upper)) & (not outward)
 
         def scaled(limit: Any, inward: int) -> Any:
             own = xp.where(xp.isfinite(limit), limit, 0) * units
@@ -50,9 +50,9 @@ class Limits(NamedTuple):
         lower, upper = scaled(self.lower, 1), scaled(self.upper, -1)
         return Limits(xp.where(lower > upper, upper, lower), upper)
 
-    def miss(self, values: Any, units: Any = 1.0) -> Any:
-        """Where entries lie outside by more than a change of units could explain."""
-        lower, upper = self.in_units(units, outward=True)
+    def miss(self, values: Any, units: Any = None) -> Any:
+        """Where entries lie outside; with units, by more than rounding could explain."""
+        lower, upper = self if units is None else self.in_units(units, outward=True)
         return (values < lower) | (values > upper)
 
     def clip(self, values: Any) -> Any:

@@ -24,9 +24,11 @@ class Explanation(NamedTuple):
     cause: str
     #: What a caller in Python can try next.
     advice: str = ""
+    #: The positions of the nodes that the cause blames last, if it blames any.
+    block: tuple[int, ...] = ()
 
     def __str__(self) -> str:
-        return "\n".join(filter(None, self))
+        return "\n".join(filter(None, self[:2]))
 
 
 def member_index(status: Any, index: Any) -> tuple[int, ...]:

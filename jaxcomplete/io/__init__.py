@@ -11,9 +11,11 @@ from jaxcomplete.io.names import printable
 from jaxcomplete.io.source import READINGS, PathOrFile
 from jaxcomplete.io.symmetry import symmetric_or_refused
 from jaxcomplete.io.tables.long_layout import Purpose
+from jaxcomplete.io.vector_files import read_weights
 from jaxcomplete.io.write import (
     CHANGED,
     FILLED,
+    FIXED,
     Sheet,
     Stream,
     check_size,
@@ -22,11 +24,13 @@ from jaxcomplete.io.write import (
     matrix_sheet,
     output_format,
     write_file,
+    write_sheets,
 )
 
 __all__ = [
     "CHANGED",
     "FILLED",
+    "FIXED",
     "READINGS",
     "GraphFile",
     "HasEntries",
@@ -48,9 +52,11 @@ __all__ = [
     "read_graph",
     "read_matrix",
     "read_setting",
+    "read_weights",
     "require",
     "symmetric_or_refused",
     "to_frame",
     "to_series",
     "write_file",
+    "write_sheets",
 ]

@@ -20,8 +20,8 @@ from jaxcomplete.io.npz import NPZ_VERSION
 from jaxcomplete.io.tables.numbers import Kind, kind
 
 #: The fill of a marked cell in a workbook, by its mark.
-FILLED, CHANGED = 1, 2
-_FILLS = {FILLED: "DCEBFA", CHANGED: "FDE3B8"}
+FILLED, CHANGED, FIXED = 1, 2, 4
+_FILLS = {FILLED: "DCEBFA", CHANGED: "FDE3B8", FIXED: "D9D9D9"}
 _FORMATS = {"": "csv", ".csv": "csv", ".txt": "csv", ".tsv": "tsv", ".xlsx": "xlsx", ".npz": "npz"}
 _NEEDS_QUOTES = re.compile('[,;|"]')
 _SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
@@ -47,8 +47,10 @@ class Sheet(NamedTuple):
     #: The labels of each row; empty if the rows have no labels.
     labels: Sequence[Sequence[Hashable]]
     numbers: np.ndarray | Stream
-    #: `FILLED`, `CHANGED` or 0 for each number.
+    #: `FILLED`, `CHANGED`, `FIXED` or 0 for each number.
     marks: np.ndarray | None = None
+    #: In a workbook, the most characters that a column shows.
+    widest: int = 40
 
     def rows(self) -> Iterator[tuple[Sequence[Hashable], np.ndarray]]:
         return zip(self.labels or repeat((), len(self.numbers)), self.numbers, strict=True)
@@ -95,17 +97,31 @@ def check_workbook_size(path: str | os.PathLike[str] | None, rows: int, columns:
         limits.check(columns, _SHEET_COLUMNS - 2, "columns for a workbook", advice)
 
 
-def write_file(path: str | os.PathLike[str], sheet: Sheet, arrays: Mapping[str, Any]) -> None:
-    """Write the sheet, or for npz the arrays. An existing file is replaced whole or not at all."""
+def write_file(
+    path: str | os.PathLike[str],
+    sheet: Sheet,
+    arrays: Mapping[str, Any],
+    more: Mapping[str, Sheet] | None = None,
+) -> None:
+    """Write the sheet, or for npz the arrays. An existing file is replaced whole or not at all.
+
+    A workbook also gets the `more` sheets, by title.
+    """
     form = output_format(path)
     check_workbook_size(path, *sheet.numbers.shape)
     with atomic_write(path) as file:
         if form == "npz":
             _write_arrays(file, {"version": NPZ_VERSION, **arrays})
         elif form == "xlsx":
-            _write_workbook(file, sheet)
+            _write_workbook(file, {"jaxcomplete": sheet, **(more or {})})
         else:
             file.writelines(map(str.encode, csv_lines(sheet, "\t" if form == "tsv" else ",")))
+
+
+def write_sheets(path: str | os.PathLike[str], sheets: Mapping[str, Sheet]) -> None:
+    """Write a workbook with these sheets, by title."""
+    with atomic_write(path) as file:
+        _write_workbook(file, sheets)
 
 
 def csv_lines(sheet: Sheet, separator: str = ",") -> Iterator[str]:
@@ -145,21 +161,27 @@ def _without_objects(value: Any) -> np.ndarray:
     return array.astype(str) if array.dtype.hasobject else array
 
 
-def _write_workbook(file: IO[bytes], sheet: Sheet) -> None:
+def _write_workbook(file: IO[bytes], sheets: Mapping[str, Sheet]) -> None:
     from openpyxl import Workbook
+
+    book = Workbook(write_only=True)
+    for title, sheet in sheets.items():
+        _write_page(book.create_sheet(title), sheet)
+    book.save(file)
+
+
+def _write_page(page: Any, sheet: Sheet) -> None:
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.styles import Font, PatternFill
     from openpyxl.utils import get_column_letter
 
-    book = Workbook(write_only=True)
-    page = book.create_sheet("jaxcomplete")
     bold = Font(bold=True)
     fills = {mark: PatternFill("solid", fgColor=colour) for mark, colour in _FILLS.items()}
     label_count = len(sheet.header) - sheet.numbers.shape[1]
-    page.freeze_panes = f"{get_column_letter(label_count + 1)}2"
+    page.freeze_panes = f"{get_column_letter(1 + label_count * (sheet.widest <= 40))}2"
     for n, title in enumerate(sheet.header):
         texts = [title, *(row[n] for row in sheet.labels)] if n < label_count else [title]
-        width = min(max(10, *(len(str(text)) + 2 for text in texts)), 40)
+        width = min(max(10, *(len(str(text)) + 2 for text in texts)), sheet.widest)
         page.column_dimensions[get_column_letter(n + 1)].width = width
 
     def text(name: Hashable) -> Any:
@@ -180,4 +202,3 @@ def _write_workbook(file: IO[bytes], sheet: Sheet) -> None:
     marks = np.broadcast_to(0, sheet.numbers.shape) if sheet.marks is None else sheet.marks
     for (labels, numbers), row_marks in zip(sheet.rows(), marks, strict=True):
         page.append([*map(text, labels), *map(number, _digits(numbers), row_marks.tolist())])
-    book.save(file)

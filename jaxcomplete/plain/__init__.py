@@ -1,37 +1,47 @@
 """A matrix in, a matrix out, in float64: what the command, `complete` and `repair` share."""
 
 from jaxcomplete.plain.dense_outcome import completed
-from jaxcomplete.plain.functions import Edges, RepairResult, complete, repair
+from jaxcomplete.plain.extreme_matrices import all_extremes, centre_of, entry_ranges
+from jaxcomplete.plain.functions import Edges, Extremes, RepairResult, complete, extremes, repair
 from jaxcomplete.plain.graph_outcome import MOST_ON_HOST, GraphOutcome
-from jaxcomplete.plain.outcome import NotCompletable, Outcome, member
+from jaxcomplete.plain.outcome import NotCompletable, Outcome, extreme_eigenvalues, member
 from jaxcomplete.plain.problem import (
     BlankDiagonal,
     Problem,
-    entry_weights,
     find_nodes,
-    fixed_entries,
     names_for_rows,
     note_ignored,
     note_isolated,
     pattern_of,
     problem_of,
 )
+from jaxcomplete.plain.python_input import as_sum_weights
 from jaxcomplete.plain.repairs import Repair
+from jaxcomplete.plain.rounding import Grid
 from jaxcomplete.plain.scenarios import scenario_blocks
+from jaxcomplete.plain.settings import entry_weights, fixed_entries, with_limits
 
 __all__ = [
     "MOST_ON_HOST",
     "BlankDiagonal",
     "Edges",
+    "Extremes",
     "GraphOutcome",
+    "Grid",
     "NotCompletable",
     "Outcome",
     "Problem",
     "Repair",
     "RepairResult",
+    "all_extremes",
+    "as_sum_weights",
+    "centre_of",
     "complete",
     "completed",
+    "entry_ranges",
     "entry_weights",
+    "extreme_eigenvalues",
+    "extremes",
     "find_nodes",
     "fixed_entries",
     "member",
@@ -42,4 +52,5 @@ __all__ = [
     "problem_of",
     "repair",
     "scenario_blocks",
+    "with_limits",
 ]

@@ -8,11 +8,11 @@ import numpy as np
 from jaxcomplete.completion import SEMIDEFINITE_SLACK, indefinite_block, inflated
 from jaxcomplete.explore import Solution, nearest
 from jaxcomplete.graphs import DAG, Graph
-from jaxcomplete.inputs import Entries, Space, Status, to_matrix
+from jaxcomplete.inputs import Entries, Space, Status, outer, to_matrix
 from jaxcomplete.margins import margin_in_space
 from jaxcomplete.numerics import float64_on_cpu
 from jaxcomplete.plain.graph_outcome import GraphOutcome
-from jaxcomplete.plain.outcome import Index, at_unit_diagonal
+from jaxcomplete.plain.outcome import Index, at_unit_diagonal, spreads_of
 from jaxcomplete.plain.search import UNDECIDED, Found, RepairSearch
 
 #: Under a floor of 0 the search needs some room, which a diagonal raised by these shares gives.
@@ -53,14 +53,22 @@ class DagSearch(RepairSearch):
         weights = np.broadcast_to(self.weights, self.fixed.shape)[ends]
         # Without either setting, a full matrix has a faster method.
         settings = fixed if fixed.any() else None, weights if (weights != 1).any() else None
+        entries, limits = inflated(dag, problem.entries, raised), dict[str, Any]()
+        if problem.limits is not None:  # on the scale of the raised diagonal
+            scale = 1 + np.asarray(raised)[..., None]
+            limits = {name: end[ends] / scale for name, end in problem.limits._asdict().items()}
         with float64_on_cpu():
-            solution = nearest(
-                dag, inflated(dag, problem.entries, raised), *settings, floors, space
-            )
+            solution = nearest(dag, entries, *settings, floors, space, **limits)
         if np.any(raised):  # so that an explanation names the floor that was asked for
             solution = replace(solution, _floor=cast(Any, np.zeros(problem.batch)))
         after = Entries(problem.entries.diagonal, cast(Any, np.asarray(solution.entries.edges)))
-        outcome = GraphOutcome(problem.with_values(to_matrix(dag, after)), self.space)
+        values = to_matrix(dag, after)
+        if problem.limits is not None and np.any(raised):
+            own = problem.limits.only(~self.fixed).in_units(outer(spreads_of(values)))
+            values = np.where(
+                np.asarray(solution.feasible)[..., None, None], own.clip(values), values
+            )
+        outcome = GraphOutcome(problem.with_values(values), self.space)
         verdict = np.asarray(solution.status), np.asarray(solution.converged)
         no_bound = np.full(problem.batch, np.nan)
         return Found(outcome, floors, *verdict, no_bound, lambda n: self._cause(solution, fixed, n))

@@ -5,11 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcomplete.convex import is_above, least_cost, raise_determinant, solve, with_fixed
+from jaxcomplete.convex import (
+    ROOMS,
+    find_inside,
+    is_above,
+    least_cost,
+    lowered,
+    raise_determinant,
+    raise_determinant_within,
+    solve,
+    with_fixed,
+)
+from jaxcomplete.inputs import Limits
 from jaxcomplete.numerics import linalg
-
-#: To find a definite completion, the entries are repaired under these floors, in so many steps.
-_FLOORS = ((1e-2, 12), (1e-4, 40), (1e-7, 100), (2e-12, 150))
 
 
 class Run(NamedTuple):
@@ -35,7 +43,7 @@ def fill(matrix: np.ndarray, runs: list[Run] | None, start: np.ndarray | None) -
         whole = in_closed_form(matrix, runs) if blank.any() else matrix
         return Filled(whole if is_above(whole, 0) else None, True)
     whole = np.where(blank, 0 if start is None else start, matrix)
-    for floor, steps in _FLOORS:
+    for floor, steps in ROOMS[1:]:  # A repair under a floor finds a definite completion.
         if is_above(whole, 0):
             break
         problem = with_fixed(whole, np.where(blank, 0.0, 1.0), False, floor)
@@ -44,6 +52,19 @@ def fill(matrix: np.ndarray, runs: list[Run] | None, start: np.ndarray | None) -
             return Filled(None, True, np.diagonal(solved.multiplier))
         whole = np.where(blank, solved.matrix, matrix)
     return Filled(*raise_determinant(whole, blank)) if is_above(whole, 0) else Filled(None, False)
+
+
+def fill_within(matrix: np.ndarray, limits: Limits, start: np.ndarray | None) -> Filled:
+    """As `fill`, with limits on the blanks."""
+    blank, floor = np.isnan(matrix), 1 - matrix[0, 0]
+    whole = np.where(blank, limits.clip(np.zeros_like(matrix) if start is None else start), matrix)
+    if not is_above(whole, 0):
+        inside = find_inside(lowered(whole, -floor), ~blank, limits, floor)
+        if not inside.found:
+            return Filled(None, bool(inside.refuted), inside.blame if inside.refuted else None)
+        whole = np.where(blank, inside.matrix, matrix)
+    blank &= limits.lower != limits.upper
+    return Filled(*raise_determinant_within(whole, blank, limits.only(blank)))
 
 
 def chordal_runs(known: np.ndarray) -> list[Run] | None:

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,20 +17,19 @@ from jaxcomplete.completion import (
     rounding_below,
     singular_advice,
 )
-from jaxcomplete.convex import is_above, lowered
+from jaxcomplete.convex import heaviest, is_above, lowered
 from jaxcomplete.graphs import list_names
-from jaxcomplete.inputs import Explanation, Space, Status, outer
+from jaxcomplete.inputs import Explanation, Limits, Space, Status, outer
 from jaxcomplete.margins import least_on_host
 from jaxcomplete.numerics import linalg
 from jaxcomplete.patterns import TooLargeForNewton
-from jaxcomplete.plain.dense_completion import Filled, chordal_runs, fill
+from jaxcomplete.plain.dense_completion import Filled, chordal_runs, fill, fill_within
 from jaxcomplete.plain.graph_outcome import MOST_ON_HOST, GraphOutcome
 from jaxcomplete.plain.outcome import (
     Index,
     Outcome,
     Outcomes,
     at_unit_diagonal,
-    heaviest,
     spreads_of,
 )
 from jaxcomplete.plain.problem import Problem
@@ -47,6 +47,8 @@ def completed(
     by_graph = partial(GraphOutcome, problem, space, max_steps)
     if problem.over is not None:
         return by_graph()
+    if problem.limits is not None and (problem.limits.exist & ~problem.known).any():
+        return _within_limits(problem, max_steps, start)
     p, unknown = len(problem.names), int(np.max(problem.unknown_count))
     pairs, values = p * (p - 1) // 2 - unknown, problem.values
     is_small = pairs <= _FEW_PAIRS or (max_steps is not None and pairs <= _MOST_PAIRS)
@@ -54,11 +56,7 @@ def completed(
         is_shared, is_many = problem.known.ndim == 2, math.prod(problem.batch) > MOST_ON_HOST
         if is_shared and is_small and (start is None or (is_many and chordal_runs(problem.known))):
             return by_graph()
-        members = [
-            completed(problem.member(n), space, max_steps, None if start is None else start[n])
-            for n in np.ndindex(problem.batch)
-        ]
-        return Outcomes(problem, members)
+        return _one_by_one(problem, max_steps, start)
     is_finite = np.isfinite(problem.diagonal).all() and not np.isinf(values).any()
     if not is_finite or (values > values.T).any() or (is_small and start is None):
         return by_graph()  # which also says what is wrong with a matrix
@@ -78,6 +76,30 @@ def completed(
     return dense
 
 
+def _one_by_one(problem: Problem, max_steps: int | None, start: Any) -> Outcome:
+    members = [
+        completed(problem.member(n), "covariance", max_steps, None if start is None else start[n])
+        for n in np.ndindex(problem.batch)
+    ]
+    return Outcomes(problem, members)
+
+
+def _within_limits(problem: Problem, max_steps: int | None, start: Any) -> Outcome:
+    """The completion without the limits, if it fails for another reason or lies within them."""
+    if problem.batch:
+        return _one_by_one(problem, max_steps, start)
+    assert problem.limits is not None
+    free = completed(replace(problem, limits=None), "covariance", max_steps, start)
+    limits = problem.limits.only(~problem.known)
+    may_complete = start is not None or free.feasible or free.singular
+    if free.status == Status.INVALID_INPUT or not may_complete:
+        return free
+    own = limits.in_units(outer(spreads_of(problem.values)))
+    if free.feasible and not free.singular and not own.miss(free.matrix).any():
+        return free
+    return DenseOutcome(problem, start, limits)
+
+
 @on_host()
 def _after_repair(problem: Problem, start: np.ndarray, is_sparse: bool, is_small: bool) -> Outcome:
     """So near the boundary sweeps crawl, and a large system of the graph's loses its accuracy."""
@@ -92,9 +114,12 @@ def _after_repair(problem: Problem, start: np.ndarray, is_sparse: bool, is_small
 class DenseOutcome(Outcome):
     """Of one matrix with finite entries. Only what is read is computed."""
 
-    def __init__(self, problem: Problem, start: np.ndarray | None) -> None:
+    def __init__(
+        self, problem: Problem, start: np.ndarray | None, limits: Limits | None = None
+    ) -> None:
         self.problem, self.space, self.semidefinite = problem, "covariance", np.zeros((), bool)
-        self._spreads, self._runs = spreads_of(problem.values), chordal_runs(problem.known)
+        self._spreads, self._limits = spreads_of(problem.values), limits
+        self._runs = None if limits else chordal_runs(problem.known)
         self._start, self.method = start, "newton" if self._runs is None else "chordal"
         self._definite = self._fill(0)
 
@@ -102,7 +127,11 @@ class DenseOutcome(Outcome):
     def _fill(self, raised: float) -> Filled:
         units = outer(self._spreads)
         start = None if self._start is None or self._runs else self._start / units
-        return fill(lowered(self.problem.values / units, -raised), self._runs, start)
+        matrix = lowered(self.problem.values / units, -raised)
+        if self._limits is None:
+            return fill(matrix, self._runs, start)
+        np.fill_diagonal(matrix, 1 + raised)  # also for a constant variable
+        return fill_within(matrix, self._limits, start)
 
     @cached_property
     def _raised(self) -> Filled:
@@ -143,7 +172,10 @@ class DenseOutcome(Outcome):
         if filled.matrix is None or not self.problem.unknown_count:
             return values
         spreads = np.sqrt(self.problem.diagonal)  # which leaves a constant variable at zero
-        return np.where(self.problem.known, values, filled.matrix * outer(spreads))
+        matrix = filled.matrix * outer(spreads)
+        if self._limits is not None:
+            matrix = self._limits.in_units(outer(spreads)).clip(matrix)
+        return np.where(self.problem.known, values, matrix)
 
     def accept_singular(self, on_boundary: Any = False) -> None:
         if not (self.singular or on_boundary):
@@ -191,17 +223,25 @@ class DenseOutcome(Outcome):
     def family(self) -> list[int]:  # type: ignore[override]
         if self.semidefinite:
             return []
-        if not self.feasible:  # the shortest start of that clique that fails
-            nodes = self._failing_clique
-            last = bisect_left(
-                range(len(nodes)), True, key=lambda n: not self._is_above(nodes[: n + 1], 0)
-            )
-            return nodes[: last + 1].tolist()[::-1]
+        if not self.feasible:
+            return self._failing_part()[::-1]
         whitener = linalg.solve_lower(
             linalg.cholesky(self._definite.matrix), np.eye(len(self._spreads))
         )
         node = int(np.argmax((whitener**2).sum(0)))
         return [node, *(n for n in np.flatnonzero(self.problem.known[node]).tolist() if n != node)]
+
+    def _failing_part(self) -> list[int]:
+        """Few nodes of that clique that fail together: the heaviest in its worst direction."""
+        if not len(nodes := self._failing_clique):
+            return []
+        block = self.problem.values[np.ix_(nodes, nodes)] / outer(self._spreads[nodes])
+        nodes = nodes[np.argsort(-abs(np.linalg.eigh(block)[1][:, 0]), kind="stable")]
+        floor = 0 if self.singular else -rounding_below(float)
+        last = bisect_left(
+            range(len(nodes)), True, key=lambda n: not self._is_above(nodes[: n + 1], floor)
+        )
+        return sorted(nodes[: last + 1].tolist())
 
     @cached_property
     def failed_node(self) -> np.ndarray:  # type: ignore[override]
@@ -216,18 +256,28 @@ class DenseOutcome(Outcome):
             )
         if self.singular:
             cause = "the known entries lie on the boundary of the completable set"
+            cause += "" if self._limits is None else ", within the limits"
             return Explanation(f"{start}: {cause}. {VALID_BUT_SINGULAR}", singular_advice(float))
+        block = tuple(self.conflict)
+        listed = list_names(names[n] for n in block)
         if len(nodes := self._failing_clique):
-            return Explanation(
-                f"{start}: the fully known block on {list_names(names[n] for n in nodes)} is "
-                f"indefinite, with least eigenvalue {self._least(nodes):.6g}. Correct one of its "
-                "entries, or leave one unknown."
+            advice = "Correct one of its entries, or leave one unknown."
+            if len(block) < len(nodes):
+                advice = f"Even its part on {listed} is indefinite: correct an entry there."
+            cause = (
+                f"the fully known block on {list_names(names[n] for n in nodes)} is indefinite, "
+                f"with least eigenvalue {self._least(nodes):.6g}. {advice}"
             )
-        return Explanation(
-            f"{start}: the known entries contradict each other. The proof weighs most on "
-            f"{list_names(names[n] for n in self.conflict)}. Correct an entry among those, or "
-            "leave one unknown."
-        )
+        elif self._limits is not None:
+            cause = (
+                f"the limits and the known entries among {listed} conflict. Widen a limit there."
+            )
+        else:
+            cause = (
+                f"the known entries contradict each other. The proof weighs most on {listed}. "
+                "Correct an entry among those, or leave one unknown."
+            )
+        return Explanation(f"{start}: {cause}", block=block)
 
     @property
     def conflict(self) -> list[int]:  # type: ignore[override]

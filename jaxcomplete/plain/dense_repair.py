@@ -16,19 +16,23 @@ from jaxcomplete.convex import (
     MOST_FREE,
     DenseProblem,
     Solved,
+    blend,
     cushion,
+    find_inside,
+    finish_at_rest,
     follow_path,
+    heaviest,
     is_above,
     least_cost,
     lowered,
+    off_the_limits,
     solve,
     solve_evenly,
 )
 from jaxcomplete.graphs import list_names
-from jaxcomplete.inputs import Status
+from jaxcomplete.inputs import Limits, Status
 from jaxcomplete.patterns import TooLargeForNewton
 from jaxcomplete.plain.dense_outcome import completed
-from jaxcomplete.plain.outcome import heaviest
 from jaxcomplete.plain.problem import Problem
 from jaxcomplete.plain.search import UNDECIDED
 
@@ -39,7 +43,7 @@ _OPEN, _OPEN_AT_ROUNDING = 1e-6, 1e-3
 _STEPS_BEFORE_PATH, MOST_STEPS = 150, 400
 #: Under a floor of 0, fixed entries that are singular only to rounding get this much room.
 _SLACK = 0.4 * SEMIDEFINITE_SLACK
-_TINY_FLOOR = 1e-5
+_TINY_FLOOR, _AT_REST = 1e-5, 1e-7
 Names = tuple[Hashable, ...]
 
 
@@ -58,7 +62,11 @@ def mend(
     names: Names, problem: DenseProblem, blank: np.ndarray, spreads: np.ndarray | None
 ) -> Mended:
     """`spreads` are given if they alone make the weights, and nothing is blank or fixed."""
-    asked, p = float(problem.floor), len(names)
+    asked, p, limits = float(problem.floor), len(names), problem.limits
+    is_limited = bool(limits.exist.any())
+    clipped = np.clip(problem.given, problem.lower, problem.upper)
+    if (clipped != problem.given).any() and is_above(clipped, asked or -rounding_below(float)):
+        return Mended(Status.OK, clipped, problem.cost(clipped), True)
     for floor in [asked] if asked else [-3 * cushion(p, float), -_SLACK]:
         anchor, conflict = _anchor(names, problem, floor)
         if anchor is not None:
@@ -66,23 +74,34 @@ def mend(
     if conflict is not None:
         return _impossible(names, problem, conflict)
     problem = problem._replace(floor=np.float64(floor))
+    null = None if asked or anchor is None else null_vectors(anchor, floor)
     has_path = anchor is not None and np.count_nonzero(~problem.fixed) <= 2 * MOST_FREE
     steps = _STEPS_BEFORE_PATH if has_path else MOST_STEPS
     solved = None if spreads is None else solve_evenly(problem, spreads, steps)
     if solved is None or not is_settled(problem, solved):
-        null = None if asked or anchor is None else _null_vectors(anchor, floor)
-        solved = solve(problem, steps, limited=problem.fixed.sum() > p, null=null)
-    if solved.refuted:
-        return _impossible(
-            names, problem._replace(floor=asked), heaviest(solved.multiplier.diagonal())
-        )
+        is_rough = is_limited or problem.kinks is not None
+        solved = solve(problem, steps, limited=is_rough or problem.fixed.sum() > p, null=null)
     if (whole := _unchanged(names, problem, blank, solved, asked)) is not None:
         return Mended(Status.OK, whole, 0.0, True)
-    if anchor is not None and not solved.valid:
-        solved = solved._replace(matrix=_blend(solved.matrix, anchor, floor), valid=np.True_)
-    if has_path and not is_settled(problem, solved):
-        solved = _by_path(problem, blank, anchor, solved)
-    if anchor is not None and 0 < asked < _TINY_FLOOR and not blank.any():
+    if is_limited and not is_settled(problem, solved):
+        inside = find_inside(
+            np.where(problem.fixed, problem.lower, 0 if anchor is None else anchor),
+            problem.fixed,
+            limits,
+            floor,
+        )
+        anchor = inside.matrix if inside.found else None
+        if inside.refuted:
+            return _impossible(names, problem._replace(floor=asked), heaviest(inside.blame))
+    if solved.refuted:
+        blamed = heaviest(solved.multiplier.diagonal())
+        return _impossible(names, problem._replace(floor=asked), blamed)
+    if anchor is not None and not is_settled(problem, solved):
+        solved = with_anchor(problem, solved, anchor)
+        if has_path and not is_settled(problem, solved):
+            solved = by_path(_with_least_weight(problem, blank, solved), problem, anchor, solved)
+    is_plain = not (blank.any() or is_limited) and problem.kinks is None
+    if anchor is not None and 0 < asked < _TINY_FLOOR and is_plain:
         # In very mixed units, the least cost makes the small variables pay for the floor of the
         # large ones. A matrix that lacks only the floor is better served by a little shrinking.
         shrunk = problem.given + 1.001 * asked * (anchor - problem.given)
@@ -102,7 +121,7 @@ def _anchor(names: Names, problem: DenseProblem, floor: float) -> tuple[Any, lis
     """A matrix with the fixed entries, strictly above the floor; or the nodes that rule it out."""
     fixed, room = problem.fixed, floor + 2 * cushion(len(names), float)
     touched = np.flatnonzero(np.count_nonzero(fixed, 1) > 1)
-    anchor, among = np.where(fixed, problem.given, 0), np.ix_(touched, touched)
+    anchor, among = np.where(fixed, problem.lower, 0), np.ix_(touched, touched)
     if not len(touched) or is_above(anchor[among], max(room, 0.01)):
         return anchor, None
     part = np.where(fixed[among], lowered(anchor[among], room), np.nan)
@@ -116,7 +135,7 @@ def _anchor(names: Names, problem: DenseProblem, floor: float) -> tuple[Any, lis
 
 def _impossible(names: Names, problem: DenseProblem, nodes: list[int]) -> Mended:
     among = np.ix_(nodes, nodes)
-    listed, block = list_names(names[node] for node in nodes), problem.given[among]
+    listed, block = list_names(names[node] for node in nodes), problem.lower[among]
     least = np.linalg.eigvalsh(block)[0] if problem.fixed[among].all() else np.nan
     if least < -rounding_below(float):
         cause = (
@@ -124,15 +143,18 @@ def _impossible(names: Names, problem: DenseProblem, nodes: list[int]) -> Mended
             f"with least eigenvalue {least:.6g} as correlations. Free one of them."
         )
     else:
-        advice = "Free or weaken one of them" + (", or lower the floor" if problem.floor else "")
+        held, advice = "the fixed entries", "Free or weaken one of them"
+        if (problem.limits.exist | (problem.fixed & (problem.lower != problem.given)))[among].any():
+            held, advice = "the limits and any fixed entries", "Widen a limit there"
+        advice += ", or lower the floor" if problem.floor else ""
         cause = (
-            f"Impossible: the fixed entries among {listed} admit no completion with a margin above "
+            f"Impossible: {held} among {listed} admit no completion with a margin above "
             f"{problem.floor:.3g}. {advice}."
         )
     return Mended(Status.NOT_POSITIVE, cause=cause)
 
 
-def _null_vectors(anchor: np.ndarray, floor: float) -> np.ndarray | None:
+def null_vectors(anchor: np.ndarray, floor: float) -> np.ndarray | None:
     """The anchor has the greatest determinant, so every valid matrix shares its null vectors."""
     if is_above(anchor, -floor):
         return None
@@ -149,37 +171,68 @@ def _unchanged(
     """
     floor = asked or -rounding_below(float)
     allowance = (problem.floor - floor) * np.abs(solved.multiplier.diagonal()).sum()
-    if not blank.any() or solved.bound > 2 * allowance:
+    limits = Limits(problem.lower, problem.upper)
+    if (
+        not blank.any()
+        or solved.bound > 2 * allowance
+        or (limits.miss(problem.given) & ~blank).any()
+    ):
         return None
     if is_above(whole := np.where(blank, solved.matrix, problem.given), floor):
         return whole
+    values = np.where(blank, np.nan, lowered(problem.given, floor))
+    within = limits.only(blank).in_units(np.float64(1 / (1 - floor)))
     with suppress(TooLargeForNewton):
-        outcome = completed(Problem(names, np.where(blank, np.nan, lowered(problem.given, floor))))
+        outcome = completed(Problem(names, values, limits=within))
         if outcome.feasible:
-            return np.where(blank, outcome.matrix, problem.given)
+            return np.where(blank, limits.clip(outcome.matrix), problem.given)
     return None
 
 
-def _blend(matrix: np.ndarray, anchor: np.ndarray, floor: float) -> np.ndarray:
-    """The valid matrix nearest to this one on its way to the anchor, to within a factor of 4."""
-    blends = (matrix + share * (anchor - matrix) for share in 0.25 ** np.arange(22, 0, -1))
-    return next((each for each in blends if is_above(each, floor)), anchor)
+def with_anchor(problem: DenseProblem, solved: Solved, anchor: np.ndarray) -> Solved:
+    """Made valid, by a move toward the anchor that is the least to within a factor of 4."""
+    if solved.valid:
+        return solved
+    matrix = blend(solved.matrix, anchor, problem.floor, 0.25 ** np.arange(22, 0, -1))
+    matrix = anchor if matrix is None else np.clip(matrix, problem.lower, problem.upper)
+    return solved._replace(matrix=matrix, valid=np.True_)
 
 
-def _by_path(
-    problem: DenseProblem, blank: np.ndarray, anchor: np.ndarray, solved: Solved
-) -> Solved:
-    """The better of the repair so far and that of the interior-point method."""
-    # The barrier alone would place an entry that is too light to count, so its weight is raised.
+def _with_least_weight(problem: DenseProblem, blank: np.ndarray, solved: Solved) -> DenseProblem:
+    """The barrier alone would place an entry that is too light to count, so its weight rises."""
     counted = ~(blank | problem.fixed)
+    if problem.kinks is not None:
+        least = 1e-7 * max(solved.bound, 0) / len(blank)
+        return problem._replace(kinks=np.where(counted, np.maximum(problem.kinks, least), 0))
     squares = ((solved.matrix - problem.given)[counted] ** 2).sum()
     least = 1e-6 * max(solved.bound, 0) / max(squares, 1e-3)
-    weights = np.where(counted, np.maximum(problem.weights, least), 0)
+    return problem._replace(weights=np.where(counted, np.maximum(problem.weights, least), 0))
+
+
+def by_path(
+    followed: DenseProblem, problem: DenseProblem, anchor: np.ndarray, solved: Solved
+) -> Solved:
+    """The better, for `problem`, of the answer so far and that of the interior-point method."""
     # Singular fixed entries leave the path no room but what a semidefinite result is allowed.
     has_room = problem.floor > 0 or is_above(anchor, 100 * _SLACK)
     floor = problem.floor + cushion(len(anchor), float) if has_room else -2 * _SLACK
-    end = follow_path(problem._replace(weights=weights, floor=floor), ~problem.fixed, anchor, 1e-10)
-    if problem.cost(end.matrix) < problem.cost(solved.matrix):
-        solved = solved._replace(matrix=end.matrix)
+    limits = problem.limits if problem.limits.exist.any() else None
+    if (start := off_the_limits(anchor, problem.limits, floor)) is None:
+        return solved
+    end = follow_path(followed._replace(floor=floor), ~problem.fixed, start, 1e-10, True, limits)
+    matrix = np.clip(end.matrix, problem.lower, problem.upper)
+    if problem.kinks is not None:  # The path only comes near the entries that should not move.
+        resting = np.abs(matrix - problem.given) < _AT_REST
+        tidy, is_valid = finish_at_rest(
+            problem._replace(floor=min(floor, problem.floor)),
+            lowered(matrix, floor),
+            floor,
+            resting,
+        )
+        matrix = (
+            tidy if is_valid and problem.cost(tidy) < (1 + _OPEN) * problem.cost(matrix) else matrix
+        )
+    if problem.cost(matrix) < problem.cost(solved.matrix):
+        solved = solved._replace(matrix=matrix)
     bound = np.fmax(solved.bound, least_cost(problem, end.multiplier))
     return solved._replace(bound=bound, converged=np.True_)

@@ -31,9 +31,9 @@ class DenseSearch(RepairSearch):
 
     @on_host()
     def __init__(
-        self, problem: Problem, space: Space, fixed: np.ndarray, weights: np.ndarray
+        self, problem: Problem, space: Space, fixed: np.ndarray, weights: np.ndarray, norm: int
     ) -> None:
-        super().__init__(problem, space, fixed, weights)
+        super().__init__(problem, space, fixed, weights, norm)
         p = len(problem.names)
         self._values = values = problem.values.reshape(-1, p, p)
         self._blank, self._spreads = np.isnan(values), spreads_of(values)
@@ -42,8 +42,10 @@ class DenseSearch(RepairSearch):
         # The weights are those of changes in the entries' own units, with 1 in their midst.
         middle, heaviest = np.sqrt(self._spreads.min(1) * self._spreads.max(1)), weights.max() or 1
         self._scales, self._weights = self._spreads / middle[:, None], weights / heaviest
-        self._unit = middle**2 * np.sqrt(heaviest)
-        self._is_even = not fixed.any() and (self._weights == 1).all() and not self._blank.any()
+        self._unit = middle**2 * heaviest ** (1 / norm)
+        self._is_smooth = norm == 2 and problem.limits is None
+        is_full = not fixed.any() and not self._blank.any()
+        self._is_even = self._is_smooth and is_full and (self._weights == 1).all()
         self._floors, self._bounds = np.full((2, len(values)), np.nan)
         self._matrices, self._causes = self._given.copy(), dict[int, str]()
         self._status, self._converged = np.zeros(len(values), int), np.zeros(len(values), bool)
@@ -53,7 +55,8 @@ class DenseSearch(RepairSearch):
         floors = np.broadcast_to(floors, batch).astype(float)
         pending, self._floors = floors.ravel() != self._floors, floors.ravel()
         pending = self._in_need(np.flatnonzero(pending))
-        if len(pending) > MOST_ON_HOST and len(self.fixed) <= _LARGEST_COMPILED and floors.all():
+        is_many = len(pending) > MOST_ON_HOST and len(self.fixed) <= _LARGEST_COMPILED
+        if is_many and self._is_smooth and floors.all():
             pending = self._compiled(pending)
         for n in pending:
             if len(pending) > 1:
@@ -88,6 +91,10 @@ class DenseSearch(RepairSearch):
         least = np.where(floors > 0, floors, -rounding_below(float))
         np.einsum("nii->ni", lowered)[:] -= least[:, None]
         is_intact = linalg.cholesky(lowered)[:, -1, -1] > 0
+        if (limits := self.problem.limits) is not None:
+            is_intact &= ~limits.only(self._blank[own] | ~self.fixed).miss(self._given[own]).any(
+                (1, 2)
+            )
         self._record(own, Mended(Status.OK, self._given[own], 0, True))
         for n, nodes in zip(members[hopeless.any(1)], hopeless[hopeless.any(1)], strict=True):
             names = list_names(self.problem.names[node] for node in np.flatnonzero(nodes))
@@ -103,8 +110,12 @@ class DenseSearch(RepairSearch):
         constant = self._values[n].diagonal() == 0
         fixed = (self.fixed & ~self._blank[n]) | constant[:, None] | constant[None]
         blank, scales = self._blank[n] & ~fixed, self._scales[n]
-        problem = _problem(self._given[n], blank, scales, fixed, self._weights, self._floors[n])
-        if blank.mean() > _SPARSE and (runs := chordal_runs(~blank)):
+        limits, settings = self.problem.limits, (fixed, self._weights, self._floors[n])
+        problem = _problem(self._given[n], blank, scales, *settings, limits)
+        if self.norm == 1:
+            kinks = problem.weights / outer(scales)
+            problem = problem._replace(weights=0 * kinks, kinks=kinks)
+        if limits is None and blank.mean() > _SPARSE and (runs := chordal_runs(~blank)):
             return mend_in_parts(self.problem.names, problem, blank, runs)
         spreads = scales if self._is_even and not constant.any() else None
         return mend(self.problem.names, problem, blank, spreads)
@@ -135,9 +146,12 @@ class DenseSearch(RepairSearch):
     def _found(self, floors: np.ndarray) -> Found:
         problem, causes = self.problem, dict(self._causes)
         moved = (self._matrices != self._given) & (self._status == Status.OK)[:, None, None]
-        witness = np.where(moved | self._blank, self._matrices * outer(self._spreads), self._values)
+        units = outer(self._spreads)
+        found = self._matrices * units
+        found = found if problem.limits is None else problem.limits.in_units(units).clip(found)
+        witness = np.where(moved | self._blank, found, self._values)
         witness = witness.reshape(problem.values.shape)
-        bounds = np.sqrt(2 * np.maximum(self._bounds, 0)) * self._unit
+        bounds = (self.norm * np.maximum(self._bounds, 0)) ** (1 / self.norm) * self._unit
         verdict = (x.reshape(problem.batch).copy() for x in (self._status, self._converged, bounds))
         outcome = completed(problem.with_values(witness), start=witness)
 
@@ -154,10 +168,10 @@ class DenseSearch(RepairSearch):
 
 
 def _problem(
-    given: Any, blank: Any, scales: Any, fixed: Any, weights: Any, floor: Any
+    given: Any, blank: Any, scales: Any, fixed: Any, weights: Any, floor: Any, limits: Any = None
 ) -> DenseProblem:
     weights = xp.where(blank, 0, xp.broadcast_to(weights, given.shape) * outer(scales) ** 2)
-    return with_fixed(given, weights, fixed & ~blank, floor)
+    return with_fixed(given, weights, fixed & ~blank, floor, limits)
 
 
 @bounded_jit()

@@ -1,55 +1,47 @@
-"""`complete` and `repair`, for people who don't use JAX."""
+"""`complete`, `repair` and `extremes`, for people who don't use JAX."""
 
 from __future__ import annotations
 
-import os
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxcomplete.compiler import on_host
 from jaxcomplete.graphs import (
     DAG,
-    DAGBatch,
     Frame,
-    Graph,
-    LabelledMatrix,
-    Pattern,
-    holds_names,
-    is_networkx,
     nx,
-    positions,
     split_labels,
 )
 from jaxcomplete.inputs import (
-    Entries,
     Gamma,
+    Numbers,
     Space,
     Status,
-    as_floats,
-    check_dag,
-    check_space,
+    outer,
     short_repr,
     warn,
 )
-from jaxcomplete.io import symmetric_or_refused
 from jaxcomplete.plain.dense_outcome import completed
-from jaxcomplete.plain.outcome import Index, NotCompletable, member
+from jaxcomplete.plain.extreme_matrices import all_extremes, centre_of, one_entry, without
+from jaxcomplete.plain.outcome import Index, NotCompletable, Outcome, member
 from jaxcomplete.plain.problem import (
     Problem,
-    entry_weights,
     find_nodes,
-    fixed_entries,
-    names_for_rows,
-    note_isolated,
-    problem_of,
+)
+from jaxcomplete.plain.python_input import (
+    as_fixed,
+    as_limit,
+    as_problem,
+    as_setting,
+    as_sum_weights,
+    is_list_of_frames,
+    like,
 )
 from jaxcomplete.plain.repairs import Repair
-from jaxcomplete.plain.rounding import MOST_DIGITS
+from jaxcomplete.plain.rounding import MOST_DIGITS, Grid
+from jaxcomplete.plain.settings import entry_weights, fixed_entries, with_limits
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -66,7 +58,8 @@ class RepairResult(NamedTuple):
     Attributes:
         matrix: the repaired and completed matrix.
         distance: the root of the sum of the known entries' squared changes, over both triangles.
-        cost: the same with each square weighted, which is what a repair minimises.
+        cost: what the repair minimises: the same with each square weighted, or for a `norm` of 1
+            the weighted sum of the changes' sizes.
         bound: a cost that no repair above the same floor can undercut; NaN over a DAG.
         converged: whether the search showed that its repair is the least.
         changes: `(row, column, before, after)` for each entry that changed, the largest change
@@ -84,12 +77,33 @@ class RepairResult(NamedTuple):
         return short_repr(self, self._fields)
 
 
+class Extremes(NamedTuple):
+    """What `extremes` gives. For a batch, the figures are arrays of its shape.
+
+    Attributes:
+        low: the least value over all semidefinite completions.
+        high: the greatest.
+        at_low: a completion that has the least value, in the form of the input.
+        at_high: one that has the greatest.
+    """
+
+    low: Any
+    high: Any
+    at_low: Any
+    at_high: Any
+
+    def __repr__(self) -> str:
+        return short_repr(self, self._fields)
+
+
 def complete(
     gamma: Gamma,
     dag: Edges | None = None,
     *,
     space: Space = "covariance",
     semidefinite: bool = False,
+    lower: Gamma | float | None = None,
+    upper: Gamma | float | None = None,
 ) -> np.ndarray | DataFrame | list[Any]:
     """Fill in the unknown entries of a matrix, in float64 whatever JAX's setting.
 
@@ -104,6 +118,9 @@ def complete(
             needs a DAG.
         semidefinite: whether to accept a matrix that is valid but singular. The result then has no
             eigenvalue below −1e-9 at a unit diagonal.
+        lower: the least that each blank may be, on the scale of correlations: a number, or a
+            matrix in which NaN or a missing name means no limit. It takes no DAG.
+        upper: likewise, the most.
 
     Returns:
         The full matrix in the input's order, with the known entries exact: a DataFrame for a
@@ -114,38 +131,37 @@ def complete(
            [0.6, 1. , 0.5],
            [0.3, 0.5, 1. ]])
     """
-    if _is_list_of_frames(gamma):
-        return _each(complete, gamma, dag, space=space, semidefinite=semidefinite)
-    problem = _problem(gamma, dag, space)
+    if is_list_of_frames(gamma):
+        settings = {"space": space, "semidefinite": semidefinite, "lower": lower, "upper": upper}
+        return _each(complete, gamma, dag, **settings)
+    if dag is not None and not (lower is None and upper is None):
+        raise ValueError("a DAG leaves the blanks no choice, so complete takes no limits with it")
+    problem = as_problem(gamma, dag, space)
     if not problem.values.size:
         return problem.values
-    outcome = completed(problem, space)
+    outcome = completed(_within(problem, lower, upper), space)
     if semidefinite:
         outcome.accept_singular()
-    if not outcome.feasible.all():
-        index = outcome.first_failure()
-        cause, advice = outcome.explanation(index)
-        if outcome.is_repairable(index) and not outcome.singular[index]:
-            advice = "jaxcomplete.repair changes the known entries as little as possible."
-            if getattr(split_labels(gamma)[1], "dtype", None) == np.float32:
-                advice += " Input in float32 can be invalid by its rounding alone."
-        status = Status(int(outcome.status[index]))
-        raise NotCompletable(f"{member(index)}{cause}\n{advice}".strip(), status)
+    _check_completed(outcome, gamma)
     if not semidefinite and outcome.singular.any():
         warn("the matrix is singular to rounding; semidefinite=True accepts that in silence")
-    return _like(gamma, outcome.matrix)
+    return like(gamma, outcome.matrix)
 
 
 def repair(
     gamma: Gamma,
     dag: Edges | None = None,
     *,
-    fixed: Gamma | None = None,
+    fixed: Gamma | Iterable[Iterable[str]] | None = None,
     weights: Gamma | None = None,
     floor: float | None = None,
     digits: int | None = None,
     space: Space = "covariance",
     full_output: bool = False,
+    lower: Gamma | float | None = None,
+    upper: Gamma | float | None = None,
+    norm: int = 2,
+    step: float | None = None,
 ) -> np.ndarray | DataFrame | RepairResult | list[Any]:
     """Change the known entries as little as possible and then complete, in float64.
 
@@ -155,6 +171,7 @@ def repair(
         gamma: the matrix, in any form that `complete` takes.
         dag: as for `complete`. On a DAG that is not perfect, the optimum is a local one.
         fixed: a matrix with 1 or True at each entry to keep. One with names may leave some out.
+            Or a list of groups of names, to keep all pairs within each group.
         weights: a matrix of what it costs to change each entry; an entry left out has weight 1.
         floor: from 0 to below 1: the least margin allowed at a unit diagonal. 0 allows a singular
             result. By default it is just enough for NumPy's Cholesky and SciPy's
@@ -163,6 +180,12 @@ def repair(
         digits: the number of decimals of every entry of the result, which is still valid.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
         full_output: whether to give the size of the change too, and its entries.
+        lower: the least that each entry may be, on the scale of correlations: a number, or a
+            matrix in which NaN or a missing name means no limit. Over a DAG it binds the edges.
+        upper: likewise, the most.
+        norm: 2 minimises the weighted squares of the changes. 1 minimises their weighted sizes,
+            which changes few entries; it takes no DAG.
+        step: as `digits`, for multiples of this number. Fixed entries and the diagonal stay.
 
     Returns:
         The full matrix, in the form that `complete` gives, or with `full_output` a `RepairResult`.
@@ -177,10 +200,15 @@ def repair(
         raise ValueError(f"floor must be at least 0 and below 1, got {floor!r}")
     if digits is not None and (isinstance(digits, bool) or digits not in range(MOST_DIGITS + 1)):
         raise ValueError(f"digits must be a whole number from 0 to {MOST_DIGITS}, got {digits!r}")
-    if _is_list_of_frames(gamma):
-        settings = {"fixed": fixed, "weights": weights, "floor": floor, "digits": digits}
+    if step is not None and (digits is not None or not 0 < step < np.inf):
+        raise ValueError(f"step must be a positive number, and comes without digits; got {step!r}")
+    if norm not in (1, 2) or (norm == 1 and dag is not None):
+        raise ValueError(f"norm must be 2, or without a DAG 1 or 2; got {norm!r}")
+    if is_list_of_frames(gamma):
+        settings: dict[str, Any] = {"fixed": fixed, "weights": weights, "floor": floor}
+        settings |= {"digits": digits, "step": step, "norm": norm, "lower": lower, "upper": upper}
         return _each(repair, gamma, dag, space=space, full_output=full_output, **settings)
-    problem = _problem(gamma, dag, space)
+    problem = as_problem(gamma, dag, space)
     if not problem.values.size:
         none = np.zeros(problem.batch)
         return (
@@ -188,22 +216,19 @@ def repair(
             if full_output
             else problem.values
         )
-    mask = None if fixed is None else _setting(fixed, "fixed", problem.names)
-    costs = None if weights is None else _setting(weights, "weights", problem.names)
+    kept = fixed_entries(problem, as_fixed(fixed, problem.names), "fixed")
+    costs = None if weights is None else as_setting(weights, "weights", problem.names)
+    grid = Grid(step=float(step)) if step else None if digits is None else Grid(int(digits))
+    problem = _within(problem, lower, upper, kept)
     found = Repair(
-        problem,
-        space,
-        fixed_entries(problem, mask, "fixed"),
-        entry_weights(problem, costs, "weights"),
-        floor,
-        None if digits is None else int(digits),
+        problem, space, kept, entry_weights(problem, costs, "weights"), floor, grid, int(norm)
     )
     if failure := found.failure():
         index, cause = failure
         raise NotCompletable(member(index) + cause, Status(int(found.status[index])))
     for doubt in found.doubts():
         warn(doubt)
-    matrix = _like(gamma, found.outcome.matrix)
+    matrix = like(gamma, found.outcome.matrix)
     if not full_output:
         return matrix
     figures = (
@@ -216,6 +241,83 @@ def repair(
     )
 
 
+def extremes(
+    gamma: Gamma,
+    weights: Numbers | Mapping[Hashable, float] | None = None,
+    *,
+    pair: tuple[Hashable, Hashable] | None = None,
+    lower: Gamma | float | None = None,
+    upper: Gamma | float | None = None,
+) -> Extremes | list[Any]:
+    """The range of a weighted sum's variance, or of one entry, and the matrices at its ends.
+
+    The range is over all semidefinite completions. It computes in float64, and takes no DAG.
+
+    Args:
+        gamma: the matrix, in any form that `complete` takes.
+        weights: the w of wᵀΣw: one number for each variable, or a Series or a dict by name, in
+            which a name that is left out has weight 0.
+        pair: in place of weights, the two names of an entry. It counts as blank.
+        lower: the least that each blank may be, on the scale of correlations: a number, or a
+            matrix in which NaN or a missing name means no limit.
+        upper: likewise, the most.
+
+    Returns:
+        `Extremes`: `low`, `high`, `at_low` and `at_high`. If there is no completion,
+        `NotCompletable` says why.
+
+    >>> chain = [[1, 0.7, None], [0.7, 1, 0.7], [None, 0.7, 1]]
+    >>> low, high, at_low, at_high = jc.extremes(chain, [1, 1, 1], upper=0.5)
+    >>> print(f"{low:.2f} {high:.2f} {at_low[0, 2]:.2f} {at_high[0, 2]:.2f}")
+    5.76 6.80 -0.02 0.50
+    """
+    if (weights is None) == (pair is None):
+        raise ValueError("give either weights, for the range of a weighted sum, or pair")
+    if is_list_of_frames(gamma):
+        return _each(extremes, gamma, weights, pair=pair, lower=lower, upper=upper)
+    problem = as_problem(gamma, None, "covariance")
+    if not problem.values.size:
+        none = np.zeros(problem.batch)
+        return Extremes(none, none, problem.values, problem.values)
+    if pair is None:
+        slopes = outer(as_sum_weights(weights, problem.names))
+    elif (
+        isinstance(pair, str)
+        or len(nodes := find_nodes(pair, problem.names, "pair")) != 2
+        or nodes[0] == nodes[1]
+    ):
+        raise ValueError(f"pair must be two different names, got {pair!r}")
+    else:
+        problem, slopes = without(problem, *nodes), one_entry(len(problem.names), *nodes)
+    problem = _within(problem, lower, upper)
+    _check_completed(centre := centre_of(problem), gamma)
+    ends = all_extremes(problem, centre.matrix, slopes)
+    low, high = (each if problem.batch else each.item() for each in (ends * slopes).sum((-2, -1)))
+    if pair is None:  # which rounding must not make negative
+        low, high = (np.maximum(x, 0) if problem.batch else max(x, 0.0) for x in (low, high))
+    return Extremes(low, high, like(gamma, ends[0]), like(gamma, ends[1]))
+
+
+def _within(problem: Problem, lower: Any, upper: Any, kept: Any = None) -> Problem:
+    low, high = as_limit(lower, "lower", problem.names), as_limit(upper, "upper", problem.names)
+    return with_limits(problem, low, high, kept)
+
+
+def _check_completed(outcome: Outcome, gamma: Any) -> None:
+    if outcome.feasible.all():
+        return
+    index = outcome.first_failure()
+    cause, advice, _ = outcome.explanation(index)
+    if outcome.is_repairable(index) and not outcome.singular[index]:
+        advice = "jaxcomplete.repair changes the known entries as little as possible."
+        if outcome.problem.over is None:
+            advice += " With norm=1 it changes few of them, and so shows which are to blame."
+        if getattr(split_labels(gamma)[1], "dtype", None) == np.float32:
+            advice += " Input in float32 can be invalid by its rounding alone."
+    status = Status(int(outcome.status[index]))
+    raise NotCompletable(f"{member(index)}{cause}\n{advice}".strip(), status)
+
+
 def _nested(of_member: Callable[[Index], Any], batch: Index, index: Index = ()) -> Any:
     """Lists within lists, in the shape of the batch."""
     if not batch:
@@ -223,119 +325,16 @@ def _nested(of_member: Callable[[Index], Any], batch: Index, index: Index = ()) 
     return [_nested(of_member, batch[1:], (*index, n)) for n in range(batch[0])]
 
 
-def _is_list_of_frames(gamma: Any) -> bool:
-    return type(gamma) in (list, tuple) and any(map(holds_names, gamma))
-
-
-def _each(function: Callable[..., Any], matrices: Any, dag: Any, **settings: Any) -> list[Any]:
+def _each(function: Callable[..., Any], matrices: Any, second: Any, **settings: Any) -> list[Any]:
     """Each matrix has its own names, and so its own call. What it says names its place."""
-    dag, results = list(dag) if isinstance(dag, Iterator) else dag, []
+    second, results = list(second) if isinstance(second, Iterator) else second, []
     for n, matrix in enumerate(matrices):
         try:
             with warnings.catch_warnings(record=True, action="always") as notes:
-                results.append(function(matrix, dag, **settings))
+                results.append(function(matrix, second, **settings))
         except (TypeError, ValueError) as error:
             error.args = (f"{member((n,))}{error}",)
             raise
         for note in notes or ():
             warn(f"{member((n,))}{note.message}", note.category)
     return results
-
-
-def _problem(gamma: Any, dag: Any, space: Space) -> Problem:
-    check_space(space)
-    if space == "precision" and dag is None:
-        raise ValueError("space='precision' needs a dag")
-    if isinstance(gamma, Pattern) or is_networkx(gamma):
-        raise TypeError("the matrix comes first here, and the graph second: (gamma, dag)")
-    names, values = _labelled(gamma, "gamma")
-    if not values.size:
-        return Problem((), values)
-    if dag is None:
-        return problem_of(names or range(values.shape[-1]), values, None)
-    # The rows of a bare array follow a DAG's own order of nodes, as everywhere else.
-    in_order = isinstance(dag, DAG) and split_labels(gamma)[0] is None
-    return problem_of((), values, _dag_on(names, values.shape[-1], dag, in_order))
-
-
-def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.ndarray]:
-    """Any names, and a copy of the values in float64 with each entry in both triangles."""
-    if isinstance(matrix, Entries):
-        raise TypeError(
-            f"{what} must be a matrix; for Entries, call to_frame(entries, graph) first"
-        )
-    names, values = split_labels(matrix)
-    if _is_list_of_frames(values):
-        raise TypeError(f"{what} must be one matrix; got a list of them")
-    if isinstance(values, list | tuple):
-        values = _from_lists(values, what)
-    elif getattr(values, "dtype", None) == np.dtype(object):
-        with suppress(TypeError, ValueError):
-            values = np.array(values, float)
-    with on_host():
-        values = np.array(as_floats(values, what=what)[0], float, order="C")
-    p = len(names) if names else max(values.shape[-1:], default=0)
-    if values.shape[-2:] != (p, p) or not p:
-        raise ValueError(f"{what} must be a square matrix (..., p, p), got shape {values.shape}")
-    if what == "fixed":  # A mask is often set in one triangle alone.
-        values = np.fmax(values, values.mT)
-    symmetric_or_refused(names, values)
-    for *index, _, _ in np.argwhere(values > values.mT)[:1].tolist() if values.ndim > 2 else ():
-        place = partial("[{}, {}, {}]".format, ", ".join(map(str, index)))
-        symmetric_or_refused(names, values[tuple(index)], place)
-    return (None if names == tuple(range(p)) else names), values
-
-
-def _from_lists(rows: Sequence[Any], what: str) -> Any:
-    """Floats, with NaN for None and beyond the short rows of a lower triangle."""
-    lengths = [len(row) if isinstance(row, list | tuple) else 0 for row in rows]
-    if all(lengths) and any(isinstance(cell, str) for row in rows for cell in row):
-        raise TypeError(f"{what} must hold numbers; to name its entries, give a DataFrame")
-    if lengths == list(range(1, len(rows) + 1)):
-        rows = [[*row, *[None] * (len(rows) - len(row))] for row in rows]
-    with suppress(TypeError, ValueError):
-        return np.array(rows, float)
-    return rows
-
-
-def _setting(matrix: Any, what: str, nodes: tuple[Hashable, ...]) -> LabelledMatrix:
-    (names, values), p = _labelled(matrix, what), len(nodes)
-    if names is None and len(values) != p:
-        raise ValueError(f"{what} must have shape ({p}, {p}), or names; got shape {values.shape}")
-    by_name = names is None and split_labels(matrix)[0] and set(nodes) == set(range(p))
-    return LabelledMatrix(names or (tuple(range(p)) if by_name else nodes), values)
-
-
-def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any, in_order: bool) -> DAG:
-    """The DAG with the matrix's rows as its nodes."""
-    if isinstance(given, Graph):
-        raise TypeError("a Graph has no directions; leave it out, and the blanks are the unknowns")
-    if isinstance(given, str | os.PathLike | DAGBatch):
-        check_dag(given)
-    if isinstance(given, DAG):
-        dag = given
-    elif is_networkx(given):
-        dag = DAG.from_networkx(given)
-    elif hasattr(given, "columns"):
-        raise TypeError("dag must be pairs; for a table, give zip(table['parent'], table['child'])")
-    else:
-        pairs = list(given)
-        dag = DAG(pairs, None if pairs else names or range(p))
-    if names is None and in_order and len(dag.nodes) == p:
-        names = dag.nodes
-    names = names or names_for_rows(dag.nodes, p, True, "give a DataFrame")
-    nodes = [names[row] for row in find_nodes(dag.nodes, names, "dag")]
-    listed = set(nodes)
-    if not all(isinstance(name, int) for name in names):
-        note_isolated([name for name in names if name not in listed], nodes)
-    return DAG([(nodes[a], nodes[b]) for a, b in dag.edge_index.tolist()], names)
-
-
-def _like(gamma: Any, matrix: np.ndarray) -> np.ndarray | DataFrame:
-    """A DataFrame keeps its labels, and the order of its columns."""
-    if hasattr(type(gamma), "with_columns") and (names := split_labels(gamma)[0]):  # polars
-        return gamma.with_columns(**dict(zip(map(str, names), matrix.T, strict=True)))
-    if not hasattr(gamma, "iloc"):
-        return matrix
-    order = positions(split_labels(gamma)[0] or (), list(gamma.columns), "the rows", "the columns")
-    return type(gamma)(matrix[:, order], index=gamma.index, columns=gamma.columns)

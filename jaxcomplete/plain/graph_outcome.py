@@ -17,6 +17,7 @@ from jaxcomplete.completion import (
     inflated,
     nudged,
 )
+from jaxcomplete.convex import heaviest
 from jaxcomplete.engine import outer_families, plan_of
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Entries, Explanation, Space, Status, outer, to_matrix, units_of
@@ -29,7 +30,7 @@ from jaxcomplete.patterns import (
     perfect_dag,
     singular_over_pattern,
 )
-from jaxcomplete.plain.outcome import Index, Outcome, extreme_eigenvalues, heaviest
+from jaxcomplete.plain.outcome import Index, Outcome, extreme_eigenvalues
 from jaxcomplete.plain.problem import Problem
 
 #: A larger batch is worth compiling for.

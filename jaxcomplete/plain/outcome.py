@@ -75,6 +75,11 @@ class Outcome(ABC):
         is_proved = self.status[index] in (Status.NOT_POSITIVE, Status.SINGULAR)
         return is_proved and bool(self.problem.diagonal[index].min() > 0)
 
+    def blamed(self) -> list[int]:
+        """For one matrix, `family`; or if its failure is put down to another block, that block."""
+        block = () if self.feasible else self.explanation(()).block
+        return list(block) if block and set(block) != set(self.family) else self.family
+
     def first_failure(self) -> Index:
         """The matrix of the batch whose failure matters most."""
         rank = np.array([0, 2, 2, 3, 1])[self.status]
@@ -119,12 +124,6 @@ def spreads_of(matrices: np.ndarray) -> np.ndarray:
 
 def at_unit_diagonal(matrices: np.ndarray) -> np.ndarray:
     return matrices / outer(spreads_of(matrices))
-
-
-def heaviest(blame: np.ndarray) -> list[int]:
-    """The variables that have a real share in a proof, the greatest share first."""
-    order = np.argsort(-np.round(blame / blame.max(), 3), kind="stable")
-    return order[blame[order] > 2e-3 * blame.max()].tolist()
 
 
 def extreme_eigenvalues(

@@ -11,12 +11,11 @@ from jax.typing import ArrayLike
 from jaxcomplete.graphs import (
     DAG,
     Graph,
-    LabelledMatrix,
     closest_match,
     counted,
     list_names,
 )
-from jaxcomplete.inputs import Entries, Refusal, known_mask, read_pattern, warn
+from jaxcomplete.inputs import Entries, Limits, Refusal, known_mask, read_pattern, warn
 from jaxcomplete.io import limits
 
 
@@ -33,6 +32,8 @@ class Problem:
     over: DAG | Graph | None = None
     #: The number of pairs that the matrix gives, but that lie off the DAG.
     ignored: int = 0
+    #: `(p, p)`, on the scale of correlations: what a completion or a repair must lie within.
+    limits: Limits | None = None
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -73,7 +74,7 @@ class Problem:
         return read_pattern(self.graph, self.values)[0]
 
     def member(self, index: tuple[int, ...]) -> "Problem":
-        return Problem(self.names, self.values[index], self.over) if index else self
+        return Problem(self.names, self.values[index], self.over, 0, self.limits) if index else self
 
     def with_values(self, values: np.ndarray) -> "Problem":
         """With the known entries taken from other matrices."""
@@ -179,43 +180,3 @@ def find_nodes(names: Sequence[Hashable], nodes: Sequence[Hashable], where: str)
         if name not in position:
             raise ValueError(f"{where}: {name!r} is not in the matrix{closest_match(name, nodes)}")
     return [position[str(name)] for name in names]
-
-
-def fixed_entries(problem: Problem, matrix: LabelledMatrix | None, where: str) -> np.ndarray:
-    """`(p, p)`: true at the known entries to keep, off the diagonal."""
-    if matrix is None:
-        return np.zeros(problem.values.shape[-2:], bool)
-    flags = _on_known(problem, matrix, 0, where)
-    _refuse(problem, where, flags, (flags != 0) & (flags != 1), "1 to keep it, or 0")
-    return flags == 1
-
-
-def entry_weights(problem: Problem, matrix: LabelledMatrix | None, where: str) -> np.ndarray:
-    """`(p, p)`, or one number for all."""
-    if matrix is None:
-        return np.ones(())
-    weights = _on_known(problem, matrix, 1, where)
-    _refuse(problem, where, weights, weights < 0, "a weight of 0 or more")
-    _refuse(problem, where, weights, np.isinf(weights), "a finite weight; fix an entry to keep it")
-    return weights
-
-
-def _on_known(problem: Problem, matrix: LabelledMatrix, default: float, where: str) -> np.ndarray:
-    """Another matrix's values at the known entries. It may leave variables and entries out."""
-    (names, values), p = matrix, len(problem.names)
-    if values.ndim != 2:
-        raise ValueError(f"{where}: expected one matrix, got shape {values.shape}")
-    by_position = names == tuple(range(p)) and set(names) != set(problem.names)
-    rows, given = (
-        range(p) if by_position else find_nodes(names, problem.names, where),
-        np.full((p, p), np.nan),
-    )
-    given[np.ix_(rows, rows)] = values
-    counts = problem.known.reshape(-1, p, p).any(0) & ~np.eye(p, dtype=bool)
-    return np.where(counts & ~np.isnan(given), given, default)
-
-
-def _refuse(problem: Problem, where: str, values: Any, wrong: np.ndarray, expected: str) -> None:
-    for i, j in np.argwhere(wrong)[:1].tolist():
-        pair = problem.names[i], problem.names[j]
-        raise ValueError(f"{where}: the entry {pair!r} is {values[i, j]:g}; expected {expected}")

@@ -1,17 +1,17 @@
 """Repairs that survive their next step: a factorisation, or a report with a few decimals."""
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from jaxcomplete.graphs import DAG, counted
+from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Space, Status, warn
 from jaxcomplete.plain.dense_search import DenseSearch
 from jaxcomplete.plain.outcome import Index, extreme_eigenvalues, member
 from jaxcomplete.plain.problem import Problem
-from jaxcomplete.plain.rounding import round_repair, with_rounded_diagonal
+from jaxcomplete.plain.rounding import Grid, round_repair, with_rounded_diagonal
 from jaxcomplete.plain.search import Found, RepairSearch
 
 #: SciPy's `multivariate_normal` wants a least eigenvalue above 2.2e-10 of the greatest.
@@ -35,20 +35,22 @@ class Repair:
         fixed: np.ndarray,
         weights: np.ndarray,
         floor: float | None,
-        digits: int | None,
+        grid: Grid | None,
+        norm: int,
     ) -> None:
-        self._floor, self._digits, self._fixed, self._weights = floor, digits, fixed, weights
+        self._floor, self._grid, self._fixed = floor, grid, fixed
+        self._cost = partial(_length, weights=weights, norm=norm)
         _warn_of_percentages(problem)
-        self._given = problem = (
-            problem if digits is None else with_rounded_diagonal(problem, fixed, digits)
-        )
+        if grid is not None and grid.digits is not None:
+            problem = with_rounded_diagonal(problem, fixed, grid.digits)
+        self._given, self._norm = problem, norm
         if floor == 0 and (constant := problem.diagonal == 0).any():
             # A constant variable has no covariance, whatever the other entries are.
             forced = (constant[..., :, None] | constant[..., None, :]) & ~fixed
             problem = problem.with_values(
                 np.where(forced & np.isfinite(problem.values), 0, problem.values)
             )
-        search = _search_for(problem)(problem, space, fixed, weights)
+        search = _search_for(problem)(problem, space, fixed, weights, norm)
         if floor is None:
             found = _usable(search)
         else:
@@ -57,8 +59,8 @@ class Repair:
         self._searched, self.converged = problem, found.converged
         self.status = np.where(self.solved, self.outcome.status, found.status)
         self._unrounded = np.zeros(problem.batch, bool)
-        if digits is not None and found.completed.any():
-            self.outcome = round_repair(search, found, digits, floor, USABLE_RATIO)
+        if grid is not None and found.completed.any():
+            self.outcome = round_repair(search, found, grid, floor, USABLE_RATIO)
             self._unrounded = found.completed & ~self.outcome.feasible
             self.status = np.where(self._unrounded, Status.UNDECIDED, self.status)
 
@@ -75,22 +77,17 @@ class Repair:
 
     @cached_property
     def cost(self) -> np.ndarray:
-        """The distance with its weights."""
-        return np.where(
-            self.solved, _length(self._given, self.outcome.problem, self._weights), np.nan
-        )
+        """What the repair minimises."""
+        return np.where(self.solved, self._cost(self._given, self.outcome.problem), np.nan)
 
     @cached_property
     def bound(self) -> np.ndarray:
         """Proved not to exceed the least cost; NaN over a DAG."""
-        forced = (
-            0
-            if self._searched is self._given
-            else _length(self._given, self._searched, self._weights)
-        )
-        return np.minimum(np.hypot(self._found.bound, forced), self.cost)
+        forced = 0 if self._searched is self._given else self._cost(self._given, self._searched)
+        join = np.hypot if self._norm == 2 else np.add
+        return np.minimum(join(self._found.bound, forced), self.cost)
 
-    def changes(self, index: Index = ()) -> list[Change]:
+    def changes(self, index: Index = (), most: int | None = None) -> list[Change]:
         """The largest first. Over a DAG, the parent is the row."""
         dag, names, moved = self._given.over, self._given.names, self.moved[index]
         pairs = np.argwhere(np.triu(moved)) if dag is None else dag.edge_index
@@ -98,7 +95,7 @@ class Repair:
         before, after = (
             each.values[index][rows, columns] for each in (self._given, self.outcome.problem)
         )
-        order = np.argsort(-abs(after - before), kind="stable")
+        order = np.argsort(-abs(after - before), kind="stable")[:most]
         fields = (each[order].tolist() for each in (rows, columns, before, after))
         return [(names[i], names[j], old, new) for i, j, old, new in zip(*fields, strict=True)]
 
@@ -111,7 +108,7 @@ class Repair:
             return lines
         if self._given.over is not None:
             return ["the search stopped before it had shown that no smaller change would do"]
-        cost = _length(self._given, self._found.outcome.problem, self._weights)  # before rounding
+        cost = self._cost(self._given, self._found.outcome.problem)  # before rounding
         is_open = self.solved & (cost > (1 + _DOUBTFUL) * self.bound)
         for index in map(tuple, np.argwhere(is_open)[:1].tolist()):
             lines.append(
@@ -129,10 +126,10 @@ class Repair:
 
     def _cause(self, index: Index) -> str:
         if self._unrounded[index]:
-            decimals = counted(self._digits or 0, "decimal")
+            finer = "a finer step" if self._grid and self._grid.step else "more digits"
             return (
-                f"Undecided: there is a repair, but none with {decimals} "
-                "was found. Allow more digits, or fix fewer entries."
+                f"Undecided: there is a repair, but none with {self._grid} "
+                f"was found. Allow {finer}, or fix fewer entries."
             )
         if self.solved[index]:
             return "Undecided: the repair is too near the boundary to complete. Raise the floor."
@@ -141,8 +138,9 @@ class Repair:
             return cause
         if least == 0:
             return f"{cause} If a variable is constant on purpose, give a floor of 0."
-        if least > 0 and self._fixed.any():
-            return f"{cause} If the fixed entries are singular on purpose, give a floor of 0."
+        if least > 0 and (self._fixed.any() or self._given.limits):
+            held = "the fixed entries" if self._given.limits is None else "they"
+            return f"{cause} If {held} are singular on purpose, give a floor of 0."
         return cause
 
 
@@ -161,10 +159,13 @@ def _warn_of_percentages(problem: Problem) -> None:
         warn("most correlations are far beyond ±1; if they are percentages, divide them by 100")
 
 
-def _length(before: Problem, after: Problem, weights: Any) -> np.ndarray:
-    """`(...)`: √(Σ w δ²) over both triangles, without overflow."""
+def _length(before: Problem, after: Problem, weights: Any, norm: int = 2) -> np.ndarray:
+    """`(...)`: √(Σ w δ²) or Σ w |δ| over both triangles, without overflow."""
     with np.errstate(all="ignore"):
-        changes = np.where(before.known, np.abs(after.values - before.values), 0) * np.sqrt(weights)
+        changes = np.where(before.known, np.abs(after.values - before.values), 0)
+        if norm == 1:
+            return (changes * weights).sum((-2, -1))
+        changes *= np.sqrt(weights)
         largest = changes.max((-2, -1), keepdims=True)
         return largest[..., 0, 0] * np.linalg.norm(
             changes / np.where(largest > 0, largest, 1), axis=(-2, -1)
@@ -186,7 +187,7 @@ def _usable(search: RepairSearch) -> Found:
             break
         higher = floors * np.clip(2 * USABLE_RATIO / np.maximum(ratios, 1e-20), 4, 100)
         floors = np.where(short, np.minimum(higher, _HIGHEST_DEFAULT_FLOOR), floors)
-    if search.fixed.any() and not found.solved.all():
+    if (search.fixed.any() or problem.limits) and not found.solved.all():
         found = search.run(np.where(found.solved, found.floors, _LEAST_DEFAULT_FLOOR), space)
         ratios = _ratios(found)
     if (found.completed & (ratios <= USABLE_RATIO)).any():

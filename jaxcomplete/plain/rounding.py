@@ -1,18 +1,21 @@
-"""A repair with a given number of decimals.
+"""A repair on a grid: with a given number of decimals, or in given steps.
 
 Rounding a matrix on the boundary nearly always breaks it. So the floor rises until some rounding of
 the repair is valid, and each rise is sized by how far the last rounding fell short.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcomplete.completion import SEMIDEFINITE_SLACK
 from jaxcomplete.graphs import counted
-from jaxcomplete.inputs import warn
+from jaxcomplete.inputs import Limits, outer, warn
 from jaxcomplete.plain.dense_outcome import completed
-from jaxcomplete.plain.outcome import NotCompletable, Outcome, extreme_eigenvalues
+from jaxcomplete.plain.outcome import NotCompletable, Outcome, extreme_eigenvalues, spreads_of
 from jaxcomplete.plain.problem import Problem
 from jaxcomplete.plain.search import Found, RepairSearch
 
@@ -21,6 +24,46 @@ _SLACK = SEMIDEFINITE_SLACK / 4
 _RISES, _HIGHEST_FLOOR = 40, 0.999
 #: Beside the nearest, so many seeded random roundings are tried, or fewer if they cost more work.
 _MOST_TRIES, _WORK = 200, 10**8
+
+
+class Grid(NamedTuple):
+    """One of the two is given."""
+
+    digits: int | None = None
+    step: float | None = None
+
+    @property
+    def spacing(self) -> float:
+        return self.step or 10.0 ** -(self.digits or 0)
+
+    def nearest(self, values: np.ndarray) -> np.ndarray:
+        if self.step is None:
+            return np.round(values, self.digits or 0) + 0.0  # no negative zero
+        # As a fraction, so that three steps of 0.05 are 0.15, and not 0.15000000000000002.
+        ratio = Fraction(self.step).limit_denominator(10**9)
+        above, below = ratio.as_integer_ratio() if float(ratio) == self.step else (self.step, 1)
+        return np.round(values / self.step) * float(above) / below + 0.0
+
+    def within(self, limits: Limits) -> Limits:
+        """The outermost points of the grid that lie within the limits."""
+        lower, upper = map(self.nearest, limits)
+        lower = np.where(lower < limits.lower, self.nearest(lower + self.spacing), lower)
+        return Limits(
+            lower, np.where(upper > limits.upper, self.nearest(upper - self.spacing), upper)
+        )
+
+    def __str__(self) -> str:
+        return f"steps of {self.step:g}" if self.step else counted(self.digits or 0, "decimal")
+
+
+def _limits_on(grid: Grid, problem: Problem, kept: np.ndarray) -> Limits | None:
+    if problem.limits is None:
+        return None
+    limits = grid.within(problem.limits.only(~kept).in_units(outer(spreads_of(problem.values))))
+    for *_, i, j in np.argwhere(limits.lower > limits.upper)[:1].tolist():
+        pair = problem.names[i], problem.names[j]
+        raise NotCompletable(f"Impossible with {grid}: none lies within the limits of {pair!r}.")
+    return limits
 
 
 def with_rounded_diagonal(problem: Problem, fixed: np.ndarray, digits: int) -> Problem:
@@ -46,9 +89,9 @@ def with_rounded_diagonal(problem: Problem, fixed: np.ndarray, digits: int) -> P
 
 
 def round_repair(
-    search: RepairSearch, found: Found, digits: int, floor: float | None, ratio: float
+    search: RepairSearch, found: Found, grid: Grid, floor: float | None, ratio: float
 ) -> Outcome:
-    """An outcome whose matrices have that many decimals; `UNDECIDED` where none was found.
+    """An outcome whose matrices lie on the grid; `UNDECIDED` where none was found.
 
     Unless the floor is 0, their least eigenvalue is above `ratio` times their greatest.
     """
@@ -66,7 +109,7 @@ def round_repair(
         return np.where(wanted, short, np.nan)
 
     for _ in range(_RISES):
-        matrix, valid, deficit = _best_rounding(search, found, target, pending, digits, shortfall)
+        matrix, valid, deficit = _best_rounding(search, found, target, pending, grid, shortfall)
         best, done = np.where(valid[..., None, None], matrix, best), done | valid
         pending = pending & ~valid & (found.floors < _HIGHEST_FLOOR)
         if not pending.any():
@@ -74,7 +117,9 @@ def round_repair(
         higher = found.floors + np.fmax((found.floors - lowest) / 2, deficit / 2)
         found = search.run(np.where(pending, np.fmin(higher, _HIGHEST_FLOOR), found.floors))
         pending = pending & found.completed
-    outcome = completed(search.problem.with_values(best), search.space, start=best)
+    outcome = completed(
+        replace(search.problem.with_values(best), limits=None), search.space, start=best
+    )
     if floor == 0:
         outcome.accept_singular(on_boundary=extreme_eigenvalues(best, done)[0] < _SLACK)
     outcome.replace_matrices(best, done)
@@ -86,17 +131,19 @@ def _best_rounding(
     found: Found,
     target: np.ndarray,
     wanted: np.ndarray,
-    digits: int,
+    grid: Grid,
     shortfall: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The valid rounding nearest the target, whether there is one, and the first one's deficit."""
     exact, rng = found.outcome.matrix, np.random.default_rng(0)
     p = exact.shape[-1]
     kept = (search.fixed & search.problem.known) | np.eye(p, dtype=bool)
+    limits = _limits_on(grid, search.problem, kept)
     best, distance, shifts = exact, np.full(wanted.shape, np.inf), np.zeros((p, p))
     care = 1 + 1e-9 * np.linspace(1, 0, p * p).reshape(p, p)  # In a tie, a later entry moves.
     for attempt in range(1 + min(_MOST_TRIES, _WORK // (exact.size * p))):
-        matrix = np.where(kept, exact, np.round(exact + shifts, digits) + 0.0)  # no negative zero
+        rounded = grid.nearest(exact + shifts)
+        matrix = np.where(kept, exact, limits.clip(rounded) if limits else rounded)
         short = shortfall(matrix, wanted)
         length = np.linalg.norm((matrix - target) * care, axis=(-2, -1))
         better = (short < 0) & (length < distance)
@@ -107,6 +154,6 @@ def _best_rounding(
             if not wanted.any():
                 break
         # Under half a step, so that an entry that needs no rounding stays.
-        shifts = np.triu(rng.uniform(-0.49, 0.49, (p, p)), 1) * 10.0**-digits
+        shifts = np.triu(rng.uniform(-0.49, 0.49, (p, p)), 1) * grid.spacing
         shifts += shifts.T
     return best, distance < np.inf, deficit

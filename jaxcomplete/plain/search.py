@@ -39,9 +39,10 @@ class Found(NamedTuple):
 
 class RepairSearch(ABC):
     def __init__(
-        self, problem: Problem, space: Space, fixed: np.ndarray, weights: np.ndarray
+        self, problem: Problem, space: Space, fixed: np.ndarray, weights: np.ndarray, norm: int
     ) -> None:
         self.problem, self.space, self.fixed, self.weights = problem, space, fixed, weights
+        self.norm = norm
 
     @abstractmethod
     def run(self, floors: Any, space: Space | None = None) -> Found:

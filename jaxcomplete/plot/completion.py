@@ -11,12 +11,13 @@ import numpy as np
 from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import EllipseCollection
+from matplotlib.collections import EllipseCollection, PatchCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Rectangle
+from matplotlib.ticker import MaxNLocator
 
 from jaxcomplete.atomic import atomic_write
 from jaxcomplete.graphs import Pattern
@@ -26,10 +27,12 @@ from jaxcomplete.io import printable
 _COLOURS = ScalarMappable(Normalize(-1, 1), colormaps["RdBu"].with_extremes(bad="white"))
 _INK, _FAINT, _WEAK, _FAILING = "#222222", "#9a9a9a", "#d97c00", "#c2185b"
 #: The most variables whose cells get numbers, names and discs; and the most cells drawn.
-_WITH_NUMBERS, _WITH_NAMES, _WITH_DISCS, _PIXELS = 14, 60, 120, 600
+WITH_NUMBERS, _WITH_NAMES, _WITH_DISCS, _PIXELS = 14, 60, 120, 600
 #: The side of a panel and the sizes of the nodes' names, in points.
 _PANEL, _SMALLEST_FONT, _LARGEST_FONT = 340, 6.0, 10.0
 _MOST_NODES, _NAME_LENGTH = 40, 16
+#: A graph can be read with so many edges for each node, or so many in all.
+_EDGES_EACH, _FEW_EDGES = 2.5, 15
 
 
 class _Placement(NamedTuple):
@@ -39,32 +42,72 @@ class _Placement(NamedTuple):
 
 
 def draw_completion(
-    graph: Pattern,
+    names: Sequence[Hashable],
+    graph: Pattern | None,
     matrix: np.ndarray,
     *,
     filled: np.ndarray,
-    changed: np.ndarray,
     family: Sequence[int],
     status: Status,
     space: str,
 ) -> Figure:
-    """`family` holds the positions of the nodes that fail or come nearest, the culprit first."""
-    figure = Figure((11, 5.7), layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.1))
-    left, right = figure.subplots(1, 2, width_ratios=(1.1, 1))
-    accent = _WEAK if status is Status.OK else _FAILING
-    _draw_matrix(left, graph.nodes, matrix, filled, changed)
+    """`family` holds the positions of the nodes that fail or come nearest, the culprit first.
+
+    The graph is None, or is left out, where it has too many edges to be read.
+    """
+    figure, accent = new_figure(), _WEAK if status is Status.OK else _FAILING
+    part, placement = _readable_part(graph, family) if graph else (None, None)
+    left, *others = figure.subplots(1, 1 + (part is not None), squeeze=False)[0]
+    if part is None:
+        figure.set_figwidth(7)
+    draw_matrix(left, names, matrix, filled)
+    if status is not Status.OK and family:
+        _outline_block(left, family, accent)
     verdict = {Status.OK: "completed", Status.UNDECIDED: "undecided"}.get(status, "not completable")
     left.set_title(f"{space.capitalize()} matrix: {verdict}", fontsize=12)
-    shown = _draw_graph(right, graph, family, accent)
     title = "No one block is at fault" if status is not Status.UNDECIDED else "The known entries"
     if family:
-        group = "family" if graph.directed else "neighbourhood" if status is Status.OK else "block"
-        subject = f": {short_name(graph.nodes[family[0]])}" if group != "block" else ""
+        is_family = graph is not None and graph.directed and _is_family(graph, family, space)
+        group = "family" if is_family else "neighbourhood" if status is Status.OK else "block"
+        subject = f": {short_name(names[family[0]])}" if group != "block" else ""
         title = f"{'Weakest' if status is Status.OK else 'Failing'} {group}{subject}"
-    if shown < len(graph.nodes):
-        title += f" ({shown} of {len(graph.nodes):,} nodes)"
-    right.set_title(title, fontsize=12, color=accent, parse_math=False)
+    if graph is None or placement is None:
+        if family and status is not Status.OK:
+            title += (
+                ": "
+                + ", ".join(short_name(names[n]) for n in sorted(family)[:6])
+                + ", …" * (len(family) > 6)
+            )
+        figure.suptitle(title, fontsize=10, color=accent, parse_math=False)
+        return figure
+    _draw_graph(others[0], graph, part, placement, family, accent)
+    if len(placement.places) < len(names):
+        title += f" ({len(placement.places)} of {len(names):,} nodes)"
+    others[0].set_title(title, fontsize=12, color=accent, parse_math=False)
     return figure
+
+
+def new_figure() -> Figure:
+    return Figure((11, 5.7), layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.1))
+
+
+def _is_family(dag: Pattern, nodes: Sequence[int], space: str) -> bool:
+    others, owners = dag.edge_index.T if space == "covariance" else dag.edge_index.T[::-1]
+    return set(others[owners == nodes[0]].tolist()) == set(nodes[1:])
+
+
+def _outline_block(axes: Axes, nodes: Sequence[int], accent: str) -> None:
+    """Frame each run of the block's cells. In a large matrix, a frame is wider than its cells."""
+    ordered = np.sort(nodes)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    pad = max(0.5, abs(np.ptp(axes.get_xlim())) / 120)
+    frames = [
+        Rectangle((a[0] - pad, b[0] - pad), len(a) - 1 + 2 * pad, len(b) - 1 + 2 * pad)
+        for a in runs[:_MOST_NODES]
+        for b in runs[:_MOST_NODES]
+    ]
+    style: Any = {"facecolor": "none", "edgecolor": accent, "linewidth": 2 if len(runs) < 8 else 1}
+    axes.add_collection(PatchCollection(frames, zorder=5, clip_on=False, **style), autolim=False)
 
 
 def save(figure: Figure, path: str) -> None:
@@ -83,9 +126,7 @@ def short_name(name: Hashable) -> str:
     return text if len(text) <= _NAME_LENGTH else f"{text[: _NAME_LENGTH - 6]}…{text[-5:]}"
 
 
-def _draw_matrix(
-    axes: Axes, names: Sequence[Hashable], matrix: np.ndarray, filled: Any, changed: Any
-) -> None:
+def draw_matrix(axes: Axes, names: Sequence[Hashable], matrix: np.ndarray, filled: Any) -> None:
     """Known entries are squares and filled ones discs, coloured as correlations."""
     p = len(names)
     unit = np.sqrt(np.abs(matrix.diagonal()), dtype=float)
@@ -95,30 +136,36 @@ def _draw_matrix(
     filled = filled & ~np.isnan(matrix)
     if p <= _WITH_DISCS:
         axes.imshow(np.where(filled, np.nan, scaled), _COLOURS.cmap, vmin=-1, vmax=1)
-        _mark_cells(axes, scaled, filled, changed)
+        _mark_cells(axes, scaled, filled)
     else:
         scaled[np.triu(filled)] = np.nan
         extent = (-0.5, p - 0.5, p - 0.5, -0.5)
-        axes.imshow(_strongest(scaled), _COLOURS.cmap, vmin=-1, vmax=1, extent=extent)
-        axes.set_xlabel("above the diagonal, known entries only; below it, filled ones too")
-    if p <= _WITH_NAMES:
+        axes.imshow(strongest(scaled), _COLOURS.cmap, vmin=-1, vmax=1, extent=extent)
+        if filled.any():
+            axes.set_xlabel("above the diagonal, known entries only; below it, filled ones too")
+    if p <= WITH_NUMBERS:
+        plain = np.all((matrix.diagonal() >= 0.1) & (matrix.diagonal() < 100))
+        write_numbers(axes, matrix, scaled, "z.2f" if plain else "z.3g")
+    label_axes(axes, names, _COLOURS, "" if np.allclose(unit, 1) else "scaled to a unit diagonal")
+
+
+def label_axes(axes: Axes, names: Sequence[Hashable], colours: ScalarMappable, label: str) -> None:
+    """The variables' names where they fit, and a colour bar."""
+    if (p := len(names)) <= _WITH_NAMES:
         style: Any = {"fontsize": min(9, 0.8 * _PANEL / p), "parse_math": False}
         slant: Any = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
         labels = list(map(short_name, names))
         axes.set_xticks(range(p), labels, **style, **(slant if p <= 20 else {"rotation": 90}))
         axes.set_yticks(range(p), labels, **style)
-    if p <= _WITH_NUMBERS:
-        _write_numbers(axes, matrix, scaled)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-    bar = axes.figure.colorbar(_COLOURS, ax=axes, shrink=0.6, pad=0.02, ticks=(-1, -0.5, 0, 0.5, 1))
+    bar = axes.figure.colorbar(colours, ax=axes, shrink=0.6, pad=0.02, ticks=MaxNLocator(4))
     bar.ax.tick_params(labelsize=8, length=2)
     bar.ax.spines[:].set_visible(False)
-    if not np.allclose(unit, 1):
-        bar.set_label("scaled to a unit diagonal", fontsize=8)
+    bar.set_label(label, fontsize=8)
 
 
-def _mark_cells(axes: Axes, scaled: np.ndarray, filled: np.ndarray, changed: np.ndarray) -> None:
+def _mark_cells(axes: Axes, scaled: np.ndarray, filled: np.ndarray) -> None:
     line = min(0.6, 12 / len(scaled))
     discs = EllipseCollection(
         0.88,
@@ -132,41 +179,34 @@ def _mark_cells(axes: Axes, scaled: np.ndarray, filled: np.ndarray, changed: np.
         linewidths=line,
     )
     axes.add_collection(discs, autolim=False)
-    for i, j in np.argwhere(changed).tolist():
-        axes.add_patch(Rectangle((j - 0.46, i - 0.46), 0.92, 0.92, fill=False, lw=2.5 * line))
-    keys = [("known", "s", "none", True), ("filled", "o", _FAINT, filled.any())]
-    keys.append(("changed", "s", "black", changed.any()))
     handles = [
         Line2D([], [], ls="", label=label, marker=shape, ms=10, mec=edge, mfc="#c4dcea")
-        for label, shape, edge, used in keys
-        if used
+        for label, shape, edge in (("known", "s", "none"), ("filled", "o", _FAINT))
     ]
-    axes.figure.legend(handles=handles, loc="outside lower left", ncols=3, frameon=False)
+    if filled.any():
+        axes.figure.legend(handles=handles, loc="outside lower left", ncols=2, frameon=False)
 
 
-def _write_numbers(axes: Axes, matrix: np.ndarray, scaled: np.ndarray) -> None:
-    plain = np.all((matrix.diagonal() >= 0.1) & (matrix.diagonal() < 100))
-    texts = [
-        ["?" if math.isnan(x) else format(x, "z.2f" if plain else "z.3g") for x in row]
-        for row in matrix.tolist()
-    ]
+def write_numbers(axes: Axes, matrix: np.ndarray, scaled: np.ndarray, form: str) -> None:
+    """A cell whose `scaled` value is 0 while its own is NaN stays empty."""
+    texts = [["?" if math.isnan(x) else format(x, form) for x in row] for row in matrix.tolist()]
     longest = max(len(text) for row in texts for text in row)
     size = min(10, 1.15 * _PANEL / len(matrix) / longest)
-    for i, j in np.ndindex(matrix.shape):
+    for i, j in np.argwhere(~(np.isnan(matrix) & (scaled == 0))).tolist():
         colour = "white" if abs(scaled[i, j]) > 0.62 else _INK
         text = texts[i][j].replace("-", "−")
         axes.text(j, i, text, ha="center", va="center", fontsize=size, color=colour)
 
 
-def _strongest(scaled: np.ndarray) -> np.ndarray:
+def strongest(scaled: np.ndarray, most: int = _PIXELS) -> np.ndarray:
     """The entry of greatest size in each tile, so that a sparse pattern stays visible."""
-    starts = np.arange(0, len(scaled), math.ceil(len(scaled) / _PIXELS))
+    starts = np.arange(0, len(scaled), math.ceil(len(scaled) / most))
     low, high = (f.reduceat(f.reduceat(scaled, starts), starts, 1) for f in (np.fmin, np.fmax))
     return np.where(-low > high, low, high)
 
 
-def _draw_graph(axes: Axes, graph: Pattern, family: Sequence[int], accent: str) -> int:
-    """Draw as many nodes around the family as can be read, and return their number."""
+def _readable_part(graph: Pattern, family: Sequence[int]) -> tuple[Any, _Placement | None]:
+    """As many nodes around the family as can be read; None if even the family cannot."""
     whole = nx.DiGraph() if graph.directed else nx.Graph()
     whole.add_nodes_from(range(len(graph.nodes)))
     whole.add_edges_from(graph.edge_index.tolist())
@@ -177,9 +217,16 @@ def _draw_graph(axes: Axes, graph: Pattern, family: Sequence[int], accent: str) 
         part = whole.subgraph(nearest[:count])
         length = max(len(names[node]) for node in part)
         places, font = (_in_layers if graph.directed else _in_a_ring)(part, length)
-        if font >= _SMALLEST_FONT:
-            break
+        if font >= _SMALLEST_FONT and len(part.edges) <= max(_EDGES_EACH * count, _FEW_EDGES):
+            is_whole_block = count >= min(len(family), _MOST_NODES // 2)
+            return (part, _Placement(places, font)) if is_whole_block else (None, None)
+    return None, None
 
+
+def _draw_graph(
+    axes: Axes, graph: Pattern, part: Any, placement: _Placement, family: Sequence[int], accent: str
+) -> None:
+    (places, font), names = placement, {node: short_name(graph.nodes[node]) for node in part}
     axes.set(xlim=(0, 1), ylim=(1, 0))
     axes.set_axis_off()
     boxes = {}
@@ -208,7 +255,6 @@ def _draw_graph(axes: Axes, graph: Pattern, family: Sequence[int], accent: str) 
             zorder=2 + inside,
         )
         axes.add_artist(arrow)
-    return len(places)
 
 
 def _in_layers(dag: Any, length: int) -> _Placement:

@@ -1,6 +1,7 @@
 """Coordinates of the feasible set, exact draws from it, and its volume."""
 
 from jaxcomplete.sampling.balls import balls_for_draws
+from jaxcomplete.sampling.chains import default_sweeps
 from jaxcomplete.sampling.completions import sample_completions
 from jaxcomplete.sampling.coordinates import constrain, unconstrain
 from jaxcomplete.sampling.density import coordinate_scales, log_density, with_given_edges
@@ -35,6 +36,7 @@ __all__ = [
     "check_room",
     "constrain",
     "coordinate_scales",
+    "default_sweeps",
     "draws_at_once",
     "given_first",
     "keys_from",

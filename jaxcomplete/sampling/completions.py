@@ -39,6 +39,7 @@ from jaxcomplete.inputs import (
 )
 from jaxcomplete.numerics import finite_or, linalg, loops, matmul, padded
 from jaxcomplete.patterns import as_graph, complete_maxdet, diagnose_maxdet
+from jaxcomplete.sampling.chains import chain_ends, default_sweeps
 from jaxcomplete.sampling.draws import MOST_KEPT
 from jaxcomplete.sampling.given import NoRoom
 from jaxcomplete.sampling.rejection import (
@@ -80,11 +81,15 @@ def sample_completions(
     eta: float = 1.0,
     *,
     max_proposals: int | None = None,
+    lower: Gamma | float | None = None,
+    upper: Gamma | float | None = None,
+    sweeps: int | None = None,
 ) -> Array:
-    """Exact, independent draws among all positive definite completions of one partial matrix.
+    """Independent draws among all positive definite completions of one partial matrix.
 
     The density is proportional to det^(eta − 1). A chordal pattern needs no rejection. Entries that
-    admit no completion raise `ValueError`, with their names.
+    admit no completion raise `ValueError`, with their names. The draws are exact, unless limits or
+    `sweeps` are given: each is then the end of a Markov chain, and `eta` must be at least 1.
 
     Args:
         key: one JAX key, such as `jax.random.key(0)`.
@@ -95,6 +100,11 @@ def sample_completions(
         eta: one positive number; at 1 the law is uniform, and more favours weak correlations.
         max_proposals: on a pattern that is not chordal, it raises `ValueError` as soon as it
             expects to need more. The default allows a few minutes of one CPU core.
+        lower: the least that each blank may be, on the scale of correlations: a number, or
+            `(p, p)` with NaN for no limit.
+        upper: likewise, the most.
+        sweeps: how often a chain draws each row anew. By default it is p² / 4, or 100 if that is
+            more. Outside a trace, chains that have plainly not mixed bring a warning.
 
     Returns:
         `(n, p, p)`, in the matrix's own units and dtype, with the known entries bit for bit. Under
@@ -113,6 +123,13 @@ def sample_completions(
             f"sample_completions takes one matrix, got a batch of shape {batch_of(entries)}; "
             "use jax.vmap for more"
         )
+    if not (lower is None and upper is None and sweeps is None):
+        count = as_count(
+            default_sweeps(len(graph.nodes)) if sweeps is None else sweeps, "sweeps", 2**31 - 1
+        )
+        return chain_ends(
+            graph, entries, seed, n, as_eta(eta, entries.edges.dtype), (lower, upper), count
+        )
     dtype, rows = entries.edges.dtype, _rows_of(graph)
     concentration, work = (
         as_eta(eta, dtype),
@@ -130,7 +147,9 @@ def sample_completions(
     bounded = _has_bounded_weights(graph, entries, concentration)
     found = _by_rejection(*arguments, dtype.type(limit))
     check_finished(
-        found, limit, "raise max_proposals, or make the pattern chordal with more entries"
+        found,
+        limit,
+        "give sweeps for Markov chains, raise max_proposals, or make the pattern chordal",
     )
     draws = found.draws.reshape(n, *centre.matrix().shape)
     return jnp.where(bounded & resolved, draws, jnp.nan)

@@ -124,3 +124,36 @@ def test_noise_near_the_rounding_of_its_entry_warns():
     gamma = jc.Entries(np.ones(2, np.float32), np.array([0.99999], np.float32))
     with pytest.warns(UserWarning, match="near the rounding of float32"):
         jc.failure_probability(jax.random.key(0), pair, gamma, 2e-6, n=1e4)
+
+
+def test_noise_on_fishers_z():
+    collider, gamma = jc.DAG([("a", "c"), ("b", "c")]), jc.Entries(np.ones(3), np.array([0.3, 0.4]))
+
+    def on_z(r, e):
+        return jax.numpy.tanh(jax.numpy.arctanh(r) + e)
+
+    found = jc.failure_probability(jax.random.key(0), collider, gamma, [0, 0.25], 1e5, perturb=on_z)
+    assert abs(found.probability - 3.30222e-9) < 4 * found.stderr < 2e-10
+    assert found.drivers[0] == 0 and 5.8 < found.drivers[1] < 6.1
+    with pytest.raises(ValueError, match=r"perturb must give the edges, of shape \(2,\)"):
+        jc.failure_probability(jax.random.key(0), collider, gamma, 0.1, perturb=lambda r, e: r[0])
+
+
+@pytest.mark.slow
+def test_correlated_noise_in_its_own_units_follows_a_variable_that_changes():
+    from scipy.stats import norm
+
+    pair, gamma = jc.DAG([("a", "c"), ("b", "c")]), jc.Entries(np.array([4, 1, 100.0]), np.zeros(2))
+    factor = np.array([[0.6 * 2, 0], [0.8 * 10, 0]])
+
+    def together(r, e):
+        return r + factor @ e
+
+    for sigmas in (5, 4):  # One normal number moves both correlations along a radius.
+        found = jc.failure_probability(jax.random.key(0), pair, gamma, 0.2, 1e5, perturb=together)
+        assert (
+            abs(found.probability - 2 * norm.sf(sigmas))
+            < 4 * found.stderr
+            < 0.1 * found.probability
+        )
+        factor = factor * 5 / 4

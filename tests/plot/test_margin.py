@@ -62,3 +62,11 @@ def test_a_saved_picture_holds_its_labels(tmp_path):
     assert (
         min(left, bottom) >= 0 and right <= figure.get_figwidth() and top <= figure.get_figheight()
     )
+
+
+def test_a_cross_marks_the_nearest_failure():
+    from matplotlib.figure import Figure
+
+    dag, gamma = jc.DAG([("a", "c"), ("b", "c")]), jc.Entries(np.ones(3), np.array([0.3, 0.4]))
+    axes = margin_map(dag, gamma, ("b", "c"), ("a", "c"), resolution=21, axes=Figure().subplots())
+    np.testing.assert_allclose(axes.lines[-1].get_xydata(), [[0.8, 0.6]], 1e-7)

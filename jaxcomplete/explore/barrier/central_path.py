@@ -286,8 +286,8 @@ def _line_search(
         scores = merits.at[1].add(-noise)
         best = jnp.argmin(jnp.where(got_inside.any() & ~got_inside, jnp.inf, scores))
         retry = (best == 0) & (descent * reach * lengths[-1] > noise) & (reach > 1e-30)
-        short = -1 if mu.dtype == np.float64 else -3
-        short = jnp.where(merits[short] < jnp.inf, len(lengths) + short, best)
+        probe = len(lengths) - (1 if mu.dtype == np.float64 else 3)
+        short = jnp.where(merits[probe] < jnp.inf, probe, best)
         rates = finite_or(-jnp.expm1(terms[0] - terms[short]) / (reach * lengths[short]), 0)
         found = points[best], terms[best], rates, merits[0] - merits[best]
         return reach * _RETREAT, retry, *found

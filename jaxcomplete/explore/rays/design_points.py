@@ -6,6 +6,7 @@ where the pivot's tangent plane vanishes. Many such searches run side by side, o
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +20,11 @@ from jaxcomplete.inputs import Entries, Space, per_edge
 from jaxcomplete.numerics import finite_or, loops, search_tolerance
 
 #: The lanes of the first steps hold about this many edges, and never fewer than 4 for each node.
-_SCREENED_VALUES, _LEAST_STARTS, _MOST_LANES = 5000, 4, 256
-_SCREEN_STEPS, _MOST_STEPS, _RAYS = 6, 150, 2
+#: A box has more local optima than a ball, and gets twice as many.
+_SCREENED_VALUES, _LEAST_STARTS, _MOST_LANES = 5000, 4, 512
+_SCREEN_STEPS, _MOST_STEPS, _RAYS = 7, 150, 2
+#: In a box, the best lanes so far are shaken and tried again so many times.
+_SHAKES = 2
 
 
 def unit_slopes(slopes: Array) -> tuple[Array, Array]:
@@ -70,26 +74,31 @@ def failing_directions(dag: DAG, space: Space, norm: float, given: Entries, scal
     nodes = _searched_nodes(dag, space)
     if not len(nodes):
         return axis[None]
-    starts = max(min(_SCREENED_VALUES // len(scale), _MOST_LANES) // len(nodes), _LEAST_STARTS)
+    lanes = min(_SCREENED_VALUES // len(scale), _MOST_LANES // 2) * (1 if norm == 2 else 2)
+    starts = max(lanes // len(nodes), _LEAST_STARTS)
     groups = -(-len(nodes) * starts // _MOST_LANES)
     table = np.resize(nodes, (groups, -(-len(nodes) // groups)))
     kept = min(max(table.shape[1] * starts // 8, 8), table.shape[1] * starts)
 
-    def step(search: _Search) -> _Search:
-        return _step(dag, space, norm, given, scale, search)
+    step = partial(_step, dag, space, norm, given, scale)
 
     def screen(best: _Search) -> _Search:
         some = jnp.asarray(table)[best.steps]
         lanes = _first_lanes(dag, space, norm, scale, some, starts, best.nearest)
-        end = _repeat(_SCREEN_STEPS, step, best._replace(lanes=lanes))
+        if norm == math.inf:
+            shaken = _shaken(dag, best.lanes, len(lanes.node), best.steps - groups)
+            lanes = jax.tree.map(partial(jnp.where, best.steps < groups), lanes, shaken)
+        end = _repeat(_SCREEN_STEPS, partial(step, True), best._replace(lanes=lanes))
         both = jax.tree.map(lambda *each: jnp.concatenate(each), end.lanes, best.lanes)
         return _Search(_best(both, kept), end.nearest, end.toward, best.steps + 1, best.running)
 
     zeros, far = jnp.zeros((kept, len(scale)), scale.dtype), jnp.full(kept, jnp.inf, scale.dtype)
     none = _Lanes(jnp.zeros(kept, jnp.int32), zeros, zeros[:, 0], far, zeros, zeros)
     search = _Search(none, reach.min(), axis, jnp.zeros((), jnp.int32), jnp.ones((), bool))
-    search = _repeat(groups, screen, search)._replace(steps=search.steps)
-    end = loops.while_loop(lambda search: search.running, step, search)
+    search = _repeat(groups + _SHAKES * (norm == math.inf), screen, search)._replace(
+        steps=search.steps
+    )
+    end = loops.while_loop(lambda search: search.running, partial(step, False), search)
     return jnp.concatenate([_best(end.lanes, _RAYS).direction, end.toward[None]])
 
 
@@ -117,9 +126,10 @@ def _best(lanes: _Lanes, count: int) -> _Lanes:
 def _first_lanes(
     dag: DAG, space: Space, norm: float, scale: Array, nodes: Array, starts: int, nearest: Array
 ) -> _Lanes:
-    """Each node starts once from near the matrix, and then from points in opposite pairs.
+    """Each node starts once from near the matrix, and then from points around it.
 
-    Those lie mostly along its family's edges, since a family can fail on several sides.
+    A family can fail on several sides, so those lie mostly along its edges. Two in three are of
+    the form −vᵢ vⱼ for signs v, which is the way to lower the variance of one sum of the variables.
     """
     ends = dag.edge_index.T.astype(np.int32)
     others, owners = ends if space == "covariance" else ends[::-1]
@@ -131,20 +141,42 @@ def _first_lanes(
     own |= np.arange(len(dag.nodes), dtype=np.int32)[None] == nodes[:, None]
     inside = own[:, ends[0]].astype(np.int32) + own[:, ends[1]]
     sizes = jnp.asarray([0.1, 0.4, 1], scale.dtype)[inside] * (scale > 0)[None].astype(scale.dtype)
-    noise = np.random.default_rng(0).normal(size=(starts, len(scale))).astype(scale.dtype)
-    noise[2::2] = -noise[1:-1:2]
+    rng = np.random.default_rng(0)
+    signs = rng.choice([-1, 1], (starts, len(dag.nodes)))
+    noise = rng.normal(size=(starts, len(scale)))
+    shaped = np.arange(starts) % 3 > 0
+    noise[shaped] = 0.1 * noise[shaped] - per_edge(dag, signs[: shaped.sum()])
+    noise = noise.astype(scale.dtype)
     direction = unit_slopes((sizes[:, None] * noise[None]).reshape(-1, len(scale)))[0]
-    if norm == math.inf:
-        direction /= jnp.maximum(jnp.abs(direction).max(1, keepdims=True), 1e-30)
-    radius = nearest * np.tile(np.where(np.arange(starts), 0.9, 1e-3), len(nodes)).astype(
-        scale.dtype
-    )
+    shares = np.tile(np.where(np.arange(starts), 0.9, 1e-3), len(nodes)).astype(scale.dtype)
+    lengths = jnp.maximum(jnp.linalg.norm(direction, norm, 1), 1e-30)
+    direction, radius = direction / lengths[:, None], nearest * shares * lengths
     zeros = jnp.zeros_like(direction)
     return _Lanes(jnp.repeat(nodes, starts), direction, radius, radius + jnp.inf, zeros, zeros + 1)
 
 
+def _shaken(dag: DAG, best: _Lanes, count: int, shake: Array) -> _Lanes:
+    """Copies of the best lanes, with the signs turned at some nodes and on some edges."""
+    rng, shape = np.random.default_rng(1), (_SHAKES, count)
+    at_nodes = np.where(rng.random((*shape, len(dag.nodes))) < 0.15, -1, 1).astype(np.int8)
+    rates = rng.choice([0, 0.1, 0.3], (*shape, 1))
+    flips = jnp.asarray(
+        (rng.random((*shape, len(dag.edges))) < rates) != (per_edge(dag, at_nodes) < 0)
+    )
+    lanes = jax.tree.map(lambda each: each[np.arange(count) % len(each)], best)
+    direction = jnp.where(flips[shake], -lanes.direction, lanes.direction)
+    zeros = jnp.zeros_like(direction)
+    return _Lanes(lanes.node, direction, lanes.radius, lanes.radius + jnp.inf, zeros, zeros + 1)
+
+
 def _step(
-    dag: DAG, space: Space, norm: float, given: Entries, scale: Array, search: _Search
+    dag: DAG,
+    space: Space,
+    norm: float,
+    given: Entries,
+    scale: Array,
+    is_early: bool,
+    search: _Search,
 ) -> _Search:
     plan, lanes = plan_of(dag), search.lanes
     order = np.array(plan.order if space == "covariance" else plan.order[::-1], np.int32)
@@ -166,13 +198,19 @@ def _step(
     toward = jnp.where(nearest < search.nearest, lanes.direction[failures.argmin()], search.toward)
 
     direction, turn, share = (_turned_in_ball if norm == 2 else _turned_in_box)(lanes, slopes)
+    node = jnp.where(followed, np.arange(len(order), dtype=np.int32)[None], 0).max(1)
+    # Early on, a lane that another node has stopped only steps back, to stay true to its start.
+    is_stopped = (node != lanes.node) & is_early
+    direction = jnp.where(is_stopped[:, None], lanes.direction, direction)
     ahead = pivot + lanes.radius * (slopes * lanes.direction).sum(1)
     estimate = ahead / (slopes * direction).sum(1)
     estimate = jnp.where(estimate > 0, estimate, jnp.inf)
     # Where the pivot does not fall, a failure calls for a step back, and a success for one on.
     radius = jnp.where((estimate < jnp.inf) | holds(pivot), estimate, lanes.radius / 2)
     tolerance = search_tolerance(scale.dtype)
-    radius = jnp.minimum(radius * (1 + tolerance), nearest)
+    radius = jnp.minimum(
+        radius * jnp.where(is_stopped, 0.7, 1 + tolerance).astype(radius.dtype), nearest
+    )
 
     # A lane matters while it may still overtake the best.
     gain = finite_or(jnp.abs(lanes.estimate - estimate), jnp.inf)
@@ -181,8 +219,7 @@ def _step(
         & (estimate == estimate.min())
     )
     matters = is_moving & (estimate - 50 * gain <= estimate.min())
-    node = jnp.where(followed, np.arange(len(order), dtype=np.int32)[None], 0).max(1)
-    following = _Lanes(node, direction, radius, estimate, turn, share)
+    following = _Lanes(lanes.node if is_early else node, direction, radius, estimate, turn, share)
     running = matters.any() & (search.steps < _MOST_STEPS)
     return _Search(following, nearest, toward, search.steps + 1, running)
 

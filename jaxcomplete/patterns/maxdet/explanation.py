@@ -1,6 +1,6 @@
 """Verdicts on undirected patterns, in words."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -80,9 +80,10 @@ def explain_pattern(result: PatternVerdict) -> Explanation:
             f"Raise max_steps or shrink the known correlations slightly{wider}.",
         )
     if len(block):
-        return Explanation(f"{_NO_COMPLETION}: {_block_fault(graph, block, result.entries)}")
+        words, blamed = _block_fault(graph, block, result.entries)
+        return Explanation(f"{_NO_COMPLETION}: {words}", block=tuple(map(int, blamed)))
     proof = np.asarray(result.certificate(), float)
-    return Explanation(_joint_fault(graph, diagonal, edges, proof))
+    return _joint_fault(graph, diagonal, edges, proof)
 
 
 def invalid_entries(graph: Graph, diagonal: np.ndarray, edges: np.ndarray) -> str:
@@ -102,20 +103,20 @@ def _names(graph: Graph, nodes: np.ndarray) -> str:
     return list_names(graph.nodes[node] for node in nodes)
 
 
-def _block_fault(graph: Graph, nodes: np.ndarray, entries: Entries) -> str:
+def _block_fault(graph: Graph, nodes: np.ndarray, entries: Entries) -> tuple[str, Iterable[int]]:
     entries = jax.device_get(entries)
     whole, variances = indefinite_block(graph, entries, nodes.tolist()), entries.diagonal[nodes]
     for node in nodes[variances < 0 if whole else variances <= 0][:1]:
         return (
             f"the variance of {graph.nodes[node]!r} is {entries.diagonal[node]:.6g}. Every "
             "variance must be positive."
-        )
+        ), [node]
     if not whole:
         return (
             f"the fully known block on {_names(graph, nodes)} is singular, but that is not the "
             "whole fault. No semidefinite completion was found either, so the known entries seem "
             "to be indefinite together. Correct one of them, or leave one unknown."
-        )
+        ), nodes
     # Leave out each node that the fault does not need.
     kept, tolerance = nodes, rounding_below(entries.diagonal.dtype)
     for member in nodes if len(nodes) <= _LARGEST_BLOCK_SHRUNK else ():
@@ -123,14 +124,16 @@ def _block_fault(graph: Graph, nodes: np.ndarray, entries: Entries) -> str:
         if len(rest) and least_of_blocks(graph, entries, rest[None])[1][0] < -tolerance:
             kept = rest
     part = f"on {_names(graph, kept)} is"
-    if part in whole or least_of_blocks(graph, entries, kept[None])[1][0] >= -tolerance:
-        return f"{whole}. Correct one of its entries, or leave one unknown."
+    if part in whole.cause or least_of_blocks(graph, entries, kept[None])[1][0] >= -tolerance:
+        return f"{whole}. Correct one of its entries, or leave one unknown.", whole.block
     return (
         f"{whole}. Even its part {part} indefinite: correct an entry there, or leave one unknown."
-    )
+    ), kept
 
 
-def _joint_fault(graph: Graph, diagonal: np.ndarray, edges: np.ndarray, proof: np.ndarray) -> str:
+def _joint_fault(
+    graph: Graph, diagonal: np.ndarray, edges: np.ndarray, proof: np.ndarray
+) -> Explanation:
     tails, heads = graph.edge_index.T
     shares = 2 * proof[tails, heads] * edges
     product = np.diag(proof) @ diagonal + shares.sum()
@@ -138,9 +141,10 @@ def _joint_fault(graph: Graph, diagonal: np.ndarray, edges: np.ndarray, proof: n
     # Rounded, so that edges of equal weight keep their order.
     heaviest = np.argsort(-np.round(weights / (weights.max() or 1), 5), kind="stable")
     names = list_names(graph.edges[edge] for edge in heaviest[:_ENTRIES_SHOWN])
-    return (
+    return Explanation(
         f"{_NO_COMPLETION}: the known entries contradict each other. The "
         "proof, found by Newton's method, is the certificate: a positive semidefinite matrix of "
         f"trace 1, zero off the pattern, whose inner product with them is {product:.6g}. It weighs "
-        f"most on {names}. Correct one of those entries, or leave one unknown."
+        f"most on {names}. Correct one of those entries, or leave one unknown.",
+        block=tuple(np.unique(graph.edge_index[heaviest[:_ENTRIES_SHOWN]]).tolist()),
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcomplete.compiler import Kernel, LibraryCall, map_lanes, xp
+from jaxcomplete.compiler import Kernel, LibraryCall, is_on_host, map_lanes, xp
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import (
     Entries,
@@ -45,6 +45,8 @@ def iterate(graph: Graph, entries: Entries, max_steps: int = MAX_STEPS) -> Itera
         result = run(newton=False)
         if not is_traced(result) and result.feasible.all():
             return result
+        if is_on_host() and suits_newton(graph) and not result.feasible.any():
+            return run(sweeps=False, newton=True)
     return run(newton=True)
 
 
@@ -88,7 +90,7 @@ def _sweep(graph: Graph, scaled: Entries, max_steps: Array) -> list[Array]:
     assert plan is not None
     most = _SWEEPS_PER_STEP * max_steps
     if suits_newton(graph):
-        most = xp.minimum(most, float(plan.worth))
+        most = xp.minimum(most, float(plan.worth_on_host if is_on_host() else plan.worth))
     call = LibraryCall(sweep_to_maximum, (graph,), (p, len(graph.edges), 1), (2, p * p, p * p))
     found, *solution = map_lanes(call, *scaled, most)
     solved, logdet = found[..., 0] > 0, found[..., 1]

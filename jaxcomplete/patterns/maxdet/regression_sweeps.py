@@ -34,6 +34,7 @@ class Sweeps(NamedTuple):
     links: np.ndarray
     #: As many sweeps as cost about what Newton's method would.
     worth: int
+    worth_on_host: int
 
 
 @by_structure(64)
@@ -53,7 +54,9 @@ def sweeps_of(graph: Graph) -> Sweeps | None:
     places[members[members >= 0]] = np.flatnonzero(members >= 0)
     others = padded([*map(sorted, neighbours), []], -1)[members]
     links = entry_slots(graph, members[..., None], others)
-    return Sweeps(places, np.where(others < 0, -1, places[others]), links, 20 * newton // work)
+    # On the host, the calls for one group take as long as a million multiplications.
+    worth = (20 * newton // each for each in (work, work + 10**6 * len(groups)))
+    return Sweeps(places, np.where(others < 0, -1, places[others]), links, *worth)
 
 
 def sweep_to_maximum(graph: Graph, diagonal: Array, edges: Array, most: Array) -> list[Array]:

@@ -1,0 +1,122 @@
+"""The least and the greatest of a linear function of the entries, over all completions."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxcomplete.compiler import on_host
+from jaxcomplete.completion import SEMIDEFINITE_SLACK
+from jaxcomplete.convex import MOST_FREE, DenseProblem, Solved, cushion, is_above, solve, with_fixed
+from jaxcomplete.inputs import outer, warn
+from jaxcomplete.numerics import PROGRESS
+from jaxcomplete.plain.dense_outcome import completed
+from jaxcomplete.plain.dense_repair import MOST_STEPS, by_path, null_vectors, with_anchor
+from jaxcomplete.plain.outcome import Outcome, spreads_of
+from jaxcomplete.plain.problem import Problem
+
+#: As shares of the sum of the blanks' coefficients: what an end may leave open, and how much more
+#: brings a warning.
+_OPEN, _DOUBTFUL = 1e-6, 1e-3
+#: With so few blanks, or so near to singular, the interior-point method is the quicker.
+_FEW_BLANKS, _TIGHT, _STEPS_BEFORE_PATH = 400, 1e-5, 120
+
+
+def centre_of(problem: Problem) -> Outcome:
+    """The completion of greatest determinant within the limits, even a singular one."""
+    outcome = completed(problem)
+    outcome.accept_singular()
+    return outcome
+
+
+def without(problem: Problem, i: int, j: int) -> Problem:
+    """With one entry blank."""
+    values = problem.values.copy()
+    values[..., i, j] = values[..., j, i] = np.nan
+    return replace(problem, values=values)
+
+
+def all_extremes(problem: Problem, centres: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """`(2, ..., p, p)`, for a batch."""
+    ends = [
+        extreme_matrices(problem.member(n), centres[n], slopes) for n in np.ndindex(problem.batch)
+    ]
+    return np.stack(ends, 1).reshape(2, *centres.shape)
+
+
+@on_host()
+def extreme_matrices(problem: Problem, centre: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """`(2, p, p)`: the completions of one matrix with the least and the greatest Σ slopes X."""
+    values, p = problem.values, len(problem.names)
+    units, constant = outer(spreads_of(values)), problem.diagonal == 0
+    fixed = problem.known | constant[:, None] | constant[None]
+    anchor = np.where(np.eye(p, dtype=bool), 1, centre / units)
+    slopes = np.where(fixed, 0, slopes * units)
+    if not (size := np.abs(slopes).max()):
+        return np.stack([centre, centre])
+    floor = -3 * cushion(p, float)
+    while not is_above(anchor, floor) and floor > -SEMIDEFINITE_SLACK:
+        floor = max(30 * floor, -SEMIDEFINITE_SLACK)
+    dense = with_fixed(anchor, np.zeros((p, p)), fixed, floor, problem.limits)
+    ends = (
+        np.stack([_end(dense._replace(slopes=sign * slopes / size)) for sign in (1, -1)])
+        * units[None]
+    )
+    if problem.limits is not None:
+        ends = problem.limits.in_units(units).clip(ends)
+    return np.where(fixed[None], centre[None], ends)
+
+
+def _end(problem: DenseProblem) -> np.ndarray:
+    anchor, count = problem.given, np.count_nonzero(~problem.fixed) // 2
+    null = null_vectors(anchor, float(problem.floor) * 30) if problem.floor else None
+
+    def is_within(share: float, solved: Solved) -> Any:
+        return problem.cost(solved.matrix) - solved.bound <= share * np.abs(problem.slopes).sum()
+
+    solved = Solved(anchor, True, -np.inf, False, False, 0, 0 * anchor, None)
+    most = _FEW_BLANKS if is_above(anchor, _TIGHT) else MOST_FREE
+    if is_path_first := count <= most and null is None:
+        solved = by_path(problem, problem, anchor, solved)
+    if not is_within(_OPEN, solved):
+        steps = _STEPS_BEFORE_PATH if count <= MOST_FREE else MOST_STEPS
+        found = with_anchor(problem, solve(problem, steps, null=null), anchor)
+        best = min(solved.matrix, found.matrix, key=problem.cost)
+        solved = solved._replace(matrix=best, bound=np.fmax(solved.bound, found.bound))
+    if not (is_within(_OPEN, solved) or is_path_first) and count <= MOST_FREE:
+        solved = by_path(problem, problem, anchor, solved)
+    if not is_within(_DOUBTFUL, solved):
+        warn("the matrices at the ends are valid, but the range is not proved to be the widest")
+    return solved.matrix
+
+
+def entry_ranges(problem: Problem, centre: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """`(2, pairs)`: how far each entry of one matrix can move while the known others are held."""
+    (rows, columns), p = pairs.T, len(problem.names)
+    units = outer(spreads_of(centre))
+    with on_host():
+        has_closed_form = not problem.unknown_count and is_above(centre / units, 1e-6)
+    if has_closed_form and (rows != columns).all():
+        # The pair's covariance given the rest is the inverse of its block of the precision.
+        precision = np.linalg.inv(centre / units)
+        diagonal, between = precision.diagonal(), precision[rows, columns]
+        root = np.sqrt(diagonal[rows] * diagonal[columns])
+        moves = np.stack([-1 / (root + between), 1 / (root - between)])
+        ends = centre[rows, columns][None] + moves * units[rows, columns][None]
+        limits = problem.limits and problem.limits.in_units(units)
+        return ends if limits is None else np.clip(ends, *(x[rows, columns][None] for x in limits))
+    found = []
+    for n, (i, j) in enumerate(pairs.tolist()):
+        PROGRESS.info("pair %s of %s", f"{n + 1:,}", f"{len(pairs):,}")
+        own, inside = problem, centre
+        if i != j and problem.known[i, j]:
+            own = without(problem, i, j)
+            inside = centre_of(own).matrix
+        found.append(extreme_matrices(own, inside, one_entry(p, i, j))[:, i, j])
+    return np.transpose(found)
+
+
+def one_entry(p: int, i: int, j: int) -> np.ndarray:
+    slopes = np.zeros((p, p))
+    slopes[i, j] = slopes[j, i] = 0.5
+    return slopes

@@ -1,0 +1,177 @@
+"""From what a caller in Python gives, such as a DataFrame, to a `Problem`; and back."""
+
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxcomplete.compiler import on_host
+from jaxcomplete.graphs import (
+    DAG,
+    DAGBatch,
+    Graph,
+    LabelledMatrix,
+    Pattern,
+    holds_names,
+    is_networkx,
+    positions,
+    split_labels,
+)
+from jaxcomplete.inputs import (
+    Entries,
+    Space,
+    as_floats,
+    check_dag,
+    check_space,
+)
+from jaxcomplete.io import symmetric_or_refused
+from jaxcomplete.plain.problem import (
+    Problem,
+    find_nodes,
+    names_for_rows,
+    note_isolated,
+    problem_of,
+)
+from jaxcomplete.plain.settings import Limit, within_groups
+
+
+def is_list_of_frames(gamma: Any) -> bool:
+    return type(gamma) in (list, tuple) and any(map(holds_names, gamma))
+
+
+def as_problem(gamma: Any, dag: Any, space: Space) -> Problem:
+    check_space(space)
+    if space == "precision" and dag is None:
+        raise ValueError("space='precision' needs a dag")
+    if isinstance(gamma, Pattern) or is_networkx(gamma):
+        raise TypeError("the matrix comes first here, and the graph second: (gamma, dag)")
+    names, values = _labelled(gamma, "gamma")
+    if not values.size:
+        return Problem((), values)
+    if dag is None:
+        return problem_of(names or range(values.shape[-1]), values, None)
+    # The rows of a bare array follow a DAG's own order of nodes, as everywhere else.
+    in_order = isinstance(dag, DAG) and split_labels(gamma)[0] is None
+    return problem_of((), values, _dag_on(names, values.shape[-1], dag, in_order))
+
+
+def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.ndarray]:
+    """Any names, and a copy of the values in float64 with each entry in both triangles."""
+    if isinstance(matrix, Entries):
+        raise TypeError(
+            f"{what} must be a matrix; for Entries, call to_frame(entries, graph) first"
+        )
+    names, values = split_labels(matrix)
+    if is_list_of_frames(values):
+        raise TypeError(f"{what} must be one matrix; got a list of them")
+    if isinstance(values, list | tuple):
+        values = _from_lists(values, what)
+    elif getattr(values, "dtype", None) == np.dtype(object):
+        with suppress(TypeError, ValueError):
+            values = np.array(values, float)
+    with on_host():
+        values = np.array(as_floats(values, what=what)[0], float, order="C")
+    p = len(names) if names else max(values.shape[-1:], default=0)
+    if values.shape[-2:] != (p, p) or not p:
+        raise ValueError(f"{what} must be a square matrix (..., p, p), got shape {values.shape}")
+    if what == "fixed":  # A mask is often set in one triangle alone.
+        values = np.fmax(values, values.mT)
+    symmetric_or_refused(names, values)
+    for *index, _, _ in np.argwhere(values > values.mT)[:1].tolist() if values.ndim > 2 else ():
+        place = partial("[{}, {}, {}]".format, ", ".join(map(str, index)))
+        symmetric_or_refused(names, values[tuple(index)], place)
+    return (None if names == tuple(range(p)) else names), values
+
+
+def _from_lists(rows: Sequence[Any], what: str) -> Any:
+    """Floats, with NaN for None and beyond the short rows of a lower triangle."""
+    lengths = [len(row) if isinstance(row, list | tuple) else 0 for row in rows]
+    if all(lengths) and any(isinstance(cell, str) for row in rows for cell in row):
+        raise TypeError(f"{what} must hold numbers; to name its entries, give a DataFrame")
+    if lengths == list(range(1, len(rows) + 1)):
+        rows = [[*row, *[None] * (len(rows) - len(row))] for row in rows]
+    with suppress(TypeError, ValueError):
+        return np.array(rows, float)
+    return rows
+
+
+def as_setting(matrix: Any, what: str, nodes: tuple[Hashable, ...]) -> LabelledMatrix:
+    (names, values), p = _labelled(matrix, what), len(nodes)
+    if names is None and len(values) != p:
+        raise ValueError(f"{what} must have shape ({p}, {p}), or names; got shape {values.shape}")
+    by_name = names is None and split_labels(matrix)[0] and set(nodes) == set(range(p))
+    return LabelledMatrix(names or (tuple(range(p)) if by_name else nodes), values)
+
+
+def as_fixed(fixed: Any, nodes: tuple[Hashable, ...]) -> LabelledMatrix | None:
+    if type(fixed) not in (list, tuple, set):
+        return None if fixed is None else as_setting(fixed, "fixed", nodes)
+    groups = [fixed] if all(isinstance(each, str) for each in fixed) else fixed
+    if all(np.iterable(each) and all(isinstance(name, str) for name in each) for each in groups):
+        return within_groups(nodes, ([each] if isinstance(each, str) else each for each in groups))
+    return as_setting(fixed, "fixed", nodes)
+
+
+def as_limit(limit: Any, what: str, nodes: tuple[Hashable, ...]) -> Limit:
+    if isinstance(limit, str):
+        raise TypeError(f"{what} must be a number or a matrix, got {limit!r}")
+    if limit is None or np.isscalar(limit) or getattr(limit, "shape", None) == ():
+        return None if limit is None else float(limit)  # type: ignore[arg-type]
+    return as_setting(limit, what, nodes)
+
+
+def as_sum_weights(weights: Any, nodes: tuple[Hashable, ...]) -> np.ndarray:
+    """`(p,)`, from a vector, or from numbers by name."""
+    p, names = len(nodes), list(weights.keys()) if hasattr(weights, "keys") else None
+    given = np.asarray(list(weights.values()) if isinstance(weights, Mapping) else weights)
+    if given.dtype.kind not in "biuf" or given.shape != (p if names is None else len(names),):
+        raise ValueError(
+            f"weights must be {p} numbers, or have names; got {given.dtype} {given.shape}"
+        )
+    if names is None or (names == list(range(p)) and set(names) != set(nodes)):
+        names = list(nodes)
+    places, vector = find_nodes(names, nodes, "weights"), np.zeros(p)
+    for n in (
+        np.flatnonzero(~np.isfinite(given) | (np.bincount(places)[places] > 1))[:1] if names else ()
+    ):
+        raise ValueError(f"weights: {names[n]!r} needs one finite weight, got {given[n]}")
+    vector[places] = given
+    return vector
+
+
+def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any, in_order: bool) -> DAG:
+    """The DAG with the matrix's rows as its nodes."""
+    if isinstance(given, Graph):
+        raise TypeError("a Graph has no directions; leave it out, and the blanks are the unknowns")
+    if isinstance(given, str | os.PathLike | DAGBatch):
+        check_dag(given)
+    if isinstance(given, DAG):
+        dag = given
+    elif is_networkx(given):
+        dag = DAG.from_networkx(given)
+    elif hasattr(given, "columns"):
+        raise TypeError("dag must be pairs; for a table, give zip(table['parent'], table['child'])")
+    else:
+        pairs = list(given)
+        dag = DAG(pairs, None if pairs else names or range(p))
+    if names is None and in_order and len(dag.nodes) == p:
+        names = dag.nodes
+    names = names or names_for_rows(dag.nodes, p, True, "give a DataFrame")
+    nodes = [names[row] for row in find_nodes(dag.nodes, names, "dag")]
+    listed = set(nodes)
+    if not all(isinstance(name, int) for name in names):
+        note_isolated([name for name in names if name not in listed], nodes)
+    return DAG([(nodes[a], nodes[b]) for a, b in dag.edge_index.tolist()], names)
+
+
+def like(gamma: Any, matrix: np.ndarray) -> Any:
+    """A DataFrame keeps its labels, and the order of its columns."""
+    if hasattr(type(gamma), "with_columns") and (names := split_labels(gamma)[0]):  # polars
+        return gamma.with_columns(**dict(zip(map(str, names), matrix.T, strict=True)))
+    if not hasattr(gamma, "iloc"):
+        return matrix
+    order = positions(split_labels(gamma)[0] or (), list(gamma.columns), "the rows", "the columns")
+    return type(gamma)(matrix[:, order], index=gamma.index, columns=gamma.columns)

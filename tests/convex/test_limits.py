@@ -1,0 +1,181 @@
+"""Limits, few changes, extremes and grids, against known values and cvxpy."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcomplete as jc
+from tests.convex.problems import assert_valid, correlations, least_cost, random_case, symmetric
+from tests.support import CASES, assert_close, compilations, matrix
+
+CHAIN = pd.DataFrame(
+    matrix("1 .7 ? ?; .7 1 -.6 ?; ? -.6 1 .5; ? ? .5 1"), list("abcd"), list("abcd")
+)
+TIGHT = pd.DataFrame(matrix("1 .9 ? ?; .9 1 .9 ?; ? .9 1 .1; ? ? .1 1"), list("abcd"), list("abcd"))
+SEEDS = [*range(12), *(pytest.param(n, marks=pytest.mark.full) for n in range(12, 90))]
+
+
+def one_pair(a, b, value):
+    return pd.DataFrame([[np.nan, value], [np.nan, np.nan]], [a, b], [a, b])
+
+
+def test_known_values_compile_nothing():
+    with compilations() as compiled:
+        capped = jc.repair(
+            jc.read_matrix(CASES / "capped.csv"), lower=-0.8, upper=0.8, full_output=True
+        )
+        expected = [0.767203, -0.726842, 0.152798, -0.8, -0.433884, 0.493629]
+        assert_close(capped.matrix[np.triu_indices(4, 1)], expected, 1e-6)
+        assert capped.distance == pytest.approx(0.068172, abs=1e-6) and capped.matrix.min() >= -0.8
+
+        ends = {"lower": matrix("? .6 .8 ?; ? ? ? .5; ? ? ? -.8; ? ? ? ?")}
+        ends["upper"] = matrix("? .9 .9 ?; ? ? ? .7; ? ? ? -.4; ? ? ? ?")
+        found = jc.extremes(np.where(np.eye(4), 1, np.nan), pair=(0, 3), **ends)
+        assert_close(found[:2], [-0.392820, 0.229909], 2e-6)
+
+        whole = jc.complete(CHAIN, lower=0)
+        assert whole.loc["a", "c"] == whole.loc["b", "d"] == 0
+        assert whole.loc["a", "d"] == pytest.approx(0.328125, abs=1e-10)
+        by_name = {"d": 4, "c": 3, "b": 2, "a": 1}
+        assert_close(jc.extremes(CHAIN, by_name, lower=0)[:2], [37.6, 52.246698], 1e-8)
+        assert_close(jc.extremes(CHAIN, [1, 2, 3, 4])[:2], [10.890574, 52.246698], 1e-8)
+        found = jc.extremes(matrix("1 .8 .7; .8 1 .6; .7 .6 1"), pair=(0, 1))
+        assert_close(found[:2], [-0.151314, 0.991314], 1e-6)
+
+        flipped = 0.6 + 0.4 * np.eye(8)
+        flipped[0, 1] = flipped[1, 0] = -0.6
+        assert jc.repair(flipped, norm=1, full_output=True).changes == [
+            (0, 1, -0.6, pytest.approx(0.08, abs=1e-7))
+        ]
+    assert not compiled
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_three_wrong_signs_are_the_largest_of_few_changes(seed):
+    rng = np.random.default_rng(seed)
+    gamma = correlations(np.hstack([np.ones((40, 1)), rng.normal(0, 0.058, (40, 200))]))
+    for pair in (wrong := [(0, 5), (7, 20), (30, 31)]):
+        gamma[pair] = gamma[pair[::-1]] = -gamma[pair]
+    with pytest.raises(jc.NotCompletable, match="norm=1"):
+        jc.complete(gamma)
+    found = jc.repair(gamma, norm=1, full_output=True)
+    assert sorted(change[:2] for change in found.changes[:3]) == wrong
+    assert np.count_nonzero(found.matrix != gamma) < 60 and found.converged
+    assert_close(found.cost, np.abs(found.matrix - gamma).sum())
+
+
+def limits_around(valid, rng):
+    spreads, widths = np.sqrt(valid.diagonal()), [0.02, 0.1, 0.4, np.nan, np.nan]
+    centre = valid / np.outer(spreads, spreads)
+    return {
+        name: np.clip(centre + sign * symmetric(rng.choice(widths, valid.shape)), -1, 1)
+        for name, sign in (("lower", -1), ("upper", 1))
+    }
+
+
+def assert_within(found, lower, upper):
+    spreads = np.sqrt(found.diagonal())
+    scaled, off = found / np.outer(spreads, spreads), ~np.eye(len(found), dtype=bool)
+    assert not (off & ((scaled < lower) | (scaled > upper))).any()
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_repair_within_limits_matches_cvxpy(seed, norm):
+    case, rng = random_case(seed, 5 + seed % 13), np.random.default_rng(seed)
+    settings = {"fixed": case.fixed, "weights": case.weights, "floor": case.floor}
+    only_fixed = np.where(case.fixed | np.eye(len(case.gamma), dtype=bool), case.gamma, np.nan)
+    ends = limits_around(jc.complete(only_fixed, semidefinite=True), rng) if seed % 5 else {}
+    found = jc.repair(case.gamma, norm=norm, full_output=True, **settings, **ends)
+    assert_valid(found.matrix, 0 if np.isnan(case.gamma).any() else case.floor)
+    assert_within(found.matrix, **ends or {"lower": -2, "upper": 2})
+    assert np.array_equal(found.matrix[case.fixed], case.gamma[case.fixed])
+    least = least_cost(
+        case.gamma, face=case.face, scale=found.cost or 1, norm=norm, **settings, **ends
+    )
+    assert found.bound <= least * (1 + 1e-4) + 1e-7
+    assert found.cost <= least * (1 + (1e-5 if case.is_mild else 1e-2)) + 1e-7
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_greatest_determinant_and_the_extremes_match_cvxpy(seed):
+    import cvxpy as cp
+
+    rng, p = np.random.default_rng(seed), 4 + seed % 9 + 26 * (seed % 30 == 29)
+    valid, spreads = correlations(rng.normal(size=(p, p + 2))), 10 ** rng.uniform(-3, 3, p)
+    known = symmetric(rng.random((p, p)) < rng.choice([0, 0.3, 0.6])) | np.eye(p, dtype=bool)
+    units, ends, w = np.outer(spreads, spreads), limits_around(valid, rng), rng.normal(size=p)
+    gamma, unknown = np.where(known, valid * units, np.nan), cp.Variable((p, p), PSD=True)
+    rules = [unknown[np.triu(known)] == valid[np.triu(known)]]
+    rules += [unknown >= np.nan_to_num(ends["lower"], nan=-2) - np.eye(p)]
+    rules += [unknown <= np.nan_to_num(ends["upper"], nan=2) + np.eye(p)]
+
+    def best(goal):
+        return cp.Problem(cp.Maximize(goal), rules).solve("CLARABEL")
+
+    whole, found = jc.complete(gamma, **ends), jc.extremes(gamma, w / spreads, **ends)
+    assert np.linalg.slogdet(whole / units)[1] == pytest.approx(best(cp.log_det(unknown)), abs=1e-5)
+    assert_close(found[:2], [-best(-w @ unknown @ w), best(w @ unknown @ w)], 1e-5)
+    assert_close([(w / spreads) @ each @ (w / spreads) for each in found[2:]], found[:2])
+    for each in whole, *found[2:]:
+        assert_valid(each)
+        assert_within(each, **ends)
+        assert np.array_equal(each[known], gamma[known])
+
+
+def test_extremes_of_singular_entries_and_of_a_batch():
+    twins = matrix("1 1 ? ?; 1 1 .5 ?; ? .5 1 .5; ? ? .5 1")
+    found = jc.extremes(np.stack([twins, CHAIN]), pair=(0, 3))
+    assert_close([found.low[0], found.high[0]], [-0.5, 1], 1e-4)
+    assert (
+        found.at_low.shape == (2, 4, 4) and found.low[1] == jc.extremes(CHAIN, pair=("a", "d")).low
+    )
+
+
+@pytest.mark.parametrize("grid", [{"step": 0.05}, {"digits": 1}, {"step": 1 / 8}])
+def test_a_grid_keeps_limits_and_groups(grid):
+    names, rng = list("abcdefgh"), np.random.default_rng(0)
+    values = symmetric(rng.uniform(-0.9, 0.9, (8, 8))) + np.eye(8)
+    values[[0, 1, 6, 7], [1, 0, 7, 6]] = 0.3 if "digits" in grid else 0.333
+    gamma, groups = pd.DataFrame(values, names, names), [["a", "b"], ("g", "h")]
+    found = jc.repair(gamma, fixed=groups, lower=-0.26, upper=0.57, **grid).to_numpy()
+    assert_valid(found, 1e-9)
+    assert_within(found, -0.26, 0.57)
+    assert found[0, 1] == found[6, 7] == values[0, 1]
+    free, step = found[found != values], grid.get("step", 0.1)
+    assert np.array_equal(free, np.round(np.round(free / step) * step, 3))
+    with pytest.raises(jc.NotCompletable, match=r"none lies within the limits of \('a', 'b'\)"):
+        jc.repair(gamma, lower=0.31, upper=0.32, **grid)
+
+
+@pytest.mark.slow
+def test_over_a_dag_the_limits_bind_the_edges():
+    gamma, dag = matrix("1 ? .9; ? 1 .9; .9 .9 1"), [(0, 2), (1, 2)]
+    found = jc.repair(gamma, dag, lower=matrix("? .5 .8; ? ? ?; ? ? ?"))
+    assert found[0, 2] >= 0.8
+    assert_close(found[2], [0.8, 0.6, 1], 1e-6)
+
+
+@pytest.mark.parametrize("job", [jc.complete, jc.repair, jc.extremes])
+def test_bad_limits_are_refused_with_their_names(job):
+    more = {jc.repair: {"fixed": [list("abc")]}, jc.extremes: {"weights": [1] * 4}}.get(job, {})
+    with pytest.raises(jc.NotCompletable) as refusal:
+        job(TIGHT, upper=one_pair("a", "c", 0.5), **more)
+    assert [f"'{name}'" in str(refusal.value) for name in "abcd"] == [True, True, True, False]
+    with pytest.raises(jc.NotCompletable, match=r"\('a', 'b'\) is a correlation of 0.9, outside"):
+        job(TIGHT, upper=one_pair("a", "b", 0.5), **more)
+    with pytest.raises(ValueError, match=r"limits of \('b', 'd'\) cross"):
+        job(TIGHT, lower=one_pair("d", "b", 0.95), upper=0.9, **more)
+    with pytest.raises(ValueError, match=r"upper limit of \('a', 'd'\) is 80"):
+        job(TIGHT, upper=one_pair("a", "d", 80), **more)
+
+
+def test_settings_that_do_not_go_together_are_refused():
+    for job, settings in (
+        (jc.complete, {"dag": [("a", "b")], "lower": 0}),
+        (jc.repair, {"dag": [("a", "b")], "norm": 1}),
+        (jc.repair, {"step": 0.1, "digits": 1}),
+        (jc.extremes, {}),
+    ):
+        with pytest.raises(ValueError, match=r"DAG|digits|either"):
+            job(CHAIN, **settings)
