@@ -155,7 +155,8 @@ SEARCHES = {
     "nearest, perfect": lambda gamma: (
         jc.nearest(jc.DAG([(0, 1), (0, 2), (1, 2), (2, 3)]), gamma).value
     ),
-    "nearest": lambda gamma: jc.nearest(TURNED, gamma).value,
+    "nearest": lambda gamma: jc.nearest(TURNED, gamma, lower=-0.5).value,
+    "nearest_failure": lambda gamma: jc.nearest_failure(TURNED, gamma).distance,
     "maximize_margin": lambda gamma: jc.maximize_margin(TURNED, gamma, [True, False] * 2).value,
     "minimize": lambda gamma: (
         jc.minimize(

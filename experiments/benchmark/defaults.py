@@ -23,7 +23,7 @@ def run(quick: bool) -> list[Row]:
     large = {"a chain of 300": band(300, 1), **dict(map(network, ["DIABETES", "MUNIN"]))}
     rows = [
         _row("`.feasible` outside `jit`, time over pivots", _feasible, networks, 3),
-        _row("the smooth margin, time over the hard one", _smooth, networks, 6),
+        _row("the smooth margin, time over the hard one, worst network", _smooth, networks, 8, max),
     ]
     if quick:
         return rows
@@ -34,10 +34,16 @@ def run(quick: bool) -> list[Row]:
     ]
 
 
-def _row(job: str, calls: Callable[[jc.DAG], Any], graphs: dict[str, jc.DAG], most: float) -> Row:
+def _row(
+    job: str,
+    calls: Callable[[jc.DAG], Any],
+    graphs: dict[str, jc.DAG],
+    most: float,
+    of_all: Any = geometric_mean,
+) -> Row:
     ratios = {label: np.divide(*seconds(*calls(dag), repeats=5)) for label, dag in graphs.items()}
     detail = ", ".join(f"{label} {ratio:.3g}" for label, ratio in ratios.items())
-    return Row(job, geometric_mean(ratios.values()), "times", at_most=most, detail=detail)
+    return Row(job, of_all(ratios.values()), "times", at_most=most, detail=detail)
 
 
 def _feasible(dag: jc.DAG) -> Any:

@@ -19,8 +19,8 @@ _INPUTS = Path(__file__).parents[1] / "inputs"
 def run(quick: bool) -> list[Row]:
     p, count = (40, 5) if quick else (300, 250)
     rows = [_new_dags(2 * count), _with_blanks(p, 1, 10), _with_blanks(30, count, 5), _block(p)]
-    rows += _full([100] if quick else [100, 300, 1000, 3000])
-    return rows if quick else [_command(), *rows, _aggregate()]
+    rows += [_within_limits(p), *_full([100] if quick else [100, 300, 1000, 3000])]
+    return rows if quick else [_command(), *rows, *_aggregate()]
 
 
 def _over(job: str, ours: float, theirs: float, limit: float) -> Row:
@@ -76,6 +76,20 @@ def _block(p: int) -> Row:
     return _over(job, *seconds(ours, theirs, repeats=3), 2)
 
 
+def _within_limits(p: int) -> Row:
+    gamma, ratios = noisy_correlations(p), {}
+    for low, high in (-0.8, 0.8), (-0.5, 0.5), (0, 1):
+        ours = partial(jc.repair, gamma, lower=low, upper=high)
+        theirs = partial(
+            rivals.bounded_newton, gamma, *(np.where(np.eye(p), 1, x) for x in (low, high))
+        )
+        jobs.check_agreement("limits", *(np.linalg.norm(f() - gamma) for f in (ours, theirs)), 1e-5)
+        ratios[f"from {low} to {high}"] = np.divide(*seconds(ours, theirs, repeats=3))
+    detail = ", ".join(f"{label}: {ratio:.3g}" for label, ratio in ratios.items())
+    job = f"`repair` of {p} variables within limits, over `bounded_newton`, worst case"
+    return Row(job, max(ratios.values()), "times", None, 2, detail)
+
+
 def _full(sizes: list[int]) -> list[Row]:
     ratios = {}
     for p in sizes:
@@ -100,12 +114,13 @@ def _full(sizes: list[int]) -> list[Row]:
     ]
 
 
-def _aggregate() -> Row:
+def _aggregate() -> list[Row]:
     known, weights = overlapping_blocks(60, 15, 10), np.random.default_rng(0).uniform(1, 2, 60)
     graph, times = jc.Graph(np.argwhere(np.triu(known, 1)).tolist(), range(60)), {}
     for label, noise in (("with room", 0.0), ("straight from a repair", 0.25)):
         gamma = jc.repair(np.where(known, noisy_correlations(60, noise=noise), np.nan))
         ours = partial(jc.variance_bounds, graph, gamma, weights)
+        plain = partial(jc.extremes, np.where(known, gamma, np.nan), weights)
 
         def theirs(gamma: np.ndarray = gamma) -> list[float]:
             slopes = (sign * np.outer(weights, weights) for sign in (1, -1))
@@ -115,7 +130,17 @@ def _aggregate() -> Row:
 
         # Next to singular, the splitting runs out of steps some way from its answer.
         jobs.check_agreement("an aggregate", ours(), theirs(), 1e-2 if noise else 1e-6)
-        times[label] = seconds(ours, theirs, repeats=2)
-    detail = "; ".join(f"{label}, {a:.2g} s against {b:.2g} s" for label, (a, b) in times.items())
-    job = "`variance_bounds` on 60 variables, over `dense_splitting`, worst case"
-    return Row(job, max(a / b for a, b in times.values()), "times", None, 3, detail)
+        jobs.check_agreement("the extremes", ours(), plain()[:2], 1e-5)
+        times[label] = seconds(ours, plain, theirs, repeats=2)
+    return [
+        Row(
+            f"`{name}` on 60 variables, over `dense_splitting`, worst case",
+            max(each[n] / each[2] for each in times.values()),
+            "times",
+            at_most=3,
+            detail="; ".join(
+                f"{label}, {x[n]:.2g} s against {x[2]:.2g} s" for label, x in times.items()
+            ),
+        )
+        for n, name in enumerate(["variance_bounds", "extremes"])
+    ]

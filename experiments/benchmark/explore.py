@@ -10,7 +10,7 @@ from statsmodels.stats.correlation_tools import corr_nearest
 from statsmodels.tools.sm_exceptions import IterationLimitWarning
 
 import jaxcomplete as jc
-from experiments.benchmark import jobs, rivals
+from experiments.benchmark import jobs, rivals, yardsticks
 from experiments.benchmark.timing import Row, geometric_mean, once, seconds
 from experiments.networks import band, network
 from jaxcomplete.compiler import forced
@@ -22,7 +22,7 @@ def run(quick: bool) -> list[Row]:
     if quick:
         return rows
     rows += [_rescue(rng, name, 1000) for name in ("ECOLI70", "MAGIC-NIAB")]
-    rows += [_ranges(), *_penalty(), *_in_pivots("ECOLI70", 3000, 20_000)]
+    rows += [*_first_calls(), *_penalty(), *_in_pivots("ECOLI70", 3000, 20_000)]
     return [*rows, *_in_pivots("ARTH150", 5000, 100_000), _full_matrices(), _splitting()]
 
 
@@ -75,13 +75,6 @@ def _rescue(rng: np.random.Generator, name: str, count: int) -> Row:
     return Row(job, after, "% feasible", at_least=99, detail=detail)
 
 
-def _ranges() -> Row:
-    label, dag = network("ECOLI70")
-    gamma = jc.sample(jax.random.key(0), dag, 100)
-    (elapsed,) = seconds(lambda: jc.edge_range(dag, gamma), repeats=2)
-    return Row(f"edge_range on {label}", elapsed / 100 * 1e3, "ms per matrix")
-
-
 def _penalty() -> list[Row]:
     ratios = {}
     for label, dag in map(network, ["SACHS", "ECOLI70", "MAGIC-NIAB", "ARTH150", "MUNIN"]):
@@ -108,21 +101,48 @@ def _penalty() -> list[Row]:
 def _in_pivots(name: str, most_for_ranges: int, most_for_repair: int) -> list[Row]:
     """The cost of one matrix, in units of the pivots of one matrix of a large batch."""
     (label, dag), rng = network(name), np.random.default_rng(0)
-    many, wild = jobs.correlations(dag, 32_768), jobs.unit(dag, jobs.correlations(dag, 16, 1.0))
-    free = rng.permuted(np.tile(np.arange(len(dag.edges)) % 2 == 0, (16, 1)), axis=1)
-    inside = jc.sample(jax.random.key(0), dag, 32)
-    half_held = jobs.unit(dag, jnp.where(free, wild.edges, inside.edges[:16]))
+    many, wild = jobs.correlations(dag, 32_768), jobs.unit(dag, jobs.correlations(dag, 64, 1.0))
+    free = rng.permuted(np.tile(np.arange(len(dag.edges)) % 2 == 0, (64, 1)), axis=1)
+    inside = jc.sample(jax.random.key(0), dag, 64)
+    half_held = jobs.unit(dag, jnp.where(free, wild.edges, inside.edges))
+    failure = partial(jc.nearest_failure, dag, inside)
     calls = {
-        "edge_range": (partial(jc.edge_range, dag, inside), 32, most_for_ranges),
-        "maximize_margin": (partial(jc.maximize_margin, dag, half_held, free), 16, 40_000),
-        "nearest": (partial(jc.nearest, dag, wild), 16, most_for_repair),
+        "`edge_range`": (partial(jc.edge_range, dag, inside), most_for_ranges),
+        "`maximize_margin`": (partial(jc.maximize_margin, dag, half_held, free), 40_000),
+        "`nearest`": (partial(jc.nearest, dag, wild), most_for_repair),
+        "`nearest_failure`": (failure, most_for_repair),
+        "`nearest_failure` in the ∞-norm": (partial(failure, norm=np.inf), most_for_repair),
     }
-    unit = seconds(partial(jax.jit(jobs.pivots(dag)), many))[0] / len(many)
+    pivots, rows = partial(jax.jit(jobs.pivots(dag)), many), []
+    for job, (call, most) in calls.items():
+        each, unit = np.divide(seconds(call, pivots, repeats=3), [64, len(many)])
+        rows.append(
+            Row(f"{job} on {label}", each / unit, "pivots", None, most, f"{1e3 * each:.3g} ms each")
+        )
+    return rows
+
+
+def _first_calls() -> list[Row]:
+    """On one matrix, with the analysis of the graph."""
+    (label, dag), rng = network("ECOLI70"), np.random.default_rng(0)
+    edges, ones = rng.uniform(-1, 1, len(dag.edges)), np.ones(len(dag.nodes))
+    build, many = partial(jc.Entries, ones), jobs.correlations(dag, 256)
+    calls = {
+        "nearest": lambda: jc.nearest(dag, build(edges)),
+        "maximize_margin": lambda: jc.maximize_margin(dag, build(edges), np.abs(edges) > 0.3),
+        "minimize": lambda: jc.minimize(lambda x: ((x - edges) ** 2).sum(), build, 0 * edges, dag),
+    }
     rows = []
-    for job, (call, count, most) in calls.items():
-        first, each = once(call), min(once(call), once(call)) / count
-        detail = f"{1e3 * each:.3g} ms each; first call {first:.0f} s"
-        rows.append(Row(f"`{job}` on {label}", each / unit, "pivots", at_most=most, detail=detail))
+    for name, call in calls.items():
+        textbook = yardsticks.textbook(len(dag.nodes), list(dag.edges))
+        jax.clear_caches()
+        base = once(lambda: textbook.lower(many).compile())  # noqa: B023
+        with forced():
+            first = once(call)
+        job = f"first call of `{name}` on {label}, over the compilation of `textbook`"
+        rows.append(
+            Row(job, first / base, "times", None, 12, f"{first:.1f} s against {base:.2f} s")
+        )
     return rows
 
 

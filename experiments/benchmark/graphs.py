@@ -17,7 +17,7 @@ from jaxcomplete.compiler import forced
 def run(quick: bool) -> list[Row]:
     sizes = [(12, 4, 3)] if quick else [(12, 4, 3), (20, 5, 3), (50, 5, 5)]
     rows = [row for size in sizes for row in _one_matrix_each(*size)]
-    return [*rows, _shared(*((20, 500) if quick else (500, 10_000))), _simulation()]
+    return [*rows, _shared(*((20, 500) if quick else (500, 10_000))), _simulation(), _one_graph()]
 
 
 def _matrices(count: int, p: int) -> np.ndarray:
@@ -92,3 +92,19 @@ def _simulation() -> Row:
 
     with forced():
         return Row("a draw and 100 cases from each of 200 new DAGs", once(simulate), "s", None, 15)
+
+
+def _one_graph() -> Row:
+    """The batch on one graph from which a `DAG` has made up for its compilation."""
+    dags = jc.DAGBatch(random_dags(np.random.default_rng(0), 1, 20, 5))
+    gamma = jnp.asarray(_matrices(20_000, 20))
+    calls = [
+        lambda graph=graph: jc.complete_covariance(graph, gamma).feasible
+        for graph in (dags[0], dags)
+    ]
+    with forced():
+        first = once(calls[0])
+        fixed, batched = np.divide(seconds(*calls), len(gamma))
+    detail = f"{first:.2g} s to compile; {fixed * 1e6:.2f} µs against {batched * 1e6:.2f} µs"
+    job = "a `DAG` of 20 nodes beats a `DAGBatch` from"
+    return Row(job, first / max(batched - fixed, 1e-12), "matrices", detail=detail)

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 import jaxcomplete as jc
 from experiments.benchmark import jobs
 from experiments.benchmark.memory import peak_gigabytes
-from experiments.benchmark.timing import Row, seconds
+from experiments.benchmark.timing import Row, once, seconds
 from experiments.networks import band, network
 
 OBSERVATIONS = 100
@@ -36,7 +36,9 @@ def run(quick: bool) -> list[Row]:
         detail = f"from coefficients to entries, {OBSERVATIONS} draws and their density"
         rows.append(Row(job, peak_gigabytes(_on_a_band, 10_000), "GB", at_most=1, detail=detail))
         peak = peak_gigabytes(_gradient_on_a_band, 10_000)
+        first = once(partial(_gradient_on_a_band, 10_000))
         rows.append(Row("the same for the density's gradient in the edges", peak, "GB", at_most=1))
+        rows.append(Row("that gradient's first call", first, "s", at_most=15))
     return rows
 
 

@@ -17,14 +17,14 @@ NETWORKS = ["SACHS", "ECOLI70", "MAGIC-NIAB", "ARTH150", "MUNIN"]
 RATIOS = [
     ("one device, speed-up over `textbook`", "textbook", "one device", 100, None),
     ("one device, speed-up over `compiled_loop`", "compiled", "one device", 1.5, None),
-    ("pivots, time over `vector_loop`", "pivots", "vector_loop", None, 0.8),
+    ("pivots, time over `vector_loop`", "pivots", "vector_loop", None, 0.7),
     ("pivots, speed-up over `compiled_loop`", "compiled_loop", "pivots", 4, None),
     ("pivots, speed-up over batched NumPy", "numpy", "pivots", None, None),
     ("precision pivots, time over covariance pivots", "precision", "pivots", None, 1),
     ("pivots in float32, time over float64", "float32", "pivots", None, None),
     ("the same in precision space", "precision float32", "precision", None, None),
-    ("least pivot with its gradient, time over the value", "least gradient", "least", None, 5),
-    ("`covariance_margin`, time over pivots", "margin", "pivots", None, 5),
+    ("least pivot with its gradient, time over the value", "least gradient", "least", None, 3.5),
+    ("`covariance_margin`, time over pivots", "margin", "pivots", None, 4.5),
     ("the margin with its gradient, time over pivots", "margin gradient", "pivots", None, 20),
     ("`matrix()`, time over `write_floor`", "matrix", "write_floor", None, 1.5),
     ("`vmap` of a one-matrix call, time over the batched call", "vmap", "pivots", None, 3),
@@ -44,6 +44,9 @@ def run(quick: bool) -> list[Row]:
     for job, above, below, least, most in RATIOS:
         ratios = {label: each / times[below][label] for label, each in times[above].items()}
         mean, detail = geometric_mean(ratios.values()), _listed(ratios, ".3g")
+        if above in ("least gradient", "margin", "matrix") or below == "vector_loop":
+            taken = (geometric_mean(times[x][label] for label in ratios) for x in (above, below))
+            detail += "; {:,.0f} ns against {:,.0f} ns".format(*(1e9 * each for each in taken))
         rows.append(Row(job, mean, "times", least, most, detail))
         if below == "vector_loop":
             rows.append(
@@ -96,11 +99,11 @@ def _seconds_per_matrix(dag: jc.DAG, quick: bool) -> dict[str, float]:
         "margin": (jc.sharded(jobs.margin(dag)), edges),
         "margin gradient": (jc.sharded(jobs.with_gradient(jobs.margin(dag))), edges),
     }
-    if p < 500:  # a dense MUNIN is 9 MB, and `textbook` takes most of a second for each
-        few = edges[: jobs.batch_for(p * p // 2, quick)]
+    few = edges[: min(jobs.batch_for(p * p // 2, quick), 2**25 // p**2 // 2 * 2)]
+    contenders["matrix"] = (jc.sharded(jobs.matrix(dag)), few)
+    contenders["write_floor"] = (yardsticks.write_floor(*graph), few)
+    if p < 500:  # `textbook` takes most of a second for each matrix of MUNIN
         contenders["textbook"] = (yardsticks.textbook(*graph), few[: max(128, count // 4 // p)])
-        contenders["matrix"] = (jc.sharded(jobs.matrix(dag)), few)
-        contenders["write_floor"] = (yardsticks.write_floor(*graph), few)
 
     calls = {name: partial(*call) for name, call in contenders.items()}
     _check(dag, calls)
@@ -119,7 +122,7 @@ def _check(dag: jc.DAG, calls: dict) -> None:
             jobs.check_agreement(name, ours[: len(theirs)], theirs)
     jobs.check_agreement("float32", ours, calls["float32"](), 1e-3)
     jobs.check_agreement("least pivot", ours.min(1), calls["least gradient"]()[1])
-    if "matrix" in calls:
+    if "textbook" in calls:
         full = np.array(calls["matrix"]()[:16])
         jobs.check_agreement("determinant", ours[:16].prod(1), np.linalg.det(full))
         families = [[*parents, node] for node, parents in enumerate(dag.parent_index)]

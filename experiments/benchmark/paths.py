@@ -29,13 +29,13 @@ def run(quick: bool) -> list[Row]:
         _wide_clique(30 if quick else 250),
         _gain(f"one shift over a search in each block, {label}", jobs.margin(dag), families, edges),
         _gain(
-            f"`matrix()` by a program over row by row, {label}",
+            f"`matrix()` by a program over levels, {label}",
             jobs.matrix(dag),
             _forcing(jobs.matrix(dag), matrix_program_nodes=0),
             edges,
         ),
         _first_call_gain(
-            f"`matrix()` row by row over a program, first call on {len(large.nodes)} nodes",
+            f"`matrix()` by levels over a program, first call on {len(large.nodes)} nodes",
             jobs.matrix(large),
             _forcing(jobs.matrix(large), matrix_program_nodes=10**9, matrix_program_terms=10**9),
             jobs.correlations(large, 4),

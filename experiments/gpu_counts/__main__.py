@@ -14,10 +14,10 @@ os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_gpu_autotune
 
 import jax
 
-from experiments.gpu_counts.jobs import JOBS, SEARCHES, compile_job, faults
+from experiments.gpu_counts.jobs import JOBS, OVER_GRAPHS, SEARCHES, compile_job, faults
 from experiments.networks import SIZES, band, network
 
-NAMES = [*JOBS, "monte-carlo", *SEARCHES]
+NAMES = [*JOBS, "monte-carlo", *OVER_GRAPHS, *SEARCHES]
 parser = argparse.ArgumentParser(prog="python -m experiments.gpu_counts", description=__doc__)
 parser.add_argument(
     "--graphs", nargs="+", default=[*SIZES, "complete"], help="complete has 100 nodes"

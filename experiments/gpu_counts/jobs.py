@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxcomplete as jc
@@ -16,7 +17,7 @@ from jaxcomplete.sampling import draws_at_once
 
 #: Up to this many nodes, a published network's pivots are fused whole.
 FUSED_NODES = 110
-_MOST_KERNELS_OF_PIVOTS = {"MUNIN": 300, "DIABETES": 4000}
+_MOST_KERNELS = {"MUNIN": 300, "DIABETES": 4000}
 
 
 class Job(NamedTuple):
@@ -51,9 +52,12 @@ JOBS = {
     "covariance-margin": Job(jobs.margin, gradient=True, open_loops=3),
     "precision-margin": Job(_on_entries(jc.precision_margin), gradient=True),
     "constrain": Job(lambda dag: partial(jc.constrain, dag), gradient=True),
+    "matrix": Job(jobs.matrix, dense=True),
     **_in_space("covariance"),
     **_in_space("precision"),
 }
+#: Over a traced `DAGBatch` with as many nodes and parents as the graph, with the gradient.
+OVER_GRAPHS = {f"{space}-graphs": space for space in jobs.COMPLETE}
 #: Each has the loops of its own method: phases, steps, damping and line search; or one ray.
 SEARCHES = {
     "nearest": (_on_entries(jc.nearest), 4),
@@ -70,8 +74,17 @@ def compile_job(name: str, dag: jc.DAG, dtype: Any) -> tuple[int, Counts]:
         return lanes, count(lambda orders: block(orders, None), (1, 6), np.uint32)
     if name in SEARCHES:
         return 256, count(SEARCHES[name][0](dag), (256, len(dag.edges)), dtype)
+    if name in OVER_GRAPHS:
+        p, most = len(dag.nodes), max(map(len, dag.parent_index))
+
+        def over_graphs(matrices: Any) -> Any:
+            dags = jc.DAGBatch(jnp.triu(matrices, 1) > 0, max_parents=most)
+            return jobs.COMPLETE[OVER_GRAPHS[name]](dags, matrices)
+
+        return 4096, count(_with_gradient(over_graphs), (4096, p, p), dtype)
     job = JOBS[name]
     batch = 4096 if job.dense or len(dag.nodes) > 200 else 65_536
+    batch = 256 if job.dense and len(dag.nodes) > 1000 else batch
     function = _with_gradient(job.build(dag)) if job.gradient else job.build(dag)
     return batch, count(function, (batch, len(dag.edges)), dtype)
 
@@ -99,8 +112,8 @@ def faults(name: str, graph: str, dag: jc.DAG, dtype: Any, batch: int, counts: C
         if not job.gradient:
             size = batch * (2 * len(dag.nodes) + len(dag.edges)) * np.dtype(dtype).itemsize
             limits["bytes of scratch"] = counts.scratch_bytes, size
-    if name == "pivots" and graph in _MOST_KERNELS_OF_PIVOTS:
-        limits["kernels"] = kernels, _MOST_KERNELS_OF_PIVOTS[graph]
+    if name in ("pivots", "matrix") and graph in _MOST_KERNELS:
+        limits["kernels"] = kernels, _MOST_KERNELS[graph]
     return [
         f"{found:,} {what}, over {most:,}" for what, (found, most) in limits.items() if found > most
     ]

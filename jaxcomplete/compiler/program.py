@@ -196,7 +196,9 @@ class Builder:
     def program(self, *outputs: Iterable[Slot], zero_absorbs: bool = False) -> Program:
         """The program that computes one array for each sequence of slots."""
         sizes = tuple(map(len, self.inputs))
-        slots = tuple(map(tuple, outputs))  # A generator of slots may still record operations.
+        # A generator of slots may still record operations, so these come first. They are made anew,
+        # as the builder's own integers would each keep a page of its memory from being returned.
+        slots = tuple(tuple(np.fromiter(each, int).tolist()) for each in outputs)
         return Program(sizes, Operations.packed(self._slots), slots, zero_absorbs)
 
     def _record(self, kind: Kind, arguments: tuple[Any, ...]) -> Slot:

@@ -40,6 +40,21 @@ class Solution:
 
     It is a pytree whose arrays all start with the batch shape, written `...`.
 
+    `converged` has a tolerance τ of 1e-8 in float64 and 2.4e-5 in float32, or a few times the
+    rounding error if that is more. The cost's *size* is the squared distance for `nearest`, the
+    margin for `maximize_margin`, and Σ |parameter × derivative| for `minimize`.
+
+    - Shrinking: no edge changed by more than τ of itself.
+    - The dense solver: the entries are settled to about τ^¾ of the largest change.
+    - Splitting: a dual bound puts the cost within a share τ of the least.
+    - The barrier, of ν terms at weight μ, with Newton steps: νμ is at most 2τ times the size, the
+      squared Newton decrement is at most μ/4, and a further step gains less than 1e-4 μ. A term of
+      the cost that the last μ outweighs is searched again by itself, and must then pass too.
+    - The barrier with other steps: νμ is at most 2e-4 times the size, and the barrier's gradient
+      cancels the cost's to 1 part in 1,000.
+
+    A later start is given up once it cannot improve on the best cost by a thousandth.
+
     Attributes:
         dag: the DAG, with p nodes and E edges.
         space: whether these are covariance or precision matrices.

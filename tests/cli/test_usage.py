@@ -39,7 +39,7 @@ def test_help_has_examples_that_parse_and_flags_that_the_manual_lists(run, comma
 @pytest.mark.slow
 @pytest.mark.parametrize("page", ["command.md", "risks.md"])
 def test_the_commands_of_the_manual_run(run, page):
-    shutil.copy("edges.csv", "risks_edges.csv")
+    shutil.copytree(ROOT / "experiments/inputs", ".", dirs_exist_ok=True)
     lines = re.findall(r"^jaxcomplete (.*)", (ROOT / "docs" / page).read_text("utf-8"), re.M)
     assert lines and [line for line in lines if run(line).status] == []
 

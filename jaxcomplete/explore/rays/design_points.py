@@ -22,9 +22,12 @@ from jaxcomplete.numerics import finite_or, loops, search_tolerance
 #: The lanes of the first steps hold about this many edges, and never fewer than 4 for each node.
 #: A box has more local optima than a ball, and gets twice as many.
 _SCREENED_VALUES, _LEAST_STARTS, _MOST_LANES = 5000, 4, 512
-_SCREEN_STEPS, _MOST_STEPS, _RAYS = 7, 150, 2
-#: In a box, the best lanes so far are shaken and tried again so many times.
-_SHAKES = 2
+_SCREEN_STEPS, _MOST_STEPS, _RAYS = {2: 7, math.inf: 5}, 150, 2
+
+
+def _shakes(dag: DAG) -> int:
+    """How often the best lanes in a box are shaken and tried again. A small DAG affords more."""
+    return min(max(160 // len(dag.edges), 2), 5)
 
 
 def unit_slopes(slopes: Array) -> tuple[Array, Array]:
@@ -88,14 +91,14 @@ def failing_directions(dag: DAG, space: Space, norm: float, given: Entries, scal
         if norm == math.inf:
             shaken = _shaken(dag, best.lanes, len(lanes.node), best.steps - groups)
             lanes = jax.tree.map(partial(jnp.where, best.steps < groups), lanes, shaken)
-        end = _repeat(_SCREEN_STEPS, partial(step, True), best._replace(lanes=lanes))
+        end = _repeat(_SCREEN_STEPS[norm], partial(step, True), best._replace(lanes=lanes))
         both = jax.tree.map(lambda *each: jnp.concatenate(each), end.lanes, best.lanes)
         return _Search(_best(both, kept), end.nearest, end.toward, best.steps + 1, best.running)
 
     zeros, far = jnp.zeros((kept, len(scale)), scale.dtype), jnp.full(kept, jnp.inf, scale.dtype)
     none = _Lanes(jnp.zeros(kept, jnp.int32), zeros, zeros[:, 0], far, zeros, zeros)
     search = _Search(none, reach.min(), axis, jnp.zeros((), jnp.int32), jnp.ones((), bool))
-    search = _repeat(groups + _SHAKES * (norm == math.inf), screen, search)._replace(
+    search = _repeat(groups + _shakes(dag) * (norm == math.inf), screen, search)._replace(
         steps=search.steps
     )
     end = loops.while_loop(lambda search: search.running, partial(step, False), search)
@@ -157,7 +160,7 @@ def _first_lanes(
 
 def _shaken(dag: DAG, best: _Lanes, count: int, shake: Array) -> _Lanes:
     """Copies of the best lanes, with the signs turned at some nodes and on some edges."""
-    rng, shape = np.random.default_rng(1), (_SHAKES, count)
+    rng, shape = np.random.default_rng(1), (_shakes(dag), count)
     at_nodes = np.where(rng.random((*shape, len(dag.nodes))) < 0.15, -1, 1).astype(np.int8)
     rates = rng.choice([0, 0.1, 0.3], (*shape, 1))
     flips = jnp.asarray(
