@@ -30,7 +30,9 @@ def failure_lines(outcome: Outcome, options: Namespace) -> list[str]:
         return lines
     lines += ["To change the known entries as little as possible, run"]
     lines += [f"  {command_line('repair', options)}"]
-    if outcome.problem.over is None:
+    if outcome.problem.limits is not None:
+        lines += ["In a repair, a number for a limit binds the known entries too."]
+    elif outcome.problem.over is None:
         lines += ["With --norm 1 it changes few of them, and so shows which are to blame."]
     if isinstance(dag := outcome.problem.over, DAG) and outcome.space == "covariance":
         parents = dag.parent_index[node]

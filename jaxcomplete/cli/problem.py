@@ -1,5 +1,6 @@
 """The matrix and the graph that a command was given, matched by name and checked."""
 
+import os
 import shlex
 from argparse import Namespace
 from collections.abc import Hashable, Sequence
@@ -63,6 +64,10 @@ def within_limits(problem: Problem, options: Namespace, kept: np.ndarray | None 
     matrix, ends = LabelledMatrix(problem.names, problem.values), []
     for name, titles in (("lower", "lower|low|min|minimum"), ("upper", "upper|high|max|maximum")):
         given, purpose = getattr(options, name), Purpose(f"{name} limits", titles)
+        if isinstance(given, str) and given != "-" and not os.path.exists(given):
+            raise ValueError(
+                f"--{name} takes a number, such as 0.5, or a file; there is no {given!r}"
+            )
         ends.append(
             given if isinstance(given, float) else read_beside(given, purpose, matrix, options)
         )

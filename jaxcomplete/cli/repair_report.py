@@ -58,7 +58,11 @@ def _figures(repair: Repair, problem: Problem, options: Namespace) -> list[tuple
             repair.distance,
         ),
         ("Cost", f"{_COSTS[options.norm]}, over both triangles", repair.cost),
-        ("Least possible cost", "Proved: no repair with these settings costs less", repair.bound),
+        (
+            "Least possible cost",
+            "Proved. It allows any value, so rounding to a grid costs more",
+            repair.bound,
+        ),
         ("Least eigenvalue before", "As correlations; below 0, the matrix is not valid", before),
         ("Least eigenvalue after", "As correlations", after),
     ]
@@ -74,6 +78,7 @@ def _settings(options: Namespace) -> list[tuple[str, str, Any]]:
         "space",
         "fixed",
         "weights",
+        "weights_column",
         "lower",
         "upper",
         "norm",
@@ -81,10 +86,13 @@ def _settings(options: Namespace) -> list[tuple[str, str, Any]]:
         "digits",
         "step",
     ):
-        value, title = getattr(options, name), "DAG" if name == "dag" else name.capitalize()
+        value, title = (
+            getattr(options, name),
+            "DAG" if name == "dag" else name.capitalize().replace("_", " "),
+        )
         if isinstance(value, int | float):
             rows.append((title, "", value))
         else:
-            absent = "Default: just enough to be definite" if name == "floor" else "None"
+            absent = "Default: just enough to be definite" if name == "floor" else "Not given"
             rows.append((title, absent if value is None else Path(value).name, np.nan))
     return rows

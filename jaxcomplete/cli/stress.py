@@ -26,6 +26,8 @@ def run(options: Namespace) -> Report:
     begin_work(problem, options)
     if options.cases:
         options.noise = (options.cases - 3) ** -0.5
+        if options.space == "precision":
+            warn("partial correlations vary more: for p variables, take p - 2 off --cases")
     settings = options.space, options.noise, options.draws, pairs, bool(options.cases)
     stress = stress_test(options.seed, dag, problem.entries, *settings)
     order = np.argsort(-abs(stress.changes), kind="stable")[: np.count_nonzero(stress.changes)]
@@ -61,7 +63,7 @@ def run(options: Namespace) -> Report:
         yield f"Nearest failure    at a distance of {stress.distance:.4g}"
         widest = np.argsort(points[:, 0] - points[:, 2], kind="stable")
         tables = (
-            Sheet(["driver", "with", "shift"], drivers, shifts[:, None]),
+            Sheet(["driver", "with", "shift in SDs"], drivers, shifts[:, None]),
             Sheet(["nearest failure", "with", "change"], moved, changes[:, None]),
             Sheet(
                 ["filled", "with", "5%", "50%", "95%"], [pairs[n] for n in widest], points[widest]

@@ -1,10 +1,12 @@
 """Dense convex problems, whose blanks, weights and limits are arrays. It analyses no graph."""
 
 from jaxcomplete.convex.finish import finish_at_rest, joined
-from jaxcomplete.convex.inside import ROOMS, blend, find_inside, heaviest, off_the_limits
+from jaxcomplete.convex.inside import ROOMS, find_inside, heaviest
 from jaxcomplete.convex.interior import (
     MOST_FREE,
+    blend,
     follow_path,
+    off_the_limits,
     raise_determinant,
     raise_determinant_within,
 )

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcomplete.compiler import AnyArray, is_on_host, xp
-from jaxcomplete.convex.inside import off_the_limits
 from jaxcomplete.convex.problem import DenseProblem, is_above, lowered
 from jaxcomplete.inputs import Limits, outer
 from jaxcomplete.numerics import linalg, loops, matmul, report_progress
@@ -46,6 +45,20 @@ def raise_determinant(matrix: Any, blank: Any) -> tuple[Any, bool]:
     return matrix, not count
 
 
+def blend(matrix: Any, toward: Any, floor: float, shares: Any) -> Any:
+    """On the host: the first of the blends that is above the floor, or None."""
+    blends = (matrix + share * (toward - matrix) for share in shares)
+    return next((each for each in blends if is_above(each, floor)), None)
+
+
+def off_the_limits(matrix: Any, limits: Limits, floor: float) -> Any:
+    """On the host: a matrix near this one that touches no limit and is above the floor, or None."""
+    if not limits.exist.any():
+        return matrix
+    far = blend(matrix, limits.inset(0.25).clip(matrix), floor, 0.25 ** np.arange(22))
+    return None if far is None else (matrix + far) / 2
+
+
 class _Walls:
     """Linear constraints on single entries, as a stack that is empty if there are none.
 
@@ -67,8 +80,8 @@ class _Walls:
 def raise_determinant_within(matrix: Any, blank: Any, limits: Limits) -> tuple[Any, bool]:
     """As `raise_determinant`, by a primal-dual barrier on the limits of the blanks."""
     walls, inner, mu = _Walls(matrix, limits), off_the_limits(matrix, limits, 0), 0.1
-    if inner is None:
-        return matrix, False
+    if inner is None or not blank.any():
+        return matrix, not blank.any()
     matrix, duals = inner, walls.exist * mu / walls.slacks(inner)
     for _ in range(
         2 * _MOST_STEPS if np.count_nonzero(blank) <= 2 * MOST_FREE else _MOST_STEPS // 2
@@ -111,6 +124,7 @@ class PathPoint(NamedTuple):
     #: The multipliers of the walls, and `(1, p, p)`: the spans.
     duals: AnyArray
     span: AnyArray
+    floor: AnyArray
     #: ⟨multiplier, matrix − floor I⟩: about how far the cost is above the least.
     gap: AnyArray
     steps: AnyArray
@@ -140,7 +154,9 @@ def follow_path(
 
     def advance(point: PathPoint) -> PathPoint:
         changes = _mehrotra_step(problem, walls, point, slope_at(point.matrix), free)
-        matrix, multiplier, duals, span = (x + dx for x, dx in zip(point, changes, strict=False))
+        matrix, multiplier, duals, span, floor = (
+            x + dx for x, dx in zip(point, changes, strict=False)
+        )
         gap = (lowered(matrix, problem.floor) * multiplier).sum() + (
             walls.slacks(matrix, span) * duals
         ).sum()
@@ -149,7 +165,7 @@ def follow_path(
         error = (gap + xp.abs(unmet).sum()) / size
         report_progress("the interior-point method", error)
         running = (error > tolerance) & (point.steps < _MOST_STEPS)
-        moved = PathPoint(matrix, multiplier, duals, span, gap, point.steps + 1, running)
+        moved = PathPoint(matrix, multiplier, duals, span, floor, gap, point.steps + 1, running)
         stopped = point._replace(running=running & False)
         return loops.either(
             is_above(matrix, problem.floor) & (gap > 0), lambda: moved, lambda: stopped
@@ -162,15 +178,61 @@ def follow_path(
     multiplier, count = size * matmul(whitener.T, whitener), xp.zeros((), np.int32)
     span = (xp.abs(start - problem.given) + 2 * size / xp.where(kinks, kinks, 1))[None]
     duals = xp.where(walls.exist, size / walls.slacks(start, span), 0)
-    first = PathPoint(start, multiplier, duals, span, size * len(start), count, wanted & (size > 0))
+    first = PathPoint(
+        start,
+        multiplier,
+        duals,
+        span,
+        xp.asarray(problem.floor, start.dtype),
+        size * len(start),
+        count,
+        wanted & (size > 0),
+    )
     return loops.while_loop(lambda point: point.running, advance, first)
 
 
+def raise_floor(problem: DenseProblem, limits: Limits) -> PathPoint:
+    """On the host: toward the matrix within the limits whose least eigenvalue is greatest.
+
+    It stops once it is clear on which side of the problem's floor that eigenvalue lies.
+    """
+    matrix, p = limits.inset(0.25).clip(problem.given), len(problem.given)
+    walls, floor, no_cost = _Walls(matrix, limits), np.linalg.eigvalsh(matrix)[0] - 1, 0 * matrix
+    whitener = _whitener(lowered(matrix, floor))
+    inverse = whitener.T @ whitener
+    duals = walls.exist / walls.slacks(matrix) / np.trace(inverse)
+    point = PathPoint(matrix, inverse / np.trace(inverse), duals, no_cost[None], floor, 1, 0, True)
+    for _ in range(_MOST_STEPS):
+        changes = _mehrotra_step(
+            problem._replace(weights=0), walls, point, no_cost, ~problem.fixed, True
+        )
+        moved = dict(zip(point._fields, map(np.add, point, changes), strict=False))
+        if not is_above(moved["matrix"], moved["floor"]):
+            break
+        point = point._replace(**moved)
+        gap = (lowered(point.matrix, point.floor) * point.multiplier).sum()
+        report_progress("the greatest margin within limits", gap / p)
+        if (
+            gap + (walls.slacks(point.matrix) * point.duals).sum()
+            < abs(point.floor - problem.floor) / 1000
+        ):
+            break
+    return point
+
+
 def _mehrotra_step(
-    problem: DenseProblem, walls: _Walls, point: PathPoint, slope: AnyArray, free: np.ndarray
+    problem: DenseProblem,
+    walls: _Walls,
+    point: PathPoint,
+    slope: AnyArray,
+    free: np.ndarray,
+    rises: bool = False,
 ) -> Any:
-    """The changes of the matrix and of both multipliers; NaN once rounding has stopped them."""
-    room, slacks = lowered(point.matrix, problem.floor), walls.slacks(point.matrix, point.span)
+    """The changes of a point's first fields; NaN once rounding has stopped them.
+
+    A floor that `rises` is maximised, which holds the multiplier's trace at 1.
+    """
+    room, slacks = lowered(point.matrix, point.floor), walls.slacks(point.matrix, point.span)
     multiplier, duals = point.multiplier, point.duals
     whitener, dual_whitener = _whitener(room), _whitener(multiplier)
     inverse = matmul(whitener.T, whitener)
@@ -183,23 +245,33 @@ def _mehrotra_step(
         inverse, multiplier, free, problem.weights + (~walls.kinked * stiff).sum(0) + of_kinks
     )
 
+    lift = _symmetric(inverse, np.eye(len(room)), multiplier) if rises else 0 * room
+    lifted = solve(lift) if rises else lift
+
     def toward(goal: AnyArray, goals: AnyArray) -> tuple[AnyArray, ...]:
         excess = (walls.kinked * goals).sum(0) - kinks
         step = solve(goal + (walls.signs * goals).sum(0) - lean * excess - slope)
-        pull, widening = (
-            goal - multiplier - _symmetric(inverse, step, multiplier),
-            (excess / both - lean * step)[None],
-        )
+        rise = xp.zeros((), room.dtype)
+        if rises:
+            rise = (1 - np.trace(goal) + (lift * step).sum()) / (
+                np.trace(lift) - (lift * lifted).sum()
+            )
+        step, widening = step + rise * lifted, (excess / both - lean * step)[None]
+        pull = goal - multiplier - _symmetric(inverse, step, multiplier) + rise * lift
         opening = walls.signs * step[None] + walls.kinked * widening
         pushes = goals - duals - stiff * opening
-        rates = [_rates(whitener, step), _rates(dual_whitener, pull), (opening / slacks).ravel()]
+        rates = [
+            _rates(whitener, lowered(step, rise)),
+            _rates(dual_whitener, pull),
+            (opening / slacks).ravel(),
+        ]
         rates.append((pushes / xp.where(walls.exist, duals, 1)).ravel())
         reach = -1 / xp.minimum(xp.concatenate(rates).min(), -0.5)
-        return step, pull, pushes, widening, opening, reach
+        return step, pull, pushes, widening, rise, opening, reach
 
     gap = (room * multiplier).sum() + (slacks * duals).sum()
-    step, pull, pushes, _, opening, reach = toward(0 * room, 0 * duals)
-    reach = xp.minimum(reach, 1)
+    step, pull, pushes, _, rise, opening, reach = toward(0 * room, 0 * duals)
+    step, reach = lowered(step, rise), xp.minimum(reach, 1)
     left = ((room + reach * step) * (multiplier + reach * pull)).sum()
     left += ((slacks + reach * opening) * (duals + reach * pushes)).sum()
     mu = xp.clip((left / gap) ** 2, 1e-3, 1) * gap / (len(room) + int(walls.exist.sum()))

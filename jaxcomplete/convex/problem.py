@@ -33,6 +33,10 @@ class DenseProblem(NamedTuple):
         """Those of the entries that are not fixed."""
         return Limits(self.lower, self.upper).only(~self.fixed)
 
+    def among(self, nodes: Any) -> "DenseProblem":
+        """On the host: the problem of some of the variables."""
+        return DenseProblem(*(x[np.ix_(nodes, nodes)] if np.ndim(x) else x for x in self))
+
     def cost(self, matrix: AnyArray) -> AnyArray:
         change = matrix - self.given
         smooth = (self.weights * change * change).sum() / 2 + (self.slopes * matrix).sum()

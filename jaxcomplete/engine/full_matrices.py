@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement, groupby
 from typing import Any
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcomplete.compiler import (
     ONE,
@@ -31,6 +31,7 @@ from jaxcomplete.numerics import (
     GrowingBlock,
     appended,
     finite_or,
+    loops,
     map_members,
     matmul,
     padded,
@@ -40,7 +41,7 @@ from jaxcomplete.numerics import (
 
 #: Beyond this, a chunk of full matrices is far larger than any cache, and a program gains nothing.
 _MOST_PROGRAM_NODES = 160
-_MOST_PROGRAM_TERMS = 100_000
+_MOST_PROGRAM_TERMS, _MOST_COMPARED = 100_000, 8
 
 
 def full_matrix(plan: Plan, space: str, beta: Array, weights: Array, *known: Array) -> Array:
@@ -53,7 +54,8 @@ def full_matrix(plan: Plan, space: str, beta: Array, weights: Array, *known: Arr
     program = None if is_on_host() else _program(plan, space, bool(known))
     if program is None:
         one = partial(covariance_by_levels if space == "covariance" else _precision, plan)
-        return map_members(with_finite_derivatives(one), p * p, *arrays, recompute=True, whole=True)
+        settings = {"recompute": True, "whole": True, "takes_chunks": space == "covariance"}
+        return map_members(with_finite_derivatives(one), p * p, *arrays, **settings)
     (flat,) = map_lanes(program, *arrays)
     return flat.reshape(*flat.shape[:-1], p, p)
 
@@ -122,7 +124,7 @@ def parent_tables(plan: Plan, nodes: list[int], beta: Array) -> tuple[np.ndarray
 def covariance_by_levels(
     plan: Plan, _: float, beta: Array, diagonal: Array, *edges: Array, marginal: bool = False
 ) -> Array:
-    """One matrix. Without `edges`, `diagonal` holds conditional variances unless `marginal`.
+    """For one batch shape. `diagonal` holds conditional variances, unless `edges` or `marginal`.
 
     It is built in the plan's order. A step takes some nodes of one depth, and regresses them first
     against the earlier nodes and then against one another. Its spare rows repeat a node, and land
@@ -130,32 +132,57 @@ def covariance_by_levels(
     """
     p, rank, steps = plan.size, np.array(plan.rank, np.int32), _steps_of(plan)
     if steps is None:
-        return xp.diag(diagonal)
+        return _on_diagonal(diagonal)
     firsts, nodes, parents, links = steps
-    height = parents.shape[1]
-    own, is_real = np.arange(height, dtype=np.int32), links < len(plan.edges)
+    height, axis = parents.shape[1], beta.ndim - 1
+    is_real = links < len(plan.edges)
 
     def step(pending: GrowingBlock, group: Any) -> tuple[GrowingBlock, None]:
-        sigma, (first, parents, coefficients, variances, *known) = pending.written(), group
+        sigma, (first, parents, numbers) = pending.written(), group
+        (coefficients, *known), variances = (
+            xp.split(numbers[..., 1:], 1 + len(edges), -1),
+            numbers[..., 0],
+        )
         rows = weighted_rows(sigma, parents, coefficients)
         if known:
-            rows = xp.put(rows, (own[:, None], parents), known[0])
-        among = weighted_rows(rows.T, parents, coefficients)
-        among = xp.where(np.tri(height, dtype=bool), among, among.T)
+            rows = _with_entries(rows, parents, known[0])
+        among = weighted_rows(rows.mT, parents, coefficients)
+        among = xp.where(xp.broadcast_to(np.tri(height, dtype=bool), among.shape), among, among.mT)
         if known or marginal:
-            among = xp.where(np.eye(height, dtype=bool), variances[None], among)
+            among = _on_diagonal(variances, among)
         else:
-            among += xp.diag(variances)
-        return GrowingBlock(
-            sigma, first, xp.dynamic_update_slice_in_dim(rows, among, first, 1)
-        ), None
+            among += _on_diagonal(variances)
+        rows = xp.dynamic_update_slice_in_dim(rows, among, first, axis + 1)
+        return GrowingBlock(sigma, first, rows), None
 
     # A spare place repeats the node's last parent, with a coefficient of zero.
-    known = [each[np.where(is_real, links, links[..., -1:])] for each in edges]
-    groups = firsts, parents, appended(beta, 0)[links], diagonal[nodes], *known
-    start = xp.diag(xp.pad(diagonal[np.array(plan.order, np.int32)], (0, height)))
-    end = xp.scan(step, GrowingBlock(start, np.int32(p), start[p:]), groups)[0]
-    return xp.take_at(end.written(), (rank[:, None], rank[None]))
+    known = [each[..., np.where(is_real, links, links[..., -1:])] for each in edges]
+    if not is_on_host():  # XLA would store a constant diagonal for the whole batch in the code.
+        diagonal, rank = lax.optimization_barrier((diagonal, rank))
+    # A step's numbers are in one array, so that one kernel takes them out.
+    parts = diagonal[..., nodes[..., None]], appended(beta, 0)[..., links], *known
+    groups = firsts, parents, xp.moveaxis(xp.concatenate(parts, -1), axis, 0)
+    ordered = diagonal[..., np.array(plan.order, np.int32)]
+    start = _on_diagonal(xp.pad(ordered, [(0, 0)] * axis + [(0, height)]))
+    end = loops.scan_unrolled(step, GrowingBlock(start, np.int32(p), start[..., p:, :]), groups)
+    return xp.take_at(end.written(), (..., rank[:, None], rank[None]))
+
+
+def _on_diagonal(values: Array, elsewhere: Any = 0) -> Array:
+    shape = (*values.shape, values.shape[-1])
+    row, column = (xp.broadcasted_iota(np.int32, shape, len(shape) - n) for n in (2, 1))
+    return xp.where(row == column, values[..., None], elsewhere)
+
+
+def _with_entries(rows: Array, columns: Array, values: Array) -> Array:
+    """A few entries of each row are set by comparisons, which fuse where a scatter would not."""
+    if is_on_host() or columns.shape[1] > _MOST_COMPARED:
+        return xp.put(rows, (..., np.arange(len(columns))[:, None], columns), values)
+    places = xp.broadcasted_iota(np.int32, rows.shape, rows.ndim - 1)
+    for k in range(columns.shape[1]):
+        is_own = places == xp.broadcast_to(columns[:, k, None], rows.shape)
+        rows = xp.where(is_own, values[..., k, None], rows)
+    return rows
 
 
 @lru_cache(GRAPHS_CACHED)

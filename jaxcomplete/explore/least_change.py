@@ -109,7 +109,7 @@ def nearest(
     )
     arrays, steps = (gamma, free, costs, least[..., None], *limits), check_steps(max_steps)
     is_concrete = _is_at_hand((arrays, steps))
-    if is_concrete and _first_completes(dag, space, gamma):
+    if is_concrete and edge_count and _first_completes(dag, space, gamma):
         methods = ("check", *methods)
     solution, attempt = _by_method(dag, space, methods[0], steps, arrays, None)
     for method in methods[1:]:
@@ -178,7 +178,9 @@ def _oriented(graph: DAG | Graph) -> DAG:
 def _methods(dag: DAG, space: Space, default_floor: bool, plain: bool) -> tuple[str, ...]:
     """In the order in which they are tried."""
     p, edge_count = len(dag.nodes), len(dag.edges)
-    is_complete = edge_count == p * (p - 1) // 2 > 0
+    if not edge_count:
+        return ("check",)
+    is_complete = edge_count == p * (p - 1) // 2
     # On a complete DAG the spaces differ only in what the floor bounds.
     by_eigenvalues = space == "covariance" or (default_floor and is_complete and edge_count > LARGE)
     if not (by_eigenvalues and (is_complete or dag.is_perfect())):

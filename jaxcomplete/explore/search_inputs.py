@@ -81,7 +81,7 @@ def confine(dag: DAG, given: Entries, free: Array, ends: Sequence[Array]) -> Con
     if not ends:
         return Confined(given.edges, free, None, True, jnp.zeros_like(free))
     low, high = ends
-    is_valid = (jnp.maximum(low, -1) <= jnp.minimum(high, 1)).all()
+    is_valid = ~check_limits(Limits(low, high), lambda place: dag.edges[place[-1]]).any()
     limits, units = Limits(low, high).only(is_valid), per_edge(dag, jnp.sqrt(given.diagonal))
     own = limits.in_units(units)
     pinned = free & (own.lower == own.upper)

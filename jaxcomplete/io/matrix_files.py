@@ -90,6 +90,8 @@ def read_setting(
         warnings.simplefilter("always")
         found = _read(path, None, encoding, decimal, [], False, False, no_diagonal, purpose, matrix)
     for note in notes:
+        if "has no value on any row" in str(note.message):  # as where a limit is one-sided
+            continue
         words = str(note.message).removeprefix(f"{printable(str(path))}: ")
         warn(f"{printable(str(path))}, the file of {purpose.name}: {words}", note.category)
     return found

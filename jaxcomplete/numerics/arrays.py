@@ -57,22 +57,26 @@ class GrowingMatrix(NamedTuple):
 
 
 class GrowingBlock(NamedTuple):
-    """As `GrowingMatrix`, for rows that follow one another from `first`."""
+    """As `GrowingMatrix`, for rows that follow one another from `first`. It may be a batch."""
 
     matrix: Array
     first: Any
     rows: Array
 
     def written(self) -> Array:
-        matrix = xp.dynamic_update_slice_in_dim(self.matrix, self.rows, self.first, 0)
-        return xp.dynamic_update_slice_in_dim(matrix, self.rows.T, self.first, 1)
+        last = self.matrix.ndim - 1
+        matrix = xp.dynamic_update_slice_in_dim(self.matrix, self.rows, self.first, last - 1)
+        return xp.dynamic_update_slice_in_dim(matrix, self.rows.mT, self.first, last)
 
 
 def weighted_rows(source: Array, index: Array, weights: Array) -> Array:
     """Row i is Σₖ weights[i, k] × source[index[i, k]]. A short sum is written out, to be fused."""
     if index.shape[1] > _UNROLLED:
-        return matmul(weights[:, None], xp.take_at(source, index))[:, 0]
-    terms = (weights[:, k, None] * xp.take_at(source, index[:, k]) for k in range(index.shape[1]))
+        return matmul(weights[..., None, :], xp.take_at(source, np.s_[..., index, :]))[..., 0, :]
+    terms = (
+        weights[..., k, None] * xp.take_at(source, np.s_[..., index[:, k], :])
+        for k in range(index.shape[1])
+    )
     return reduce(xp.add, terms)
 
 

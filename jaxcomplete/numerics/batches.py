@@ -35,12 +35,14 @@ def map_members(
     *arrays: Array,
     recompute: bool = False,
     whole: bool = False,
+    takes_chunks: bool = False,
 ) -> Any:
     """Map a function of one member's vectors over arrays `(..., size)` that broadcast.
 
     `values_each` is about how many numbers one member's work holds. With `recompute`, reverse mode
     keeps the intermediate values of one chunk at a time. `whole` says that those
-    numbers are the result itself, so that an accelerator would save little by chunks.
+    numbers are the result itself, so that an accelerator would save little by chunks. A
+    function that `takes_chunks` needs no `vmap`, under which an update of a slice is a scatter.
     """
     if all(array.ndim == 1 for array in arrays):
         return function(*arrays)
@@ -53,6 +55,8 @@ def map_members(
     traced = jax.jit(function)
 
     def of_chunk(*chunk: Array) -> Any:
+        if takes_chunks:
+            return traced(*chunk)
         if chunk[0].shape[0] == 1:  # Under vmap, each turn of a loop would select its whole state.
             return jax.tree.map(lambda result: result[None], traced(*(x[0] for x in chunk)))
         return jax.vmap(traced)(*chunk)

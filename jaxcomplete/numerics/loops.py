@@ -12,6 +12,7 @@ from jax import lax
 from jaxcomplete.compiler import as_varying, by_platform, is_on_host, varying_axes, xp
 
 State = TypeVar("State")
+_UNROLLED = 24
 #: Gets a record for each step of a long iteration on the host.
 PROGRESS = logging.getLogger("jaxcomplete.progress")
 
@@ -45,6 +46,16 @@ def at_most(
         return while_loop(goes_on, lambda pair: (pair[0] + 1, step(pair[1])), (0, start))[1]
 
     return by_platform(start, cpu=partial(loop, True), default=partial(loop, False))
+
+
+def scan_unrolled(
+    step: Callable[[State, Any], tuple[State, None]], start: State, rows: Any
+) -> State:
+    """A scan's last state. An accelerator unrolls it, as each turn costs kernels of its own."""
+    if is_on_host():
+        return xp.scan(step, start, rows)[0]
+    scan = partial(lax.scan, step)
+    return by_platform(start, rows, cpu=scan, default=partial(scan, unroll=_UNROLLED))[0]
 
 
 def either(test: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:

@@ -57,7 +57,9 @@ def fill(matrix: np.ndarray, runs: list[Run] | None, start: np.ndarray | None) -
 def fill_within(matrix: np.ndarray, limits: Limits, start: np.ndarray | None) -> Filled:
     """As `fill`, with limits on the blanks."""
     blank, floor = np.isnan(matrix), 1 - matrix[0, 0]
-    whole = np.where(blank, limits.clip(np.zeros_like(matrix) if start is None else start), matrix)
+    whole = np.where(
+        blank, limits.clip(np.nan_to_num(0 * matrix if start is None else start)), matrix
+    )
     if not is_above(whole, 0):
         inside = find_inside(lowered(whole, -floor), ~blank, limits, floor)
         if not inside.found:

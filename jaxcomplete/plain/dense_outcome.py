@@ -253,6 +253,7 @@ class DenseOutcome(Outcome):
             return Explanation(
                 "Undecided: the iteration neither reached the greatest determinant nor proved that "
                 "there is no completion. The matrix is probably very nearly singular."
+                + ("" if self._limits is None else " The limits may leave it too little room.")
             )
         if self.singular:
             cause = "the known entries lie on the boundary of the completable set"

@@ -75,7 +75,7 @@ def mend(
         return _impossible(names, problem, conflict)
     problem = problem._replace(floor=np.float64(floor))
     null = None if asked or anchor is None else null_vectors(anchor, floor)
-    has_path = anchor is not None and np.count_nonzero(~problem.fixed) <= 2 * MOST_FREE
+    has_path = anchor is not None and 0 < np.count_nonzero(~problem.fixed) <= 2 * MOST_FREE
     steps = _STEPS_BEFORE_PATH if has_path else MOST_STEPS
     solved = None if spreads is None else solve_evenly(problem, spreads, steps)
     if solved is None or not is_settled(problem, solved):
@@ -84,12 +84,14 @@ def mend(
     if (whole := _unchanged(names, problem, blank, solved, asked)) is not None:
         return Mended(Status.OK, whole, 0.0, True)
     if is_limited and not is_settled(problem, solved):
-        inside = find_inside(
-            np.where(problem.fixed, problem.lower, 0 if anchor is None else anchor),
-            problem.fixed,
-            limits,
-            floor,
-        )
+        start = np.where(problem.fixed, problem.lower, 0 if anchor is None else anchor)
+        inside = find_inside(start, problem.fixed, limits, floor)
+        if inside.refuted and (worse := find_inside(start, problem.fixed, limits, -_SLACK)).refuted:
+            listed = list_names(names[node] for node in heaviest(worse.blame))
+            cause = (
+                f"within the limits and with any fixed entries, the block on {listed} is indefinite"
+            )
+            return Mended(Status.NOT_POSITIVE, cause=f"Impossible: {cause}. Widen a limit there.")
         anchor = inside.matrix if inside.found else None
         if inside.refuted:
             return _impossible(names, problem._replace(floor=asked), heaviest(inside.blame))

@@ -18,6 +18,7 @@ from jaxcomplete.plain.problem import Problem
 #: As shares of the sum of the blanks' coefficients: what an end may leave open, and how much more
 #: brings a warning.
 _OPEN, _DOUBTFUL = 1e-6, 1e-3
+_NEAR = 3e-10
 #: With so few blanks, or so near to singular, the interior-point method is the quicker.
 _FEW_BLANKS, _TIGHT, _STEPS_BEFORE_PATH = 400, 1e-5, 120
 
@@ -51,7 +52,8 @@ def extreme_matrices(problem: Problem, centre: np.ndarray, slopes: np.ndarray) -
     units, constant = outer(spreads_of(values)), problem.diagonal == 0
     fixed = problem.known | constant[:, None] | constant[None]
     anchor = np.where(np.eye(p, dtype=bool), 1, centre / units)
-    slopes = np.where(fixed, 0, slopes * units)
+    pinned = problem.limits is not None and problem.limits.lower == problem.limits.upper
+    slopes = np.where(fixed | pinned, 0, slopes * units)
     if not (size := np.abs(slopes).max()):
         return np.stack([centre, centre])
     floor = -3 * cushion(p, float)
@@ -87,7 +89,10 @@ def _end(problem: DenseProblem) -> np.ndarray:
         solved = by_path(problem, problem, anchor, solved)
     if not is_within(_DOUBTFUL, solved):
         warn("the matrices at the ends are valid, but the range is not proved to be the widest")
-    return solved.matrix
+    # The steps only come near a limit, or a correlation of ±1.
+    ends = np.clip([problem.lower, problem.upper], -1, 1)
+    tidy = np.select(np.abs(ends - solved.matrix[None]) < _NEAR, ends, solved.matrix)
+    return tidy if is_above(tidy, -SEMIDEFINITE_SLACK / 2) else solved.matrix
 
 
 def entry_ranges(problem: Problem, centre: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -95,7 +100,7 @@ def entry_ranges(problem: Problem, centre: np.ndarray, pairs: np.ndarray) -> np.
     (rows, columns), p = pairs.T, len(problem.names)
     units = outer(spreads_of(centre))
     with on_host():
-        has_closed_form = not problem.unknown_count and is_above(centre / units, 1e-6)
+        has_closed_form = not problem.unknown_count and is_above(centre / units, 1e-11)
     if has_closed_form and (rows != columns).all():
         # The pair's covariance given the rest is the inverse of its block of the precision.
         precision = np.linalg.inv(centre / units)

@@ -200,10 +200,14 @@ def repair(
         raise ValueError(f"floor must be at least 0 and below 1, got {floor!r}")
     if digits is not None and (isinstance(digits, bool) or digits not in range(MOST_DIGITS + 1)):
         raise ValueError(f"digits must be a whole number from 0 to {MOST_DIGITS}, got {digits!r}")
-    if step is not None and (digits is not None or not 0 < step < np.inf):
-        raise ValueError(f"step must be a positive number, and comes without digits; got {step!r}")
-    if norm not in (1, 2) or (norm == 1 and dag is not None):
-        raise ValueError(f"norm must be 2, or without a DAG 1 or 2; got {norm!r}")
+    if step is not None and digits is not None:
+        raise ValueError("give step or digits, and not both")
+    if step is not None and not 0 < step < np.inf:
+        raise ValueError(f"step must be a positive number, got {step!r}")
+    if norm not in (1, 2):
+        raise ValueError(f"norm must be 1 or 2, got {norm!r}")
+    if norm == 1 and dag is not None:
+        raise ValueError("norm=1 takes no DAG")
     if is_list_of_frames(gamma):
         settings: dict[str, Any] = {"fixed": fixed, "weights": weights, "floor": floor}
         settings |= {"digits": digits, "step": step, "norm": norm, "lower": lower, "upper": upper}

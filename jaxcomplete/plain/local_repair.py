@@ -33,7 +33,7 @@ def mend_in_parts(
             part = nodes[inside]
             among, key = np.ix_(part, part), part.tobytes()
             if key not in found:
-                own = DenseProblem(*(each[among] if np.ndim(each) else each for each in problem))
+                own = problem.among(part)
                 found[key] = mend(tuple(names[node] for node in part), own, blank[among], None)
             if found[key].status != Status.OK:
                 return found[key]

@@ -116,7 +116,7 @@ def as_fixed(fixed: Any, nodes: tuple[Hashable, ...]) -> LabelledMatrix | None:
 
 
 def as_limit(limit: Any, what: str, nodes: tuple[Hashable, ...]) -> Limit:
-    if isinstance(limit, str):
+    if isinstance(limit, str | Mapping):
         raise TypeError(f"{what} must be a number or a matrix, got {limit!r}")
     if limit is None or np.isscalar(limit) or getattr(limit, "shape", None) == ():
         return None if limit is None else float(limit)  # type: ignore[arg-type]
@@ -137,7 +137,7 @@ def as_sum_weights(weights: Any, nodes: tuple[Hashable, ...]) -> np.ndarray:
     for n in (
         np.flatnonzero(~np.isfinite(given) | (np.bincount(places)[places] > 1))[:1] if names else ()
     ):
-        raise ValueError(f"weights: {names[n]!r} needs one finite weight, got {given[n]}")
+        raise ValueError(f"weights: {names[n]!r} is repeated, or its weight is not finite")
     vector[places] = given
     return vector
 

@@ -62,7 +62,9 @@ def _limits_on(grid: Grid, problem: Problem, kept: np.ndarray) -> Limits | None:
     limits = grid.within(problem.limits.only(~kept).in_units(outer(spreads_of(problem.values))))
     for *_, i, j in np.argwhere(limits.lower > limits.upper)[:1].tolist():
         pair = problem.names[i], problem.names[j]
-        raise NotCompletable(f"Impossible with {grid}: none lies within the limits of {pair!r}.")
+        raise NotCompletable(
+            f"Impossible with {grid}: no value lies within the limits of the pair {pair!r}."
+        )
     return limits
 
 
@@ -115,6 +117,9 @@ def round_repair(
         if not pending.any():
             break
         higher = found.floors + np.fmax((found.floors - lowest) / 2, deficit / 2)
+        # A repair that lies on the grid falls short by next to nothing, but needs a step's room.
+        spacing = grid.spacing / np.fmax(search.problem.diagonal.max(-1), grid.spacing)
+        higher = np.where(deficit < spacing / 1e4, np.fmax(higher, spacing / 100), higher)
         found = search.run(np.where(pending, np.fmin(higher, _HIGHEST_FLOOR), found.floors))
         pending = pending & found.completed
     outcome = completed(

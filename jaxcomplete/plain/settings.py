@@ -63,10 +63,14 @@ def with_limits(problem: Problem, lower: Limit, upper: Limit, kept: Any = None) 
         *(np.where(n, np.nan, x) for n, x in zip(is_number, ends, strict=True))
     ).only(bound)
     limits = Limits.of(*ends).only(bound)
-    if is_number[0] != is_number[1]:  # so that a number crosses no limit of a known entry
-        is_known = problem.known.reshape(-1, p, p).all(0)
-        limits = Limits(*np.where(is_known, of_known, limits))
-    check_limits(limits, lambda place: (names[place[0]], names[place[1]]))
+
+    def pair_at(place: tuple[int, ...]) -> tuple[Hashable, Hashable]:
+        return names[place[0]], names[place[1]]
+
+    if all(is_number) and problem.known.all():  # They must make sense though they bind nothing.
+        check_limits(limits, pair_at)
+    limits = Limits(*np.where(problem.known.reshape(-1, p, p).all(0), of_known, limits))
+    check_limits(limits, pair_at)
 
     units, values = outer(spreads_of(problem.values)), problem.values
     stays = problem.known & (True if kept is None else kept)

@@ -25,6 +25,7 @@ from jaxcomplete.inputs import Status, warn
 from jaxcomplete.io import printable
 
 _COLOURS = ScalarMappable(Normalize(-1, 1), colormaps["RdBu"].with_extremes(bad="white"))
+_BLANK = "#c8c8c8"
 _INK, _FAINT, _WEAK, _FAILING = "#222222", "#9a9a9a", "#d97c00", "#c2185b"
 #: The most variables whose cells get numbers, names and discs; and the most cells drawn.
 WITH_NUMBERS, _WITH_NAMES, _WITH_DISCS, _PIXELS = 14, 60, 120, 600
@@ -64,7 +65,8 @@ def draw_completion(
     if status is not Status.OK and family:
         _outline_block(left, family, accent)
     verdict = {Status.OK: "completed", Status.UNDECIDED: "undecided"}.get(status, "not completable")
-    left.set_title(f"{space.capitalize()} matrix: {verdict}", fontsize=12)
+    kind = "correlation" if space == "covariance" and (matrix.diagonal() == 1).all() else space
+    left.set_title(f"{kind.capitalize()} matrix: {verdict}", fontsize=12)
     title = "No one block is at fault" if status is not Status.UNDECIDED else "The known entries"
     if family:
         is_family = graph is not None and graph.directed and _is_family(graph, family, space)
@@ -82,7 +84,7 @@ def draw_completion(
         return figure
     _draw_graph(others[0], graph, part, placement, family, accent)
     if len(placement.places) < len(names):
-        title += f" ({len(placement.places)} of {len(names):,} nodes)"
+        title += f" ({len(placement.places)} of {len(names):,} nodes drawn)"
     others[0].set_title(title, fontsize=12, color=accent, parse_math=False)
     return figure
 
@@ -134,15 +136,18 @@ def draw_matrix(axes: Axes, names: Sequence[Hashable], matrix: np.ndarray, fille
     scaled = matrix / unit[:, None]
     scaled /= unit
     filled = filled & ~np.isnan(matrix)
+    colours = _COLOURS.cmap.with_extremes(bad=_BLANK if np.isnan(matrix).any() else "white")
     if p <= _WITH_DISCS:
-        axes.imshow(np.where(filled, np.nan, scaled), _COLOURS.cmap, vmin=-1, vmax=1)
+        axes.imshow(np.where(filled, np.nan, scaled), colours, vmin=-1, vmax=1)
         _mark_cells(axes, scaled, filled)
     else:
         scaled[np.triu(filled)] = np.nan
         extent = (-0.5, p - 0.5, p - 0.5, -0.5)
-        axes.imshow(strongest(scaled), _COLOURS.cmap, vmin=-1, vmax=1, extent=extent)
+        axes.imshow(strongest(scaled), colours, vmin=-1, vmax=1, extent=extent)
         if filled.any():
             axes.set_xlabel("above the diagonal, known entries only; below it, filled ones too")
+    if np.isnan(matrix).any():
+        axes.set_xlabel("grey cells are blank")
     if p <= WITH_NUMBERS:
         plain = np.all((matrix.diagonal() >= 0.1) & (matrix.diagonal() < 100))
         write_numbers(axes, matrix, scaled, "z.2f" if plain else "z.3g")

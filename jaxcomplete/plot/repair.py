@@ -14,6 +14,7 @@ from jaxcomplete.plot.completion import (
     draw_matrix,
     label_axes,
     new_figure,
+    short_name,
     strongest,
     write_numbers,
 )
@@ -43,7 +44,7 @@ def draw_repair(
     right.imshow(cells, colours.cmap, colours.norm, extent=extent, interpolation="nearest")
     if fixed.any():
         places = (np.argwhere(strongest(fixed * 1.0, _MOST_CELLS)) + 0.5) * p / len(cells) - 0.5
-        size = min(7, 160 / len(cells))
+        size = np.clip(160 / len(cells), 3, 7)
         right.plot(*places.T[::-1], "x", color="#555555", ms=size, mew=size / 6, label="fixed")
         figure.legend(
             handles=right.lines, loc="outside lower right", frameon=False, markerscale=7 / size
@@ -57,5 +58,10 @@ def draw_repair(
         right, names, colours, "" if np.allclose(spreads, 1) else "scaled to a unit diagonal"
     )
     count = counted(int(np.count_nonzero(changes)) // 2, "entry", "entries")
-    right.set_title(f"Changes: {count}, by up to {np.abs(changes).max():.3g}", fontsize=12)
+    largest_at = np.unravel_index(np.abs(changes).argmax(), changes.shape)
+    pair = " with ".join(short_name(names[node]) for node in largest_at)
+    title = f"Changes: {count}" + f"\nmost at {pair}, by {changes[largest_at]:+.3g}" * bool(
+        changes.any()
+    )
+    right.set_title(title, fontsize=11, parse_math=False)
     return figure

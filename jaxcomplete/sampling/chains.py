@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxcomplete.compiler import by_platform, on_host, with_rule, xp
 from jaxcomplete.convex import find_inside, heaviest
-from jaxcomplete.graphs import Graph, align, list_names
+from jaxcomplete.graphs import Graph, LabelledMatrix, align, list_names, split_labels
 from jaxcomplete.inputs import (
     Entries,
     Limits,
@@ -116,12 +116,19 @@ def _prepared(graph: Graph, entries: Entries, ends: Any) -> tuple[Limits, Any, A
 
 def _as_matrix(graph: Graph, dtype: Any, limit: Any, name: str) -> Any:
     """`(p, p)`, with NaN for no limit. A number binds the blanks, and one triangle is enough."""
-    limit = np.nan if limit is None else align(limit, graph.nodes)
+    names, limit = split_labels(np.nan if limit is None else limit)
+    if names is not None:  # It may leave variables out.
+        listed = set(map(str, names))
+        absent = [node for node in graph.nodes if str(node) not in listed]
+        whole = namespace(limit).pad(limit * 1.0, (0, len(absent)), constant_values=np.nan)
+        limit = align(LabelledMatrix((*names, *absent), whole), graph.nodes)
     limit, p = limit if is_traced(limit) else np.asarray(limit, float), len(graph.nodes)
     if limit.shape not in ((), (p, p)):
         raise ValueError(f"{name} must be a number or have shape ({p}, {p}), got {limit.shape}")
     own = namespace(limit)
     limit = limit if limit.ndim else own.where(known_mask(graph), np.nan, limit)
+    for i, j in () if is_traced(limit) else np.argwhere(limit > limit.T + 1e-8)[:1]:
+        raise ValueError(f"{name}: its triangles disagree at {graph.nodes[i], graph.nodes[j]!r}")
     return (own.fmax if name == "lower" else own.fmin)(limit, limit.T).astype(dtype)
 
 

@@ -15,7 +15,7 @@ def test_limits_are_numbers_or_files(run):
     )
     both = "a,b,lower,upper\na,c,-0.3,-0.2\nd,b,0.1,0.4\n"
     found = run("bounds m.csv --lower x.csv --upper x.csv --pair a c --json", x=both).json
-    assert_close([found["low"], found["high"]], [[-0.3], [-0.2]], 1e-7)
+    assert_close([found["low"], found["high"]], [[-0.3], [-0.2]], 0)
     refused = run("complete m.csv --lower 0.5")
     assert refused.status == 1 and "'a'" in refused.err and "--lower=0.5" in refused.err
     assert run("repair m.csv --lower 0.5 --upper 0.1").is_refusal("('a', 'b')", "cross")
@@ -51,6 +51,7 @@ def test_a_doubtful_file_of_weights_is_refused(run, text, words):
 def test_known_entries_have_ranges_without_a_dag(run):
     full = run("bounds m.csv --edges --json", m=",a,b,c\na,1,.8,.7\nb,.8,1,.6\nc,.7,.6,1\n").json
     assert_close([full["low"][0], full["high"][0]], [-0.151314, 0.991314], 1e-6)
+    assert run("bounds m.csv --edges --lower 0.9 --json").json["low"] == full["low"]
     more = ",a,b,c,d\na,1,.8,.7,\nb,.8,1,.6,\nc,.7,.6,1,\nd,,,,1\n"
     assert_close(run("bounds m.csv --edges --json", m=more).json["low"], full["low"], 1e-7)
 

@@ -144,7 +144,9 @@ def test_a_grid_keeps_limits_and_groups(grid):
     assert found[0, 1] == found[6, 7] == values[0, 1]
     free, step = found[found != values], grid.get("step", 0.1)
     assert np.array_equal(free, np.round(np.round(free / step) * step, 3))
-    with pytest.raises(jc.NotCompletable, match=r"none lies within the limits of \('a', 'b'\)"):
+    with pytest.raises(
+        jc.NotCompletable, match=r"no value lies within the limits of the pair \('a', 'b'\)"
+    ):
         jc.repair(gamma, lower=0.31, upper=0.32, **grid)
 
 
@@ -179,3 +181,41 @@ def test_settings_that_do_not_go_together_are_refused():
     ):
         with pytest.raises(ValueError, match=r"DAG|digits|either"):
             job(CHAIN, **settings)
+
+
+@pytest.mark.parametrize("room", [1e-3, 1e-7, -1e-3])
+def test_limits_that_leave_little_room_are_decided(room):
+    """No blank may move the way that would raise the least eigenvalue, which is `room`."""
+    rng, p = np.random.default_rng(0), 24
+    valid = correlations(
+        np.abs(rng.normal(size=(p, 6))) * np.where(np.arange(p) % 2, 1, -1)[:, None]
+    )
+    null = np.linalg.eigh(valid)[1][:, 0]
+    valid, blank = (1 - room) * valid + room * np.eye(p), symmetric(rng.random((p, p)) < 0.5)
+    helps = np.outer(null, null) > 0
+    ends = {
+        "lower": np.where(blank & ~helps, valid, np.nan),
+        "upper": np.where(blank & helps, valid, np.nan),
+    }
+    gamma = np.where(blank, np.nan, valid)
+    if room < 0:
+        with pytest.raises(jc.NotCompletable, match="No positive definite"):
+            jc.complete(gamma, **ends)
+        return
+    whole = jc.complete(gamma, **ends)
+    assert_within(whole, **ends)
+    assert np.linalg.eigvalsh(whole)[0] > 0
+
+
+def test_equal_limits_set_an_entry():
+    gamma, ends = matrix("1 .7 ?; .7 1 .7; ? .7 1"), matrix("? ? .3; ? ? ?; ? ? ?")
+    for job in jc.complete, jc.repair, lambda x, **ends: jc.extremes(x, [1, 1, 1], **ends).at_high:
+        assert job(gamma, lower=ends, upper=ends)[0].tolist() == [1, 0.7, 0.3]
+    assert_close(jc.repair(gamma, lower=1, floor=0), np.ones((3, 3)))
+
+
+@pytest.mark.parametrize("grid", [{"step": 0.05}, {"step": 0.25}, {"digits": 1}])
+def test_a_singular_optimum_on_the_grid_is_left_by_a_step(grid):
+    found = jc.repair(matrix("1 .9 .9; .9 1 -.9; .9 -.9 1"), **grid)
+    assert_valid(found, 1e-9)
+    assert np.abs(found[np.triu_indices(3, 1)]).min() >= 0.5 - grid.get("step", 0.1) - 1e-12

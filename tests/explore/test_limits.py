@@ -90,6 +90,8 @@ def test_each_member_has_its_own_limits_and_outcome():
     assert_close(found.entries.edges[0], [0.8, 0.6], 1e-7)
     assert "limits and fixed entries among 'a', 'c', 'b'" in found.explain(1)
     assert "exclude the fixed entry at ('a', 'c')" in found.explain(2)
+    assert (search(lower, 80 * upper).status == jc.Status.INVALID_INPUT).all()
+    assert jax.jit(lambda x: jc.nearest(jc.DAG([], "ab"), x).value)(np.eye(2)) == 0
     with pytest.raises(ValueError, match=r"limits of \('b', 'c'\) cross"):
         jc.maximize_margin(COLLIDER, found.entries, [True, True], lower=[0, 0.5], upper=0.4)
 

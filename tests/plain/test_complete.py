@@ -181,7 +181,7 @@ def test_a_frame_with_numbers_for_names_is_aligned_with_a_dag_in_any_order():
 def test_a_ragged_triangle_is_read_and_pairs_of_names_are_no_matrix():
     assert jc.complete([[1], [0.6, 1], [None, 0.5, 1]])[0, 2] == pytest.approx(0.3)
     with pytest.raises(TypeError, match="give a DataFrame"):
-        jc.repair(np.eye(2), fixed=[("a", "b")])
+        jc.repair(np.eye(2), weights=[("a", "b")])
 
 
 @pytest.mark.parametrize("dag", [None, [(0, 1), (1, 2)]])

@@ -63,6 +63,7 @@ def test_chains_that_have_not_mixed_warn():
         ({"lower": 0.9}, "admit no completion"),
         ({"lower": 0.3, "upper": 0.2}, "cross"),
         ({"upper": np.full((5, 5), 0.55)}, r"known entry \(1, 2\) lies outside"),
+        ({"lower": jc.LabelledMatrix((2, 0), matrix("? .99; ? ?"))}, "admit no completion"),
         ({"sweeps": 0}, "sweeps must be"),
     ],
 )
