@@ -70,7 +70,7 @@ def test_help_and_version_import_neither_jax_nor_numpy():
         ("complete risks.csv --plot out.jpg", [".png"]),
         ("complete edges.csv --dag risks.csv", ["edges.csv", "expected a matrix"]),
         ("repair risks.csv --floor 1", ["below 1"]),
-        ("bounds risks.csv --edges", ["needs --dag"]),
+        ("bounds risks.csv --edges --dag edges.csv --lower 0", ["takes no --dag"]),
         ("sample", ["graph file"]),
         ("sample edges.csv -n 0", ["whole number"]),
         ("sample edges.csv -n 2.5", ["whole number"]),
