@@ -4,6 +4,7 @@ import json
 import os
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -21,6 +22,8 @@ CASES = ROOT / "tests" / "cases"
 TOLERANCE = {np.float32: 1e-4, np.float64: 1e-10}
 
 both_dtypes = pytest.mark.parametrize("dtype", list(TOLERANCE))
+#: For a slow test whose second case can wait for `.ci/full`.
+later = partial(pytest.param, marks=pytest.mark.full)
 both_spaces = pytest.mark.parametrize("space", ["covariance", "precision"])
 
 

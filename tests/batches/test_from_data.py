@@ -72,7 +72,7 @@ def test_on_a_complete_dag_the_score_is_a_matrix_t_density_with_derivatives():
     check_grads(score, (jnp.array(ROWS), 5.5, jnp.array(rate)), 1)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_on_a_complete_dag_the_inverse_of_a_draw_is_wishart():
     dag, rate = (
         jc.DAG([(2, 0), (2, 1), (0, 1), (3, 0), (3, 1), (3, 2)]),

@@ -14,7 +14,7 @@ import jaxcomplete as jc
 from experiments.networks import random_dags
 from jaxcomplete.compiler import forced, on_host
 from tests import reference
-from tests.support import accelerator, both_spaces, compilations, complete, margin
+from tests.support import accelerator, both_spaces, compilations, complete, later, margin
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\w+\(\) is NaN")
 KEY = jax.random.key(0)
@@ -115,7 +115,7 @@ def test_the_violation_agrees_even_for_wild_entries(space):
     np.testing.assert_allclose(jc.violation(dags, gamma, 0.1, space), expected, 1e-9)
 
 
-@pytest.mark.parametrize("lanes", [3, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("lanes", [3, later(500)])
 def test_graphs_broadcast_against_matrices_in_values_and_gradients(lanes):
     dags, rng = problems(150)[0], np.random.default_rng(1)
     gamma, weights = matrices(rng, (lanes,), 8, 0.3), rng.random((150, lanes, 8))
@@ -267,7 +267,7 @@ def test_any_other_function_asks_for_one_dag(function):
         function(**{name: given.get(name, np.eye(3)) for name in needed})
 
 
-@both_spaces
+@pytest.mark.parametrize("space", ["covariance", later("precision")])
 @pytest.mark.slow
 def test_draws_have_the_law_of_rejection_from_the_cube(space):
     dags, rng = problems(3, 5)[0], np.random.default_rng(0)

@@ -6,13 +6,13 @@ import pytest
 
 import jaxcomplete as jc
 from tests.convex.problems import assert_valid, correlations, least_cost, random_case, symmetric
-from tests.support import CASES, assert_close, compilations, matrix
+from tests.support import CASES, assert_close, compilations, later, matrix
 
 CHAIN = pd.DataFrame(
     matrix("1 .7 ? ?; .7 1 -.6 ?; ? -.6 1 .5; ? ? .5 1"), list("abcd"), list("abcd")
 )
 TIGHT = pd.DataFrame(matrix("1 .9 ? ?; .9 1 .9 ?; ? .9 1 .1; ? ? .1 1"), list("abcd"), list("abcd"))
-SEEDS = [*range(12), *(pytest.param(n, marks=pytest.mark.full) for n in range(12, 90))]
+SEEDS = [*range(12), *map(later, range(12, 90))]
 
 
 def one_pair(a, b, value):

@@ -8,7 +8,16 @@ import pytest
 import jaxcomplete as jc
 from experiments.networks import band
 from tests import reference
-from tests.support import assert_close, both_spaces, complete, margin, random_dag, rescaled, unit
+from tests.support import (
+    assert_close,
+    both_spaces,
+    complete,
+    later,
+    margin,
+    random_dag,
+    rescaled,
+    unit,
+)
 
 COLLIDER = jc.DAG([("a", "c"), ("b", "c")])
 DIAMOND = jc.DAG([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
@@ -66,7 +75,7 @@ def test_bad_settings_raise_or_are_nan_under_a_trace():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("space", "norm"), [("covariance", 2), ("precision", math.inf)])
+@pytest.mark.parametrize(("space", "norm"), [("covariance", 2), later("precision", math.inf)])
 def test_derivatives_match_finite_differences(space, norm):
     def found(numbers):
         diagonal, edges, scale = numbers.reshape(3, 4)
@@ -101,7 +110,7 @@ def by_independent_starts(dag, edges, space, norm, rng, starts=200, rounds=60):
 
 @both_spaces
 @both_norms
-@pytest.mark.parametrize("seed", [pytest.param(n, marks=pytest.mark.full) for n in range(5)])
+@pytest.mark.parametrize("seed", list(map(later, range(5))))
 def test_no_independent_start_finds_a_nearer_failure(seed, space, norm):
     rng = np.random.default_rng(seed)
     dag = random_dag(rng, 5 + seed % 3, [0.5, 0.7, 1, 0.6, 0.4][seed])

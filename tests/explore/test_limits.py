@@ -7,7 +7,7 @@ import jaxcomplete as jc
 from experiments.networks import band
 from jaxcomplete.compiler import forced
 from tests.convex.problems import least_cost
-from tests.support import assert_close, compilations, rescaled, unit
+from tests.support import assert_close, compilations, later, rescaled, unit
 
 COLLIDER = jc.DAG([("a", "c"), ("b", "c")])
 
@@ -97,7 +97,7 @@ def test_each_member_has_its_own_limits_and_outcome():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("job", ["dense", "splitting", "barrier", "margin"])
+@pytest.mark.parametrize("job", ["splitting", *map(later, ["dense", "barrier", "margin"])])
 def test_derivatives_in_the_limits_match_finite_differences(job):
     dag = band(3, 3)
 

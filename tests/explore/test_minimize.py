@@ -6,7 +6,7 @@ import pytest
 
 import jaxcomplete as jc
 from tests.explore.graphs import COLLIDER
-from tests.support import both_dtypes, unit
+from tests.support import later, unit
 
 #: Objectives on the unit disc, and their least values.
 OBJECTIVES = [
@@ -24,7 +24,7 @@ def on_disc(r):
 
 
 @pytest.mark.slow
-@both_dtypes
+@pytest.mark.parametrize("dtype", [np.float64, later(np.float32)])
 def test_minima_from_any_start_at_any_scale(dtype):
     def solve(number, scale, stretch, start):
         def objective(params):

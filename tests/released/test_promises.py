@@ -157,6 +157,12 @@ def test_checkpoints_resume_to_the_same_result(name, tmp_path):
         np.testing.assert_allclose(jax.tree.leaves(now), jax.tree.leaves(then), rtol=1e-10)
 
 
+#: `failure_probability` breaks ties between chains by their last bits. So on another JAX than the
+#: recorded one, the release's own estimate moves too, within its standard error.
+PATH_DEPENDENT = set() if jax.__version__.startswith("0.10.") else {("risks", 0), ("risks", 1)}
+ONE_STANDARD_ERROR = 0.018
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("group", probes.RESULTS, ids=lambda group: group.__name__)
 def test_results_and_seeded_draws_are_unchanged(group):
@@ -168,7 +174,8 @@ def test_results_and_seeded_draws_are_unchanged(group):
             if applies or release == RELEASES[-1]:
                 for n, now in enumerate(found):
                     then, place = results[f"{name} {n}"], f"result {n} of {release.name}"
-                    np.testing.assert_allclose(now, then, tolerance, tolerance, err_msg=place)
+                    allowed = ONE_STANDARD_ERROR if (name, n) in PATH_DEPENDENT else tolerance
+                    np.testing.assert_allclose(now, then, allowed, allowed, err_msg=place)
 
 
 @pytest.mark.slow
