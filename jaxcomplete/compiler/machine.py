@@ -17,6 +17,7 @@ from jaxcomplete.compiler.steps import Runner, first_rows, run_step
 
 #: The next step, the workspace and the scratch rows.
 _State = tuple[Any, Array, Array]
+_HUGE = 1 << 18
 _pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _put = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
 
@@ -54,7 +55,10 @@ class Machine(Runner):
         table, position = plan.tables[number], _pick(plan.positions, step)
         kind, constants = table.opcode.kind, None
         if kind is SUM:
-            constants = _pick(np.ascontiguousarray(table.constants, workspace.dtype), position)
+            # XLA holds several copies of a table, so a huge one stays in float32, which is exact.
+            stored = np.float32 if table.constants.size > _HUGE else workspace.dtype
+            constants = _pick(np.ascontiguousarray(table.constants, stored), position)
+            constants = constants.astype(workspace.dtype)
         rows = _pick(table.rows, position)
         block = run_step(kind, self.program.zero_absorbs, workspace, rows, constants)
         scratch = _put(scratch, block, 0)

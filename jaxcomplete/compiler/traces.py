@@ -11,9 +11,11 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from enum import Enum
-from functools import partial
+from functools import lru_cache, partial
+from itertools import chain
 from types import BuiltinFunctionType, CodeType, EllipsisType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +39,8 @@ _IDLE = {
 #: For `cache_key_for`: the digest of some functions' variables after their last use, and their key.
 _last_seen: dict[Hashable, tuple[str | None, Hashable]] = {}
 _MOST_SEEN = 128
+#: The digests of graphs, plans and code, which never change and are slow to read.
+_unchanging: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 
 class Digest(NamedTuple):
@@ -78,12 +82,11 @@ def cache_key_for(
     """
     identity = tuple(each if _is_hashable(each) else object() for each in functions), signature
     before, key = _last_seen.pop(identity, (None, None))
-    if key is None:
-        key = identity, object()
-    elif before is None or before != _variables(functions):
-        key = identity, digest(traced()).key
+    is_unchanged = before is not None and before == _variables(functions)
+    if not is_unchanged:
+        key = identity, object() if key is None else digest(traced()).key
     yield key
-    _last_seen[identity] = _variables(functions), key
+    _last_seen[identity] = before if is_unchanged else _variables(functions), key
     for oldest in list(_last_seen)[:-_MOST_SEEN]:
         _last_seen.pop(oldest, None)
 
@@ -135,6 +138,13 @@ class _Reader:
                 parts = item.input_sizes, item.operations, item.outputs, item.zero_absorbs
                 item.derived[digest] = _Reader().digest(parts)
             yield item.derived[digest]
+        elif isinstance(item, CodeType) or hasattr(type(item), "_defined_by"):
+            if item not in _unchanging:
+                fields = getattr(item, "_defined_by", ("co_code", "co_consts", "co_names"))
+                _unchanging[item] = _Reader().digest([getattr(item, name) for name in fields])
+            yield _unchanging[item]
+        elif type(item) is object and self._in_process:  # a marker, as in what `jax.vmap` returns
+            yield str(id(item))
         elif hasattr(type(item), "eqns"):
             yield self.digest(list(getattr(item, "consts", ())))
             yield from self._equations(getattr(item, "jaxpr", item))
@@ -174,8 +184,6 @@ class _Reader:
 
 def _parts(item: Any) -> Any:
     """The objects that together decide what this one does."""
-    if hasattr(type(item), "_defined_by"):
-        return [getattr(item, name) for name in item._defined_by]
     if isinstance(item, tuple | list):
         return item
     if isinstance(item, Mapping):
@@ -186,8 +194,6 @@ def _parts(item: Any) -> Any:
         return item.func, item.args, item.keywords
     if isinstance(item, MethodType):
         return item.__func__, item.__self__
-    if isinstance(item, CodeType):
-        return item.co_code, item.co_consts, item.co_names
     if isinstance(item, FunctionType):
         return _function_parts(item)
     if isinstance(item, ModuleType) and item.__name__.partition(".")[0] in _LIBRARIES:
@@ -217,10 +223,11 @@ def _function_parts(function: FunctionType) -> list[Any]:
     return [function.__code__, function.__defaults__, function.__kwdefaults__, closure, read]
 
 
-def _global_names(code: CodeType) -> Iterator[str]:
-    yield from (each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL")
-    for inner in code.co_consts:
-        yield from _global_names(inner) if isinstance(inner, CodeType) else ()
+@lru_cache(1024)
+def _global_names(code: CodeType) -> list[str]:
+    names = [each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL"]
+    inner = (each for each in code.co_consts if isinstance(each, CodeType))
+    return [*names, *chain.from_iterable(map(_global_names, inner))]
 
 
 def _is_from_library(item: Any) -> bool:
