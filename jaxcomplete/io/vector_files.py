@@ -28,11 +28,14 @@ def read_weights(
             if row.stop != 2:
                 raise ValueError(f"{place}: expected two columns, a name and its weight")
             # pandas heads a Series without a name with ",0".
-            is_title = (is_text(row.at(1)) and not starts_as_number(row.at(1))) or row.cells[
-                :2
-            ] == ["", "0"]
-            if is_title and not count and name not in names:
+            is_word = is_text(row.at(1)) and not starts_as_number(row.at(1))
+            if (is_word or row.cells[:2] == ["", "0"]) and not count and name not in names:
                 continue
+            if is_word:
+                raise ValueError(
+                    f"{place}: expected a name and then its weight, but {quote(row.at(1))} is not "
+                    "a number"
+                )
             (weight,) = numbers.row([row.at(1)], lambda _, place=place: place)  # type: ignore[misc]
             if name in weights or math.isnan(weight):
                 raise ValueError(f"{place}: {quote(name)} needs one weight, and only one")

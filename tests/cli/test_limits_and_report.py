@@ -41,6 +41,7 @@ def test_the_range_of_an_aggregate_comes_with_its_matrices(run, header):
         ("a,1\nz,2\n", "'z'"),
         ("a,1\na,2\n", "line 2"),
         ("a,1,2\n", "two columns"),
+        ("40,a\n25,b\n", "line 2: expected a name and then its weight"),
         ("a,x\nb,1\n", "'x'"),
     ],
 )

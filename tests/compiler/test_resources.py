@@ -57,7 +57,6 @@ def test_library_calls_broadcast_and_have_derivatives():
 @pytest.mark.full
 @pytest.mark.skipif(sys.platform != "linux", reason="memory maps are counted in /proc")
 def test_the_code_of_old_graphs_is_freed_and_the_callers_is_kept(force):
-    force(functions_kept=6)
     traces = []
     own = jax.jit(lambda x: traces.append(x) or x + 1)
     own(1.0)
@@ -71,6 +70,9 @@ def test_the_code_of_old_graphs_is_freed_and_the_callers_is_kept(force):
         gc.collect()
         return code_cache._memory_maps()
 
+    force(functions_kept=1)  # which drops the code of earlier tests
+    maps_after([0])
+    force(functions_kept=6)
     start, full, later = maps_after([0]), maps_after([1]), maps_after(range(2, 12))
     assert later - full < 2 * (full - start)
     assert own(2.0) == 3 and len(traces) == 1

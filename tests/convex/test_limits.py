@@ -88,7 +88,9 @@ def test_a_repair_within_limits_matches_cvxpy(seed, norm):
     ends = limits_around(jc.complete(only_fixed, semidefinite=True), rng) if seed % 5 else {}
     found = jc.repair(case.gamma, norm=norm, full_output=True, **settings, **ends)
     assert_valid(found.matrix, 0 if np.isnan(case.gamma).any() else case.floor)
-    assert_within(found.matrix, **ends or {"lower": -2, "upper": 2})
+    # A fixed entry stays as given, even where that is one rounding beyond a limit of ±1.
+    free = {name: np.where(case.fixed, np.nan, end) for name, end in ends.items()}
+    assert_within(found.matrix, **free or {"lower": -2, "upper": 2})
     assert np.array_equal(found.matrix[case.fixed], case.gamma[case.fixed])
     least = least_cost(
         case.gamma, face=case.face, scale=found.cost or 1, norm=norm, **settings, **ends
