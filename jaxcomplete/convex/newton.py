@@ -93,14 +93,17 @@ class HeldEntries(NamedTuple):
         own = slope.sensitivities(everywhere=True)
         is_loose = (self.lower < yielded) & (yielded < self.upper) & ~self.at_rest(y)
         added = xp.where(is_loose, self.give, 0)
-        added, fixed = added + _ridge(own, damping), self.lower == self.upper
-        inverse = None if self.blocks is None else self._block_inverse(spectrum)
+        added += _ridge(own, damping)
+        factors, among = 1 / (own + added), self._in_blocks()
+        inverse = None if self.blocks is None else self._block_inverse(spectrum, among)
+        fixed = self.lower[among] == self.upper[among]
 
         def precondition(residual: AnyArray) -> AnyArray:
+            scaled = residual * factors
             if inverse is None:
-                return residual / (own + added)
-            eased = matmul(matmul(inverse, xp.where(fixed, residual, 0)), inverse)
-            return xp.where(fixed, (eased + eased.T) / 2, residual / (own + added))
+                return scaled
+            eased = matmul(matmul(inverse, xp.where(fixed, residual[among], 0)), inverse)
+            return xp.put(scaled, among, xp.where(fixed, (eased + eased.T) / 2, scaled[among]))
 
         return lambda h: xp.where(self.held, slope(self._on_face(h)) + added * h, 0), precondition
 
@@ -120,13 +123,21 @@ class HeldEntries(NamedTuple):
             return yielded
         return self.kinks[0] + shrunk(yielded - self.kinks[0], self.give * self.kinks[1])
 
-    def _block_inverse(self, spectrum: Spectrum) -> AnyArray:
+    def _in_blocks(self) -> tuple[Any, Any]:
+        """An index of the variables with a fixed entry. JAX cannot count them, and takes all."""
+        if self.blocks is None or not is_on_host():
+            return slice(None), slice(None)
+        nodes = np.flatnonzero(self.blocks.sum(1) > 1)
+        return nodes[:, None], nodes
+
+    def _block_inverse(self, spectrum: Spectrum, among: tuple[Any, Any]) -> AnyArray:
         """The slope is roughly H → F H F, and a nearly singular fixed block makes its F so too."""
+        assert self.blocks is not None
         values, vectors = spectrum
         mean = xp.maximum(values, 0).mean() + xp.finfo(values.dtype).eps * xp.abs(values).max()
-        root = vectors * xp.sqrt(mean / (mean - xp.minimum(values, 0)))[None]
-        eye = xp.eye(len(values), dtype=values.dtype)
-        blocks = xp.where(self.blocks, matmul(root, root.T), 0)
+        root = vectors[among[1]] * xp.sqrt(mean / (mean - xp.minimum(values, 0)))[None]
+        eye = xp.eye(len(root), dtype=values.dtype)
+        blocks = xp.where(self.blocks[among], matmul(root, root.T), 0)
         return linalg.solve_definite(blocks + _ridge(eye, 0) * eye, eye)
 
 

@@ -25,10 +25,13 @@ from jaxcomplete.inputs import outer
 from jaxcomplete.numerics import linalg, loops, search_tolerance
 
 MOST_STEPS = 300
-#: A projection ends once its error is this share of the move that it makes.
-_INEXACT = 0.3
+#: A projection ends once its error is this share of the move that it makes, and of the last.
+_INEXACT = 0.1
 #: The scales fall if a move is over this share of the last, and took at most this many steps.
 _SLOW, _EASY = 0.4, 4
+#: They creep back if the ties explain under this share of the gap: the projection's error is the
+#: rest, and smaller scales would only magnify it.
+_TIED, _CREEP = 0.3, 1.2
 #: The scales rise after this many steps on soft entries. With none, a proof is sought this often.
 _STUCK, _LONGEST = 8, 25
 #: The least weight, over ρ, that an entry with limits or a kink has of its own. It makes the dual
@@ -70,15 +73,16 @@ def solve(
         xp.clip(xp.clip(problem.given, -1, 1), problem.lower, problem.upper), aimed.floor
     )
     far, count = xp.asarray(np.inf, dtype), xp.zeros((), np.int32)
+    scales = _first_scales(_stiffness(problem))
     start = _Proximal(
         iterate=first,
         multiplier=0 * first,
-        scales=_first_scales(_stiffness(problem)),
+        scales=scales,
+        first_scales=scales,
         damping=xp.asarray(FIRST_DAMPING, dtype),
         move=far,
         best=xp.eye(p, dtype=dtype),
         resting=xp.zeros((p, p) if problem.kinks is not None else (), bool),
-        estimate=far,
         bound=-far,
         steps=count,
         converged=count > 0,
@@ -121,14 +125,14 @@ class _Proximal(NamedTuple):
     iterate: AnyArray
     multiplier: AnyArray
     scales: AnyArray
+    first_scales: AnyArray
     damping: AnyArray
-    #: The size of the last move of the light entries.
+    #: The size of the last move of the light entries; 0 asks for an exact projection.
     move: AnyArray
-    #: The iterate that promises the least cost once it is finished, its entries that rest at a
-    #: kink, and that cost.
+    #: The iterate that promises the least cost once it is finished, and its entries that rest at
+    #: a kink.
     best: AnyArray
     resting: AnyArray
-    estimate: AnyArray
     bound: AnyArray
     steps: AnyArray
     converged: AnyArray
@@ -163,22 +167,25 @@ def _step(
     move = xp.linalg.norm(moves * holding.units)
     is_stuck = is_soft & ~end.converged & (end.error >= _INEXACT * move)
 
-    estimate, bound = (
-        _estimate(problem, aimed, iterate, multiplier, holding),
-        least_cost(aimed, multiplier),
-    )
-    converged = end.converged & _has_settled(aimed, iterate, moves, pulls, estimate - bound)
-    is_best = converged | (estimate < state.estimate)
+    priced = partial(_estimate, problem, aimed, multiplier, holding)
+    estimate, bound = priced(iterate), least_cost(aimed, multiplier)
+    # A blank may drift among equally good values, so it counts only by its pull on the others.
+    ties = xp.minimum(holding.units / outer(state.first_scales), 1) ** 2
+    felt = xp.where(_stiffness(aimed) > 0, moves, ties * moves)
+    has_settled = _has_settled(aimed, iterate, felt, pulls, estimate - bound)
+    converged = end.converged & has_settled
+    # An early multiplier underprices what an iterate misses, so this one prices both.
+    is_best = converged | (estimate < priced(state.best))
+    is_inexact = has_settled | (xp.abs(moves * holding.units**2).sum() < _TIED * (estimate - bound))
     bound += (problem.floor - aimed.floor) * pulls.sum()
-    return _Proximal(
+    return state._replace(
         iterate=iterate,
         multiplier=multiplier,
-        scales=_next_scales(problem, state, end, pulls, move, is_stuck),
+        scales=_next_scales(problem, state, end, pulls, move, is_stuck, is_inexact),
         damping=xp.where(is_stuck, FIRST_DAMPING, xp.minimum(3 * end.damping, 1)),
-        move=xp.where(is_stuck, np.inf, move),
+        move=xp.where(is_stuck, np.inf, xp.where(has_settled, 0, move)),
         best=xp.where(is_best, iterate, state.best),
         resting=xp.where(is_best, holding.at_rest(end.y), state.resting),
-        estimate=xp.where(is_best, estimate, state.estimate),
         bound=xp.fmax(state.bound, bound),
         steps=state.steps + xp.maximum(end.steps, 1),
         converged=converged,
@@ -200,7 +207,8 @@ def _projection(
     light = xp.where(fixed | (counted > 0.999), 0, 1 - counted)
 
     def enough(positive: AnyArray) -> AnyArray:
-        return _INEXACT * xp.linalg.norm(light * (positive - state.iterate * units))
+        move = xp.linalg.norm(light * (positive - state.iterate * units))
+        return _INEXACT * xp.minimum(move, state.move)
 
     centre = xp.where(fixed, lower, (state.iterate + pull) * units)
     give = xp.where(fixed | (own == 0), 0, 1 / own)
@@ -228,9 +236,9 @@ def _stiffness(problem: DenseProblem) -> AnyArray:
 def _estimate(
     problem: DenseProblem,
     aimed: DenseProblem,
-    iterate: AnyArray,
     multiplier: AnyArray,
     holding: HeldEntries,
+    iterate: AnyArray,
 ) -> AnyArray:
     """About what the iterate would cost, once it was finished."""
     matrix = lowered(with_diagonal(iterate, 1 - aimed.floor), -aimed.floor)
@@ -260,6 +268,7 @@ def _next_scales(
     pulls: AnyArray,
     move: AnyArray,
     is_stuck: AnyArray,
+    is_inexact: AnyArray,
 ) -> AnyArray:
     scales = state.scales
     # A multiplier that dwarfs its variable's ρ is what makes a projection hard.
@@ -270,7 +279,9 @@ def _next_scales(
     fallen = 0.67 * scales * xp.fmax(needs / needs.max(), 0.5)
     fallen = xp.maximum(fallen, xp.minimum(scales, (pulls.mean() / 1e6) ** 0.25))
     is_slow = (move > _SLOW * state.move) & (end.accepted <= _EASY + 1)
-    return _in_range(xp.where(is_stuck, raised, xp.where(is_slow, fallen, scales)))
+    crept = xp.clip(state.first_scales, scales, _CREEP * scales)
+    others = xp.where(is_inexact, crept, xp.where(is_slow, fallen, scales))
+    return _in_range(xp.where(is_stuck, raised, others))
 
 
 def _first_scales(weights: AnyArray) -> AnyArray:

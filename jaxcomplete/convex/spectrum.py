@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcomplete.compiler import AnyArray, is_on_host, xp
-from jaxcomplete.numerics import linalg, matmul
+from jaxcomplete.numerics import linalg, loops, matmul
 
 
 class Spectrum(NamedTuple):
@@ -64,7 +64,7 @@ class Slope:
         return self._shares * matmul(rows, self._vectors)
 
     def _or_rest(self, part: AnyArray, whole: Any) -> AnyArray:
-        return xp.where(self._is_direct, part, whole - part)
+        return loops.either(self._is_direct, lambda: part, lambda: whole - part)
 
 
 def shares(rows: AnyArray, columns: AnyArray) -> AnyArray:

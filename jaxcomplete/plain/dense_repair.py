@@ -40,7 +40,7 @@ from jaxcomplete.plain.search import UNDECIDED
 #: Where rounding alone has stopped the solver, it may leave more.
 _OPEN, _OPEN_AT_ROUNDING = 1e-6, 1e-3
 #: The solver's steps, before and beyond the size at which the interior-point method can take over.
-_STEPS_BEFORE_PATH, MOST_STEPS = 150, 400
+_STEPS_BEFORE_PATH, MOST_STEPS = 150, 600
 #: Under a floor of 0, fixed entries that are singular only to rounding get this much room.
 _SLACK = 0.4 * SEMIDEFINITE_SLACK
 _TINY_FLOOR, _AT_REST = 1e-5, 1e-7

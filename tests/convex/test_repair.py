@@ -173,6 +173,17 @@ def test_random_repairs_are_valid_and_least(p, seed):
     assert found.bound <= least * (1 + (1e-5 if is_mild else 1e-3)) + 1e-7
 
 
+def test_wrong_signs_among_blanks_past_the_size_of_the_interior_point_method():
+    gamma, fixed = noisy_correlations(130, 1, noise=0), np.zeros((130, 130), bool)
+    blank = np.triu(np.random.default_rng(1).random(gamma.shape) < 0.03, 1)
+    gamma[blank | blank.T] = np.nan
+    for i in range(0, 10, 2):
+        fixed[i, i + 1] = fixed[i + 1, i] = True
+    gamma[fixed] = -0.95 * np.sign(gamma[fixed])
+    found = jc.repair(gamma, fixed=fixed, full_output=True)
+    assert found.cost == approx(4.55166, 1e-5) and found.converged  # by SCS
+
+
 def test_an_early_end_is_valid_and_near_and_says_how_near(monkeypatch):
     gamma, fixed, weights, floor, *_ = random_case(37, 40)
     settings = {"fixed": fixed, "weights": weights, "floor": floor, "full_output": True}
