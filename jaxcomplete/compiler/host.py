@@ -7,6 +7,7 @@ at once on NumPy, with Python's loops, and so compiles nothing and stops at Ctrl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, TypeAlias
 
 import jax
@@ -121,9 +122,14 @@ class _ForHost:
 
 
 class _Namespace:
-    def __getattr__(self, name: str) -> Any:
-        own, library = (_ForHost, np) if is_on_host() else (_ForJax, jnp)
-        return getattr(own if name in vars(own) else library, name)
+    def __getattribute__(self, name: str) -> Any:
+        return _member(name, is_on_host())
+
+
+@cache  # On a small matrix, looking names up would take a tenth of the time.
+def _member(name: str, on_host: bool) -> Any:
+    own, library = (_ForHost, np) if on_host else (_ForJax, jnp)
+    return getattr(own if name in vars(own) else library, name)
 
 
 xp: Any = _Namespace()

@@ -6,18 +6,20 @@ Hessian, at a cost that grows with the cube of the number of free entries.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 
-from jaxcomplete.compiler import AnyArray, is_on_host, xp
+from jaxcomplete.compiler import AnyArray, by_platform, is_on_host, xp
 from jaxcomplete.convex.problem import DenseProblem, is_above, lowered
 from jaxcomplete.inputs import Limits, outer
 from jaxcomplete.numerics import linalg, loops, matmul, report_progress
 
 #: The most free entries whose Hessian is formed. That takes 1.5 GB, and seconds to factor.
 MOST_FREE = 8000
-_ROWS_AT_ONCE, _MOST_STEPS, _MOST_PRODUCTS = 256, 100, 400
+_COLUMNS_AT_ONCE, _MOST_STEPS, _MOST_PRODUCTS = 64, 100, 400
 #: The last weight of the limits' barrier, beside a log determinant.
 _LAST_MU = 1e-10
 Solver = Callable[[Any], Any]
@@ -284,26 +286,18 @@ def _mehrotra_step(
 def _by_hessian(a: AnyArray, b: AnyArray, free: np.ndarray, weights: Any = 0) -> Solver:
     """Solves (a H b + b H a) / 2 + weights H = side on the free entries, for H zero elsewhere."""
     i, j = (each.astype(np.int32) for each in np.nonzero(np.triu(free, 1)))
-    own, orders = np.diag_indices(len(i)), [(a, b)] if a is b else [(a, b), (b, a)]
-    # NumPy works by bands, to spare memory, and on the lower triangle alone. XLA fuses the whole.
-    height = _ROWS_AT_ONCE if is_on_host() else len(i)
-    hessian = xp.zeros((len(i), len(i)), a.dtype)
-    for first in range(0, len(i), height):
-        rows, seen = slice(first, first + height), slice(first + height)
-        # Whole rows are gathered last, which is far quicker than gathering single entries.
-        pairs = [(x[:, i[rows]] / len(orders), y[:, j[rows]]) for x, y in orders]
-        band = sum(x[i[seen]] * y[j[seen]] + x[j[seen]] * y[i[seen]] for x, y in pairs)
-        hessian = xp.put(hessian, (rows, seen), xp.transpose(band))
+    own, hessian = np.diag_indices(len(i)), _hessian(a, b, i, j)
     diagonal = hessian[own] + xp.broadcast_to(weights, a.shape)[i, j]
 
     def with_ridge(state: tuple[AnyArray, Any]) -> tuple[AnyArray, Any]:
         ridge = state[1]
-        return linalg.cholesky(xp.put(hessian, own, diagonal * (1 + ridge))), 100 * ridge + 1e-14
+        return linalg.cholesky(xp.put(hessian, own, diagonal * (1 + ridge)).T), 100 * ridge
 
     def has_failed(state: tuple[AnyArray, Any]) -> AnyArray:
         return ~(state[0][-1, -1] > 0) & (state[1] < 1e-7)
 
-    first_try = with_ridge((hessian, xp.zeros((), a.dtype)))
+    # The first ridge is no more than the factorisation's own rounding.
+    first_try = with_ridge((hessian, xp.asarray(1e-17 * len(i), a.dtype)))
     lower = loops.while_loop(has_failed, with_ridge, first_try)[0]
 
     def solve(side: AnyArray) -> AnyArray:
@@ -311,6 +305,24 @@ def _by_hessian(a: AnyArray, b: AnyArray, free: np.ndarray, weights: Any = 0) ->
         return upper + upper.T
 
     return solve
+
+
+def _hessian(a: AnyArray, b: AnyArray, i: np.ndarray, j: np.ndarray) -> AnyArray:
+    """Its upper triangle, at least. Whole rows are gathered last, as single entries are slow."""
+    orders = [(a, b)] if a is b else [(a, b), (b, a)]
+
+    def rows_of(columns: slice) -> Callable[[Any], AnyArray]:
+        pairs = [(x[:, i[columns]] / len(orders), y[:, j[columns]]) for x, y in orders]
+        return lambda at: sum(x[at[0]] * y[at[1]] + x[at[1]] * y[at[0]] for x, y in pairs)
+
+    if not is_on_host():  # On a CPU, XLA would write out each gather of many rows.
+        rows = rows_of(slice(None))
+        return by_platform((i, j), cpu=partial(lax.map, rows), default=rows)
+    hessian = np.zeros((len(i), len(i)), a.dtype)
+    for first in range(0, len(i), _COLUMNS_AT_ONCE):
+        columns, seen = slice(first, first + _COLUMNS_AT_ONCE), slice(first + _COLUMNS_AT_ONCE)
+        hessian[seen, columns] = rows_of(columns)((i[seen], j[seen]))
+    return hessian
 
 
 def _determinant_step(

@@ -39,8 +39,9 @@ from jaxcomplete.plain.search import UNDECIDED
 #: The share of the least cost, as a distance, that a repair may leave open and count as converged.
 #: Where rounding alone has stopped the solver, it may leave more.
 _OPEN, _OPEN_AT_ROUNDING = 1e-6, 1e-3
-#: The solver's steps, before and beyond the size at which the interior-point method can take over.
-_STEPS_BEFORE_PATH, MOST_STEPS = 150, 600
+#: The solver's steps: with so few free entries that the interior-point method takes only seconds,
+#: and with more.
+_STEPS_BEFORE_PATH, FEW_FREE, MOST_STEPS = 150, 2500, 600
 #: Under a floor of 0, fixed entries that are singular only to rounding get this much room.
 _SLACK = 0.4 * SEMIDEFINITE_SLACK
 _TINY_FLOOR, _AT_REST = 1e-5, 1e-7
@@ -75,8 +76,9 @@ def mend(
         return _impossible(names, problem, conflict)
     problem = problem._replace(floor=np.float64(floor))
     null = None if asked or anchor is None else null_vectors(anchor, floor)
-    has_path = anchor is not None and 0 < np.count_nonzero(~problem.fixed) <= 2 * MOST_FREE
-    steps = _STEPS_BEFORE_PATH if has_path else MOST_STEPS
+    free = int(np.count_nonzero(~problem.fixed)) // 2
+    has_path = anchor is not None and 0 < free <= MOST_FREE
+    steps = solver_steps(free) if has_path else MOST_STEPS
     solved = None if spreads is None else solve_evenly(problem, spreads, steps)
     if solved is None or not is_settled(problem, solved):
         is_rough = is_limited or problem.kinks is not None
@@ -112,6 +114,10 @@ def mend(
     if not solved.valid:
         return Mended(Status.UNDECIDED, cause=UNDECIDED)
     return Mended(Status.OK, solved.matrix, solved.bound, is_settled(problem, solved))
+
+
+def solver_steps(free: int) -> int:
+    return _STEPS_BEFORE_PATH if free <= FEW_FREE else MOST_STEPS
 
 
 def is_settled(problem: DenseProblem, solved: Solved) -> Any:

@@ -11,16 +11,22 @@ from jaxcomplete.convex import MOST_FREE, DenseProblem, Solved, cushion, is_abov
 from jaxcomplete.inputs import outer, warn
 from jaxcomplete.numerics import PROGRESS
 from jaxcomplete.plain.dense_outcome import completed
-from jaxcomplete.plain.dense_repair import MOST_STEPS, by_path, null_vectors, with_anchor
+from jaxcomplete.plain.dense_repair import (
+    FEW_FREE,
+    by_path,
+    null_vectors,
+    solver_steps,
+    with_anchor,
+)
 from jaxcomplete.plain.outcome import Outcome, spreads_of
 from jaxcomplete.plain.problem import Problem
 
-#: As shares of the sum of the blanks' coefficients: what an end may leave open, and how much more
-#: brings a warning.
-_OPEN, _DOUBTFUL = 1e-6, 1e-3
+#: As shares of the sum of the blanks' coefficients: what an end may leave open, what it may leave
+#: where the interior-point method would take minutes, and what brings a warning.
+_OPEN, _OPEN_IF_LARGE, _DOUBTFUL = 1e-6, 1e-5, 1e-3
 _NEAR = 3e-10
 #: With so few blanks, or so near to singular, the interior-point method is the quicker.
-_FEW_BLANKS, _TIGHT, _STEPS_BEFORE_PATH = 400, 1e-5, 120
+_FEW_BLANKS, _TIGHT = 400, 1e-5
 
 
 def centre_of(problem: Problem) -> Outcome:
@@ -70,7 +76,7 @@ def extreme_matrices(problem: Problem, centre: np.ndarray, slopes: np.ndarray) -
 
 
 def _end(problem: DenseProblem) -> np.ndarray:
-    anchor, count = problem.given, np.count_nonzero(~problem.fixed) // 2
+    anchor, count = problem.given, int(np.count_nonzero(~problem.fixed)) // 2
     null = null_vectors(anchor, float(problem.floor) * 30) if problem.floor else None
 
     def is_within(share: float, solved: Solved) -> Any:
@@ -81,11 +87,11 @@ def _end(problem: DenseProblem) -> np.ndarray:
     if is_path_first := count <= most and null is None:
         solved = by_path(problem, problem, anchor, solved)
     if not is_within(_OPEN, solved):
-        steps = _STEPS_BEFORE_PATH if count <= MOST_FREE else MOST_STEPS
-        found = with_anchor(problem, solve(problem, steps, null=null), anchor)
+        found = with_anchor(problem, solve(problem, solver_steps(count), null=null), anchor)
         best = min(solved.matrix, found.matrix, key=problem.cost)
         solved = solved._replace(matrix=best, bound=np.fmax(solved.bound, found.bound))
-    if not (is_within(_OPEN, solved) or is_path_first) and count <= MOST_FREE:
+    enough = _OPEN if count <= FEW_FREE else _OPEN_IF_LARGE
+    if not (is_within(enough, solved) or is_path_first) and count <= MOST_FREE:
         solved = by_path(problem, problem, anchor, solved)
     if not is_within(_DOUBTFUL, solved):
         warn("the matrices at the ends are valid, but the range is not proved to be the widest")
