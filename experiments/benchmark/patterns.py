@@ -1,5 +1,6 @@
 """Undirected patterns: the greatest determinant and bounds beside cvxpy, and the searches."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -46,7 +47,8 @@ def _four_cycles(rng: np.random.Generator, quick: bool) -> list[Row]:
 
     def ours() -> tuple[Any, Any]:
         result = jc.complete_maxdet(graph, jc.Entries(jnp.ones(4), edges))
-        return result.logdet, result.matrix()
+        with warnings.catch_warnings(action="ignore"):  # Some of the batch has no completion.
+            return result.logdet, result.matrix()
 
     # cvxpy gets only those with a completion, since it can fail outright on the others.
     logdet = np.asarray(ours()[0])
