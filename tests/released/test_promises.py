@@ -17,6 +17,7 @@ from pytest import approx
 
 import jaxcomplete as jc
 from tests.released import probes
+from tests.support import ROOT
 
 RELEASES = sorted(Path(__file__).parent.glob("[0-9]*"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
@@ -157,15 +158,34 @@ def test_checkpoints_resume_to_the_same_result(name, tmp_path):
         np.testing.assert_allclose(jax.tree.leaves(now), jax.tree.leaves(then), rtol=1e-10)
 
 
-#: `failure_probability` breaks ties between chains by their last bits. So on another JAX than the
-#: recorded one, the release's own estimate moves too, within its standard error.
-PATH_DEPENDENT = set() if jax.__version__.startswith("0.10.") else {("risks", 0), ("risks", 1)}
-ONE_STANDARD_ERROR = 0.018
+#: `failure_probability` breaks ties between chains by their last bits. So the release's own
+#: estimate moves with the processor and with JAX, and only its code can say what is right here.
+#: Without the history that holds that code, the record holds to about a standard error.
+PATH_DEPENDENT, ONE_STANDARD_ERROR = {("risks", 0), ("risks", 1)}, 0.018
+RISKS_RELEASED_IN = "9c94cc5"
+RERUN = """import jax, numpy
+jax.config.update("jax_enable_x64", True)
+import probes
+assert probes.jc.__version__ == "0.2.0"
+numpy.savez("risks.npz", **{f"risks {n}": each for n, each in enumerate(probes.risks())})"""
+
+
+def risks_of_the_release(folder):
+    """By the release's code on this machine; empty if the history does not hold it."""
+    if not shutil.which("git"):
+        return {}
+    archive = ["git", "archive", "-o", folder / "code.zip", RISKS_RELEASED_IN, "jaxcomplete"]
+    if subprocess.run(archive, cwd=ROOT, capture_output=True, check=False).returncode:
+        return {}
+    shutil.unpack_archive(folder / "code.zip", folder)
+    shutil.copy(probes.__file__, folder)
+    subprocess.run([sys.executable, "-c", RERUN], cwd=folder, check=True)
+    return dict(np.load(folder / "risks.npz"))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("group", probes.RESULTS, ids=lambda group: group.__name__)
-def test_results_and_seeded_draws_are_unchanged(group):
+def test_results_and_seeded_draws_are_unchanged(group, tmp_path):
     tolerance, name, found = probes.RESULTS[group], group.__name__, group()
     for release in RELEASES:
         with np.load(release / "results.npz") as results:
@@ -176,6 +196,9 @@ def test_results_and_seeded_draws_are_unchanged(group):
                     then, place = results[f"{name} {n}"], f"result {n} of {release.name}"
                     allowed = ONE_STANDARD_ERROR if (name, n) in PATH_DEPENDENT else tolerance
                     np.testing.assert_allclose(now, then, allowed, allowed, err_msg=place)
+    if group is probes.risks:
+        for now, then in zip(found, risks_of_the_release(tmp_path).values(), strict=False):
+            np.testing.assert_allclose(now, then, tolerance, tolerance)
 
 
 @pytest.mark.slow
