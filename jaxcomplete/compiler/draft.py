@@ -40,7 +40,7 @@ class Draft:
     def add(self, targets: np.ndarray, constants: Any, a: Any, b: Any) -> None:
         """Give each target one more term."""
         columns = np.broadcast_arrays(targets, constants, a, b)
-        self._terms.append(tuple(map(np.asarray, columns, ("i4", "f8", "i4", "i4"))))
+        self._terms.append(tuple(map(np.asarray, columns, ("i4", "f4", "i4", "i4"))))
 
     def copy(self, program: Program, chosen: np.ndarray, slots: np.ndarray) -> None:
         """Take over the operations of a mask of slots, in place, and note them in `slots`."""
@@ -80,28 +80,27 @@ class Draft:
             terms,
             np.argsort(2 * rank[terms[0]] + (is_new[terms[0]] & (terms[3] != ONE)), stable=True),
         )
-        owners, constants, a, b = rank[terms[0]], *terms[1:]
+        owners = terms[0]
 
         # A long sum becomes a chain of operations, each of which begins with the one before.
-        counts = np.bincount(owners, minlength=len(order))
-        firsts = (np.cumsum(counts) - counts).astype(np.int32)[owners]
-        products = np.arange(len(owners), dtype=np.int32) - firsts - (b[firsts] == ONE)
-        continues = is_new[terms[0]] & (products > 0) & (products % MOST_TERMS == 0)
-        begins = continues | (np.diff(owners, prepend=-1) > 0)
-        results = np.cumsum(begins, dtype=np.int32) + (self._first - 1)
+        links = _links(owners, terms[3], is_new)
+        starts = np.union1d(np.flatnonzero(_heads(owners)), links).astype(np.int32)
+        owners = owners[starts]
         final = np.arange(len(order), dtype=np.int32)
-        ends = np.flatnonzero(np.diff(owners, append=-1))
-        final[terms[0][ends]] = results[ends]
+        ends = np.flatnonzero(_heads(owners[::-1])[::-1])
+        final[owners[ends]] = self._first + ends
 
-        links = np.flatnonzero(continues)
-        carried = np.stack([results[links] - 1, np.full(len(links), ONE)], 1)
-        factors = np.insert(np.stack([final[a], final[b]], 1), links, carried, 0)
-        starts = np.flatnonzero(np.append(begins, True))
+        constants = np.insert(terms[1], links, 1)
+        carried = self._first + np.searchsorted(starts, links) - 1
+        factors = np.empty((len(constants), 2), np.int32)
+        for column, linked in (1, ONE), (0, carried):
+            factors[:, column] = np.insert(final[terms.pop()], links, linked)
+        starts = np.append(starts + np.searchsorted(links, starts), len(constants))
         operations = Operations(
             tuple(self._kinds),
-            codes[terms[0][begins]].astype(np.int16),
-            (starts + np.searchsorted(links, starts)).astype(np.int32),
-            np.insert(constants, links, 1),
+            codes[owners].astype(np.int16),
+            starts.astype(np.int32),
+            constants,
             factors,
         )
         slots = tuple(tuple(final[same[each]].tolist()) for each in outputs)
@@ -114,6 +113,19 @@ class Draft:
         self._slots.append(tuple(np.broadcast_arrays(places, codes, is_new_sum)))
         self._size += len(places)
         return np.arange(self._size - len(places), self._size, dtype=np.int32)
+
+
+def _heads(column: np.ndarray) -> np.ndarray:
+    """A mask of the first of each run of equal values."""
+    return np.append(True, column[1:] != column[:-1])[: len(column)]
+
+
+def _links(owners: np.ndarray, b: np.ndarray, is_new: np.ndarray) -> np.ndarray:
+    """The terms at which a new sum has filled an operation, and goes on in another."""
+    firsts = np.flatnonzero(_heads(owners)).astype(np.int32)
+    products = np.arange(len(owners), dtype=np.int32)
+    products -= np.repeat(firsts + (b[firsts] == ONE), np.diff(firsts, append=len(owners)))
+    return np.flatnonzero(is_new[owners] & (products > 0) & (products % MOST_TERMS == 0))
 
 
 def _keep(columns: list[np.ndarray], rows: np.ndarray) -> None:
@@ -132,10 +144,11 @@ def _simplify(terms: list[np.ndarray], is_new: np.ndarray) -> np.ndarray:
         targets, constants, a, b = terms
         loose = is_new[targets]
         a[loose], b[loose] = np.maximum(a, b)[loose], np.minimum(a, b)[loose]
-        differs = [np.diff(column, prepend=-1) != 0 for column in (targets, a, b)]
-        heads = np.flatnonzero(np.any([~loose, *differs], 0))
-        constants[heads] = np.add.reduceat(constants, heads)
-        _keep(terms, heads[~loose[heads] | ((b[heads] != ZERO) & (constants[heads] != 0))])
+        heads = ~loose | _heads(targets) | _heads(a) | _heads(b)
+        constants[heads] = np.add.reduceat(constants, np.flatnonzero(heads))
+        kept = heads & (~loose | ((b != ZERO) & (constants != 0)))
+        del targets, constants, a, b
+        _keep(terms, kept)
 
         targets, constants, a, b = terms
         counts = np.bincount(targets, minlength=len(same))
@@ -145,5 +158,6 @@ def _simplify(terms: list[np.ndarray], is_new: np.ndarray) -> np.ndarray:
         while not np.array_equal(further := same[same], same):
             same = further
         terms[2:] = same[a], same[b]
+        del targets, constants, a, b
         _keep(terms, ~is_copy)
     return same

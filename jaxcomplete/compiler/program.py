@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 Slot = int
-#: A constant times the product of two slots.
+#: A constant, which is exact in float32, times the product of two slots.
 Term = tuple[float, Slot, Slot]
 
 ZERO: Slot = 0
@@ -71,7 +71,9 @@ class Operations:
         runs = (each if kind is SUM else [(1, a, ONE) for a in each] for kind, each in operations)
         terms = np.fromiter(chain.from_iterable(chain.from_iterable(runs)), float).reshape(-1, 3)
         starts = np.cumsum([0, *(len(each) for _, each in operations)], dtype=np.int32)
-        constants, factors = terms[:, 0].copy(), terms[:, 1:].astype(np.int32)
+        constants, factors = terms[:, 0].astype(np.float32), terms[:, 1:].astype(np.int32)
+        if not np.array_equal(constants, terms[:, 0]):
+            raise ValueError("a program's constants must be exact in float32")
         return cls(tuple(kinds), np.array(codes, np.int16), starts, constants, factors)
 
     def __len__(self) -> int:

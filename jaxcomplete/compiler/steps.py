@@ -54,7 +54,7 @@ def tabulate(program: Program, opcode: Opcode, slots: np.ndarray) -> tuple[np.nd
     is_real = (terms >= starts) & (terms < stops)
     pairs = np.where(is_real[..., None], operations.factors.take(terms, 0, mode="clip"), ZERO)
     reads = np.delete(pairs.mT.reshape(len(slots), -1, slots.shape[1]), 1, 1)
-    return reads, np.where(is_real, operations.constants.take(terms, mode="clip"), 0).astype("f4")
+    return reads, np.where(is_real, operations.constants.take(terms, mode="clip"), 0)
 
 
 class Dependencies:

@@ -106,3 +106,9 @@ def test_recording_stops_at_the_budget():
     builder = Builder(2, budget=1)
     with pytest.raises(ProgramTooLarge):
         builder.divide(*builder.inputs[0])
+
+
+def test_a_constant_that_float32_would_round_is_refused():
+    builder = Builder(1)
+    with pytest.raises(ValueError, match="exact in float32"):
+        builder.program([builder.sum([(0.1, builder.inputs[0][0], ONE)])])
