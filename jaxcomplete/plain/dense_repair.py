@@ -109,7 +109,7 @@ def mend(
         # In very mixed units, the least cost makes the small variables pay for the floor of the
         # large ones. A matrix that lacks only the floor is better served by a little shrinking.
         shrunk = problem.given + 1.001 * asked * (anchor - problem.given)
-        if np.abs(solved.matrix - problem.given).max() > 1000 * asked and is_above(shrunk, floor):
+        if np.abs(solved.matrix - problem.given).max() > 100 * asked and is_above(shrunk, floor):
             solved = solved._replace(matrix=shrunk, valid=np.True_)
     if not solved.valid:
         return Mended(Status.UNDECIDED, cause=UNDECIDED)

@@ -233,3 +233,15 @@ def test_a_singular_covariance_in_mixed_units_changes_by_about_the_floor():
     spreads = 10 ** rng.uniform(-3, 6, 40)
     sigma = np.corrcoef(rng.normal(size=(40, 10))) * np.outer(spreads, spreads)
     assert np.abs(jc.repair(sigma) / sigma - 1).max() < 1e-7
+
+
+@pytest.mark.full
+@pytest.mark.filterwarnings("ignore:the repair is valid, but may not be the least")
+@pytest.mark.parametrize("orders", [0, 2, 4, 9])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_floor_alone_barely_moves_a_correlation_in_any_units(seed, orders):
+    rng = np.random.default_rng(seed)
+    spreads, given = 10 ** rng.uniform(0, orders, 20), np.corrcoef(rng.normal(size=(20, 8)))
+    units = np.outer(spreads, spreads)
+    found = jc.repair(given * units, floor=1e-8) / units
+    assert np.abs(found - given).max() <= 1e-6 and np.linalg.eigvalsh(found)[0] > 0.99e-8
