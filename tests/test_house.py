@@ -135,7 +135,9 @@ def functions():
     for name in ("DAG", "Graph"):
         yield pytest.param(CLASSES[name].__init__, CLASSES[name].__doc__, id=name)
     for name, owner in CLASSES.items():
-        for member, each in inspect.getmembers(owner, inspect.isroutine):
+        for member, each in inspect.getmembers(
+            owner, lambda x: inspect.isroutine(x) and callable(x)
+        ):
             if member[0] != "_" and (getattr(each, "__module__", "") or "").startswith("jaxc"):
                 yield pytest.param(each, each.__doc__, id=f"{name}.{member}")
 
