@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from experiments.benchmark import jobs, report
 from experiments.benchmark.timing import once, seconds
+from experiments.figures import save_png
 from experiments.networks import network
-from jaxcomplete.atomic import atomic_write
 
 JOBS = {
     "The pivots": jobs.pivots,
@@ -32,8 +32,7 @@ def draw(times: dict[str, list[float]], first_calls: list[float], title: str, pa
     axes.yaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(fontsize=9, frameon=False, loc="center left")
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=90)
+    save_png(figure, path)
 
 
 def main() -> None:

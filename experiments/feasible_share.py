@@ -15,8 +15,8 @@ import networkx as nx
 import numpy as np
 
 import jaxcomplete as jc
+from experiments.figures import save_png
 from experiments.networks import band, generated, network
-from jaxcomplete.atomic import atomic_write
 
 KEY = jax.random.key(0)
 #: Its edges are a, b, c and d in the criterion below.
@@ -121,9 +121,7 @@ def draw(
     right.set(xlabel="immoralities", title="By orientation of one skeleton")
     left.legend(fontsize=8, frameon=False, loc="lower center")
     right.legend(fontsize=8, frameon=False)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=90)
+    save_png(figure, path)
 
 
 def main() -> None:

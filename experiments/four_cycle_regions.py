@@ -16,8 +16,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
 import jaxcomplete as jc
+from experiments.figures import save_png
 from experiments.paper import barrett, regions
-from jaxcomplete.atomic import atomic_write
 from jaxcomplete.plot import margin_map
 
 #: The edges are a, b, c and d.
@@ -132,13 +132,11 @@ def main() -> None:
     distance = 2**0.5 * np.linalg.norm(path[-1] - EXAMPLE)
     print(f"\nAdam is inside f2 > 0 after {len(path) - 1} steps, at distance {distance:.4f}.")
     print(f"The nearest point inside is {repair.entries.edges.round(4)}, at {repair.value:.4f}.")
-    folder.mkdir(parents=True, exist_ok=True)
     for name, figure in (
         ("four-cycle-regions.png", draw_regions(groups)),
         ("four-cycle-path.png", draw_path(dag, path, np.asarray(repair.entries.edges))),
     ):
-        with atomic_write(folder / name) as file:
-            figure.savefig(file, format="png", dpi=90)
+        save_png(figure, folder / name)
         print(f"Wrote {folder / name}")
 
 

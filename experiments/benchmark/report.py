@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from experiments.benchmark.timing import Row
-from jaxcomplete.atomic import atomic_write
+from experiments.figures import save_png
 
 
 def machine() -> str:
@@ -46,5 +46,4 @@ def plot(rows: Sequence[Row], path: Path) -> None:
     axes.xaxis.set_major_formatter("{x:g}")
     axes.axvline(1, color="black", linewidth=0.8)
     axes.margins(y=0.01)
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=90)
+    save_png(figure, path)
