@@ -221,3 +221,14 @@ def test_a_singular_optimum_on_the_grid_is_left_by_a_step(grid):
     found = jc.repair(matrix("1 .9 .9; .9 1 -.9; .9 -.9 1"), **grid)
     assert_valid(found, 1e-9)
     assert np.abs(found[np.triu_indices(3, 1)]).min() >= 0.5 - grid.get("step", 0.1) - 1e-12
+
+
+@pytest.mark.parametrize(("p", "share"), [(71, 1e-6), (73, 1e-5)])
+def test_extremes_on_both_sides_of_2500_blanks_obey_the_triangle_inequality(p, share):
+    given = np.where(np.eye(p), 1, np.nan)
+    given[0, 1] = given[1, 0] = 0.5
+    weights = np.append(np.linspace(1, 2, p - 1), 2 * p)
+    others = np.sqrt(weights[:2] @ given[:2, :2] @ weights[:2]) + weights[2:-1].sum()
+    found, most = jc.extremes(given, weights), np.outer(weights, weights)[np.isnan(given)].sum()
+    expected = (2 * p - others) ** 2, (2 * p + others) ** 2
+    np.testing.assert_allclose([found.low, found.high], expected, rtol=0, atol=share * most)
