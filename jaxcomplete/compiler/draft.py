@@ -93,7 +93,7 @@ class Draft:
         constants = np.insert(terms[1], links, 1)
         carried = self._first + np.searchsorted(starts, links) - 1
         factors = np.empty((len(constants), 2), np.int32)
-        for column, linked in (1, ONE), (0, carried):
+        for column, linked in (1, ONE), (0, carried):  # Popping frees each column once it is used.
             factors[:, column] = np.insert(final[terms.pop()], links, linked)
         starts = np.append(starts + np.searchsorted(links, starts), len(constants))
         operations = Operations(
@@ -147,7 +147,7 @@ def _simplify(terms: list[np.ndarray], is_new: np.ndarray) -> np.ndarray:
         heads = ~loose | _heads(targets) | _heads(a) | _heads(b)
         constants[heads] = np.add.reduceat(constants, np.flatnonzero(heads))
         kept = heads & (~loose | ((b != ZERO) & (constants != 0)))
-        del targets, constants, a, b
+        del targets, constants, a, b  # So that `_keep` frees each old column as it goes.
         _keep(terms, kept)
 
         targets, constants, a, b = terms

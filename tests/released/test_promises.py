@@ -160,27 +160,27 @@ def test_checkpoints_resume_to_the_same_result(name, tmp_path):
 
 #: `failure_probability` breaks ties between chains by their last bits. So the release's own
 #: estimate moves with the processor and with JAX, and only its code can say what is right here.
-#: Without the history that holds that code, the record holds to about a standard error.
+#: Without the history that holds that code, only the record is checked, and loosely.
 PATH_DEPENDENT, ONE_STANDARD_ERROR = {("risks", 0), ("risks", 1)}, 0.018
 RISKS_RELEASED_IN = "9c94cc5"
 RERUN = """import jax, numpy
 jax.config.update("jax_enable_x64", True)
 import probes
 assert probes.jc.__version__ == "0.2.0"
-numpy.savez("risks.npz", **{f"risks {n}": each for n, each in enumerate(probes.risks())})"""
+numpy.savez("risks.npz", *probes.risks())"""
 
 
 def risks_of_the_release(folder):
     """By the release's code on this machine; empty if the history does not hold it."""
     if not shutil.which("git"):
-        return {}
+        return []
     archive = ["git", "archive", "-o", folder / "code.zip", RISKS_RELEASED_IN, "jaxcomplete"]
     if subprocess.run(archive, cwd=ROOT, capture_output=True, check=False).returncode:
-        return {}
+        return []
     shutil.unpack_archive(folder / "code.zip", folder)
     shutil.copy(probes.__file__, folder)
     subprocess.run([sys.executable, "-c", RERUN], cwd=folder, check=True)
-    return dict(np.load(folder / "risks.npz"))
+    return list(np.load(folder / "risks.npz").values())
 
 
 @pytest.mark.slow
@@ -197,7 +197,7 @@ def test_results_and_seeded_draws_are_unchanged(group, tmp_path):
                     allowed = ONE_STANDARD_ERROR if (name, n) in PATH_DEPENDENT else tolerance
                     np.testing.assert_allclose(now, then, allowed, allowed, err_msg=place)
     if group is probes.risks:
-        for now, then in zip(found, risks_of_the_release(tmp_path).values(), strict=False):
+        for now, then in zip(found, risks_of_the_release(tmp_path), strict=False):
             np.testing.assert_allclose(now, then, tolerance, tolerance)
 
 
