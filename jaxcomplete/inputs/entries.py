@@ -3,9 +3,11 @@
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from jaxcomplete.graphs import Frame, LabelledMatrix, Pattern
@@ -29,6 +31,7 @@ if TYPE_CHECKING:  # Results hold arrays, but any numbers may be given.
 
     class Entries(_Arrays):
         def __new__(cls, diagonal: Numbers, edges: Numbers) -> Self: ...
+        def member(self, index: object) -> Self: ...
 
 else:
 
@@ -49,6 +52,17 @@ else:
         #: Tells `sharded` that the last axis of each field is no part of the batch.
         _member_rank = 1
 
+        def member(self, index: object) -> Self:
+            """The entries of one member of the batch, or of several.
+
+            Args:
+                index: any NumPy index into the batch's axes. It may be traced.
+
+            >>> print(*jc.Entries(jnp.ones(2), jnp.array([[0.1], [0.5]])).member(1))
+            [1. 1.] [0.5]
+            """
+            return _member(self, index)
+
 
 #: A partial matrix, or a batch of them, in any form that the functions take.
 Gamma: TypeAlias = (
@@ -60,6 +74,25 @@ def batch_of(gamma: Entries | Array) -> tuple[int, ...]:
     if isinstance(gamma, Entries):
         return jnp.broadcast_shapes(gamma.diagonal.shape[:-1], gamma.edges.shape[:-1])
     return gamma.shape[:-2]
+
+
+def _member(entries: Entries, index: Any) -> Entries:
+    fields: list[Any] = [each if hasattr(each, "shape") else np.asarray(each) for each in entries]
+    batch = batch_of(Entries(*fields))
+    # NumPy refuses an index that is out of range, where JAX would take the nearest member.
+    xp = jnp if any(isinstance(each, Tracer) for each in jax.tree.leaves(index)) else np
+    shape = xp.broadcast_to(0, batch)[index].shape
+    places = [xp.broadcast_to(axis, batch)[index] for axis in np.indices(batch, sparse=True)]
+
+    def pick(field: Any) -> Any:
+        axes = zip(places[len(batch) + 1 - field.ndim :], field.shape, strict=False)
+        own = tuple(place % size for place, size in axes)
+        if hasattr(field, "iloc"):  # pandas keeps its names
+            return field.iloc[own[0]] if own else field
+        library = namespace(field, *own)
+        return library.broadcast_to(library.asarray(field)[own], (*shape, field.shape[-1]))
+
+    return Entries(*map(pick, fields))
 
 
 def broadcast_entries(entries: Entries) -> Entries:
