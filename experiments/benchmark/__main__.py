@@ -45,5 +45,6 @@ for topic in options.only:
 options.output.mkdir(parents=True, exist_ok=True)
 with atomic_write(options.output / "benchmark.md") as file:
     file.write(f"{report.machine()}\n\n{report.table(rows)}\n".encode())
-report.plot(rows, options.output / "benchmark.png")
-print(f"{report.machine()}\nThe table and the plot are in {options.output}")
+if any(row.at_least or row.at_most for row in rows):
+    report.plot(rows, options.output / "benchmark.png")
+print(f"{report.machine()}\nThe results are in {options.output}")

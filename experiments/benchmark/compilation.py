@@ -6,7 +6,7 @@ from functools import partial
 import jax
 
 import jaxcomplete as jc
-from experiments.benchmark import jobs, yardsticks
+from experiments.benchmark import jax_yardsticks, jobs
 from experiments.benchmark.timing import Row, once
 from experiments.networks import SIZES, band, network
 from jaxcomplete.compiler import forced
@@ -18,7 +18,7 @@ def run(quick: bool) -> list[Row]:
     networks = dict(map(network, ["SACHS"] if quick else SIZES))
     value, gradient = {}, {}
     for label, dag in networks.items():
-        textbook = yardsticks.textbook(len(dag.nodes), list(dag.edges))
+        textbook = jax_yardsticks.textbook(len(dag.nodes), list(dag.edges))
         jax.clear_caches()
         base = once(lambda: textbook.lower(jobs.correlations(dag, _BATCH)).compile())  # noqa: B023
         value[label] = _first_call(dag, jobs.pivots) / base

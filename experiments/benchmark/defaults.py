@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxcomplete as jc
-from experiments.benchmark import jobs, yardsticks
+from experiments.benchmark import jax_yardsticks, jobs
 from experiments.benchmark.timing import Row, geometric_mean, seconds
 from experiments.networks import band, generated, network
 
@@ -62,7 +62,9 @@ def _smooth(dag: jc.DAG) -> Any:
 def _matrix(dag: jc.DAG) -> Any:
     p = len(dag.nodes)
     edges = jobs.correlations(dag, 2**24 // p**2, 0.1)
-    return partial(jax.jit(jobs.matrix(dag)), edges), partial(yardsticks.write_floor(p, ()), edges)
+    return partial(jax.jit(jobs.matrix(dag)), edges), partial(
+        jax_yardsticks.write_floor(p, ()), edges
+    )
 
 
 def many_graphs(count: int) -> None:

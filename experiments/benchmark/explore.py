@@ -10,7 +10,7 @@ from statsmodels.stats.correlation_tools import corr_nearest
 from statsmodels.tools.sm_exceptions import IterationLimitWarning
 
 import jaxcomplete as jc
-from experiments.benchmark import jobs, rivals, yardsticks
+from experiments.benchmark import jax_yardsticks, jobs, rivals
 from experiments.benchmark.timing import Row, geometric_mean, once, seconds
 from experiments.networks import band, network
 from jaxcomplete.compiler import forced
@@ -134,7 +134,7 @@ def _first_calls() -> list[Row]:
     }
     rows = []
     for name, call in calls.items():
-        textbook = yardsticks.textbook(len(dag.nodes), list(dag.edges))
+        textbook = jax_yardsticks.textbook(len(dag.nodes), list(dag.edges))
         jax.clear_caches()
         base = once(lambda: textbook.lower(many).compile())  # noqa: B023
         with forced():

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 import jaxcomplete as jc
-from experiments.benchmark import jobs, peers, yardsticks
+from experiments.benchmark import jax_yardsticks, jobs, peers, yardsticks
 from experiments.benchmark.timing import Row, geometric_mean, seconds
 from experiments.networks import band, generated, network
 
@@ -101,9 +101,9 @@ def _seconds_per_matrix(dag: jc.DAG, quick: bool) -> dict[str, float]:
     }
     few = edges[: min(jobs.batch_for(p * p // 2, quick), 2**25 // p**2 // 2 * 2)]
     contenders["matrix"] = (jc.sharded(jobs.matrix(dag)), few)
-    contenders["write_floor"] = (yardsticks.write_floor(*graph), few)
+    contenders["write_floor"] = (jax_yardsticks.write_floor(*graph), few)
     if p < 500:  # `textbook` takes most of a second for each matrix of MUNIN
-        contenders["textbook"] = (yardsticks.textbook(*graph), few[: max(128, count // 4 // p)])
+        contenders["textbook"] = (jax_yardsticks.textbook(*graph), few[: max(128, count // 4 // p)])
 
     calls = {name: partial(*call) for name, call in contenders.items()}
     _check(dag, calls)

@@ -1,56 +1,21 @@
-"""Baselines that the speed targets refer to. Needs jax, networkx, numba and numpy.
+"""Baselines that the speed targets refer to. These need Numba.
 
 Each builder takes a DAG on nodes 0..p-1 as (parent, child) pairs and returns a function of a
 (batch, edges) float64 array of correlations.
 """
 
-import jax
-import jax.numpy as jnp
 import networkx as nx
 import numba
 import numpy as np
 
+from experiments.benchmark.jax_yardsticks import schedule
+
 LANES = 64
-
-
-def _schedule(p, edges):
-    graph = nx.DiGraph()
-    graph.add_nodes_from(range(p))
-    graph.add_edges_from(edges)
-    return graph, list(nx.topological_sort(graph)), [list(graph.pred[j]) for j in range(p)]
-
-
-def textbook(p, edges):
-    """jit(vmap(scan)) with a padded Cholesky per node, as one first writes it. Returns pivots."""
-    _, order, parents = _schedule(p, edges)
-    width = max(map(len, parents))
-    index = np.array([parents[j] + [0] * (width - len(parents[j])) for j in order])
-    mask = np.array([np.arange(width) < len(parents[j]) for j in order], float)
-    rank, (tails, heads) = np.argsort(order), np.array(edges).T
-
-    def step(sigma, node):
-        j, pa, live = node
-        block = sigma[pa][:, pa] * live * live[:, None] + jnp.diag(1 - live)
-        column = sigma[pa, j] * live
-        beta = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(block), True), column)
-        row = jnp.where(rank < jnp.asarray(rank)[j], beta @ sigma[pa], sigma[j])
-        return sigma.at[j].set(row).at[:, j].set(row), sigma[j, j] - beta @ column
-
-    def one(values):
-        sigma = jnp.eye(p).at[tails, heads].set(values).at[heads, tails].set(values)
-        return jax.lax.scan(step, sigma, (np.array(order), index, mask))[1][rank]
-
-    return jax.jit(jax.vmap(one))
-
-
-def write_floor(p, edges):
-    """Writes a (batch, p, p) array and computes nothing: the least a dense result can cost."""
-    return jax.jit(lambda values: values[:, :1, None] + jnp.eye(p))
 
 
 def _tables(p, edges):
     """Workspace slots: 0 holds zero, 1 holds one, then the edges, then the fill that is needed."""
-    graph, order, parents = _schedule(p, edges)
+    graph, order, parents = schedule(p, edges)
     rank, width = np.argsort(order), max(map(len, parents)) + 1
     ancestry = [nx.ancestors(graph, j) | {j} for j in range(p)]
     slots = {frozenset(edge): 2 + n for n, edge in enumerate(edges)}
