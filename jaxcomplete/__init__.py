@@ -9,9 +9,7 @@ that fails, and `sample` and `monte_carlo` draw random ones.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxcomplete._moved import register_former_modules as _register_former_modules
-
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 #: The layers, in order: each imports only from those before it.
 _PACKAGES = (
     "graphs",
@@ -59,7 +57,6 @@ _HOMES = {
     "io": "HasEntries PathOrFile read_dag read_matrix to_frame to_series",
     "plain": "Edges Extremes NotCompletable RepairResult complete extremes repair",
 }
-_register_former_modules()
 
 # A name loads on first use, with only its own package and those that it imports. So the command
 # prints its help without JAX, and `complete` does not wait for the samplers.

@@ -3,13 +3,16 @@
 To record a new release, add probes for what it adds, and with its code on the path run
 `python -m tests.released.probes FOLDER`. A folder that has been recorded is never written again:
 users hold such files. Each folder is checked on the probes that it holds.
+
+Probe only what the manual promises. It does not promise pickles, or any seeded draws but those of
+`monte_carlo`. Results are stored by their place in a list, so None stands for one that an older
+folder holds and that is not checked.
 """
 
 import contextlib
 import inspect
 import io
 import json
-import pickle
 import re
 import shutil
 import sys
@@ -29,7 +32,6 @@ DIAMOND = jc.DAG([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
 #: Has fill, shared parents and a clique, with nodes and edges in no useful order.
 KNOT = jc.DAG(map(tuple, ["ec", "ab", "bd", "ac", "cd", "df", "eb", "cf", "gf", "bc"]), "fagcebd")
 TRIANGLE = jc.DAG(combinations("abc", 2))
-TREE = jc.DAG([("a", "b"), ("a", "c"), ("c", "d")])
 SPACES = ("covariance", "precision")
 
 
@@ -96,6 +98,7 @@ INPUTS = {
     "triangle.csv": ",a,b,c\na,1,.9,.9\nb,,1,-.9\nc,,,1\n",
     "ones.csv": "1,1,1\n1,1,1\n1,1,1\n",
     "collider.csv": "a,c\nb,c\n",
+    "capital.csv": "a,1\nb,2\nc,3\n",
 }
 COMMANDS = [
     "complete fork.csv --dag collider.csv",
@@ -123,6 +126,15 @@ COMMANDS = [
     "scenarios ones.csv --semidefinite -n 3",
     "stress fork.csv --dag collider.csv --noise 0.05 -n 20000",
     "sample --given fork.csv -n 2 --seed 5",
+    "stress fork.csv --dag collider.csv --cases 200 -n 20000 --no-cache",
+    "sample --given fork.csv -n 2 --lower 0.2 --sweeps 50",
+]
+#: These search within limits, and the manual gives their results fewer digits.
+SEARCHES = [
+    "complete fork.csv --lower 0.6",
+    "complete fork.csv --upper -0.5",
+    "repair triangle.csv --lower -0.2 --floor 0.01",
+    "bounds fork.csv --weights capital.csv",
 ]
 #: The command that wrote each file.
 FILES = {
@@ -226,12 +238,6 @@ def coordinates():
     return found
 
 
-def draws_without_weights():
-    key = jax.random.key(1)
-    cases = [(TREE, "covariance"), (TRIANGLE, "covariance"), (KNOT, "precision")]
-    return [jc.sample(key, dag, 5, 1.5, space).edges for dag, space in cases]
-
-
 def rays():
     gamma = matrices(DIAMOND, 0.5)
     direction = jc.Entries(-gamma.diagonal / 8, gamma.edges[::-1])
@@ -252,9 +258,9 @@ def searches():
 
 def gaussian_model():
     result = jc.complete_covariance(KNOT, matrices(KNOT, 0.3))
-    draws = result.draw(jax.random.key(2), 2)
     implied = jc.from_coefficients(KNOT, result.coefficients, result.pivots)
-    return [draws, result.log_prob(draws), result.cholesky(), *implied]
+    # Until 0.4.0 the result was the entries themselves.
+    return [None, None, result.cholesky(), *getattr(implied, "entries", implied)]
 
 
 def retractions():
@@ -266,21 +272,12 @@ def retractions():
     ]
 
 
-def draws_with_weights():
-    key, given = jax.random.key(1), {("a", "b"): 0.6}
-    weighted, log_weights = jc.sample_weighted(key, DIAMOND, 5, 1.5)
-    exact = [jc.sample(key, DIAMOND, 5, given=held).edges for held in (None, given)]
-    filled = jc.sample_completions(key, TREE, jc.Entries(np.ones(4), [0.5, -0.3, 0.8]), 3)
-    return [weighted.edges, log_weights, *exact, filled, jc.volume(key, DIAMOND, 2000)[:2]]
-
-
 def risks():
     gamma = jc.Entries(np.ones(4), np.array([0.5, 0.4, 0.6, 0.3]))
-    rare = jc.failure_probability(jax.random.key(4), DIAMOND, gamma, 0.08, 20_000)
     ends = jc.variance_bounds(DIAMOND, gamma, [1.0, 2.0, 3.0, 4.0])
     whole = jc.complete_covariance(DIAMOND, gamma).matrix()
     verdicts = [jc.is_partial_pd(DIAMOND, matrices(DIAMOND, 1.5)), jc.in_model(DIAMOND, whole)]
-    return [np.log(rare[:3]), rare.drivers, *ends, *verdicts]
+    return [None, None, *ends, *verdicts]
 
 
 def plain_functions():
@@ -296,15 +293,50 @@ def plain_functions():
     ]
 
 
-def distribution():
+def densities():
     from numpyro.distributions import biject_to
 
-    found = []
+    x = np.random.default_rng(0).normal(size=(2, 6, len(KNOT.nodes)))
+    found = [jc.complete_covariance(KNOT, matrices(KNOT, 0.3)).log_prob(x)]
     for prior in (DAGCorrelation(TRIANGLE, 2.5), DAGCorrelation(DIAMOND, given={("a", "b"): 0.6})):
-        draws, bijection = prior.sample(jax.random.key(3), (2,)), biject_to(prior.support)
-        free = bijection.inv(draws)
-        found += [draws, prior.log_prob(draws), free, bijection.log_abs_det_jacobian(free, draws)]
+        free, bijection = x[0, :2, :3] / 2, biject_to(prior.support)
+        edges = bijection(free)
+        found += [edges, prior.log_prob(edges), bijection.log_abs_det_jacobian(free, edges)]
     return found
+
+
+def many_graphs():
+    dags = jc.DAGBatch([DIAMOND.adjacency(), DIAMOND.adjacency().T], DIAMOND.nodes)
+    x = np.random.default_rng(0).normal(size=(30, 4)) @ np.triu(np.ones((4, 4)))
+    covariance = x.T @ x / 30
+    result, fitted = jc.complete_covariance(dags, covariance), jc.fit(DIAMOND, covariance)
+    found = [result.status, result.pivots, result.coefficients, fitted.coefficients, fitted.pivots]
+    return [*found, jc.log_marginal_likelihood(dags, covariance, 30)]
+
+
+def limits():
+    views = [[1], [0.7, 1], [None, -0.6, 1], [None, None, 0.5, 1]]
+    triangle = [[1], [0.9, 1], [0.8, -0.7, 1]]
+    fewest = jc.repair(triangle, norm=1, floor=0.01, full_output=True)
+    gamma = jc.Entries(np.ones(4), np.array([0.5, 0.4, 0.6, 0.3]))
+    failure = jc.nearest_failure(DIAMOND, gamma)
+    return [
+        jc.complete(views, lower=0),
+        jc.extremes(views, [1, 2, 3, 4], lower=0)[:2],
+        jc.extremes([[1], [0.8, 1], [0.7, 0.6, 1]], pair=(0, 1))[:2],
+        jc.repair(triangle, lower=-0.2, floor=0.01),
+        fewest.cost,
+        jc.nearest(TRIANGLE, matrices(TRIANGLE, 2.0), floor=0.01, lower=-0.3).value,
+        failure.distance,
+        failure.node,
+    ]
+
+
+def estimates():
+    """Each random estimate, with its standard error."""
+    key, gamma = jax.random.key(4), jc.Entries(np.ones(4), np.array([0.5, 0.4, 0.6, 0.3]))
+    rare = jc.failure_probability(key, DIAMOND, gamma, 0.08, 20_000)
+    return [(rare.probability, rare.stderr), jc.volume(key, DIAMOND, 2000)[:2]]
 
 
 #: Each group of results, and how closely a later release must repeat it.
@@ -313,37 +345,26 @@ RESULTS = {
     margins: 1e-11,
     patterns: 1e-7,
     coordinates: 1e-11,
-    draws_without_weights: 1e-13,
     rays: 1e-11,
     searches: 1e-5,
     gaussian_model: 1e-11,
     retractions: 1e-11,
-    draws_with_weights: 1e-11,
     risks: 1e-6,
     plain_functions: 1e-6,
-    distribution: 1e-11,
+    densities: 1e-11,
+    many_graphs: 1e-10,
+    limits: 1e-4,
 }
 
 
-def objects():
-    """One of each class that a user may pickle. Units are mixed, as a solution may be scaled."""
-    key, dag = jax.random.key(0), jc.DAG([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
-    gamma = jc.Entries(np.array([3, 0.7, 10, 1.5]), np.array([0.4, -2, 0.3, 1]))
-    graph = dag.skeleton()
-    return {
-        "graphs": (dag, graph, jc.Status.OK, jc.LabelledMatrix(("a",), np.ones((1, 1)))),
-        "completion": jc.complete_covariance(dag, gamma),
-        "maxdet": jc.complete_maxdet(graph, gamma),
-        "chordal": jc.complete_maxdet(jc.Graph([(0, 1)]), jc.Entries([3, 5], [1])),
-        "orientation": jc.best_orientation(graph, gamma),
-        "volume": jc.volume(key, dag, 1000, "precision"),
-        "monte_carlo": jc.monte_carlo(key, dag, 1000),
-        "solution": jc.nearest(jc.DAG([(0, 1)]), jc.Entries([3, 5], [4])),
-        "failure": jc.FailureProbability(0.5, 0.01, 900.0, np.zeros(4)),
-        "refusal": jc.NotCompletable("Undecided.", jc.Status.UNDECIDED),
-        "distribution": (prior := DAGCorrelation(dag, 2.0, {("a", "b"): 0.6})),
-        "support": prior.support,
-    }
+def exported():
+    """A function that takes and returns our pytrees, whose names its file then holds."""
+
+    def job(dag, gamma):
+        return jc.complete_covariance(dag, gamma), jc.complete_maxdet(dag.skeleton(), gamma)
+
+    dag = jc.DAG([("a", "c"), ("b", "c")])
+    return jax.export.export(jax.jit(job))(dag, jc.Entries(jnp.ones(3), jnp.zeros(2)))
 
 
 def record(folder):
@@ -351,7 +372,8 @@ def record(folder):
     with contextlib.chdir(folder):
         write_inputs()
         Path("interface.json").write_text(json.dumps(interface()))
-        Path("commands.json").write_text(json.dumps({line: report(line) for line in COMMANDS}))
+        reports = {line: report(line) for line in COMMANDS + SEARCHES}
+        Path("commands.json").write_text(json.dumps(reports))
         for name, line in FILES.items():
             command(f"{line} -o {name}")
         resumed = {}
@@ -360,13 +382,14 @@ def record(folder):
             copy = shutil.copy(f"checkpoint-{name}.json", "copy.json")
             resumed[name] = monte_carlo(name, RESUMED_DRAWS, copy)
         Path("resumed.json").write_text(json.dumps(resumed))
-        arrays = {f"{f.__name__} {n}": each for f in RESULTS for n, each in enumerate(f())}
-        np.savez_compressed("results.npz", **arrays)
-        Path("objects.pickle").write_bytes(pickle.dumps(objects()))
+        arrays = {f"{f.__name__} {n}": x for f in (*RESULTS, estimates) for n, x in enumerate(f())}
+        np.savez_compressed("results.npz", **{k: x for k, x in arrays.items() if x is not None})
+        Path("exported.bin").write_bytes(exported().serialize())
         for name in [*INPUTS, "copy.json"]:
             Path(name).unlink()
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # or an export holds our paths
     record(Path(sys.argv[1]))
