@@ -152,13 +152,18 @@ def note_isolated(absent: Sequence[Hashable], listed: Iterable[Hashable]) -> Non
 
 
 def names_for_rows(
-    nodes: Sequence[Hashable], p: int, in_order: bool, how_to_name: str
+    nodes: Sequence[Hashable], p: int, in_order: bool, how_to_name: str, from_zero: bool = False
 ) -> Sequence[Hashable]:
     """What a graph calls the p rows of a matrix that has no names.
 
-    Whole numbers count the rows, from 0 if they can and else from 1. Other names are given to the
-    rows in turn, if there are p of them and their order means something.
+    Whole numbers count the rows, from 0 or from 1. Both may fit, and only `from_zero` settles that.
+    Other names are given to the rows in turn, if there are p and their order means something.
     """
+    if nodes and not from_zero and set(nodes) <= set(range(1, p)):
+        raise ValueError(
+            f"the matrix has no names, and the graph has neither a node 0 nor a node {p}, so the "
+            f"rows could count from 0 or from 1; {how_to_name}, or list every node in the graph"
+        )
     for first in (0, 1):
         if set(nodes) <= set(range(first, first + p)):
             if nodes and 0 not in nodes:

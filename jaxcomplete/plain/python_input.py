@@ -1,6 +1,7 @@
 """From what a caller in Python gives, such as a DataFrame, to a `Problem`; and back."""
 
 import os
+import sys
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -17,6 +18,7 @@ from jaxcomplete.graphs import (
     Pattern,
     holds_names,
     is_networkx,
+    list_names,
     positions,
     split_labels,
 )
@@ -27,7 +29,7 @@ from jaxcomplete.inputs import (
     check_dag,
     check_space,
 )
-from jaxcomplete.io import symmetric_or_refused
+from jaxcomplete.io import limits, symmetric_or_refused
 from jaxcomplete.plain.problem import (
     Problem,
     find_nodes,
@@ -48,7 +50,7 @@ def as_problem(gamma: Any, dag: Any, space: Space) -> Problem:
         raise ValueError("space='precision' needs a dag")
     if isinstance(gamma, Pattern) or is_networkx(gamma):
         raise TypeError("the matrix comes first here, and the graph second: (gamma, dag)")
-    names, values = _labelled(gamma, "gamma")
+    names, values = _labelled(gamma, "gamma", limits.MATRIX_NODES if dag is None else sys.maxsize)
     if not values.size:
         return Problem((), values)
     if dag is None:
@@ -58,7 +60,9 @@ def as_problem(gamma: Any, dag: Any, space: Space) -> Problem:
     return problem_of((), values, _dag_on(names, values.shape[-1], dag, in_order))
 
 
-def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.ndarray]:
+def _labelled(
+    matrix: Any, what: str, most: int = sys.maxsize
+) -> tuple[tuple[Hashable, ...] | None, np.ndarray]:
     """Any names, and a copy of the values in float64 with each entry in both triangles."""
     if isinstance(matrix, Entries):
         raise TypeError(
@@ -67,6 +71,7 @@ def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.n
     names, values = split_labels(matrix)
     if is_list_of_frames(values):
         raise TypeError(f"{what} must be one matrix; got a list of them")
+    limits.check(_width(values), most, "variables", "give a DAG, or split the matrix")
     if isinstance(values, list | tuple):
         values = _from_lists(values, what)
     elif getattr(values, "dtype", None) == np.dtype(object):
@@ -84,6 +89,13 @@ def _labelled(matrix: Any, what: str) -> tuple[tuple[Hashable, ...] | None, np.n
         place = partial("[{}, {}, {}]".format, ", ".join(map(str, index)))
         symmetric_or_refused(names, values[tuple(index)], place)
     return (None if names == tuple(range(p)) else names), values
+
+
+def _width(values: Any) -> int:
+    """The length of the last row, found without a copy."""
+    if isinstance(values, list | tuple):
+        return _width(values[-1]) or len(values) if values else 0
+    return max(getattr(values, "shape", ())[-1:], default=0)
 
 
 def _from_lists(rows: Sequence[Any], what: str) -> Any:
@@ -157,9 +169,17 @@ def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any, in_order: bool
     else:
         pairs = list(given)
         dag = DAG(pairs, None if pairs else names or range(p))
-    if names is None and in_order and len(dag.nodes) == p:
-        names = dag.nodes
-    names = names or names_for_rows(dag.nodes, p, True, "give a DataFrame")
+    # Whole numbers in a list of pairs or in a networkx graph are always the rows' numbers.
+    if names is None and (in_order or not all(isinstance(node, int) for node in dag.nodes)):
+        texts = list(map(str, dag.nodes))
+        for numbers in ([str(n + first) for n in range(p)] for first in (0, 1)):
+            if texts != numbers and set(texts) == set(numbers):
+                raise ValueError(
+                    "the matrix has no names, so its rows could follow the nodes' numbers or their "
+                    f"order, {list_names(dag.nodes)}; give a DataFrame, or sort the DAG's nodes"
+                )
+        names = dag.nodes if in_order and len(dag.nodes) == p else None
+    names = names or names_for_rows(dag.nodes, p, True, "give a DataFrame", from_zero=True)
     nodes = [names[row] for row in find_nodes(dag.nodes, names, "dag")]
     listed = set(nodes)
     if not all(isinstance(name, int) for name in names):

@@ -68,6 +68,25 @@ def test_a_matrix_without_names_says_how_its_rows_were_taken():
         assert jc.complete(CHAIN, [(0, 1)])[1, 2] == 0
 
 
+@pytest.mark.parametrize("job", [jc.complete, jc.repair])
+def test_rows_that_could_be_numbered_in_two_ways_are_refused(job):
+    graph, gamma = nx.DiGraph([(2, 0), (0, 1)]), matrix("1 .6 .5; .6 1 ?; .5 ? 1")
+    from_one, as_text = jc.DAG([(3, 1), (1, 2)], [3, 1, 2]), [("2", "0"), ("0", "1")]
+    for dag in jc.DAG.from_networkx(graph), from_one, as_text:
+        with pytest.raises(ValueError, match="could follow the nodes' numbers or their order"):
+            job(gamma, dag)
+    assert jc.complete(gamma, graph)[1, 2] == 0.3
+    assert jc.complete(pd.DataFrame(gamma), jc.DAG.from_networkx(graph)).loc[1, 2] == 0.3
+
+
+@pytest.mark.parametrize("job", [jc.complete, jc.repair, lambda x: jc.extremes(x, pair=(0, 1))])
+def test_too_many_variables_are_refused_before_any_copy(job):
+    huge = np.broadcast_to(1.0, (10**6, 10**6))
+    for gamma in huge, huge[None, :10_001, :10_001], [[1.0] * 10_001] * 10_001:
+        with pytest.raises(ValueError, match="too many variables: the limit is 10,000"):
+            job(gamma)
+
+
 @pytest.mark.parametrize(
     ("arguments", "kind", "words"),
     [
