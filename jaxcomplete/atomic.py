@@ -1,17 +1,20 @@
 """Writing a file so that it is either whole or untouched."""
 
 import os
-import secrets
 import stat
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 #: The waits before a refused replacement is tried again, in seconds.
 _WAITS = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
+#: The files being written, and the lock under which one is begun or ended.
+_drafts: dict[Path, BinaryIO] = {}
+_lock = threading.Lock()
 
 
 @contextmanager
@@ -24,12 +27,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         return
     target = Path(path).resolve()
     # A name may have 255 bytes, and a letter takes up to four.
-    draft = target.with_name(f".{target.name[:48]}.{secrets.token_hex(4)}.tmp")
+    draft = target.with_name(f".{target.name[:48]}.{os.urandom(4).hex()}.tmp")
     mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
     try:
         # The draft of a private file is private from its first byte.
         opener = partial(os.open, mode=0o666 if mode is None else mode & 0o666)
-        with open(draft, "xb", opener=opener) as file:
+        with _lock:
+            _drafts[draft] = open(draft, "xb", opener=opener)  # noqa: SIM115
+        with _drafts[draft] as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -41,6 +46,17 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             error.filename = os.fspath(path)
         raise
     finally:
+        with _lock:
+            _drafts.pop(draft, None)
+            draft.unlink(missing_ok=True)
+
+
+def abandon_writes() -> None:
+    """Remove every draft, just before the process exits. Each writer then waits for ever."""
+    _lock.acquire()
+    for draft, file in _drafts.items():
+        with suppress(OSError):
+            file.close()  # Windows removes no open file.
         draft.unlink(missing_ok=True)
 
 

@@ -11,22 +11,25 @@ from importlib import import_module
 
 from jaxcomplete.cli.arguments import parse
 from jaxcomplete.cli.exits import Exit
+from jaxcomplete.cli.interrupts import exit_on_signals
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the command, and return its exit status. Without `arguments`, it owns the process."""
+    if arguments is None:
+        exit_on_signals()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # What is piped is a file, and our files are UTF-8 whatever the locale.
             is_file = stream is sys.stdout and not stream.isatty()
             stream.reconfigure(encoding="utf-8" if is_file else None, errors="backslashreplace")
     try:
-        status = _run(parse(arguments))
+        status = _run(parse(arguments), arguments is None)
         sys.stdout.flush()
     except SystemExit as stop:  # after --help or --version
         return int(stop.code or 0)
-    except KeyboardInterrupt as interrupt:
-        return _fail(f"interrupted{interrupt}", Exit.INTERRUPTED)
+    except KeyboardInterrupt:
+        return _fail("interrupted", Exit.INTERRUPTED)
     except BrokenPipeError:
         _drop_output()
         return Exit.CLOSED_PIPE
@@ -47,10 +50,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return int(status)
 
 
-def _run(options: Namespace) -> int:
+def _run(options: Namespace, owns_process: bool) -> int:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    draws_over_dag = options.command in ("sample", "simulate") and options.dag is not None
+    if owns_process and not draws_over_dag:  # No accelerator is even started.
+        jax.config.update("jax_platforms", "cpu")
     if options.command == "simulate" and jax.config.values["jax_num_cpu_devices"] < 0:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with suppress(RuntimeError):  # A program that calls main() may have started JAX already.

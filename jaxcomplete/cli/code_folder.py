@@ -6,6 +6,7 @@ writes the entries. Each one is sealed with a checksum after its run, and checke
 
 import hashlib
 import os
+import stat
 import sys
 import warnings
 from collections.abc import Iterator
@@ -32,6 +33,8 @@ def cached_code() -> Iterator[None]:
     settings = {
         "jax_compilation_cache_dir": str(folder),
         "jax_persistent_cache_min_compile_time_secs": 0.0,
+        # A GPU's tuning files would be neither sealed nor counted.
+        "jax_persistent_cache_enable_xla_caches": "none",
     }
     before = {name: jax.config.values[name] for name in settings}
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
@@ -53,11 +56,10 @@ def checked_folder() -> Path | None:
     if chosen is not None and chosen.lower() in ("", "0", "off"):
         return None
     with suppress(OSError, RuntimeError):  # The user may have no home.
-        folder = Path(chosen or _usual_place() / "jaxcomplete") / "code"
+        folder = Path(chosen or _usual_place() / "jaxcomplete").resolve() / "code"
         for each in (folder.parent, folder):
             each.mkdir(0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-        if sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o077):
+        if not _is_private(folder.resolve()):
             return None
         for entry in folder.glob("*-cache"):
             if not (_seal_of(entry).is_file() and _seal_of(entry).read_bytes() == _checksum(entry)):
@@ -66,8 +68,18 @@ def checked_folder() -> Path | None:
     return None
 
 
+def _is_private(folder: Path) -> bool:
+    if sys.platform == "win32":  # Modes say nothing there, but a user's profile is private.
+        return folder.is_relative_to(Path.home().resolve())
+    # Others could put their own folder in its place, if they may rename one on the way to it.
+    modes = (each.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) for each in folder.parents)
+    status = folder.stat()
+    return status.st_uid == os.getuid() and not status.st_mode & 0o077 and stat.S_IWOTH not in modes
+
+
 def _usual_place() -> Path:
-    if place := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
+    place = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
+    if os.path.isabs(place):
         return Path(place)
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 

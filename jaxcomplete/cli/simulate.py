@@ -26,19 +26,15 @@ def run(options: Namespace) -> Report:
     dag, key = load_dag(options), jax.random.key(options.seed)
     begin_work(None, options)
     progress = sys.stderr.isatty() if options.progress is None else options.progress
-    try:
-        result = jc.monte_carlo(
-            key,
-            dag,
-            options.draws,
-            space=options.space,
-            checkpoint=options.checkpoint,
-            progress=progress,
-        )
-        volume = _volume(jax.random.fold_in(key, 1), dag, options)
-    except KeyboardInterrupt:
-        resume = "; run the same command again to resume"
-        raise KeyboardInterrupt(resume if options.checkpoint else "") from None
+    result = jc.monte_carlo(
+        key,
+        dag,
+        options.draws,
+        space=options.space,
+        checkpoint=options.checkpoint,
+        progress=progress,
+    )
+    volume = _volume(jax.random.fold_in(key, 1), dag, options)
 
     counts = {"n": result.n, "feasible": result.feasible, "probability": result.probability}
     counts |= {"seed": options.seed, "space": options.space}
