@@ -459,6 +459,13 @@ def _add_matrix_reading(group: Any) -> None:
         help="the table has no diagonal, or reliabilities there; it is 1",
     )
     group.add_argument(
+        "--has-diagonal",
+        action="store_false",
+        default=None,
+        dest="no_diagonal",
+        help="the table's diagonal is the matrix's own",
+    )
+    group.add_argument(
         "--columns",
         metavar="A,B,VALUE",
         help="the columns of a long table, by title or by number from 1",

@@ -38,6 +38,8 @@ def load_problem(options: Namespace) -> Problem:
 def problem_for(matrix: LabelledMatrix, options: Namespace) -> Problem:
     names, values = matrix.names, np.asarray(matrix.values)
     dag = None if options.dag is None else dag_for_matrix(options, names)
+    if dag is not None and not dag.edges and np.triu(~np.isnan(values), 1).any():
+        raise ValueError(f"{options.dag}: there is no edge, so every known pair would be ignored")
     try:
         return problem_of(names, values, dag)
     except BlankDiagonal as refusal:
@@ -129,6 +131,7 @@ def command_line(command: str, options: Namespace, with_dag: bool = True) -> str
             words.append("--" + flag.replace("_", "-"))
             if value is not True:
                 words.append(value)
+    words += ["--has-diagonal"] * (options.no_diagonal is False)
     for flag in ("lower", "upper"):
         if (value := getattr(options, flag, None)) is not None:
             words.append(f"--{flag}={value}")

@@ -23,11 +23,13 @@ _ROWS_SHOWN = 10
 def run(options: Namespace) -> Report:
     problem = load_one_problem(options)
     dag, pairs = _dag_of(problem.graph), _filled_pairs(problem, options)
-    begin_work(problem, options)
     if options.cases:
-        options.noise = (options.cases - 3) ** -0.5
-        if options.space == "precision":
-            warn("partial correlations vary more: for p variables, take p - 2 off --cases")
+        # Fisher (1924): a partial correlation loses a case for each variable that is held.
+        lost = 3 + (options.space == "precision") * (len(dag.nodes) - 2)
+        if options.cases <= lost:
+            raise ValueError(f"--cases must be over {lost}, as these are partial correlations")
+        options.noise = (options.cases - lost) ** -0.5
+    begin_work(problem, options)
     settings = options.space, options.noise, options.draws, pairs, bool(options.cases)
     stress = stress_test(options.seed, dag, problem.entries, *settings)
     order = np.argsort(-abs(stress.changes), kind="stable")[: np.count_nonzero(stress.changes)]

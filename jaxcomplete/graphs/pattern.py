@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxcomplete.graphs.labels import Frame, LabelledMatrix, square_values
 from jaxcomplete.graphs.lazy_networkx import is_networkx, nx
-from jaxcomplete.graphs.naming import closest_match, list_names, warn
+from jaxcomplete.graphs.naming import closest_match, list_names
 
 Edge = tuple[Hashable, Hashable]
 #: The attributes that hold positions and no names.
@@ -56,7 +56,7 @@ class Pattern:
         names, values = square_values(gamma)
         if values.dtype == bool or (values.size and not np.diagonal(values, 0, -2, -1).any()):
             call = "DAG.from_adjacency(matrix)" + ("" if cls.directed else ".skeleton()")
-            warn(
+            raise ValueError(
                 "this looks like an adjacency matrix, but from_matrix takes every entry that is "
                 f"not NaN for an edge, zeros included; call {call}"
                 + ("" if cls.directed else " on one triangle")

@@ -114,13 +114,16 @@ def read_graph(
 
 
 def _check_names(source: Source, drawing: Drawing, strict: bool) -> None:
-    """Warn of an unquoted name that looks like syntax; if `strict`, refuse an annotated one.
+    """Doubt an unquoted name that looks like syntax; refuse NA, and if `strict` a label too.
 
     Almost any text parses as arrows or as an edge list, so odd names are the sign of a misreading.
     """
     warn_of_twins(drawing.nodes)
     odd = list(filter(is_odd, drawing.nodes))
     refused = notations.annotated_names(odd, drawing) if strict and odd else []
+    for name in () if source.is_zip else filter(is_unknown, drawing.nodes):
+        if not re.search(rf'"\'? *{re.escape(name)} *"', source.text()):
+            raise ValueError(f"{quote(name)} marks a missing end; if it is a name, quote it")
     doubtful = chain(refused, odd, filter(is_unknown, drawing.nodes))
     for name in islice(doubtful, 20):  # Each name costs a pass over the file.
         if not source.count(f'"{name}"'.encode()):
@@ -140,7 +143,10 @@ def build_dag(
                 raise ValueError("the graph has no nodes")
             return DAG(graph.edges, graph.nodes)
         node = {clean(str(name)): name for name in nodes} | {str(name): name for name in nodes}
-        if not graph.named and len(graph.nodes) == len(nodes) and set(graph.nodes) != set(node):
+        if not graph.named and graph.nodes != list(node):
+            if len(graph.nodes) != len(nodes) or set(graph.nodes) == set(node):
+                doubt = f"it is unclear which of {list_names(nodes)} each row stands for"
+                raise ValueError(f"{doubt}; put the names in the table's first row")
             warn(f"{graph.name} has no names, so its rows are taken as {list_names(nodes)}")
             node = dict(zip(graph.nodes, nodes, strict=True))
         unknown = [name for name in graph.nodes if name not in node]

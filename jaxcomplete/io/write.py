@@ -17,7 +17,7 @@ from jaxcomplete.io import limits
 from jaxcomplete.io.extras import require
 from jaxcomplete.io.names import printable, to_cell, to_csv_cell
 from jaxcomplete.io.npz import NPZ_VERSION
-from jaxcomplete.io.tables.numbers import Kind, kind
+from jaxcomplete.io.tables.numbers import Kind, is_unknown, kind
 
 #: The fill of a marked cell in a workbook, by its mark.
 FILLED, CHANGED, FIXED = 1, 2, 4
@@ -139,7 +139,8 @@ def _digits(numbers: np.ndarray) -> Iterable[str]:
 
 def _csv_name(name: Hashable) -> str:
     cell = to_csv_cell(name)
-    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
+    is_quoted = _NEEDS_QUOTES.search(cell) or (name != "" and is_unknown(str(name)))
+    return '"' + cell.replace('"', '""') + '"' if is_quoted else cell
 
 
 def _write_arrays(file: IO[bytes], arrays: Mapping[str, Any]) -> None:

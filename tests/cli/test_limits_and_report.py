@@ -95,3 +95,11 @@ def test_stress_takes_a_number_of_cases_and_finds_the_nearest_failure(run):
     room = np.arctanh(np.sqrt(1 - np.tanh(np.arctanh(0.3) + z / 4) ** 2 - 1e-16))
     tails = norm.sf(4 * (room - np.arctanh(0.4))) + norm.sf(4 * (room + np.arctanh(0.4)))
     assert abs(found["probability"] - np.trapezoid(norm.pdf(z) * tails, z)) < 4 * found["stderr"]
+
+
+@pytest.mark.slow
+def test_a_partial_correlation_loses_a_case_for_each_other_variable(run):
+    files = {"m": ",a,b,c\na,4,,.6\nb,,1,.4\nc,.6,.4,1\n", "g": "from,to\na,c\nb,c\n"}
+    line = "stress m.csv --dag g.csv --space precision -n 2000 --json --cases"
+    assert run(line, 4, **files).is_refusal("--cases must be over 4")
+    assert run(line, 20).json["noise"] == 0.25

@@ -29,8 +29,39 @@ def test_symmetrize_notes_the_gap(run):
     assert done.matrix.values[0, 1] == 0.45 and "largest gap was 0.1" in done.err
 
 
-def test_a_bare_triangle_gets_a_note_and_a_mask_keeps_its_zero_diagonal(run):
-    assert "--no-diagonal" in run("complete m.csv", m=".5\n.3,.4").err
+def test_a_bare_triangle_needs_a_flag_and_a_mask_keeps_its_zero_diagonal(run):
+    assert run("complete m.csv", m=".5\n.3,.4").is_refusal("--no-diagonal", "--has-diagonal")
+    assert run("complete m.csv --has-diagonal").matrix.values.tolist() == [[0.5, 0.3], [0.3, 0.4]]
     assert run("complete m.csv --no-diagonal").matrix.values[2].tolist() == [0.3, 0.4, 1]
     done = run("repair m.csv --fixed f.csv", m="1\n.9,1\n-.9,.9,1", f="0\n1,0\n0,0,0")
     assert done.matrix.values[1, 0] == 0.9 and done.matrix.values[2, 1] < 0.9
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [
+        "from,to",
+        "from,to\na,\nb,",
+        "digraph { a; b }",
+        "dag {}",
+        "[a][b]",
+        '{"edges": []}',
+        ",a,b\na,0,0\nb,0,0",
+        "Graph Nodes:\na;b\n\nGraph Edges:\n",
+    ],
+)
+def test_a_graph_with_no_edge_suits_only_a_matrix_with_no_pair(run, graph):
+    line = "complete m.csv --dag g.csv"
+    assert run(line, m=",a,b\na,1,.5\nb,,1", g=graph).is_refusal("g.csv", "there is no edge")
+    assert run(line, m=",a,b\na,1,\nb,,1").matrix.values.tolist() == [[1, 0], [0, 1]]
+
+
+@pytest.mark.parametrize(
+    "graph", ["1,2\n2,3", "1 -> 2 -> 3", "digraph {1 -> 2 -> 3}", '{"edges": [[1, 2], [2, 3]]}']
+)
+def test_rows_that_could_count_from_0_or_from_1_are_refused(run, graph):
+    bare = "1,.1,.2,.3\n.1,1,.4,.5\n.2,.4,1,.6\n.3,.5,.6,1"
+    assert run("complete m.csv --dag g.csv", m=bare, g=graph).is_refusal("from 0 or from 1")
+    for alone, row in ((0, [0, 1, 0.4, 0.24]), (4, [0.1, 1, 0.4, 0])):
+        done = run("complete m.csv --dag g.csv", g=f"from,to\n1,2\n2,3\n{alone},")
+        assert done.matrix.values[1].tolist() == pytest.approx(row)

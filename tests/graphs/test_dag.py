@@ -90,7 +90,7 @@ def test_a_bad_adjacency_matrix_is_refused(adjacency, nodes, message):
 @pytest.mark.parametrize("kind", [jc.DAG, jc.Graph])
 def test_from_matrix_points_an_adjacency_matrix_elsewhere(kind):
     for given in (np.eye(3, k=1), np.ones((3, 3), bool)):
-        with pytest.warns(UserWarning, match="from_adjacency"):
-            assert len(kind.from_matrix(given).edges) == 3
+        with pytest.raises(ValueError, match="from_adjacency"):
+            kind.from_matrix(given)
     with warnings.catch_warnings(action="error"):
         kind.from_matrix(np.diag([1.0, 0, 2]))

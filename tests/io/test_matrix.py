@@ -33,7 +33,7 @@ LABELLED = {
     "numbered rows": ",a,b,c\n0,1,.5,\n1,.5,2,-.25\n2,,-.25,3",
     "row numbers before names": ",term,a,b,c\n1,a,1,.5,\n2,b,.5,2,-.25\n3,c,,-.25,3",
     "groups before names": "Sector,Name,a,b,c\nEq,a,1,.5,\nEq,b,.5,2,-.25\nFX,c,,-.25,3",
-    "a journal": "Variable,1,2,3\na,1,,\nb,.5*,2,\nc,,-.25,3",
+    "a journal": "Covariances\nVariable,1,2,3\na,1,,\nb,.5*,2,\nc,,-.25,3",
     "Stata": "   |    a     b    c\n---+------\n a |  1.0\n b |  0.5   2.0\n c |    . -0.25  3.0",
     "np.savetxt": "# a b c\n1e0 5e-1 nan\n5e-1 2e0 -2.5e-1\nnan -2.5e-1 3e0",
     "R's melt": ",Var1,Var2,value\n1,a,a,1\n2,b,a,.5\n3,c,a,NA\n4,b,b,2\n5,c,b,-.25\n6,c,c,3",
@@ -179,7 +179,7 @@ def test_result_is_gamma_aligned_by_name():
 
 
 def test_workbook_with_a_cover_sheet_and_a_title():
-    rows = [["Correlations, 2024"], [], *([None, *row] for row in ROWS), [], ["Source: us"]]
+    rows = [["Covariances, 2024"], [], *([None, *row] for row in ROWS), [], ["Source: us"]]
     check(jc.read_matrix(stream(workbook(cover=[["Read me"], ["Version", 3]], data=rows))))
 
 

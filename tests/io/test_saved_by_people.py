@@ -1,6 +1,7 @@
 """Seeded mixes of the ways in which people save a table must all read as the clean one does."""
 
 import csv
+import re
 
 import numpy as np
 import pytest
@@ -18,11 +19,9 @@ from tests.io.samples import (
 )
 from tests.support import random_dag
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*Windows-1252", "ignore:.*if it is a header", "ignore:.*--no-diagonal"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.*Windows-1252", "ignore:.*if it is a header")
 
-TITLES = ["Correlations", "Table 3: risks, as of 2024", "# exported 2024-01-31", "Year 2024"]
+TITLES = ["Covariances", "Table 3: risks, as of 2024", "# exported 2024-01-31", "Year 2024"]
 LAYOUTS = ["square", "lower", "upper", "ragged", "shuffled", "corner", "no corner", "long"]
 LAYOUTS += ["names last", "long without header", "header only", "rows only", "bare", "bare lower"]
 GRAPH_LAYOUTS = ["from,to", "to,from", "no header", "weights", "numbered", "adjacency", "shuffled"]
@@ -127,4 +126,8 @@ def test_graph(layout):
     for seed in range(150):
         content, text, names, edges = messy_graph(np.random.default_rng(seed), layout)
         assert set(jc.read_dag(stream(content), names).edges) == set(edges), text
-        assert set(jc.read_dag(stream(content)).edges) == set(edges), text
+        try:
+            assert set(jc.read_dag(stream(content)).edges) == set(edges), text
+        except ValueError as refusal:  # Only the matrix can show that these are single names.
+            assert re.search("marks a missing end|seems to list", str(refusal)), text
+            assert {"NA", "null", "a,b", "c;d", "g|h"} & {*names}, text

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from jaxcomplete.inputs import Refusal, warn
+from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import limits
 from jaxcomplete.io.graph_formats.drawing import Drawing
 from jaxcomplete.io.graph_formats.roles import HEADS, TAILS, find_ends, role
@@ -103,8 +103,8 @@ def has_children_as_rows(table: Table, layout: Layout) -> bool:
     titles = corner if len(corner) > 1 else titles
     axes = [role(title) for title in titles if role(title) in TAILS + HEADS]
     if len(axes) == 1 and axes[0] in HEADS and len(corner) == 1 and axes[0] == role(corner[0]):
-        advice = "if not, give transpose (--transpose)"
-        warn(f"rows were taken for parents, beside {quote(corner[0])}; {advice}")
+        advice = "write from\\to in the corner if they are, and to\\from if not"
+        raise ValueError(f"beside {quote(corner[0])}, the rows may not be the parents; {advice}")
     return find_ends(axes) == (1, 0)
 
 

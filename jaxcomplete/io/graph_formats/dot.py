@@ -126,7 +126,7 @@ class _DotParser:
         for arrow, (tails, heads) in zip(arrows, pairwise(groups), strict=True):
             mark = _mark(arrow.text, defaults | attributes)
             limits.check(len(tails) * len(heads), limits.GRAPH_EDGES, "edges")
-            for tail, head in product(tails, heads):
+            for tail, head in product(tails or [""], heads or [""]):
                 self._drawing.add_edge(tail, mark, head, f"line {arrow.line}")
         return {node: None for group in groups for node in group}
 

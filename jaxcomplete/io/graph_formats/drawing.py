@@ -46,6 +46,8 @@ class Drawing:
 
     def add_edge(self, a: str, mark: str, b: str, place: str = "") -> None:
         """Add `a mark b`, where the mark is one of `MARKS`."""
+        if not (a and b):
+            raise ValueError(f"{place or 'an edge'}: an end is missing in {a!r} {mark} {b!r}")
         if mark not in FORWARD and mark not in BACKWARD:
             self._unoriented = self._unoriented or (place, a, mark, b)
         self.add_node(a)

@@ -48,6 +48,8 @@ def titled_columns(table: Table, wanted: set[str]) -> EdgeColumns | None:
         weighted = pair[0] in LIKE_NODES and _WEIGHT.fullmatch(row.at(2))
         if ends <= wanted or ((recurs or after_edges or weighted) and pair != ["from", "to"]):
             continue  # This row is an edge, between nodes whose names look like titles.
+        if after_edges and names.issuperset(map(above[-1].at, found)):
+            raise ValueError(f"{table.place(above[-1].line)} is an edge above the header; move it")
         if above:
             warn(f"{table.place(above[0].line)} stands above the header, and was skipped")
         if len({*roles} & {*TAILS}) > 1 and pair != ["from", "to"]:
@@ -101,6 +103,8 @@ def untitled_columns(table: Table, wanted: set[str]) -> EdgeColumns:
     lone = [row for row in rows if row.line < first.line]
     if all(table.name(row.at(tail)) in wanted for row in lone):
         return columns._replace(first_line=1)
+    if lone[-1].start == columns.head:  # It has lost its first end, and will be refused.
+        return columns._replace(first_line=lone[-1].line)
     if not wanted and " " not in lone[-1].at(tail):
         table.assume(lone[-1], "was skipped as a title; if it is a node, move it below the edges")
     return columns
@@ -113,8 +117,12 @@ def _under_unknown_header(header: Row, columns: EdgeColumns, titles: list[str]) 
     `id.outcome,id.exposure`.
     """
     tail, head = ("".join(titles[n : n + 1]) for n in (columns.tail, columns.head))
-    if {*loose(tail).split()} & {*HEADS} and {*loose(head).split()} & {*TAILS}:
+    signs = [{*loose(tail).split()} & {*HEADS}, {*loose(head).split()} & {*TAILS}]
+    if all(signs):
         tail, head, columns = head, tail, columns._replace(tail=columns.head, head=columns.tail)
+    elif any(signs) and not {*loose(tail).split()} & {*loose(head).split()} & set.union(*signs):
+        doubt = f"edges could go either way between {quote(tail)} and {quote(head)}"
+        raise ValueError(f"{doubt}; title the columns from and to")
     _warn_of_direction(tail, head)
     return columns._replace(first_line=header.line + 1, titled=True, titles=titles)
 
@@ -138,4 +146,5 @@ def _is_header(
     # If every node below is wanted, and neither cell of this row is close to a wanted name, then
     # the row is a header and not a misspelt edge.
     unknown = below <= wanted and not any(closest_match(name, wanted) for name in names)
-    return over_numbers or unknown
+    has_weight = any("." in cell and is_number(cell) for cell in first.cells[:32])
+    return (over_numbers and not has_weight) or unknown

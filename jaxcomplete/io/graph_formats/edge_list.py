@@ -14,6 +14,7 @@ from jaxcomplete.io.tables.row_kinds import is_row_count
 from jaxcomplete.io.tables.table import Row, Table
 
 _FLAG = re.compile(r"(?i)[01](\.0)?|true|false")
+_ZERO_IS_A_VALUE = re.compile(r"(?i)\b(lag|delay|sign|fixed|free|group|type|id|r|cor|coef)s?\b")
 _YES_OR_NO = re.compile(r"(?i)[01]|true|false|yes|no")
 _THIRD = re.compile(r"(?i)parent[ _]?\d|mediators?")
 _ONE_EDGE = "give each edge a row"
@@ -24,39 +25,53 @@ _PLURAL = re.compile(r"(?i)(parent|predictor|cause)\(?s|child\(?ren")
 def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Drawing:
     drawing, previous = Drawing(), columns.first_line
     header = table.above(columns.first_line)[-1].cells if columns.titled else None
-    roles, last = set(map(role, columns.titles)), max(columns.tail, columns.head)
+    roles, (first, last) = set(map(role, columns.titles)), sorted((columns.tail, columns.head))
     # Under these titles a row may list several parents, so its extra cells must be checked.
     by_family = bool(roles & {"parent", "child"})
     lists_roots = "parent" in roles and not roles.isdisjoint(EITHER)
-    # Columns of 0 and 1, or true and false. They suggest a melted adjacency table, in which a row
-    # with 0 is no edge, so such a row gets a warning.
+    # Beside a node's own column, the further cells may describe the node and not an edge.
+    lists_nodes = role("".join(columns.titles[columns.tail :][:1])) in EITHER or lists_roots
     body = table.below(columns.first_line - 1)
-    flags = [n for n in range(last + 1, 32) if all(_FLAG.fullmatch(row.at(n)) for row in body)]
+    weighted = any(is_number(row.at(last + 1)) for row in body)
+    flags = _flags(table, columns)
     for row in table.rows_from(columns.first_line):
         tail, head = table.name(row.at(columns.tail)), table.name(row.at(columns.head))
         is_new = tail not in drawing.nodes and tail not in wanted
         if (is_new and row.is_comment) or row.cells == header:  # Joined files repeat their header.
             continue
         if is_new and table.spaced and tail.endswith(":"):
+            if head in wanted or head in drawing.nodes:
+                raise ValueError(f"{table.place(row.line)} is no pair of names; {_ONE_EDGE}")
             table.assume(row, "was skipped as a remark, since its first word ends in a colon")
             continue
         if by_family or table.spaced or not columns.titled:
-            _check_extras(table, row, columns)
-        if any(row.at(n) and is_zero(row.at(n)) for n in flags):
-            table.assume(row, "was read as an edge, as every row is, although it has a 0 or false")
+            _check_extras(table, row, columns, wanted)
+        for n in (n for n in flags if row.at(n) and is_zero(row.at(n))):
+            advice = "delete the rows that are no edges, or else this column"
+            raise ValueError(f"{table.place(row.line, n)} may say that this is no edge; {advice}")
         place, mark = table.place(row.line), row.at(columns.mark).lower()
         if lists_roots and is_unknown(tail) and tail not in wanted:
             tail = ""
         # R writes NA for the missing end beside an isolated node.
         if "NA" not in wanted and (wanted or mark == "na"):
             tail, head = ("" if end == "NA" else end for end in (tail, head))
-        numbers = filter(is_number, row.cells[last + 1 :])
+        further = [cell for cell in row.cells[last + 1 :] if cell and not is_unknown(cell)]
+        if weighted and not further and is_text(tail) and is_number(head) and head not in wanted:
+            head, further = "", [head]  # The weight has moved into the place of the name.
+        mark, lone = mark if mark in MARKS else "", tail or head
+        before = (cell for cell in row.cells[:first] if "." in cell and is_number(cell))
+        described = mark or any(before) or any(cell[0] != "#" for cell in further)
         if tail and head:
-            drawing.valued = drawing.valued or any(numbers)
-            drawing.add_edge(tail, mark if mark in MARKS else "->", head, place)
-        elif (lone := tail or head) and not _is_remark(lone, row.line > previous + 1, wanted):
+            drawing.valued = drawing.valued or any(map(is_number, further))
+            drawing.add_edge(tail, mark or "->", head, place)
+        elif _is_remark(lone, row.line > previous + 1, wanted):
+            pass
+        elif (described or (lone and lone != table.name(row.at(first)))) and not lists_nodes:
+            advice = f"put a node without edges alone in the first column, and {_WITH_ZEROS}"
+            raise ValueError(f"{place}: an end is missing; {advice}")
+        elif lone:
             drawing.add_node(lone)
-            if (lone.count(" ") > 1 or any(numbers)) and not wanted:
+            if lone.count(" ") > 1 and not wanted:
                 table.assume(row, "was read as a node; if it is a remark, put # before it")
         previous = row.line
     _check_thirds(table, columns, drawing, wanted)
@@ -73,8 +88,15 @@ def _is_remark(cell: str, set_apart: bool, wanted: set[str]) -> bool:
     return " " in cell and (set_apart or ": " in cell)
 
 
-def _check_extras(table: Table, row: Row, columns: EdgeColumns) -> None:
-    """Refuse or warn of a cell after the two names: it may be another node, or part of a name."""
+def _flags(table: Table, columns: EdgeColumns) -> list[int]:
+    """Columns of 0 and 1 as in a melted adjacency table, where a row with 0 is no edge."""
+    body, start = table.below(columns.first_line - 1), max(columns.tail, columns.head) + 1
+    flags = [n for n in range(start, 32) if all(_FLAG.fullmatch(row.at(n)) for row in body)]
+    return [n for n in flags if not _ZERO_IS_A_VALUE.search("".join(columns.titles[n : n + 1]))]
+
+
+def _check_extras(table: Table, row: Row, columns: EdgeColumns, wanted: set[str]) -> None:
+    """Refuse a cell after the two names: it may be another node, or part of a name."""
     column, head = max(columns.head + 1, len(columns.titles)), row.at(columns.head)
     extra, advice = row.at(column), "put a header such as from,to over the two columns"
     is_name = is_text(extra) and extra.lower() not in MARKS and extra[0] not in "{#"
@@ -83,12 +105,8 @@ def _check_extras(table: Table, row: Row, columns: EdgeColumns) -> None:
     elif extra.isdigit() and head.isdigit():  # as in an adjacency list
         rows = [o for o in table.below(columns.first_line - 1) if set(o.kinds) == {Kind.NUMBER}]
         tails = list(filter(None, (other.at(columns.tail) for other in rows)))
-        is_name = any(other.stop != row.stop for other in rows) and is_row_count(tails)
-        table.assume(row, f"has a third number, which was taken for a weight; if so, {advice}")
-    elif len(row.cells) > 1 and not (head and row.at(columns.tail)) and Kind.NUMBER in row.kinds:
-        if any(is_number(cell) and not is_zero(cell) for cell in row.cells[column:]):
-            raise ValueError(f"{table.place(row.line)} has a value but lacks a name; {_WITH_ZEROS}")
-        table.assume(row, "was read as no edge; if this is an adjacency table, write its zeros")
+        could_be_node = extra not in row.cells[:column] and (not wanted or extra in wanted)
+        is_name = could_be_node and is_row_count(tails)
     if is_name:
         where = table.place(row.line, column)
         raise ValueError(f"{where}: expected two names, got a third, {quote(extra)}; {advice}")
@@ -112,19 +130,15 @@ def _check_thirds(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: 
 
 
 def _check_lists(columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:
-    """Refuse or warn of a cell that lists several nodes, under a title such as `parents`."""
+    """Refuse a cell that seems to list several nodes, under a title such as `parents`."""
     plural = any(map(_PLURAL.search, columns.titles))
     if not (plural or "parent" in map(role, columns.titles)):
         return
     has_sign = re.compile(r"[;,|:+[ ]" if plural else "[;,|]").search
-    names = [name for name in filter(has_sign, drawing.nodes) if name not in wanted]
-    doubt = f"seems to list several nodes; if so, {_ONE_EDGE}"
-    for name in names if plural else ():
-        is_list = drawing.nodes.keys() >= {*re.split(r"[ :+]+", name)}
-        if is_list or re.search(r"[;,|]|^\[| \+ ", name):
-            raise ValueError(f"{quote(name)} {doubt}")
-    if names:
-        warn(f"{quote(names[0])} {doubt}")
+    for name in filter(has_sign, drawing.nodes):
+        if name not in wanted:
+            advice = f"{_ONE_EDGE}, or if it is one name, title the columns from and to"
+            raise ValueError(f"{quote(name)} seems to list several nodes; {advice}")
 
 
 def _check_whole(table: Table, columns: EdgeColumns, drawing: Drawing, wanted: set[str]) -> None:

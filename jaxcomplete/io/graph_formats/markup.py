@@ -63,6 +63,8 @@ def read_graphml(text: str) -> Drawing:
         graph = nx.parse_graphml(_IN_HAND.sub("", text))
     drawing = _nodes(graph)
     for a, mark, b, line in edges:
+        if drawing.labels and not drawing.nodes.keys() >= {_name(a), _name(b)}:
+            raise ValueError(f"line {line}: an end of the edge is missing from the nodes")
         drawing.add_edge(_name(a), mark, _name(b), f"line {line}")
     return drawing
 
@@ -85,11 +87,9 @@ def _graphml_edges(text: str) -> list[tuple[str, str, str, int]]:
         defaults.append(attributes.get("edgedefault", defaults[-1] if defaults else "undirected"))
         _count(counts, tag, len(defaults))
         if tag == "edge":
-            if not {"source", "target"} <= attributes.keys():
-                raise ValueError(f"line {line}: an edge lacks its source or its target")
             directed = attributes.get("directed", defaults[-1]) in ("true", "1", "directed")
             mark = "->" if directed else "--"
-            edges.append((attributes["source"], mark, attributes["target"], line))
+            edges.append((attributes.get("source", ""), mark, attributes.get("target", ""), line))
         if tag == "Arrows" and edges:
             a, mark, b, line = edges.pop()
             mark = _as_drawn(mark, attributes.get("source"), attributes.get("target"))
@@ -134,7 +134,7 @@ def read_json(text: str) -> Drawing:
         depth += (piece[0] in ("[", "{")) - (piece[0] in ("]", "}"))
         limits.check(depth, limits.NESTING, "levels of nesting")
     with damaged("JSON"):
-        content = json.loads(text)
+        content = json.loads(text, parse_constant=lambda _: None)
     content = {"edges": content} if isinstance(content, list) else content
     nodes = content.get("nodes", [])
     edges = next((content[key] for key in ("edges", "links", "arcs") if key in content), None)
@@ -152,7 +152,8 @@ def read_json(text: str) -> Drawing:
     for n, ends in enumerate(pairs, 1):
         mark = "->" if content.get("directed", True) else "--"
         a, b = (position.get(end) if position and type(end) is int else end for end in ends)
-        drawing.add_edge(_json_name(a), mark, _json_name(b), f"edge {n}")
+        a, b = ("" if end is None else _json_name(end) for end in (a, b))
+        drawing.add_edge(a, mark, b, f"edge {n}")
     return drawing
 
 

@@ -79,9 +79,7 @@ def read_bnlearn(text: str) -> Drawing:
         raise ValueError("the network has undirected edges; a DAG needs a direction for each")
     for family in families:
         for parent in family[2].split(":") if family[2] else ():
-            if not clean(parent):
-                raise ValueError(f"{quote(family[0].strip())} has a parent with no name")
-            drawing.add_edge(clean(parent), "->", clean(family[1]))
+            drawing.add_edge(clean(parent), "->", clean(family[1]), quote(family[0].strip()))
     return drawing
 
 

@@ -15,14 +15,14 @@ from jaxcomplete.io.tables.square import Cells
 from jaxcomplete.io.tables.table import Row, Table
 from jaxcomplete.io.tables.unlabelled_squares import header_names
 
-_ADVICE = "give no_diagonal (--no-diagonal)"
+_ADVICE = "give no_diagonal=True (--no-diagonal), and if not, False (--has-diagonal)"
 _NOT_ONES = f"the diagonal is not 1; if it holds reliabilities or SDs and no row is lost, {_ADVICE}"
 
 
 def drop_reliabilities(
     values: np.ndarray, table: Table, layout: Layout, no_diagonal: bool | None, unit_diagonal: bool
 ) -> None:
-    """Blank the reliabilities that papers print on the diagonal, or warn that it may hold some.
+    """Blank the reliabilities that papers print on the diagonal, or refuse one that may hold some.
 
     They mostly stand in parentheses, and so have been read as negative numbers.
     """
@@ -34,15 +34,14 @@ def drop_reliabilities(
     if negative.any() and (is_paper or any("(" in "".join(row.cells[1:]) for row in table.head)):
         warn("numbers in parentheses on the diagonal were taken for reliabilities, and left out")
         diagonal[negative] = np.nan
-    above = " ".join(cell for row in table.above(layout.first_line) for cell in row.cells)
     if no_diagonal:
         diagonal[:] = np.nan
-    elif no_diagonal is None and (is_paper or re.search(r"(?i)\bcorrelation", above)):
+    elif no_diagonal is None and (is_paper or _is_titled(table, layout, "correlation")):
         small, large = (diagonal < 1 - 1e-6).any(), (diagonal > 1 + 1e-6).any()
-        if is_paper and unit_diagonal and small and not large:
+        others = np.abs(values[~np.eye(len(values), dtype=bool)])
+        in_doubt = not ((others > 1).any() or _is_titled(table, layout, "covariance|precision"))
+        if ((small or large) and in_doubt) or (is_paper and unit_diagonal and small and not large):
             raise ValueError(_NOT_ONES)
-        if (small or large) and not (np.abs(values[~np.eye(len(values), dtype=bool)]) > 1).any():
-            warn(_NOT_ONES)
 
 
 def with_room_for_diagonal(
@@ -113,8 +112,10 @@ def _read_triangle(
     impossible = (diagonal < 0 if zeros_fit else diagonal <= 0).any()
     no_variances = impossible and p > 1 and (could_lack or unit_diagonal)
     if not (stated or no_variances or (correlations and (headed or framed))):
-        if p > 1 and could_lack and (correlations or not named):
-            warn(f"the triangle was read with a diagonal; if it has none, {_ADVICE}")
+        is_plain = zeros_fit and not diagonal.any()
+        is_plain = is_plain or _is_titled(table, layout, "covariance|precision")
+        if p > 1 and could_lack and correlations and not is_plain:
+            raise ValueError(f"the triangle may lack its diagonal; if so, {_ADVICE}")
         return cells
     if not could_lack:
         raise ValueError("a triangle with no diagonal needs one name more than it has rows")
@@ -126,6 +127,11 @@ def _read_triangle(
         warn(f"the triangle was read as one of {p + 1} variables, without its diagonal")
     values = np.pad(values if lower else values.T, ((1, 0), (0, 1)), constant_values=np.nan)
     return Cells(names, values, cells.place, "a triangle without its diagonal")
+
+
+def _is_titled(table: Table, layout: Layout, words: str) -> bool:
+    above = " ".join(cell for row in table.above(layout.first_line) for cell in row.cells)
+    return bool(re.search(rf"(?i)\b({words})", above))
 
 
 def _names_next_to(table: Table, first_line: int, lower: bool) -> list[str] | None:

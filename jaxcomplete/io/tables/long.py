@@ -18,6 +18,7 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
     sample = (row.at(layout.value) for row in table.below(layout.first_line - 1))
     numbers = Numbers(sample, table.separator, decimal)
     index: dict[str, int] = {}
+    hashed: dict[str, int] = {}
     index_of_cell: dict[str, int] = {}
     positions, lines, entries = array("i"), array("i"), array("d")
     for row in table.rows_from(layout.first_line):
@@ -28,7 +29,7 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
         if not all(pair):
             raise ValueError(f"{table.place(row.line)} has a value but lacks a name")
         if pair[0][0] == "#":
-            table.assume(row, "starts with #, but has a value and was read as an entry")
+            hashed.setdefault(table.name(pair[0]), row.line)
         _check_width(table, layout, row)
         for end in pair:
             if end not in index_of_cell:
@@ -45,6 +46,9 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
         raise ValueError("no row has two names and a value")
     names, given = tuple(index), np.asarray(entries)
     first, second = np.asarray(positions).reshape(-1, 2).T
+    for name in (name for name in hashed if index[name] not in second):
+        advice = "delete it, or if # belongs to the name, put an apostrophe before it"
+        raise ValueError(f"{table.place(hashed[name])} may be a comment or an entry; {advice}")
     known = ~np.isnan(given)
     values = np.full((len(names), len(names)), np.nan)
     values[first[known], second[known]] = given[known]
@@ -89,12 +93,15 @@ def _check_width(table: Table, layout: LongLayout, row: Row) -> None:
             advice = "a decimal comma needs semicolons between cells"
             raise ValueError(f"{table.place(row.line)} has a cell too many; {advice}")
     misfits = size != width if table.spaced else size > width and is_number(row.cells[-1])
-    if misfits and layout.crowded and width and Kind.NUMBER in row.kinds:
-        if size > width or layout.value > max(layout.ends) + 1:
+    if misfits and width and Kind.NUMBER in row.kinds:
+        # If a full row has a number after its value, this row may have lost the value itself.
+        full = (other for other in table.below(layout.first_line - 1) if len(other.cells) == width)
+        is_pair = len(set(map(row.at, layout.ends))) > 1
+        in_doubt = is_pair and any(is_number(other.at(column)) for other in full)
+        if in_doubt or (layout.crowded and (size > width or layout.value > max(layout.ends) + 1)):
             advice = "write a blank as NA, and give columns by their numbers (--columns 1,2,3)"
             where = table.place(row.line)
             raise ValueError(f"{where} has {size} cells under {width} titles; {advice}")
-        table.assume(row, "is short, and was taken to lack its last cells; write a blank as NA")
 
 
 def _is_remark(table: Table, layout: LongLayout, row: Row) -> bool:

@@ -131,14 +131,9 @@ def long_layout(table: Table, purpose: Purpose | None = None) -> LongLayout | No
         )
     if purpose and layout.value not in tiers[0] and (layout.crowded or layout.value in tiers[1]):
         raise ValueError(f"no column is known to hold the {purpose.name}; {advice}")
-    if layout.value not in titled and re.fullmatch(_NO_VALUES, title[layout.value]):
-        doubt = f"the only numbers stand under {titles[layout.value]!r}; {advice}"
-        # Only warn if the numbers could be a matrix after all: with diagonal entries, P may stand
-        # for precision, and whole numbers may be weights.
-        has_diagonal = any(row.at(ends[0]) == row.at(ends[1]) for row in body)
-        if not (has_diagonal or all(map(str.isdigit, cells[layout.value]))):
-            raise ValueError(doubt)
-        warn(doubt)
+    is_meant = layout.value in titled or (purpose and all(map(str.isdigit, cells[layout.value])))
+    if not is_meant and re.fullmatch(_NO_VALUES, title[layout.value]):  # Counts may be weights.
+        raise ValueError(f"the only numbers stand under {titles[layout.value]!r}; {advice}")
     if (layout.crowded and not tiers[0]) or (titled and layout.value not in titled):
         warn(f"took the values from {title[layout.value]!r}; to take others, {advice}")
     return layout
