@@ -39,8 +39,10 @@ def test_fixed_entries_have_a_column_of_their_own(run):
     assert run(f"{REPAIR} --fixed m.csv", m=PAIRS).is_refusal("title the column", "'fixed'")
 
 
-def test_a_note_names_the_file_that_it_is_about(run):
-    result = run(f"{REPAIR} --weights w.csv --json", m=PAIRS, w="a,b,n\nA,B,1000\nA,C,1000\nB,C,10")
-    assert next(note for note in result.json["notes"] if "'n'" in note).startswith(
+def test_a_note_names_the_file_that_it_is_about(run, tmp_path):
+    weights = "# café\na,b,n\nA,B,1000\nA,C,1000\nB,C,10"
+    (tmp_path / "w.csv").write_bytes(weights.encode("cp1252"))
+    result = run(f"{REPAIR} --weights w.csv --json", m=PAIRS)
+    assert next(note for note in result.json["notes"] if "Windows-1252" in note).startswith(
         "w.csv, the file of weights: "
     )
