@@ -20,10 +20,12 @@ from weakref import WeakKeyDictionary
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxcomplete.compiler.program import Program
 
+#: Importing this from `jax.extend` would load Pallas, which on JAX 0.12 adds settings to the key of
+#: every `jit`, so that the user's own functions would compile again.
+Primitive: Any = type(jax.lax.add_p)
 #: Their functions and classes are known by name, and change only with the library's version.
 _LIBRARIES = {"builtins", "jax", "jaxcomplete", "jaxlib", "math", "numpy", "scipy"}
 _PLAIN = (BuiltinFunctionType, EllipsisType, complex, np.ufunc, slice)
@@ -111,7 +113,9 @@ def largest_array(jaxpr: Any) -> int:
     sizes = [0]
     for equation in jaxpr.eqns:
         sizes += (math.prod(getattr(each.aval, "shape", ())) for each in equation.outvars)
-        sizes += map(largest_array, jaxprs_in_params(equation.params))
+        for value in equation.params.values():
+            items = value if isinstance(value, tuple) else (value,)
+            sizes += (largest_array(each) for each in items if hasattr(each, "eqns"))
     return max(sizes)
 
 
@@ -167,7 +171,7 @@ class _Reader:
         def variables(atoms: Any) -> Iterator[str]:
             for atom in atoms:
                 yield atom.aval.str_short()
-                if isinstance(atom, Literal):
+                if hasattr(atom, "val"):  # a literal
                     yield self.digest(atom.val)
                 else:
                     yield str(numbers.setdefault(atom, len(numbers)))
