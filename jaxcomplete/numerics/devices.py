@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache, partial, wraps
-from itertools import compress
+from itertools import combinations, compress, islice
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -18,6 +18,8 @@ from jaxcomplete.compiler import bounded_jit, cache_key_for, trace
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+#: How many sets of arrays are tried as the batch: all, for up to six arrays of one length.
+_MOST_TRIALS = 64
 
 
 class _Constant(NamedTuple):
@@ -32,9 +34,8 @@ class _Call(NamedTuple):
     tree: Any
     #: The leaves that are not numbers, with None in the place of those that are.
     constants: tuple[_Constant | None, ...]
-    #: For each number or array, whether it is split; the others go to every device.
-    split: tuple[bool, ...]
-    batch: int
+    #: For each number or array, the length of its first axis, if that could be the batch's; or 0.
+    lengths: tuple[int, ...]
     mesh: Any
 
 
@@ -47,10 +48,10 @@ class _Keyed:
 def sharded(
     function: Callable[Arguments, Result], mesh: Mesh | None = None
 ) -> Callable[Arguments, Result]:
-    """Compile a function, with the first axis of its arrays split over devices.
+    """Compile a function, with the first axis of its batch split over devices.
 
-    The batch may have any length. Scalars, graphs, axes of length one and the unbatched field of an
-    `Entries` go to every device; close over any other array that has no batch axis.
+    The batch may have any length. Tracing the function at another length shows which arrays hold
+    it, and the others go whole to every device. If that leaves a doubt, the call is refused.
 
     Args:
         function: it must treat the members of the batch independently, and keep the batch axis
@@ -73,22 +74,19 @@ def sharded(
         leaves, tree = jax.tree.flatten((args, kwargs))
         numeric = [isinstance(leaf, Array | np.ndarray | np.number | float) for leaf in leaves]
         arrays = list(compress(leaves, numeric))
-        lengths = list(compress(_batch_lengths((args, kwargs)), numeric))
-        batch = _common_length(lengths)
-        if batch < 2 or jax.sharding.get_abstract_mesh().manual_axes:
+        lengths = tuple(compress(_batch_lengths((args, kwargs)), numeric))
+        if not any(lengths) or jax.sharding.get_abstract_mesh().manual_axes:
             return function(*args, **kwargs)
         constants = tuple(
             None if flag else _Constant(type(leaf), leaf)
             for leaf, flag in zip(leaves, numeric, strict=True)
         )
-        split = tuple(length == batch for length in lengths)
-        call = _Call(tree, constants, split, batch, _choose_mesh(mesh, arrays))
-        types = tuple(map(partial(_share_type, call), arrays, split))
+        call = _Call(tree, constants, lengths, _choose_mesh(mesh, arrays))
+        types = tuple(map(_type_of, arrays))
         apply = partial(_apply, function, call)
         with cache_key_for((function,), (call, types), lambda: trace(apply, *types)[0]) as key:
-            return _run(
-                _Keyed(function, key), call, *map(partial(_distributed, call), arrays, split)
-            )
+            placed = map(partial(_distributed, call.mesh), arrays, lengths)
+            return _run(_Keyed(function, key), call, *placed)
 
     return wrapper
 
@@ -120,24 +118,14 @@ def _member_rank(node: Any) -> int:
     return getattr(type(node), "_member_rank", 0)
 
 
-def _batch_lengths(tree: Any) -> list[int | None]:
-    """For each leaf, the length of the batch's first axis in it, if it has that axis."""
-    lengths: list[int | None] = []
+def _batch_lengths(tree: Any) -> list[int]:
+    """For each leaf, the length of a first axis that could be split, or 0."""
+    lengths: list[int] = []
     for node in jax.tree.leaves(tree, is_leaf=lambda node: _member_rank(node) > 0):
         shapes: list[Any] = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(node)]
         rank = max([_member_rank(node) + 1, *map(len, shapes)]) if _member_rank(node) else 1
-        lengths += [shape[0] if len(shape) >= rank else None for shape in shapes]
+        lengths += [shape[0] if len(shape) >= rank and shape[0] > 1 else 0 for shape in shapes]
     return lengths
-
-
-def _common_length(lengths: Sequence[int | None]) -> int:
-    found = sorted({length for length in lengths if length is not None} - {1})
-    if len(found) > 1:
-        raise ValueError(
-            f"a sharded function splits the first axis of its arrays, but these have the lengths "
-            f"{found}; close over an array that has no batch axis"
-        )
-    return found[0] if found else 1
 
 
 def _choose_mesh(given: Mesh | None, arrays: Sequence[Any]) -> Any:
@@ -163,27 +151,27 @@ def _is_concrete(array: Any) -> bool:
     return isinstance(array, Array) and not isinstance(array, jax.core.Tracer)
 
 
-def _distributed(call: _Call, array: Any, split: bool) -> Any:
+def _distributed(mesh: Any, array: Any, length: int) -> Any:
     """The array in a form that reaches the mesh cheaply, wherever it is committed."""
-    if not (isinstance(call.mesh, Mesh) and _is_concrete(array)):
+    if not (isinstance(mesh, Mesh) and _is_concrete(array)):
         return array
-    held, wanted = array.sharding.device_set, set(call.mesh.devices.flat)
+    held, wanted = array.sharding.device_set, set(mesh.devices.flat)
     if held == wanted:
         return array
     on_one_cpu = len(held) == 1 and all(device.platform == "cpu" for device in held | wanted)
-    if on_one_cpu and split and jnp.issubdtype(array.dtype, jnp.number) and not array.weak_type:
+    if on_one_cpu and length and jnp.issubdtype(array.dtype, jnp.number) and not array.weak_type:
         # CPU devices share memory: they take views of a NumPy array, but copy each other's.
         return np.asarray(array)
     if not array.committed:
         return array
-    even = split and call.batch % call.mesh.size == 0
-    spec = PartitionSpec(call.mesh.axis_names if even else None) if array.ndim else PartitionSpec()
-    return jax.device_put(array, NamedSharding(call.mesh, spec))
+    even = length and length % mesh.size == 0
+    spec = PartitionSpec(mesh.axis_names if even else None) if array.ndim else PartitionSpec()
+    return jax.device_put(array, NamedSharding(mesh, spec))
 
 
-def _share_type(call: _Call, array: Any, split: bool) -> jax.ShapeDtypeStruct:
+def _type_of(array: Any, length: int = 0) -> jax.ShapeDtypeStruct:
     like = jax.typeof(array)
-    shape = (-(-call.batch // call.mesh.size), *like.shape[1:]) if split else like.shape
+    shape = (length, *like.shape[1:]) if length else like.shape
     return jax.ShapeDtypeStruct(shape, like.dtype, weak_type=like.weak_type)
 
 
@@ -196,10 +184,13 @@ def _apply(function: Callable[..., Any], call: _Call, *shares: Array) -> Any:
 
 @bounded_jit("call")
 def _run(keyed: _Keyed, call: _Call, *arrays: Array) -> Any:
-    mesh, spare = call.mesh, -call.batch % call.mesh.size
-    divided, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-    layout: list[Any] = []
-    apply = partial(_apply, keyed.function, call)
+    apply, mesh = partial(_apply, keyed.function, call), call.mesh
+    whole_result = trace(apply, *map(_type_of, arrays))[1]
+    found = _find_batch(apply, call, arrays, whole_result)
+    if found is None:
+        return apply(*arrays)
+    (batch, split, batched), (likes, tree) = found, jax.tree.flatten(whole_result)
+    divided, whole, spare = PartitionSpec(mesh.axis_names), PartitionSpec(), -batch % mesh.size
 
     def place(array: Array, spec: PartitionSpec) -> Array:
         if not mesh.explicit_axes:
@@ -213,47 +204,77 @@ def _run(keyed: _Keyed, call: _Call, *arrays: Array) -> Any:
             array = jnp.concatenate([array, jnp.repeat(array[-1:], spare, 0)])
         return place(array, divided)
 
-    def on_device(*shares: Array) -> tuple[list[Array], list[Array]]:
-        result = apply(*shares)
-        leaves, tree = jax.tree.flatten(result)
-        share = (call.batch + spare) // mesh.size
-        batched = [length == share for length in _batch_lengths(result)]
-        unbatched = [not flag for flag in batched]
-        if any(unbatched):
-            _check_independent(apply, shares, call.split, result, unbatched)
-        layout[:] = tree, batched
-        return list(compress(leaves, batched)), list(compress(leaves, unbatched))
+    def on_device(*shares: Array) -> list[Array]:
+        results = zip(jax.tree.leaves(apply(*shares)), likes, batched, strict=True)
+        share = (batch + spare) // mesh.size  # If it is 1, the function may have squeezed it away.
+        return [x.reshape(share, *like.shape[1:]) if flag else x for x, like, flag in results]
 
-    pairs = list(zip(arrays, call.split, strict=True))
     # Unchecked, so that loops in the function need not declare which of their carries vary.
-    parts, shared = jax.shard_map(
+    parts = jax.shard_map(
         on_device,
         mesh=mesh,
-        in_specs=tuple(divided if split else whole for split in call.split),
-        out_specs=(divided, whole),
+        in_specs=tuple(divided if n in split else whole for n in range(len(arrays))),
+        out_specs=[divided if flag else whole for flag in batched],
         check_vma=False,
-    )(*(divide(array) if split else place(array, whole) for array, split in pairs))
-    if spare:
-        parts = [place(part, whole)[: call.batch] for part in parts]
-    tree, batched = layout
-    supplies = {True: iter(parts), False: iter(shared)}
-    return jax.tree.unflatten(tree, [next(supplies[flag]) for flag in batched])
+    )(*(divide(array) if n in split else place(array, whole) for n, array in enumerate(arrays)))
+    pairs = zip(parts, batched, strict=True)
+    return tree.unflatten(place(x, whole)[:batch] if spare and flag else x for x, flag in pairs)
 
 
-def _check_independent(
-    apply: Callable[..., Any],
-    shares: Sequence[Array],
-    split: Sequence[bool],
-    result: Any,
-    unbatched: list[bool],
-) -> None:
-    """A result without the batch axis must be the same on every device."""
-    jaxpr = jax.make_jaxpr(apply)(*shares).jaxpr
-    for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(result)):
-        wanted = [n == position for n in range(len(unbatched))]
-        if unbatched[position] and any(compress(pe.dce_jaxpr(jaxpr, wanted)[1], split)):
-            raise ValueError(
-                f"a sharded function must keep the batch axis first in its results, but "
-                f"result{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)} on each device; "
-                "reduce over the batch outside the function"
-            )
+def _find_batch(
+    apply: Callable[..., Any], call: _Call, arrays: Sequence[Array], result: Any
+) -> tuple[int, set[int], list[bool]] | None:
+    """The batch's length, the arrays that hold it, and whether each result does.
+
+    Those arrays can take another length together, which the results then follow. It is None if no
+    array can: there is then no batch.
+    """
+    fault, found, likes = None, None, jax.tree.leaves_with_path(result)
+    for batch in dict.fromkeys(filter(None, call.lengths)):
+        share = -(-batch // call.mesh.size)
+        other = share if 1 < share < batch else batch + 1
+        alike = [n for n, length in enumerate(call.lengths) if length == batch]
+        sets = (set(each) for k in range(len(alike), 0, -1) for each in combinations(alike, k))
+        for split in islice(sets, _MOST_TRIALS):
+            if found and not split < found[1]:
+                continue
+            try:
+                types = (_type_of(array, other * (n in split)) for n, array in enumerate(arrays))
+                traced, resized = trace(apply, *types)
+                pairs = list(zip(likes, jax.tree.leaves(resized), strict=True))
+            except Exception:  # The function ran at the given lengths, so these do not fit it.
+                continue
+            batched = [new.shape != old.shape for (_, old), new in pairs]
+            if strays := _strays(traced.jaxpr, split, pairs, batch, other):
+                fault = fault or strays[0]
+            elif found and (doubtful := _inputs_of(traced.jaxpr, batched) & (found[1] - split)):
+                raise ValueError(
+                    "a sharded function cannot tell whether its argument of shape "
+                    f"{arrays[min(doubtful)].shape} holds the batch; if it does, map over it with "
+                    "jax.vmap, and if not, close over it"
+                )
+            elif batched == found[2] if found else any(batched):
+                found = batch, split, batched
+        if found:
+            return found
+    if fault:
+        raise ValueError(
+            f"a sharded function must keep the batch axis first in its results, and there alone, "
+            f"but {fault}; reduce over the batch outside the function"
+        )
+    return None
+
+
+def _strays(jaxpr: Any, split: set[int], pairs: list[Any], batch: int, other: int) -> list[str]:
+    """The results that neither follow the batch in their first axis alone, nor ignore it."""
+    return [
+        f"result{jax.tree_util.keystr(path)} has shape {old.shape}"
+        for n, ((path, old), new) in enumerate(pairs)
+        if (old.shape, new.shape) != ((batch, *old.shape[1:]), (other, *old.shape[1:]))
+        and (new.shape != old.shape or split & _inputs_of(jaxpr, np.arange(len(pairs)) == n))
+    ]
+
+
+def _inputs_of(jaxpr: Any, results: Any) -> set[int]:
+    """The positions of the arguments whose values those results read."""
+    return set(np.flatnonzero(pe.dce_jaxpr(jaxpr, list(results))[1]).tolist())

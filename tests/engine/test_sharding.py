@@ -61,7 +61,8 @@ def test_other_arguments_pass_through_and_new_values_do_not_retrace():
     for factor in (2.0, 3.0):
         result = jc.sharded(scaled)(np.asarray(edges(6)), factor, power=2, how="squared")
         assert_same(result, {"squared": factor * edges(6) ** 2})
-    assert traces == ["squared"]
+        # The first call traces the whole batch, a trial of its length, and each device's share.
+        assert traces == ["squared"] * 3
 
 
 def test_keys_are_split():
@@ -126,9 +127,74 @@ def test_a_reduction_over_the_batch_is_refused():
         jc.sharded(lambda r: {"each": r, "total": r.sum()})(edges(8))
 
 
+@pytest.mark.slow
+def test_a_scale_as_long_as_the_batch_is_not_split():
+    collider = jc.DAG([("a", "c"), ("b", "c")])
+    gamma, scale = jc.Entries(jnp.ones(3), jnp.array([[0.3, 0.4]] * 2)), jnp.array([0.1, 1.0])
+    found = jc.sharded(jc.nearest_failure)(collider, gamma, scale=scale).distance
+    np.testing.assert_allclose(found, [0.553664] * 2, atol=1e-6)
+    assert [shard.data.shape for shard in found.addressable_shards] == [(1,)] * 2
+
+
+WITH_A_VECTOR = {
+    "by edge": lambda w, r: r * w[None],
+    "product": lambda w, r: r @ w,
+    "outer": lambda w, r: r[:, :1] * w[None],
+    "returned": lambda w, r: (2 * r, w, w.sum()),
+    "its length": lambda w, r: r * len(w),
+    "squeezed": lambda w, r: (r[:, None] * w[None, None]).squeeze(),
+}
+
+
+@pytest.mark.parametrize("batch", [2, 4, 8])
+@pytest.mark.parametrize("name", WITH_A_VECTOR)
+def test_only_the_batch_is_split(name, batch):
+    function, w = WITH_A_VECTOR[name], jnp.arange(1.0, 5)
+    assert_same(jc.sharded(function)(w, edges(batch)), function(w, edges(batch)))
+
+
+def test_a_vector_by_member_is_split_with_the_batch():
+    found = jc.sharded(lambda w, r: r * w[:, None])(jnp.arange(4.0), edges(4))
+    assert_same(found, jnp.arange(4.0)[:, None] * edges(4))
+    assert [shard.data.shape for shard in found.addressable_shards] == [(2, 4)] * 2
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda r, v, w: r * w.sum(),
+        lambda r, v, w: r * (v @ w),
+        lambda r, v, w: (r * w.mean(), 2 * w),
+        lambda r, v, w: w[(r > 0).astype(int)],
+        lambda r, v, w: r * w[jnp.arange(len(r)), None],
+    ],
+)
+def test_an_argument_that_may_or_may_not_be_the_batch_is_refused(function):
+    with pytest.raises(ValueError, match=r"whether its argument of shape \(6,\) holds the batch"):
+        jc.sharded(function)(edges(6), jnp.arange(6.0), jnp.arange(6.0))
+
+
+def test_what_has_no_batch_or_cannot_be_cut_is_run_whole():
+    r, weights = edges(2), jnp.array([[1.0], [2.0]])
+    assert_same(jc.sharded(pivots)(r[0]), pivots(r[0]))
+    assert_same(jc.sharded(lambda r: r * weights)(r), r * weights)
+
+
+def test_a_batch_axis_that_is_not_first_is_refused():
+    for function in (jnp.transpose, jnp.ravel, lambda r: r @ r.T):
+        with pytest.raises(ValueError, match="batch axis first"):
+            jc.sharded(function)(edges(4))
+
+
+def test_a_completion_is_an_argument_with_or_without_a_batch():
+    for r in (edges() / 2, edges(6) / 2):
+        model = jc.complete_covariance(DAG, jc.Entries(jnp.ones(4), r))
+        assert_same(jc.sharded(jc.Completion.log_prob)(model, edges(6)), model.log_prob(edges(6)))
+
+
 def test_bad_input():
-    with pytest.raises(ValueError, match=r"lengths \[4, 6\]; close over"):
-        jc.sharded(jnp.multiply)(jnp.ones(4), edges(6))
+    with pytest.raises(TypeError, match="incompatible shapes"):
+        jc.sharded(jnp.multiply)(edges(4), edges(6))
     with pytest.raises(TypeError, match="mesh must be"):
         jc.sharded(pivots, jax.devices())
     with pytest.raises(TypeError, match="expected a function"):
