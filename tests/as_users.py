@@ -72,7 +72,7 @@ def smooth_margin():
 def model():
     dag, gamma = batch("ECOLI70", 0.2)
     result = jc.complete_covariance(dag, gamma)
-    close(jc.from_coefficients(dag, result.coefficients).edges, gamma.edges)
+    close(jc.from_coefficients(dag, result.coefficients).entries.edges, gamma.edges)
     x, factors = result.draw(KEY, 1)[0], result.cholesky()
     densities = result.log_prob(x)
     for member in SEEN:

@@ -4,13 +4,8 @@ from jaxcomplete.completion.batch_result import BatchCompletion
 from jaxcomplete.completion.explanation import VALID_BUT_SINGULAR, singular_advice
 from jaxcomplete.completion.fitting import as_batch, checked_freedom, fit, log_marginal_likelihood
 from jaxcomplete.completion.functions import complete_covariance, complete_precision
-from jaxcomplete.completion.gaussian import (
-    from_coefficients,
-    normal_log_density,
-    observations,
-    standard_normal,
-)
-from jaxcomplete.completion.over_dag import complete_in_space
+from jaxcomplete.completion.gaussian import normal_log_density, observations, standard_normal
+from jaxcomplete.completion.over_dag import complete_in_space, from_coefficients
 from jaxcomplete.completion.result import Completion, diagnose_completion
 from jaxcomplete.completion.singularity import (
     SEMIDEFINITE_SLACK,

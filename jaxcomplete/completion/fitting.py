@@ -38,7 +38,7 @@ from jaxcomplete.inputs import (
     batch_jit,
     check_batches,
     check_dag,
-    check_matrices,
+    check_data,
     explains_nan,
     graph_jit,
     is_traced,
@@ -48,6 +48,8 @@ from jaxcomplete.numerics import finite_or, quotient
 
 #: A pivot within so many eps of its variance, for each member of its block, counts as zero.
 _ROUNDING = 4
+#: A score may be off by this much, so that a difference of two is right to 0.1.
+_SCORE_ERROR = 0.05
 
 
 @overload
@@ -63,7 +65,7 @@ def fit(dag: DAG | DAGBatch, covariance: Gamma) -> Completion | BatchCompletion:
     Args:
         dag: a `DAG` with p nodes, or a `DAGBatch`.
         covariance: `(..., p, p)`: XᵀX / n, for n cases with mean zero. A DataFrame is aligned by
-            name. Entries outside the families are ignored.
+            name. Further variables, and entries outside the families, are ignored.
 
     Returns:
         A `Completion` or `BatchCompletion`, whose `pivots` are the residual variances. Where the
@@ -75,7 +77,7 @@ def fit(dag: DAG | DAGBatch, covariance: Gamma) -> Completion | BatchCompletion:
     [0.4 0.4] [1.   1.   0.52]
     """
     dags = as_batch(dag)
-    matrices = check_matrices(dags, covariance, "covariance")
+    matrices = check_data(dags, covariance, "covariance")
     if isinstance(dag, DAGBatch):
         return result_of(_fit_any, dag, matrices, "covariance", keeps_matrices=False)
     return _fit(dag, dags.adjacency, matrices)
@@ -92,7 +94,9 @@ def log_marginal_likelihood(
 ) -> Array:
     """The log probability of the data under a DAG, with a DAG-Wishart prior on its parameters.
 
-    Markov equivalent DAGs get the same value. The convention is that of R's BCDAG.
+    Markov equivalent DAGs get the same value. The convention is that of R's BCDAG. A difference of
+    two scores is right to 0.1. Where the dtype cannot deliver that, the call raises `ValueError`;
+    under a trace, if only the values could show it, that score is NaN.
 
     Args:
         dag: a `DAG` with p nodes, or a `DAGBatch`.
@@ -110,14 +114,24 @@ def log_marginal_likelihood(
     -23.0700
     """
     dags = as_batch(dag)
-    matrices = [check_matrices(dags, covariance, "covariance")]
-    matrices += [] if U is None else [check_matrices(dags, U, "U")]
+    matrices = [check_data(dags, covariance, "covariance")]
+    matrices += [] if U is None else [check_data(dags, U, "U")]
     p, matrices = len(dags.nodes), list(as_floats(*matrices))
     count = checked_number(n, "n", 0, "the number of cases", matrices[0].dtype, closed=True)
     freedom = checked_freedom(p if a is None else a, p, matrices[0].dtype)
     shapes = dict(zip(("covariance", "U"), (each.shape[:-2] for each in matrices), strict=False))
     check_batches(dags=dags.shape, n=count.shape, a=freedom.shape, **shapes)
-    return _score(dags, isinstance(dag, DAGBatch), count, freedom, matrices)
+    # So much is lost whatever the matrices hold, which lets a call under a trace be refused too.
+    if is_traced(n) or np.max(n, initial=0) * p * np.finfo(count.dtype).eps <= 2 * _SCORE_ERROR:
+        score, is_imprecise = _score(dags, isinstance(dag, DAGBatch), count, freedom, matrices)
+        if is_traced(is_imprecise) or not is_imprecise:
+            return score
+    advice = "give float64 input, after jax.config.update('jax_enable_x64', True)"
+    raise ValueError(
+        f"in {count.dtype}, rounding could move a difference of two scores by over 0.1, as n is "
+        "too large or a family too nearly singular; "
+        + (advice if count.dtype == np.float32 else "drop a variable that the others determine")
+    )
 
 
 def as_batch(dag: DAG | DAGBatch) -> DAGBatch:
@@ -174,14 +188,13 @@ def _regressions(undefined: float, matrix: Array, tables: Tables) -> tuple[Array
 def _fitted(checks_graph: bool, undefined: float, _: Space, matrix: Array, tables: Tables) -> Any:
     tables = tables if checks_graph else _trusted(tables)
     beta, pivots, is_finite = _regressions(undefined, matrix, tables)
-    # A family fails with the first pivot of its block that does.
+    # A family fails with the first pivot of its block that does. If that is a parent's, the node
+    # has no regression.
     is_first = ~holds(pivots) & (jnp.cumsum(~holds(pivots), 1) == 1)
-    fails = is_first.any(1)
+    fails, is_lost = is_first.any(1), is_first[:, :-1].any(1)
     pivots = jnp.where(fails, jnp.where(is_first, pivots, 0).sum(1), pivots[:, -1])
-    pivots, beta = (
-        jnp.where(tables.valid, pivots, jnp.nan),
-        jnp.where(fails[:, None], jnp.nan, beta),
-    )
+    pivots = jnp.where(tables.valid & ~(is_lost & (pivots == 0)), pivots, jnp.nan)
+    beta = jnp.where(is_lost[:, None], jnp.nan, beta)
     blame = jnp.where(is_finite.all(0)[None], fails, ~is_finite)
     return as_members(pivots, beta, blame, tables.valid & is_finite.all(0), tables)
 
@@ -202,30 +215,56 @@ def _fit(dag: DAG, adjacency: Array, matrices: Array) -> Completion:
     entries = implied_entries(
         plan_of(dag), finite_or(beta, 0), finite_or(pivots, 0), marginal=False
     )
-    entries = [jnp.where(found.feasible[..., None], each, jnp.nan) for each in entries]
+    is_defined = jnp.isfinite(jnp.concatenate([beta, pivots], -1)).all(-1, keepdims=True)
+    entries = [jnp.where(is_defined, each, jnp.nan) for each in entries]
     verdict = found.feasible, found.status, found.failed_node
     return Fit(dag, "covariance", Entries(*entries), *verdict, pivots, beta, found.logdet)
 
 
 @batch_jit("checks_graph")
-def _score(dags: DAGBatch, checks_graph: bool, n: Array, a: Array, matrices: list[Array]) -> Array:
+def _score(dags: DAGBatch, checks_graph: bool, n: Array, a: Array, matrices: list[Array]) -> Any:
+    """The scores, and whether any is NaN for its rounding error."""
     arrays = [n[..., None], a[..., None], *map(flat, matrices)]
-    return over_graphs(_log_evidence, (checks_graph,), dags, arrays, [1])[0][..., 0]
+    score, error = over_graphs(_log_evidence, (checks_graph,), dags, arrays, [1, 1])
+    is_imprecise = (error > _SCORE_ERROR) & ~jnp.isnan(score)
+    return jnp.where(is_imprecise, jnp.nan, score)[..., 0], is_imprecise.any()
 
 
 def _log_evidence(undefined: float, checks_graph: bool, n: Array, a: Array, *others: Any) -> Any:
+    """The score, and an estimate of its rounding error to first order."""
     covariance, *rate, tables = others
     p, counts = len(tables.parents), tables.live.sum(1).astype(n.dtype)
 
-    def log_normaliser(a: Array, pivots: Array) -> Array:
-        shapes, logs = (a + counts - p + 1) / 2, jnp.log(jnp.where(holds(pivots), pivots, 1))
-        terms = gammaln(shapes) - shapes * (logs[:, -1] - math.log(2)) - logs[:, :-1].sum(1) / 2
-        return jnp.where(holds(pivots).all((0, 1)), terms.sum(0), jnp.nan)
+    def log_normalisers(a: Array, matrix: Array | None) -> tuple[Array, Array]:
+        """For each node, log z + its shape, whose large terms cancel; and the error in eps."""
+        shapes = (a + counts - (p - 1)) / 2
+        if matrix is None:  # the identity
+            return _log_gamma_rest(shapes) + shapes * jnp.log(2 * shapes), shapes
+        beta, pivots, _ = _regressions(undefined, matrix, tables)
+        is_definite, pivots = holds(pivots).all(1), jnp.where(holds(pivots), pivots, 1)
+        misfit = shapes * jnp.log(pivots[:, -1] / (2 * shapes))
+        terms = _log_gamma_rest(shapes) - misfit - jnp.log(pivots[:, :-1]).sum(1) / 2
+        # A pivot's error is in proportion to the variances that cancel in it.
+        own = matrix[:: p + 1]
+        parents = jnp.where(tables.live, take(own, tables.parents), 0)
+        cancelled = (own + (beta**2 * parents).sum(1)) / pivots[:, -1]
+        error = shapes * cancelled + jnp.abs(misfit) + (parents / pivots[:, :-1]).sum(1)
+        return jnp.where(is_definite, terms, jnp.nan), error
 
     prior: Any = rate[0] if rate else np.eye(p, dtype=n.dtype).reshape(-1, 1)
     scatter = jnp.where(jnp.isfinite(covariance), n * finite_or(covariance, 0), covariance)
-    after = _regressions(undefined, prior + scatter, tables)[1]
-    before = _regressions(undefined, prior, tables)[1] if rate else jnp.ones_like(after)
-    total = log_normaliser(a + n, after) - log_normaliser(a, before)
+    after, error = log_normalisers(a + n, prior + scatter)
+    before, more = log_normalisers(a, prior if rate else None)
+    # Whole numbers add up exactly, and so do halves: ½ log(2πe) is 1.5 less a little.
+    terms = after - before + n * (1.5 - math.log(2 * math.pi * math.e) / 2)
+    whole = jnp.round(terms)
+    total = (whole.sum(0)[None] - 1.5 * p * n) + (terms - whole).sum(0)[None]
+    error = np.finfo(n.dtype).eps * ((error + more).sum(0)[None] + jnp.abs(total) / 2)
     is_valid = tables.valid if checks_graph else True
-    return [jnp.where(is_valid, total[None] - n * p / 2 * math.log(2 * math.pi), jnp.nan)]
+    return [jnp.where(is_valid, total, jnp.nan), lax.stop_gradient(error)]
+
+
+def _log_gamma_rest(x: Array) -> Array:
+    """log Γ(x) − x log x + x. For a large x those cancel, so it is by Stirling's series."""
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / 1680 / x**2) / x**2) / x**2) / x
+    return jnp.where(x < 16, gammaln(x) - x * jnp.log(x) + x, jnp.log(2 * math.pi / x) / 2 + series)

@@ -1,10 +1,10 @@
-"""The Gaussian model of a completion over a DAG, and the way from its coefficients to entries."""
+"""The Gaussian model of a completion over a DAG."""
 
 from __future__ import annotations
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,25 +14,14 @@ from jaxcomplete.compiler import on_each_device, with_equal_ranks
 from jaxcomplete.engine import (
     Plan,
     holds,
-    implied_entries,
     plan_of,
     propagate,
     residual_map,
     residual_squares,
     total_effects,
 )
-from jaxcomplete.graphs import DAG, DAGBatch, Frame, Pattern
-from jaxcomplete.inputs import (
-    Entries,
-    Numbers,
-    Space,
-    along,
-    as_floats,
-    check_batches,
-    check_dag,
-    explains_nan,
-    graph_jit,
-)
+from jaxcomplete.graphs import DAG, DAGBatch, Pattern
+from jaxcomplete.inputs import Space, along, as_floats, check_batches, graph_jit, places_of_nodes
 from jaxcomplete.numerics import linalg
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -46,38 +35,6 @@ class Regressions(NamedTuple):
     feasible: Array
 
 
-@explains_nan("a coefficient or a variance is not finite, or a covariance overflows")
-def from_coefficients(dag: DAG, coefficients: Numbers, variances: Numbers | None = None) -> Entries:
-    """The covariances on the diagonal and the edges that a linear Gaussian network implies.
-
-    Args:
-        dag: the `DAG`, with p nodes and E edges.
-        coefficients: `(..., E)`: each child's regression coefficient on its parent.
-        variances: `(..., p)`: the residual variances. Without them, the coefficients are
-            standardised and the diagonal is 1.
-
-    Returns:
-        `Entries` of shapes `(..., p)` and `(..., E)`, whose completion is the network's covariance
-        matrix. Where a residual variance is not positive, given or implied, they fail at that node.
-
-    >>> chain = jc.DAG([("a", "b"), ("b", "c")])
-    >>> print(*jc.from_coefficients(chain, [2.0, 0.5], [1.0, 1.0, 1.0]))
-    [1.   5.   2.25] [2.  2.5]
-    """
-    check_dag(dag)
-    given = [along(dag.edges, coefficients, "coefficients", "edge")]
-    if variances is not None:
-        given.append(along(dag.nodes, variances, "variances", "node"))
-        check_batches(coefficients=given[0].shape[:-1], variances=given[1].shape[:-1])
-    return _from_coefficients(dag, *as_floats(*given))
-
-
-@graph_jit()
-def _from_coefficients(dag: DAG, beta: Array, variances: Array | None = None) -> Entries:
-    own = jnp.ones(len(dag.nodes), beta.dtype) if variances is None else variances
-    return Entries(*implied_entries(plan_of(dag), beta, own, marginal=variances is None))
-
-
 def regressions(space: Space, coefficients: Array, pivots: Array) -> Regressions:
     feasible = holds(pivots).all(-1, keepdims=True)
     beta, pivots = jnp.where(feasible, coefficients, 0), jnp.where(feasible, pivots, 1)
@@ -86,8 +43,13 @@ def regressions(space: Space, coefficients: Array, pivots: Array) -> Regressions
     return Regressions(beta, pivots, feasible)
 
 
-def observations(graph: Pattern | DAGBatch, x: Numbers | Frame, feasible: Array) -> Array:
-    """Data `(..., p)` in the order of the nodes, checked against a batch of completions."""
+def observations(graph: Pattern | DAGBatch, x: Any, feasible: Array) -> Array:
+    """Data `(..., p)` on the nodes alone, checked against a batch of completions."""
+    if hasattr(x, "iloc") and (kept := places_of_nodes(x.axes[-1], graph.nodes)):
+        x = x.take(kept, axis=-1 % x.ndim)
+    elif hasattr(x, "select"):  # polars and Arrow
+        names = list(getattr(x, "column_names", x.columns))
+        x = x.select([names[n] for n in places_of_nodes(names, graph.nodes)] or names)
     data = along(graph.nodes, x, "x", "node")
     check_batches(x=data.shape[:-1], completion=feasible.shape)
     return data

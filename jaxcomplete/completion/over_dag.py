@@ -1,4 +1,4 @@
-"""Completion over one fixed DAG."""
+"""Completion over one fixed DAG, from its entries or from its regressions."""
 
 from __future__ import annotations
 
@@ -6,31 +6,46 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxcomplete.compiler import is_on_host
+from jaxcomplete.compiler import is_on_host, on_each_device
 from jaxcomplete.completion.result import Completion
-from jaxcomplete.engine import factorize, failed_node, holds, plan_of, status_and_logdet
+from jaxcomplete.engine import (
+    factorize,
+    failed_node,
+    holds,
+    implied_entries,
+    plan_of,
+    status_and_logdet,
+)
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
+    Numbers,
     Space,
     all_finite,
+    along,
+    as_floats,
     batch_of,
     broadcast_entries,
+    check_batches,
     check_dag,
     check_gamma,
     graph_jit,
     is_traced,
     read_pattern,
 )
+from jaxcomplete.numerics import finite_or
 
 _LARGE_BATCH_VALUES = 1 << 18
 
 
 def complete_in_space(dag: DAG, gamma: Gamma, space: Space) -> Completion:
     check_dag(dag)
+    if isinstance(gamma, Completion) and (gamma.dag, gamma.space) == (dag, space):
+        return gamma  # Its pivots may be more exact than its entries could give them.
     checked = check_gamma(dag, gamma)
     if not _is_large_and_concrete(dag, checked):
         return _complete(dag, checked, space)
@@ -93,3 +108,48 @@ def _diagnosis(dag: DAG, entries: Entries, pivots: Array, space: Space) -> dict[
         "failed_node": failed,
         "logdet": logdet,
     }
+
+
+def from_coefficients(
+    dag: DAG, coefficients: Numbers, variances: Numbers | None = None
+) -> Completion:
+    """The model of a linear Gaussian network.
+
+    Args:
+        dag: the `DAG`, with p nodes and E edges.
+        coefficients: `(..., E)`: each child's regression coefficient on its parent.
+        variances: `(..., p)`: the residual variances. Without them, the coefficients are
+            standardised and the diagonal is 1.
+
+    Returns:
+        A `Completion` with exactly these `coefficients` and `pivots`, and the `entries` that they
+        imply. It fails at a node whose residual variance, given or implied, is not positive.
+
+    >>> chain = jc.DAG([("a", "b"), ("b", "c")])
+    >>> print(*jc.from_coefficients(chain, [2.0, 0.5], [1.0, 1.0, 1.0]).entries)
+    [1.   5.   2.25] [2.  2.5]
+    """
+    check_dag(dag)
+    given = [along(dag.edges, coefficients, "coefficients", "edge")]
+    if variances is not None:
+        given.append(along(dag.nodes, variances, "variances", "node"))
+        check_batches(coefficients=given[0].shape[:-1], variances=given[1].shape[:-1])
+    return _from_coefficients(dag, *as_floats(*given))
+
+
+@graph_jit()
+def _from_coefficients(dag: DAG, beta: Array, variances: Array | None = None) -> Completion:
+    def model(beta: Array, own: Array) -> Completion:
+        entries = Entries(*implied_entries(plan_of(dag), beta, own, marginal=variances is None))
+        beta = jnp.broadcast_to(beta, entries.edges.shape)
+        explained = finite_or(beta, 0) * finite_or(entries.edges, 0) if variances is None else 0
+        # A coefficient that is not finite leaves its child's pivot undefined.
+        explained = jnp.where(jnp.isfinite(beta), explained, jnp.nan)
+        pivots = jnp.broadcast_to(own, entries.diagonal.shape)
+        pivots = pivots.at[..., dag.edge_index[:, 1]].subtract(explained)
+        found = {"pivots": pivots, "coefficients": beta, "feasible": holds(pivots).all(-1)}
+        found |= _diagnosis(dag, entries, pivots, "covariance")
+        return Completion(dag, "covariance", **found)
+
+    own = jnp.ones(len(dag.nodes), beta.dtype) if variances is None else variances
+    return on_each_device(model, beta, own)

@@ -11,7 +11,7 @@ from jaxcomplete.compiler import xp
 from jaxcomplete.completion.explanation import Verdict, explain_verdict
 from jaxcomplete.completion.gaussian import cholesky_factor, draw_normal, log_density, observations
 from jaxcomplete.engine import full_matrix, plan_of
-from jaxcomplete.graphs import DAG, Frame, list_names
+from jaxcomplete.graphs import DAG, Frame, LabelledMatrix, list_names
 from jaxcomplete.inputs import (
     Entries,
     Explanation,
@@ -27,6 +27,7 @@ from jaxcomplete.inputs import (
     html_table,
     member_index,
     summary,
+    to_matrix,
 )
 from jaxcomplete.numerics import finite_or, quotient
 
@@ -140,6 +141,12 @@ class Completion(Lazy):
             index: the member of the batch, one integer for each batch axis; nothing for one matrix.
         """
         return str(diagnose_completion(self, index))
+
+    def _as_gamma(self, graph: object) -> Entries | LabelledMatrix:
+        """The entries. Any graph but their own must find them by name."""
+        if graph == self.dag:
+            return self.entries
+        return LabelledMatrix(self.dag.nodes, to_matrix(self.dag, self.entries, xp.nan))
 
     def __repr__(self) -> str:
         def detail(index: Any) -> str:

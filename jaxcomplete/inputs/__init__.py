@@ -8,11 +8,13 @@ from jaxcomplete.inputs.checks import (
     as_floats,
     check_batches,
     check_dag,
+    check_data,
     check_gamma,
     check_matrices,
     check_space,
     is_traced,
     needs_graph,
+    places_of_nodes,
 )
 from jaxcomplete.inputs.display import html_table, short_repr, summary
 from jaxcomplete.inputs.entries import (
@@ -65,6 +67,7 @@ __all__ = [
     "by_structure",
     "check_batches",
     "check_dag",
+    "check_data",
     "check_gamma",
     "check_limits",
     "check_matrices",
@@ -83,6 +86,7 @@ __all__ = [
     "needs_graph",
     "outer",
     "per_edge",
+    "places_of_nodes",
     "read_pattern",
     "short_repr",
     "slot_values",

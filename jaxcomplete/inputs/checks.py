@@ -1,7 +1,7 @@
 """The forms that a partial matrix may take, checked and brought to one."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar, get_args
 
@@ -19,7 +19,9 @@ from jaxcomplete.graphs import (
     Pattern,
     align,
     align_last_axis,
+    holds_names,
     is_networkx,
+    split_labels,
     warn,
 )
 from jaxcomplete.inputs.entries import Entries, Gamma, Space
@@ -86,9 +88,11 @@ def as_floats(*values: Any, what: str = "gamma") -> tuple[Array, ...]:
     return tuple(xp.asarray(array, dtype) for array in arrays)
 
 
-def check_gamma(graph: Pattern | DAGBatch, gamma: Gamma, what: str = "gamma") -> Entries | Array:
+def check_gamma(graph: Pattern | DAGBatch, gamma: Any, what: str = "gamma") -> Entries | Array:
     """Raise on a wrong shape or dtype, align by name, and convert to floats. Computes nothing."""
     p = len(graph.nodes)
+    if hasattr(type(gamma), "_as_gamma"):
+        gamma = gamma._as_gamma(graph)
     if not isinstance(gamma, Entries):
         (matrix,) = as_floats(align(gamma, graph.nodes), what=what)
         if matrix.shape[-2:] != (p, p):
@@ -122,6 +126,28 @@ def check_matrices(dags: DAGBatch, gamma: Gamma, what: str = "gamma") -> Array:
     matrices: Any = check_gamma(dags, gamma, what)
     check_batches(dags=dags.shape, **{what: matrices.shape[:-2]})
     return matrices
+
+
+def check_data(dags: DAGBatch, matrix: Gamma, what: str) -> Array:
+    """As `check_matrices`, but named variables that are not nodes are left out."""
+
+    def on_nodes(matrix: Any) -> Any:
+        if type(matrix) in (list, tuple):
+            return list(map(on_nodes, matrix)) if any(map(holds_names, matrix)) else matrix
+        names, values = split_labels(matrix)
+        if not (names and (kept := places_of_nodes(names, dags.nodes))):
+            return matrix
+        values = values if isinstance(values, Array) else np.asarray(values)
+        return LabelledMatrix(tuple(names[n] for n in kept), values[..., kept, :][..., kept])
+
+    return check_matrices(dags, on_nodes(matrix), what)
+
+
+def places_of_nodes(names: Iterable[Hashable], nodes: Sequence[Hashable]) -> list[int]:
+    """Which names are nodes. None are if a node is missing, so that the refusal sees all names."""
+    as_text = set(map(str, nodes))  # A file holds the node 7 as the text '7'.
+    kept = [n for n, name in enumerate(names) if str(name) in as_text]
+    return kept if len(kept) >= len(nodes) else []
 
 
 def along(labels: Sequence[Hashable], values: Any, what: str, unit: str) -> Array:

@@ -1,7 +1,7 @@
 """Partial matrices as their known entries, and the way between those and dense matrices."""
 
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -64,9 +64,15 @@ else:
             return _member(self, index)
 
 
+class Completed(Protocol):
+    """A `Completion`, which stands for its entries."""
+
+    def _as_gamma(self, graph: object) -> Entries | LabelledMatrix: ...
+
+
 #: A partial matrix, or a batch of them, in any form that the functions take.
 Gamma: TypeAlias = (
-    Entries | LabelledMatrix | Frame | Array | np.ndarray | list[Any] | tuple[Any, ...]
+    Entries | Completed | LabelledMatrix | Frame | Array | np.ndarray | list[Any] | tuple[Any, ...]
 )
 
 

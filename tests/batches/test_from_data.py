@@ -1,10 +1,14 @@
 """Fits, marginal likelihoods and DAG-Wishart draws, against regressions and known values."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.test_util import check_grads
+from scipy.special import gammaln
 from scipy.stats import matrix_t
 
 import jaxcomplete as jc
@@ -49,6 +53,81 @@ def test_a_block_that_is_not_definite_is_a_status_and_may_still_have_a_score():
     with pytest.warns(UserWarning, match="not positive definite"):
         scores = jc.log_marginal_likelihood(COLLIDER, batch, 2)
     assert np.isnan(scores).tolist() == [False, True, True, False]
+
+
+def test_a_node_that_its_parents_determine_keeps_its_regression():
+    covariance = np.array([[16, 10, 4], [10, 6.25, 2.5], [4, 2.5, 2]])
+    fork = jc.DAG([("a", "b"), ("a", "c")])
+    one, many = jc.fit(fork, covariance), jc.fit(jc.DAGBatch.from_dags([fork]), covariance)
+    assert one.coefficients.tolist() == many.coefficients[0, 0, 1:].tolist() == [0.625, 0.25]
+    for model in (one, many):
+        assert model.status == jc.Status.SINGULAR and model.pivots.ravel().tolist() == [16, 0, 1]
+        np.testing.assert_allclose(model.matrix().reshape(3, 3), covariance)
+    # With those two as its parents, c has no regression, and is not said to be determined.
+    model = jc.fit(COLLIDER, covariance)
+    assert model.status == jc.Status.SINGULAR and model.failed_node == 2
+    assert np.isnan([*model.coefficients, model.pivots[2]]).all()
+
+
+def test_further_variables_of_the_data_are_left_out():
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 5)), columns=list("cxbay"))
+    wide, narrow = x.cov(), x[list("abc")].cov().to_numpy()
+    model = jc.fit(COLLIDER, narrow)
+    for given in (wide, [wide], jc.LabelledMatrix(tuple(wide), jnp.array(wide.to_numpy()))):
+        np.testing.assert_allclose(jc.fit(COLLIDER, given).pivots.ravel(), model.pivots)
+    scores = [jc.log_marginal_likelihood(COLLIDER, each, 9, U=each) for each in (wide, narrow)]
+    np.testing.assert_allclose(*scores)
+    densities = model.log_prob(x[list("abc")].to_numpy())
+    np.testing.assert_allclose(model.log_prob(x.assign(name="text")), densities)
+    np.testing.assert_allclose(model.log_prob(x.iloc[3]), densities[3])
+    with pytest.raises(ValueError, match=r"'a' \(did you mean 'A'"):
+        jc.fit(COLLIDER, x.rename(columns={"a": "A"}).cov())
+
+
+def plain_score(adjacency, covariance, n):
+    """The textbook formula, in float64, for the default prior."""
+    p, total = len(adjacency), 0
+    for node in range(p):
+        family = [*np.flatnonzero(adjacency[:, node]), node]
+        for sign, a, rate in ((1, p + n, np.eye(p) + n * covariance), (-1, p, np.eye(p))):
+            shape = (a + len(family) - p) / 2
+            *logs, own = 2 * np.log(np.linalg.cholesky(rate[np.ix_(family, family)]).diagonal())
+            total += sign * (gammaln(shape) - shape * (own - np.log(2)) - sum(logs) / 2)
+    return total - n * p / 2 * np.log(2 * np.pi)
+
+
+@pytest.mark.parametrize(("n", "difference"), [(10**6, 6.84587), (10**7, 7.99716)])
+def test_scores_from_many_cases_are_right_or_refused(n, difference):
+    chain = [(k, k + 1) for k in range(39)]
+    dags = jc.DAGBatch.from_dags([jc.DAG(chain), jc.DAG([*chain, (0, 2)])])
+    covariance = 0.5 ** abs(np.subtract.outer(np.arange(40), np.arange(40)))
+    first, second = jc.log_marginal_likelihood(dags, covariance, n)
+    assert first - second == pytest.approx(difference, abs=1e-5)
+    single = covariance.astype(np.float32)
+    with jax.enable_x64(False):
+        for graph in (dags, dags[0]):
+            score = partial(jc.log_marginal_likelihood, graph, n=n)
+            for call in (score, jax.jit(score)):
+                with pytest.raises(ValueError, match=r"in float32, .* over 0\.1.*jax_enable_x64"):
+                    call(single)
+        assert np.isnan(jax.jit(jc.log_marginal_likelihood)(dags, single, n)).all()
+
+
+@pytest.mark.slow
+def test_a_float32_score_that_is_given_is_right_in_any_units_and_near_singularity():
+    rng = np.random.default_rng(0)
+    adjacency, count = random_dags(rng, 3, 8, 4), 100
+    common = 10 ** rng.uniform(-1, 2, (count, 1, 1)) * rng.normal(size=(count, 12, 1))
+    x = (rng.normal(size=(count, 12, 8)) + common) * 10 ** rng.uniform(-2, 2, (count, 1, 8))
+    covariance, n = x.mT @ x / 12, np.round(10 ** rng.uniform(1, 5, count))
+    dags, single = jc.DAGBatch(adjacency), covariance.astype(np.float32)
+    found = np.asarray(jax.jit(jc.log_marginal_likelihood)(dags[:, None], single, n))
+    expected = [list(map(partial(plain_score, each), covariance, n)) for each in adjacency]
+    assert found.dtype == np.float32 and 0.3 < np.isfinite(found).mean() < 0.8
+    assert np.nanmax(abs(found - expected)) < 0.05
+    # Here n is small enough, and the matrix alone is the cause.
+    with pytest.raises(ValueError, match="nearly singular"):
+        jc.log_marginal_likelihood(jc.DAG([(0, 1)]), np.float32([[1, 0.9999], [0.9999, 1]]), 10_000)
 
 
 def test_equivalent_dags_score_alike_and_a_cycle_has_no_score():

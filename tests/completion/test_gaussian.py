@@ -98,7 +98,7 @@ def test_a_long_band_never_forms_a_matrix():
     band = jc.DAG([(n - lag, n) for n in range(p) for lag in (1, 2) if n >= lag])
 
     def work(beta):
-        result = jc.complete_covariance(band, jc.from_coefficients(band, beta, jnp.ones(p)))
+        result = jc.complete_covariance(band, jc.from_coefficients(band, beta, jnp.ones(p)).entries)
         return result.log_prob(result.draw(KEY, 3)).sum()
 
     compiled = jax.jit(jax.value_and_grad(work)).lower(jnp.full(len(band.edges), 0.3)).compile()
@@ -109,7 +109,7 @@ def test_a_long_band_never_forms_a_matrix():
 
 def test_standardised_paths_leave_the_rest_to_the_residual():
     diamond = jc.DAG([("u", "x"), ("u", "z"), ("x", "y"), ("z", "y")])
-    entries = jc.from_coefficients(diamond, [[0.5, 0.5, -0.5, 0.25], [0.5, 0.5, 0.9, 0.9]])
+    entries = jc.from_coefficients(diamond, [[0.5, 0.5, -0.5, 0.25], [0.5, 0.5, 0.9, 0.9]]).entries
     result = jc.complete_covariance(diamond, entries)
     assert (entries.diagonal == 1).all() and result.pivots[0, 3] == pytest.approx(0.75)
     assert result.failed_node.tolist() == [-1, diamond.index["y"]]
@@ -133,14 +133,17 @@ def test_entries_and_draws_match_dense_algebra_by_either_method(seed, as_program
     beta, variances = rng.uniform(-0.3, 0.3, (2, len(dag.edges))), rng.uniform(0.5, 2, 9)
     sigma, entries = (
         dense_covariance(dag, beta[1], variances),
-        jc.from_coefficients(dag, beta, variances),
+        jc.from_coefficients(dag, beta, variances).entries,
     )
     assert_close(entries.diagonal[1], sigma.diagonal())
     assert_close(entries.edges[1], sigma[tuple(dag.edge_index.T)])
-    assert_close(jc.complete_covariance(dag, jc.from_coefficients(dag, beta)).coefficients, beta)
+    standardised = jc.from_coefficients(dag, beta)
+    again = jc.complete_covariance(dag, standardised.entries)
+    assert_close(again.coefficients, beta)
+    assert_close(again.pivots, standardised.pivots)
     root = regressions.propagate(plan_of(dag), jnp.array(beta[1]), jnp.diag(variances**0.5))
     assert_close(root.T @ root, sigma)
-    check_grads(lambda *given: jc.from_coefficients(dag, *given), (beta[0], variances), 1)
+    check_grads(lambda *given: jc.from_coefficients(dag, *given).entries, (beta[0], variances), 1)
 
 
 @pytest.mark.full
@@ -148,7 +151,7 @@ def test_entries_and_draws_match_dense_algebra_by_either_method(seed, as_program
 def test_published_networks_go_to_entries_and_back(name):
     dag, description = network(name)
     beta, variances = description["coefficients"], description["variances"]
-    result = jc.complete_covariance(dag, jc.from_coefficients(dag, beta, variances))
+    result = jc.complete_covariance(dag, jc.from_coefficients(dag, beta, variances).entries)
     assert_close(result.coefficients, beta)
     assert_close(result.pivots, variances)
     assert_close(result.matrix(), dense_covariance(dag, beta, variances))

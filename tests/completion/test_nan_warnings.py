@@ -61,7 +61,7 @@ def test_rays_coordinates_and_coefficients():
     start = unit(COLLIDER, good)
     check(lambda r: jc.boundary(COLLIDER, start, unit(COLLIDER, r)), good, nan, "not finite")
     check(lambda z: jc.constrain(COLLIDER, z), good, nan, "a coordinate")
-    check(lambda beta: jc.from_coefficients(COLLIDER, beta), good, nan, "a coefficient")
+    check(lambda beta: jc.from_coefficients(COLLIDER, beta).matrix(), good, nan, "Invalid input")
 
 
 def test_data_that_are_not_finite():
