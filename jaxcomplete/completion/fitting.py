@@ -233,17 +233,19 @@ def _score(dags: DAGBatch, checks_graph: bool, n: Array, a: Array, matrices: lis
 def _log_evidence(undefined: float, checks_graph: bool, n: Array, a: Array, *others: Any) -> Any:
     """The score, and an estimate of its rounding error to first order."""
     covariance, *rate, tables = others
-    p, counts = len(tables.parents), tables.live.sum(1).astype(n.dtype)
+    p, counts = len(tables.parents), tables.live.sum((1, 2))
 
     def log_normalisers(a: Array, matrix: Array | None) -> tuple[Array, Array]:
         """For each node, log z + its shape, whose large terms cancel; and the error in eps."""
-        shapes = (a + counts - (p - 1)) / 2
+        shapes = (a + np.arange(tables.live.shape[1] + 1, dtype=n.dtype)[:, None] - (p - 1)) / 2
+        rests = _log_gamma_rest(shapes)  # once for each number of parents
         if matrix is None:  # the identity
-            return _log_gamma_rest(shapes) + shapes * jnp.log(2 * shapes), shapes
+            return take(rests + shapes * jnp.log(2 * shapes), counts), take(shapes, counts)
+        shapes, rests = take(shapes, counts), take(rests, counts)
         beta, pivots, _ = _regressions(undefined, matrix, tables)
         is_definite, pivots = holds(pivots).all(1), jnp.where(holds(pivots), pivots, 1)
         misfit = shapes * jnp.log(pivots[:, -1] / (2 * shapes))
-        terms = _log_gamma_rest(shapes) - misfit - jnp.log(pivots[:, :-1]).sum(1) / 2
+        terms = rests - misfit - jnp.log(pivots[:, :-1]).sum(1) / 2
         # A pivot's error is in proportion to the variances that cancel in it.
         own = matrix[:: p + 1]
         parents = jnp.where(tables.live, take(own, tables.parents), 0)
