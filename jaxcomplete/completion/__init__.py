@@ -1,14 +1,9 @@
 """Completion over a DAG: both spaces, the result, and its Gaussian model."""
 
 from jaxcomplete.completion.batch_result import BatchCompletion
-from jaxcomplete.completion.explanation import VALID_BUT_SINGULAR, singular_advice
-from jaxcomplete.completion.fitting import as_batch, checked_freedom, fit, log_marginal_likelihood
-from jaxcomplete.completion.functions import complete_covariance, complete_precision
-from jaxcomplete.completion.gaussian import normal_log_density, observations, standard_normal
-from jaxcomplete.completion.over_dag import complete_in_space, from_coefficients
-from jaxcomplete.completion.result import Completion, diagnose_completion
-from jaxcomplete.completion.singularity import (
+from jaxcomplete.completion.explanation import (
     SEMIDEFINITE_SLACK,
+    VALID_BUT_SINGULAR,
     indefinite_block,
     inflated,
     least_of_blocks,
@@ -16,7 +11,13 @@ from jaxcomplete.completion.singularity import (
     probe,
     rounding_above,
     rounding_below,
+    singular_advice,
 )
+from jaxcomplete.completion.fitting import as_batch, checked_freedom, fit, log_marginal_likelihood
+from jaxcomplete.completion.functions import complete_covariance, complete_precision
+from jaxcomplete.completion.gaussian import normal_log_density, observations, standard_normal
+from jaxcomplete.completion.over_dag import complete_in_space, from_coefficients
+from jaxcomplete.completion.result import Completion, diagnose_completion
 
 __all__ = [
     "SEMIDEFINITE_SLACK",

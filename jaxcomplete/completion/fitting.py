@@ -268,5 +268,6 @@ def _log_evidence(undefined: float, checks_graph: bool, n: Array, a: Array, *oth
 
 def _log_gamma_rest(x: Array) -> Array:
     """log Γ(x) − x log x + x. For a large x those cancel, so it is by Stirling's series."""
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / 1680 / x**2) / x**2) / x**2) / x
+    r = 1 / jnp.maximum(x, 1)
+    series = r / 12 - r**3 / 360 + r**5 / 1260 - r**7 / 1680
     return jnp.where(x < 16, gammaln(x) - x * jnp.log(x) + x, jnp.log(2 * math.pi / x) / 2 + series)

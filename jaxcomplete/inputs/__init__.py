@@ -2,7 +2,6 @@
 
 from jaxcomplete.graphs import warn
 from jaxcomplete.inputs.checks import (
-    ONE_DAG,
     along,
     as_entries,
     as_floats,
@@ -25,25 +24,34 @@ from jaxcomplete.inputs.entries import (
     all_finite,
     batch_of,
     broadcast_entries,
+    join_triangles,
     known_mask,
+    near_unit,
+    outer,
+    per_edge,
+    read_pattern,
     to_matrix,
+    units_of,
     usable_or_identity,
 )
 from jaxcomplete.inputs.entry_limits import Limits, check_limits
 from jaxcomplete.inputs.exporting import exportable
-from jaxcomplete.inputs.messages import Explanation, Refusal, member_index
+from jaxcomplete.inputs.messages import (
+    NOT_FINITE,
+    Explanation,
+    Refusal,
+    explains_nan,
+    failures_of,
+    member_index,
+)
 from jaxcomplete.inputs.scalars import as_count, as_dtype, as_eta, as_key
-from jaxcomplete.inputs.scaling import near_unit, outer, per_edge, units_of
 from jaxcomplete.inputs.slots import block_slots, entry_slots, slot_values
 from jaxcomplete.inputs.status import Status
 from jaxcomplete.inputs.structure import GRAPHS_CACHED, batch_jit, by_structure, graph_jit
-from jaxcomplete.inputs.triangles import join_triangles, read_pattern
-from jaxcomplete.inputs.undefined import NOT_FINITE, explains_nan, failures_of
 
 __all__ = [
     "GRAPHS_CACHED",
     "NOT_FINITE",
-    "ONE_DAG",
     "Entries",
     "Explanation",
     "Gamma",

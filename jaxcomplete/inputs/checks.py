@@ -24,9 +24,8 @@ from jaxcomplete.graphs import (
     split_labels,
     warn,
 )
-from jaxcomplete.inputs.entries import Entries, Gamma, Space
+from jaxcomplete.inputs.entries import Entries, Gamma, Space, read_pattern
 from jaxcomplete.inputs.structure import graph_jit
-from jaxcomplete.inputs.triangles import read_pattern
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -1,4 +1,4 @@
-"""Partial matrices as their known entries, and the way between those and dense matrices."""
+"""Partial matrices as their known entries: their units, and the way to and from dense matrices."""
 
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self, TypeAlias
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self, Type
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
@@ -144,3 +144,61 @@ def known_mask(graph: Pattern) -> np.ndarray:
     """`(p, p)`: true on the diagonal and the edges."""
     everything: list[Any] = [np.ones(len(part), bool) for part in (graph.nodes, graph.edges)]
     return to_matrix(graph, Entries(*everything), False)
+
+
+def join_triangles(above: Any, below: Any, unit: Any) -> tuple[Any, Any]:
+    """The value of each pair, and whether its two entries disagree; NaN is an entry not given.
+
+    `unit` is √(Γᵢᵢ Γⱼⱼ). Rounding is judged in it, so that no verdict depends on the units.
+    """
+    xp = namespace(above, below)
+    above, below = xp.where(xp.isnan(above), below, above), xp.where(xp.isnan(below), above, below)
+    scale = xp.fmax(unit, xp.minimum(xp.abs(above), xp.abs(below)))
+    with np.errstate(all="ignore"):
+        gap = above - below
+        disagree = xp.abs(gap) > float(xp.finfo(gap.dtype).eps) ** 0.5 * scale
+        # The midpoint is exact where both agree, and gives a symmetric input a symmetric gradient.
+        return xp.where(xp.isinf(above), above, above - gap / 2), disagree
+
+
+def read_pattern(graph: Pattern, matrix: Any) -> tuple[Entries, Array]:
+    """The entries of a dense matrix on the graph, and the edges that are NaN for disagreeing."""
+    xp, (tails, heads) = namespace(matrix), graph.edge_index.T
+    diagonal = xp.diagonal(matrix, axis1=-2, axis2=-1)
+    unit = per_edge(graph, xp.sqrt(xp.abs(lax.stop_gradient(diagonal) if xp is jnp else diagonal)))
+    edges, disagree = join_triangles(matrix[..., tails, heads], matrix[..., heads, tails], unit)
+    return Entries(diagonal, xp.where(disagree, xp.nan, edges)), disagree
+
+
+def units_of(variances: Any) -> Any:
+    """The power of two that brings each variance between 1/2 and 2. It has no derivative.
+
+    It is 1 for a variance that is zero or not finite.
+    """
+    xp = namespace(variances)
+    info = xp.finfo(variances.dtype)
+    bias, all_ones = info.maxexp - 1, 2 * info.maxexp - 1
+    # From the exponent's bits, since no backend promises that a logarithm or a power is exact.
+    exponent = variances.view(f"int{info.bits}") >> info.nmant & all_ones
+    half = xp.minimum((exponent - bias + 1) // 2, bias // 2)  # keeps the unit's square finite
+    half = xp.where((exponent == 0) | (exponent == all_ones), 0, half)
+    return (half + bias << info.nmant).view(variances.dtype)
+
+
+def near_unit(graph: Pattern, entries: Entries) -> tuple[Entries, Array]:
+    """The entries after each variable is divided by its unit, and `(..., p)` those units."""
+    units = units_of(entries.diagonal)
+    return Entries(
+        entries.diagonal / (units * units), entries.edges / per_edge(graph, units)
+    ), units
+
+
+def per_edge(graph: Pattern, per_node: Any) -> Any:
+    """`(..., E)`: the product of the values at each edge's two ends."""
+    tails, heads = graph.edge_index.T
+    return per_node[..., tails] * per_node[..., heads]
+
+
+def outer(per_node: Any) -> Any:
+    """`(..., p, p)`: the product of the values of each pair of nodes."""
+    return per_node[..., :, None] * per_node[..., None, :]

@@ -217,8 +217,9 @@ def _run(keyed: _Keyed, call: _Call, *arrays: Array) -> Any:
         out_specs=[divided if flag else whole for flag in batched],
         check_vma=False,
     )(*(divide(array) if n in split else place(array, whole) for n, array in enumerate(arrays)))
-    pairs = zip(parts, batched, strict=True)
-    return tree.unflatten(place(x, whole)[:batch] if spare and flag else x for x, flag in pairs)
+    if spare:
+        parts = [place(x, whole)[:batch] if on else x for x, on in zip(parts, batched, strict=True)]
+    return jax.tree.unflatten(tree, parts)
 
 
 def _find_batch(
