@@ -147,8 +147,10 @@ def _from_coefficients(dag: DAG, beta: Array, variances: Array | None = None) ->
         explained = jnp.where(jnp.isfinite(beta), explained, jnp.nan)
         pivots = jnp.broadcast_to(own, entries.diagonal.shape)
         pivots = pivots.at[..., dag.edge_index[:, 1]].subtract(explained)
-        found = _diagnosis(dag, entries, pivots, "covariance") | {"feasible": holds(pivots).all(-1)}
-        return Completion(dag, "covariance", pivots=pivots, coefficients=beta, **found)
+        feasible, rest = holds(pivots).all(-1), _diagnosis(dag, entries, pivots, "covariance")
+        return Completion(
+            dag, "covariance", feasible=feasible, pivots=pivots, coefficients=beta, **rest
+        )
 
     own = jnp.ones(len(dag.nodes), beta.dtype) if variances is None else variances
     return on_each_device(model, beta, own)
