@@ -1,7 +1,9 @@
 """Patterns without a DAG: greatest determinant, bounds, orientations and the paper's theorems."""
 
+from jaxcomplete.patterns.bounds.predictor_corrector import toward_extreme
 from jaxcomplete.patterns.maxdet.complete import TooLargeForNewton, complete_maxdet
 from jaxcomplete.patterns.maxdet.iteration import MAX_STEPS
+from jaxcomplete.patterns.maxdet.newton_system import suits_newton
 from jaxcomplete.patterns.maxdet.result import (
     MaxDetCompletion,
     diagnose_maxdet,
@@ -31,4 +33,6 @@ __all__ = [
     "is_partial_pd",
     "perfect_dag",
     "singular_over_pattern",
+    "suits_newton",
+    "toward_extreme",
 ]

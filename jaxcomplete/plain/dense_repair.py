@@ -56,6 +56,8 @@ class Mended(NamedTuple):
     bound: Any = np.nan
     converged: Any = False
     cause: str = ""
+    #: The completion of greatest determinant, if it was found on the way.
+    greatest: Any = None
 
 
 @on_host()
@@ -218,11 +220,15 @@ def _with_least_weight(problem: DenseProblem, blank: np.ndarray, solved: Solved)
 
 
 def by_path(
-    followed: DenseProblem, problem: DenseProblem, anchor: np.ndarray, solved: Solved
+    followed: DenseProblem,
+    problem: DenseProblem,
+    anchor: np.ndarray,
+    solved: Solved,
+    is_definite: bool = False,
 ) -> Solved:
     """The better, for `problem`, of the answer so far and that of the interior-point method."""
     # Singular fixed entries leave the path no room but what a semidefinite result is allowed.
-    has_room = problem.floor > 0 or is_above(anchor, 100 * _SLACK)
+    has_room = is_definite or problem.floor > 0 or is_above(anchor, 100 * _SLACK)
     floor = problem.floor + cushion(len(anchor), float) if has_room else -2 * _SLACK
     limits = problem.limits if problem.limits.exist.any() else None
     if (start := off_the_limits(anchor, problem.limits, floor)) is None:

@@ -1,15 +1,28 @@
 """The least and the greatest of a linear function of the entries, over all completions."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxcomplete.compiler import on_host
 from jaxcomplete.completion import SEMIDEFINITE_SLACK
-from jaxcomplete.convex import MOST_FREE, DenseProblem, Solved, cushion, is_above, solve, with_fixed
-from jaxcomplete.inputs import outer, warn
+from jaxcomplete.convex import (
+    MOST_FREE,
+    DenseProblem,
+    Solved,
+    cushion,
+    is_above,
+    least_cost,
+    lowered,
+    solve,
+    with_fixed,
+)
+from jaxcomplete.graphs import without_simplicial
+from jaxcomplete.inputs import Status, outer
 from jaxcomplete.numerics import PROGRESS
+from jaxcomplete.patterns import toward_extreme
+from jaxcomplete.plain.dense_completion import chordal_runs, in_closed_form
 from jaxcomplete.plain.dense_outcome import completed
 from jaxcomplete.plain.dense_repair import (
     FEW_FREE,
@@ -18,12 +31,12 @@ from jaxcomplete.plain.dense_repair import (
     solver_steps,
     with_anchor,
 )
-from jaxcomplete.plain.outcome import Outcome, spreads_of
+from jaxcomplete.plain.outcome import NotCompletable, Outcome, spreads_of
 from jaxcomplete.plain.problem import Problem
 
-#: As shares of the sum of the blanks' coefficients: what an end may leave open, what it may leave
-#: where the interior-point method would take minutes, and what brings a warning.
-_OPEN, _OPEN_IF_LARGE, _DOUBTFUL = 1e-6, 1e-5, 1e-3
+#: As shares of the sum of the blanks' coefficients: what an end may leave open, and what it may
+#: leave where the interior-point method would take minutes.
+_OPEN, _OPEN_IF_LARGE = 1e-6, 1e-5
 _NEAR = 3e-10
 #: With so few blanks, or so near to singular, the interior-point method is the quicker.
 _FEW_BLANKS, _TIGHT = 400, 1e-5
@@ -76,29 +89,56 @@ def extreme_matrices(problem: Problem, centre: np.ndarray, slopes: np.ndarray) -
 
 
 def _end(problem: DenseProblem) -> np.ndarray:
-    anchor, count = problem.given, int(np.count_nonzero(~problem.fixed)) // 2
-    null = null_vectors(anchor, float(problem.floor) * 30) if problem.floor else None
-
-    def is_within(share: float, solved: Solved) -> Any:
-        return problem.cost(solved.matrix) - solved.bound <= share * np.abs(problem.slopes).sum()
-
-    solved = Solved(anchor, True, -np.inf, False, False, 0, 0 * anchor, None)
-    most = _FEW_BLANKS if is_above(anchor, _TIGHT) else MOST_FREE
-    if is_path_first := count <= most and null is None:
-        solved = by_path(problem, problem, anchor, solved)
-    if not is_within(_OPEN, solved):
-        found = with_anchor(problem, solve(problem, solver_steps(count), null=null), anchor)
-        best = min(solved.matrix, found.matrix, key=problem.cost)
-        solved = solved._replace(matrix=best, bound=np.fmax(solved.bound, found.bound))
-    enough = _OPEN if count <= FEW_FREE else _OPEN_IF_LARGE
-    if not (is_within(enough, solved) or is_path_first) and count <= MOST_FREE:
-        solved = by_path(problem, problem, anchor, solved)
-    if not is_within(_DOUBTFUL, solved):
-        warn("the matrices at the ends are valid, but the range is not proved to be the widest")
+    """A variable whose neighbours are a clique fits any completion of the rest, and waits."""
+    anchor, known, kept = problem.given, problem.fixed, np.arange(len(problem.given))
+    if not problem.limits.exist.any() and is_above(anchor, -30 * problem.floor):
+        wanted = set(np.flatnonzero(problem.slopes.any(0)).tolist())
+        neighbours = [frozenset(np.flatnonzero(row).tolist()) - {n} for n, row in enumerate(known)]
+        kept = np.array(sorted(without_simplicial(tuple(neighbours), wanted)))
+    matrix, core = anchor.copy(), np.isin(np.arange(len(anchor)), kept)
+    matrix[np.ix_(kept, kept)] = _proved_end(problem.among(kept))
+    runs = chordal_runs(known | np.outer(core, core))
+    matrix = np.where(known, anchor, in_closed_form(matrix, runs or []))
     # The steps only come near a limit, or a correlation of ±1.
     ends = np.clip([problem.lower, problem.upper], -1, 1)
-    tidy = np.select(np.abs(ends - solved.matrix[None]) < _NEAR, ends, solved.matrix)
-    return tidy if is_above(tidy, -SEMIDEFINITE_SLACK / 2) else solved.matrix
+    tidy = np.select(np.abs(ends - matrix[None]) < _NEAR, ends, matrix)
+    return tidy if is_above(tidy, -SEMIDEFINITE_SLACK / 2) else matrix
+
+
+def _proved_end(problem: DenseProblem) -> np.ndarray:
+    count, size = np.count_nonzero(~problem.fixed) // 2, np.abs(problem.slopes).sum()
+    matrix, bound, share = problem.given, -np.inf, _OPEN if count <= FEW_FREE else _OPEN_IF_LARGE
+    for found in _attempts(problem, count):
+        matrix, bound = min(matrix, found.matrix, key=problem.cost), np.fmax(bound, found.bound)
+        if (gap := (problem.cost(matrix) - bound) / size) <= share:
+            return matrix
+    raise NotCompletable(
+        f"Undecided: an end of the range is proved only to {gap:.0e} of what the blanks could add, "
+        f"and not to {share:.0e}. The known entries, or the limits, leave too little room. Repair "
+        "them with a floor such as 0.001, or choose fewer variables.",
+        Status.UNDECIDED,
+    )
+
+
+def _attempts(problem: DenseProblem, count: int) -> Iterator[Solved]:
+    """Valid matrices and bounds: by the method of `bounds`, and then by those that take limits."""
+    anchor, is_limited = problem.given, problem.limits.exist.any()
+    null = null_vectors(anchor, float(problem.floor) * 30)
+    none = Solved(anchor, True, -np.inf, False, False, 0, 0 * anchor, None)
+    raised = lowered(anchor, 0 if null is None else problem.floor)
+    if not (is_limited and count <= _FEW_BLANKS):
+        matrices, multipliers = toward_extreme(raised, problem.fixed, -problem.slopes)
+        within = (np.clip(each, problem.lower, problem.upper) for each in matrices)
+        matrix = next((each for each in within if is_above(each, 1.5 * problem.floor)), anchor)
+        valid = (lowered(each, min(np.linalg.eigvalsh(each)[0], 0)) for each in multipliers)
+        bound = max((least_cost(problem, each) for each in valid), default=-np.inf)
+        yield none._replace(matrix=matrix, bound=bound)
+    most = _FEW_BLANKS if is_above(anchor, _TIGHT) else MOST_FREE
+    if is_path_first := count <= most and null is None:
+        yield by_path(problem, problem, anchor, none, null is None)
+    yield with_anchor(problem, solve(problem, solver_steps(count), null=null), anchor)
+    if count <= MOST_FREE and not is_path_first:
+        yield by_path(problem, problem, anchor, none, null is None)
 
 
 def entry_ranges(problem: Problem, centre: np.ndarray, pairs: np.ndarray) -> np.ndarray:

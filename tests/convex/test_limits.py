@@ -232,3 +232,44 @@ def test_extremes_on_both_sides_of_2500_blanks_obey_the_triangle_inequality(p, s
     found, most = jc.extremes(given, weights), np.outer(weights, weights)[np.isnan(given)].sum()
     expected = (2 * p - others) ** 2, (2 * p + others) ** 2
     np.testing.assert_allclose([found.low, found.high], expected, rtol=0, atol=share * most)
+
+
+def cycle(p, angle):
+    gap = np.abs(np.subtract.outer(range(p), range(p)))
+    return np.select([gap == 0, np.minimum(gap, p - gap) == 1], [1, np.cos(angle)], np.nan)
+
+
+@pytest.mark.parametrize(
+    ("p", "angle", "twins", "lower"),
+    [
+        pytest.param(200, 0.006, 0, None, marks=pytest.mark.slow),
+        (40, 1e-4, 0, None),
+        (60, 0.02, 0, 0),
+        (60, 0.02, 1, None),
+    ],
+)
+def test_the_extremes_of_a_cycle_add_up_its_angles(p, angle, twins, lower):
+    gamma = cycle(p, angle)
+    gamma[3, 4] = gamma[4, 3] = 1 if twins else gamma[3, 4]
+    found = jc.extremes(gamma, pair=(0, p // 2), lower=lower)
+    assert found[:2] == pytest.approx([np.cos((p // 2 - twins) * angle), 1], abs=1e-6)
+    for each in found[2:]:
+        assert_valid(each)
+        assert np.array_equal(each[gamma > 0], gamma[gamma > 0])
+
+
+def test_extremes_leave_out_the_variables_that_do_not_matter():
+    chain = cycle(400, 0.01)
+    chain[0, -1] = chain[-1, 0] = np.nan
+    found = jc.extremes(chain, pair=(100, 120))
+    assert found[:2] == pytest.approx([np.cos(0.2), 1], abs=1e-6)
+    assert_valid(found.at_low)
+
+
+def test_an_end_that_is_not_proved_is_refused(monkeypatch):
+    monkeypatch.setattr("jaxcomplete.patterns.bounds.predictor_corrector._MAX_STEPS", 3)
+    monkeypatch.setattr("jaxcomplete.plain.extreme_matrices.MOST_FREE", 0)
+    monkeypatch.setattr("jaxcomplete.plain.extreme_matrices.solver_steps", lambda _: 3)
+    with pytest.raises(jc.NotCompletable, match="proved only to") as refusal:
+        jc.extremes(cycle(40, 0.02), pair=(0, 20))
+    assert refusal.value.status == jc.Status.UNDECIDED

@@ -156,3 +156,16 @@ def test_separators_of_many_sizes_against_the_formula():
         explained = sigma[:, s] @ np.linalg.solve(sigma[np.ix_(s, s)], sigma[s])
         radius = np.sqrt(np.diag(sigma - explained)[[i, j]].prod())
         assert_close(ends, [explained[i, j] - radius, explained[i, j] + radius])
+
+
+@pytest.mark.full
+def test_an_end_in_float32_is_accurate_or_else_nan_under_a_trace():
+    ring, edges = jc.Graph([(n, (n + 1) % 60) for n in range(60)]), np.cos([0.006, 0.01, 0.1])
+    gamma = jc.Entries(np.ones(60, np.float32), np.outer(edges, np.ones(60)).astype(np.float32))
+    angles = np.minimum(30 * np.arccos(gamma.edges[:, :1].astype(float)), np.pi)
+    expected = np.stack([np.cos(angles), np.ones((3, 1))])
+    with jax.enable_x64(False):
+        traced = np.array(jax.jit(lambda each: jc.bounds(ring, each, [(0, 30)]))(gamma))
+        found = np.array(jc.bounds(ring, gamma, [(0, 30)]))
+    assert np.nanmax(np.abs(traced - expected)) < 5e-4
+    assert found.dtype == np.float32 and np.abs(found - expected).max() < 5e-4

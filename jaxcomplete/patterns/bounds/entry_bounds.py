@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ from jaxcomplete.inputs import (
     usable_or_identity,
     warn,
 )
-from jaxcomplete.numerics import map_stacks
+from jaxcomplete.numerics import float64_on_cpu, map_stacks
 from jaxcomplete.patterns.bounds.predictor_corrector import maximize_off_pattern
 from jaxcomplete.patterns.bounds.separators import Group, Separators, closed_ranges, grouped
 from jaxcomplete.patterns.maxdet.complete import check_newton_size, complete_maxdet
@@ -91,12 +91,25 @@ def bounds(
     graph = as_graph(graph)
     entries = as_entries(graph, gamma)
     wanted = None if pairs is None else tuple(_positions(graph, pair) for pair in _listed(pairs))
+    named = wanted and [(graph.nodes[i], graph.nodes[j]) for i, j in wanted]
     _plan(graph, wanted)
     result = complete_maxdet(graph, entries)
     low, high = _sharded_bounds(graph, result, wanted)
     if not isinstance(low, jax.core.Tracer):
+        jax.block_until_ready(low)  # Unlike NumPy's wait, this one ends at Ctrl-C.
         entry_axes = tuple(range(result.status.ndim, low.ndim))
-        warn_of_nan(result, (np.isnan(low) | np.isnan(high)).any(entry_axes))
+        missing = (np.isnan(low) | np.isnan(high)).any(entry_axes)
+        if low.dtype == np.float32 and (missing & np.asarray(result.feasible)).any():
+            return in_float64(partial(bounds, graph, pairs=named), entries)
+        warn_of_nan(result, missing)
+    return low, high
+
+
+def in_float64(function: Callable[..., Any], *arrays: Any) -> tuple[Array, Array]:
+    """The ends for concrete float32 input, which rounding had left unproved."""
+    with float64_on_cpu():
+        ends = function(*jax.tree.map(lambda array: np.asarray(array, float), arrays))
+    low, high = (jnp.asarray(np.asarray(end, np.float32)) for end in ends)
     return low, high
 
 

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import setting
+from jaxcomplete.compiler import on_host, setting, xp
 from jaxcomplete.convex import MOST_FREE, follow_path, with_fixed
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import Entries
-from jaxcomplete.numerics import stacks
+from jaxcomplete.numerics import report_progress, stacks
+from jaxcomplete.patterns.maxdet.complete import complete_maxdet
 from jaxcomplete.patterns.maxdet.derivatives import with_derivatives
 from jaxcomplete.patterns.maxdet.dual_newton import PrimalDual, has_settled
 from jaxcomplete.patterns.maxdet.newton_system import (
@@ -24,6 +26,7 @@ from jaxcomplete.patterns.maxdet.newton_system import (
     System,
     damping,
     split_by_pattern,
+    step_work,
     system_of,
 )
 from jaxcomplete.patterns.pattern_inputs import as_stack
@@ -33,11 +36,14 @@ _GROWTH = 32
 #: With a Newton decrement below this, a point is near enough to the path to go on.
 _CENTRED = 0.6
 _MAX_STEPS = 200
+_ACCURACY = {"float32": 5e-4, "float64": 1e-6}
 #: The primal-dual method takes over past this size of Newton's basis, while its own system, which
 #: has a row for each unknown entry, is at most so many times larger.
 _LARGE_BASIS, _UNKNOWN_PER_KNOWN, _PRIMAL_DUAL_TOLERANCE = 30_000, 6, 1e-8
 # Steps spent returning to the path, after which rounding is taken to be in the way.
 _PATIENCE = 25
+#: The most multiplications in a step on the host, which is about two seconds' worth.
+_MOST_ON_HOST = 20_000_000_000
 
 
 class _Estimate(NamedTuple):
@@ -46,6 +52,8 @@ class _Estimate(NamedTuple):
     gradient: Array  # the limit of K / t, extrapolated as the value is
     value: Array
     gap: Array  # the part of the value that was extrapolated
+    error: Array  # of the value, as a share of it if it is over 1
+    limit: Array  # of X
 
 
 class _Objective(NamedTuple):
@@ -61,6 +69,8 @@ class _Directions(NamedTuple):
     #: dK/dt along the path.
     tangent: Array
     tangent_scaled: Array
+    #: −dX/dt.
+    drift: Array
     #: The lanes in which both could be computed.
     valid: Array
 
@@ -85,9 +95,10 @@ def maximize_off_pattern(
     """
     known = as_stack(graph, entries, active)
     follow = _by_primal_dual if _suits_primal_dual(graph, known.dtype) else _follow
-    found = follow(graph, *lax.stop_gradient((known, start, ends, active)))
-    eps = stacks.epsilon(known)
-    reached = active & ((found.gap < eps ** (1 / 3)) | (found.t > eps**-0.5 / 8))
+    slopes = stacks.symmetric(ends[:, None, 0] * ends[None, :, 1])
+    slopes = jnp.where(system_of(graph).known, 0, slopes)
+    found = follow(graph, *lax.stop_gradient((known, start, slopes, active)))
+    reached = active & (found.error < _ACCURACY[known.dtype.name])
     t = jnp.where(reached, found.t, 1)
     # `change` is zero, and only carries derivatives. `with_derivatives` gives it the gradient K / t
     # and all higher orders, and `correction` moves that gradient to its extrapolated limit.
@@ -97,6 +108,27 @@ def maximize_off_pattern(
     correction = stacks.choose(reached, found.gradient - found.point.precision / t[None, None], 0)
     change += stacks.inner(correction, known - lax.stop_gradient(known))
     return jnp.where(reached, found.value + change, jnp.nan), found.point.completion
+
+
+@on_host()
+def toward_extreme(matrix: np.ndarray, known: np.ndarray, slopes: np.ndarray) -> tuple[Any, Any]:
+    """Completions and multipliers K / t, from the greatest Σ slopes X back to the path's end.
+
+    The first are extrapolated, and may not be semidefinite. There are none if the pattern is too
+    large, or is better left to the primal-dual method.
+    """
+    p, pairs = len(matrix), np.argwhere(np.triu(known, 1))
+    if step_work(p, len(pairs)) > _MOST_ON_HOST:
+        return (), ()
+    graph = Graph(pairs.tolist(), range(p))
+    if _suits_primal_dual(graph, float) or not (centre := complete_maxdet(graph, matrix)).feasible:
+        return (), ()
+    arrays = known * matrix, PrimalDual(centre.matrix(), centre.inverse()), slopes, np.True_
+    end = _follow(graph, *jax.tree.map(lambda array: array[..., None], arrays))
+    shares = np.array([1e-4, 1e-2, 0.1, 0.3, 1])[None, None]
+    lines = (end.limit, end.point.completion), (end.gradient, end.point.precision / (end.t or 1))
+    matrices, multipliers = (stacks.lanes_first(a + shares * (b - a)) for a, b in lines)
+    return matrices, multipliers
 
 
 def _suits_primal_dual(graph: Graph, dtype: Any) -> bool:
@@ -110,65 +142,74 @@ def _suits_primal_dual(graph: Graph, dtype: Any) -> bool:
 
 
 def _by_primal_dual(
-    graph: Graph, known: Array, start: PrimalDual, ends: Array, active: Array
+    graph: Graph, known: Array, start: PrimalDual, slopes: Array, active: Array
 ) -> _Estimate:
     free = ~system_of(graph).known[..., 0]
 
     def one(lane: tuple[Array, Array, Array]) -> _Estimate:
-        centre, (u, v), wanted = lane[0], lane[1].T, lane[2]
-        slopes = jnp.where(free, -(jnp.outer(u, v) + jnp.outer(v, u)) / 2, 0)
+        centre, slopes, wanted = lane
         problem = with_fixed(centre, 0, ~free, 0)._replace(slopes=slopes)
         end = follow_path(problem, free, centre, _PRIMAL_DUAL_TOLERANCE, wanted)
         # On the central path the multiplier is K / t, and the gap is p / t.
         t, value = len(free) / end.gap, -(slopes * end.matrix).sum()
-        point = PrimalDual(end.matrix, t * end.multiplier)
-        return _Estimate(point, t, end.multiplier, value, end.gap / (1 + jnp.abs(value)))
+        point, size = PrimalDual(end.matrix, t * end.multiplier), jnp.maximum(jnp.abs(value), 1)
+        return _Estimate(point, t, end.multiplier, value, end.gap, end.gap / size, end.matrix)
 
     centres = stacks.choose(active, start.completion, stacks.identity(known))
-    lanes = jax.tree.map(stacks.lanes_first, (centres, ends, active))
+    lanes = jax.tree.map(stacks.lanes_first, (centres, -slopes, active))
     return jax.tree.map(stacks.lanes_last, lax.map(one, lanes))
 
 
-def _follow(graph: Graph, known: Array, start: PrimalDual, ends: Array, active: Array) -> _Estimate:
-    zero, infinity = stacks.varying(0, known), stacks.varying(jnp.inf, known)
-    count = stacks.varying(0, known, jnp.int32)
-    nothing = _Estimate(start, zero, jnp.zeros_like(known), zero, infinity)
+def _follow(
+    graph: Graph, known: Array, start: PrimalDual, slopes: Array, active: Array
+) -> _Estimate:
+    zero, infinity = stacks.varying(0, known), stacks.varying(xp.inf, known)
+    count = stacks.varying(0, known, xp.int32)
+    nothing = _Estimate(start, zero, xp.zeros_like(known), zero, zero, infinity, start.completion)
     first = _PathState(start, zero, infinity, count, nothing, active, count)
     system, lower = system_of(graph), stacks.cholesky(start.precision)[0]
-    unknowns = jnp.where(system.known, 0, stacks.symmetric(ends[:, None, 0] * ends[None, :, 1]))
-    scaled = stacks.solve_lower(lower, stacks.transpose(stacks.solve_lower(lower, unknowns)))
-    step = partial(_step, system, known, _Objective(unknowns, stacks.symmetric(scaled)))
-    return lax.while_loop(lambda state: jnp.any(state.active), step, first).best
+    scaled = stacks.solve_lower(lower, stacks.transpose(stacks.solve_lower(lower, slopes)))
+    step = partial(_step, system, known, _Objective(slopes, stacks.symmetric(scaled)))
+    return xp.while_loop(lambda state: xp.any(state.active), step, first).best
 
 
 def _step(system: System, known: Array, objective: _Objective, state: _PathState) -> _PathState:
     (completion, precision), t = state.point, state.t
-    last_t = stacks.epsilon(known) ** -0.5
-    corrector, tangent, tangent_scaled, active = _directions(system, known, objective, state)
-    decrement = jnp.sqrt(stacks.inner(corrector.scaled, corrector.scaled))
+    corrector, tangent, tangent_scaled, drift, active = _directions(system, known, objective, state)
+    decrement = xp.sqrt(stacks.inner(corrector.scaled, corrector.scaled))
     slope = stacks.inner(tangent_scaled, tangent_scaled)  # of the value, with respect to t
-    active &= jnp.isfinite(decrement + slope)
+    active &= xp.isfinite(decrement + slope)
     centred = active & (decrement < _CENTRED)
 
     # The value nears its limit as 1 / t, so what is left is t times its slope.
     completion, gap = completion + corrector.completion, t * slope
     value = stacks.inner(objective.matrix, completion) + gap
     corrected = PrimalDual(completion, precision + corrector.precision)
-    best = stacks.choose(
-        centred & (t > 0), _Estimate(corrected, t, tangent, value, gap), state.best
-    )
+    # The dual proves the value to p / t. Once the gap falls as 1 / t, what extrapolation misses
+    # falls faster still, and the last two values bound it.
+    last, size = state.best, xp.maximum(xp.abs(value), 1)
+    growth = t / last.t
+    missed = xp.where(gap * growth < 1.5 * last.gap, xp.abs(value - last.value), xp.inf)
+    error = xp.where(growth > 1.5, missed / (growth**1.5 - 1) / size, last.error)
+    error, limit = xp.fmin(error, len(known) / t / size), completion - t[None, None] * drift
+    estimate = _Estimate(corrected, t, tangent, value, gap, error, limit)
+    best = stacks.choose(centred & (t > 0), estimate, state.best)
+    report_progress("the end of a range", best.error[0])
 
-    stride = jnp.where(t > 0, jnp.minimum(_GROWTH * t, 2 * last_t - t), 4 * lax.rsqrt(slope))
-    stride = jnp.where(centred & (t < last_t), stride, 0)
+    # Rounding soon spoils the path beyond 1 / √ε, so only an end that is not proved goes further.
+    is_proved = best.error < _ACCURACY[known.dtype.name]
+    last_t = stacks.epsilon(known) ** -0.5 * xp.where(is_proved, 1, 64).astype(t.dtype)
+    stride = xp.where(t > 0, xp.minimum(_GROWTH * t, 2 * last_t - t), 4 * xp.rsqrt(slope))
+    stride = xp.where(centred & (t < last_t), stride, 0)
     length = damping(corrector.scaled + stride[None, None] * tangent_scaled, active)
     precision += length[None, None] * (corrector.precision + stride[None, None] * tangent)
     moved = PrimalDual(completion, precision), t + length * stride
     point, next_t = stacks.choose(active, moved, (state.point, t))
 
-    corrections = jnp.where(stride > 0, 0, state.corrections + 1)
+    corrections = xp.where(stride > 0, 0, state.corrections + 1)
     settled = (t >= last_t) & has_settled(decrement, state.decrement)
     active &= ~settled & (corrections < _PATIENCE) & (state.steps < _MAX_STEPS)
-    decrement = jnp.where(stride > 0, jnp.inf, decrement)
+    decrement = xp.where(stride > 0, xp.inf, decrement)
     return _PathState(point, next_t, decrement, corrections, best, active, state.steps + 1)
 
 
@@ -180,7 +221,7 @@ def _directions(
     lower, positive = stacks.cholesky(precision)
     # The tangent is the projection of any change of K that is −C at the unknowns. K / t is such a
     # change, and the one that loses the fewest digits.
-    safe_t = jnp.where(t > 0, t, 1)[None, None]
+    safe_t = xp.where(t > 0, t, 1)[None, None]
     change, change_scaled = stacks.choose(
         t > 0,
         (precision / safe_t, eye / safe_t),
@@ -189,6 +230,5 @@ def _directions(
     targets = eye - stacks.congruence(lower, completion), change_scaled
     active = state.active & positive
     (corrector, excess), accurate = split_by_pattern(system, known, lower, targets, active)
-    return _Directions(
-        corrector, change - excess.precision, change_scaled - excess.scaled, active & accurate
-    )
+    tangent = change - excess.precision, change_scaled - excess.scaled, excess.completion
+    return _Directions(corrector, *tangent, active & accurate)

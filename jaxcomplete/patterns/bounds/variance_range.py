@@ -30,7 +30,7 @@ from jaxcomplete.inputs import (
     warn,
 )
 from jaxcomplete.numerics import map_stacks, stacks
-from jaxcomplete.patterns.bounds.entry_bounds import MAX_WORK, warn_of_nan
+from jaxcomplete.patterns.bounds.entry_bounds import MAX_WORK, in_float64, warn_of_nan
 from jaxcomplete.patterns.bounds.predictor_corrector import maximize_off_pattern
 from jaxcomplete.patterns.maxdet.complete import complete_maxdet
 from jaxcomplete.patterns.maxdet.dual_newton import PrimalDual
@@ -76,10 +76,14 @@ def variance_bounds(graph: Graph | DAG, gamma: Gamma, weights: Numbers) -> tuple
     result = complete_maxdet(graph, lax.stop_gradient(entries))
     low, high = _variance_bounds(graph, entries, w.astype(entries.edges.dtype), result)
     if not isinstance(low, jax.core.Tracer):
+        jax.block_until_ready(low)  # Unlike NumPy's wait, this one ends at Ctrl-C.
         finite = np.isfinite(w).all(-1)
+        missing = np.isnan(low + high) & finite
+        if low.dtype == np.float32 and (missing & np.asarray(result.feasible)).any():
+            return in_float64(partial(variance_bounds, graph), entries, w)
         if not finite.all():
             warn("the bounds are NaN where a weight is not finite")
-        warn_of_nan(result, np.isnan(low + high) & finite)
+        warn_of_nan(result, missing)
     return low, high
 
 

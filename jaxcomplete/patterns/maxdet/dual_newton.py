@@ -10,11 +10,16 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcomplete.compiler import xp
+from jaxcomplete.compiler import is_on_host, xp
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import Status, exportable
 from jaxcomplete.numerics import stacks
-from jaxcomplete.patterns.maxdet.newton_system import damping, split_by_pattern, system_of
+from jaxcomplete.patterns.maxdet.newton_system import (
+    damping,
+    searched_length,
+    split_by_pattern,
+    system_of,
+)
 
 
 @exportable
@@ -59,7 +64,10 @@ def maximize_determinant(
         (step,), accurate = split_by_pattern(system, known, lower, (residual,), active)
         decrement = xp.sqrt(stacks.inner(step.scaled, step.scaled))
         active &= accurate & xp.isfinite(decrement)
-        length = damping(step.scaled, active)[None, None]
+        # Beside the boundary, a whole step only doubles K.
+        is_far = is_on_host() and len(active) == 1 and active & (decrement > 0.6)
+        length = searched_length(step.scaled) if is_far else damping(step.scaled, active)
+        length = length[None, None]
         point = PrimalDual(completion + step.completion, precision + length * step.precision)
         converged = active & has_settled(decrement, state.decrement)
         status = xp.where(state.active & refuted, int(Status.NOT_POSITIVE), state.status)

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
-from jax import Array
+from jax import Array, block_until_ready
 
 from jaxcomplete.compiler import Kernel, LibraryCall, is_on_host, map_lanes, xp
 from jaxcomplete.graphs import Graph
@@ -43,7 +43,7 @@ def iterate(graph: Graph, entries: Entries, max_steps: int = MAX_STEPS) -> Itera
     # On concrete input, try the sweeps alone. If they succeed, Newton's method is never compiled.
     if run.keywords["sweeps"] and not is_traced(run.args):
         result = run(newton=False)
-        if not is_traced(result) and result.feasible.all():
+        if not is_traced(result) and block_until_ready(result.feasible).all():
             return result
         if is_on_host() and suits_newton(graph) and not result.feasible.any():
             return run(sweeps=False, newton=True)

@@ -12,16 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcomplete.compiler import setting, xp
-from jaxcomplete.graphs import Graph
+from jaxcomplete.compiler import is_on_host, setting, xp
+from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import by_structure, known_mask
-from jaxcomplete.numerics import stacks
+from jaxcomplete.numerics import linalg, stacks
 
 #: The largest pattern that Newton's method takes: its nodes, and the size of its linear system.
 MAX_NODES, MAX_SYSTEM = 2_000, 6_000
 # QR needs the basis written out. It is always used up to `_QR_ALWAYS` entries of the basis, never
 # above `_QR_NEVER`, and in between only where the normal equations are inaccurate.
 _QR_ALWAYS, _QR_NEVER = 4_000, 60_000_000
+_MOST_PRODUCTS = 100
 
 
 class System(NamedTuple):
@@ -109,6 +110,13 @@ def damping(scaled: Array, active: Array) -> Array:
     squared = stacks.inner(scaled, scaled)
     start = stacks.varying(1, scaled), active & (squared >= 0.36) & xp.isfinite(squared)
     return xp.while_loop(lambda state: xp.any(state[1]), halve, start)[0]
+
+
+def searched_length(scaled: Array) -> Array:
+    """On the host, for one lane: about the length of Newton's step that gains the most."""
+    rates, lengths = np.linalg.eigvalsh(scaled[..., 0])[None], 2 ** np.arange(-30, 5, 0.25)[:, None]
+    losses = lengths * (rates - rates**2) - np.log(np.maximum(1 + lengths * rates, 0))
+    return lengths[losses.sum(1).argmin()].astype(scaled.dtype)
 
 
 def _basis(
@@ -209,11 +217,16 @@ def _by_normal_equations(
         half = stacks.solve_lower(factor, b[:, None])
         return stacks.solve_lower(factor, half, transposed=True)[:, 0]
 
+    def overlaps(target: Array) -> Array:
+        return scale * xp.sum(stacks.product(left, target) * right, axis=1)
+
+    def combined(weights: Array) -> Array:
+        rows = left * (scale * weights)[:, None]
+        return stacks.symmetric(stacks.product(stacks.transpose(rows), right))
+
     def project(target: Array) -> tuple[Array, Array]:
-        weights = scale * solve(scale * xp.sum(stacks.product(left, target) * right, axis=1))
-        return weights, stacks.symmetric(
-            stacks.product(stacks.transpose(left * weights[:, None]), right)
-        )
+        weights = solve(overlaps(target))
+        return scale * weights, combined(weights)
 
     def refined(target: Array) -> tuple[Array, Array]:
         weights, part = project(target)
@@ -224,10 +237,21 @@ def _by_normal_equations(
     probe = solve(xp.asarray(np.sin(np.arange(1.0, len(gram) + 1) ** 2)[:, None], gram.dtype))
     least = xp.sum(probe**2, axis=0) / xp.sum(probe * solve(probe), axis=0) - ridge
     conditioning = xp.stop_gradient(xp.where(positive & (least > 0), least / norm, 0))
+    if is_on_host() and len(conditioning) == 1 and conditioning < 8 * stacks.epsilon(gram):
+        # Few eigenvalues are below the ridge, so conjugate gradients take only a few products.
+        found, is_exact = [], True
+        for target in targets:
+            weights = linalg.conjugate_gradients(
+                lambda x: overlaps(combined(x)), overlaps(target), 1e-9, _MOST_PRODUCTS, solve
+            )
+            found.append((scale * weights, part := combined(weights)))
+            rest = overlaps(target - part)
+            is_exact &= (rest * solve(rest)).sum() <= 1e-12 * (target**2).sum()
+        return tuple(found), conditioning + is_exact
     return tuple(map(refined if refine else project, targets)), conditioning
 
 
-def suits_newton(graph: Graph) -> bool:
+def suits_newton(graph: Graph | DAG) -> bool:
     p = len(graph.nodes)
     known, unknown = p + len(graph.edges), p * (p - 1) // 2 - len(graph.edges)
     return p <= setting("newton_nodes", MAX_NODES) and min(known, unknown) <= MAX_SYSTEM

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcomplete.compiler import xp
+from jaxcomplete.compiler import is_on_host, xp
 from jaxcomplete.graphs import Graph, nx
 from jaxcomplete.inputs import Entries, by_structure, entry_slots, slot_values, to_matrix
 from jaxcomplete.numerics import GrowingBlock, linalg, padded, stacks, weighted_rows
-from jaxcomplete.patterns.maxdet.newton_system import step_work
+from jaxcomplete.patterns.maxdet.newton_system import step_work, suits_newton
 
 #: Below this work, Newton's method across lanes is quicker for a batch.
 _LEAST_NEWTON_WORK = 5_000_000
@@ -55,7 +55,7 @@ def sweeps_of(graph: Graph) -> Sweeps | None:
     others = padded([*map(sorted, neighbours), []], -1)[members]
     links = entry_slots(graph, members[..., None], others)
     # On the host, the calls for one group take as long as a million multiplications.
-    worth = (20 * newton // each for each in (work, work + 10**6 * len(groups)))
+    worth = 20 * newton // work, 8 * newton // (work + 10**6 * len(groups))
     return Sweeps(places, np.where(others < 0, -1, places[others]), links, *worth)
 
 
@@ -83,6 +83,9 @@ def sweep_to_maximum(graph: Graph, diagonal: Array, edges: Array, most: Array) -
 
     def goes_on(state: Any) -> Array:
         _, _, change, before, count = state
+        is_due = is_on_host() and suits_newton(graph) and count > 10 + most[0] / 32
+        if is_due and change * (change / before) ** (most[0] - count) > eps**0.5:
+            return xp.asarray(False)  # At this rate, Newton's method is the quicker.
         return ~has_settled(change, before) & ~xp.isnan(change) & (count < most[0])
 
     far, fits = xp.asarray(xp.inf, diagonal.dtype), (links, links[..., 0])
