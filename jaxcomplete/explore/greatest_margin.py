@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxcomplete.explore.barrier.optax_steps import Optimizer, method_for
 from jaxcomplete.explore.barrier.phases import BarrierProblem
 from jaxcomplete.explore.barrier.starts import scattered_starts
 from jaxcomplete.explore.barrier.two_phase import search
+from jaxcomplete.explore.parts import parts_of, search_parts
 from jaxcomplete.explore.search_inputs import (
     check_edge_limits,
     check_mask,
@@ -95,7 +97,13 @@ def maximize_margin(
     limits = check_edge_limits(dag, lower, upper, jax.tree.leaves(gamma)[0].dtype)
     of_limits = {"limits": limits[0].shape[:-1]} if limits else {}
     check_batches(gamma=batch_of(gamma), free=free.shape[:-1], **of_limits)
-    return _maximize_margin(dag, gamma, free, space, optimizer, check_steps(max_steps), limits)
+
+    def of_part(dag: DAG, gamma: Any, free: Any, *limits: Any) -> Solution:
+        return _maximize_margin(dag, gamma, free, space, optimizer, check_steps(max_steps), limits)
+
+    if parts_of(dag, space):
+        return search_parts(of_part, partial(jnp.min, axis=-1), dag, space, gamma, free, *limits)
+    return of_part(dag, gamma, free, *limits)
 
 
 @graph_jit("space", "optimizer")

@@ -14,7 +14,8 @@ from jax import Array
 from jaxcomplete.compiler import on_host, setting
 from jaxcomplete.explore.barrier.hessians import MOST_VARIABLES
 from jaxcomplete.explore.barrier.newton_steps import footprint
-from jaxcomplete.explore.repair.methods import LARGE, Attempt, repair_member
+from jaxcomplete.explore.parts import parts_of, search_parts
+from jaxcomplete.explore.repair.methods import LARGE, Attempt, length_of, repair_member
 from jaxcomplete.explore.search_inputs import (
     check_edge_limits,
     check_floor,
@@ -96,7 +97,6 @@ def nearest(
     dtype = jax.tree.leaves(gamma)[0].dtype
     limits = check_edge_limits(dag, lower, upper, dtype)
     is_plain = fixed is None and weights is None and not limits
-    methods = setting("repair_methods", _methods(dag, space, floor is None, is_plain))
     free = np.ones(edge_count, bool) if fixed is None else ~check_mask(dag, fixed, "fixed")
     weights = np.ones(edge_count) if weights is None else weights
     costs, least = check_sizes(dag, weights, "weights", dtype), check_floor(dag, floor, dtype)
@@ -107,16 +107,30 @@ def nearest(
         floor=least.shape,
         **({"limits": limits[0].shape[:-1]} if limits else {}),
     )
-    arrays, steps = (gamma, free, costs, least[..., None], *limits), check_steps(max_steps)
-    is_concrete = _is_at_hand((arrays, steps))
-    if is_concrete and edge_count and _first_completes(dag, space, gamma):
+    steps, parts = check_steps(max_steps), parts_of(dag, space)
+    floors = least[..., None, None] if parts else least[..., None]
+
+    def search(dag: DAG, gamma: Any, free: Any, costs: Any, *limits: Any) -> Solution:
+        methods = setting("repair_methods", _methods(dag, space, floor is None, is_plain))
+        return _in_turn(dag, space, methods, steps, (gamma, free, costs, floors, *limits))
+
+    if parts:
+        return search_parts(search, length_of, dag, space, gamma, free, costs, *limits)
+    return search(dag, gamma, free, costs, *limits)
+
+
+def _in_turn(
+    dag: DAG, space: Space, methods: tuple[str, ...], steps: Any, arrays: tuple[Any, ...]
+) -> Solution:
+    is_concrete, gamma = _is_at_hand((arrays, steps)), arrays[0]
+    if is_concrete and dag.edges and _first_completes(dag, space, gamma):
         methods = ("check", *methods)
     solution, attempt = _by_method(dag, space, methods[0], steps, arrays, None)
     for method in methods[1:]:
         run = partial(_by_method, dag, space, method, steps)
         if not (is_concrete and _is_at_hand(attempt)):
             solution, attempt = run(arrays, attempt)
-        elif not np.asarray(attempt.settled).all():
+        elif not np.asarray(jax.block_until_ready(attempt.settled)).all():  # which Ctrl-C ends
             solution, attempt = _on_those_left(run, arrays, solution, attempt)
     return solution
 
@@ -158,7 +172,7 @@ def _on_those_left(
 
     gamma = jax.tree.map(partial(taken, rank=1 if isinstance(arrays[0], Entries) else 2), arrays[0])
     found = run((gamma, *map(taken, arrays[1:])), jax.tree.map(taken, attempt))
-    return jax.tree.map(merged, (solution, attempt), found)
+    return jax.tree.map(merged, (solution, attempt), jax.block_until_ready(found))
 
 
 def _oriented(graph: DAG | Graph) -> DAG:

@@ -1,14 +1,16 @@
 """The search for the nearest matrix that completes over a DAG. It compiles, for each DAG."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
+import jax
 import numpy as np
 
 from jaxcomplete.completion import SEMIDEFINITE_SLACK, indefinite_block, inflated
-from jaxcomplete.explore import Solution, nearest
+from jaxcomplete.explore import Solution, blocks_of, nearest
 from jaxcomplete.graphs import DAG, Graph
-from jaxcomplete.inputs import Entries, Space, Status, outer, to_matrix
+from jaxcomplete.inputs import Entries, Space, Status, outer
 from jaxcomplete.margins import margin_in_space
 from jaxcomplete.numerics import float64_on_cpu
 from jaxcomplete.plain.graph_outcome import GraphOutcome
@@ -17,6 +19,8 @@ from jaxcomplete.plain.search import UNDECIDED, Found, RepairSearch
 
 #: Under a floor of 0 the search needs some room, which a diagonal raised by these shares gives.
 _RAISES = (1e-12, 0.4 * SEMIDEFINITE_SLACK)
+#: Leaving out fewer edges from a search would not repay compiling it for another DAG.
+_MANY_EDGES = 400
 
 
 class DagSearch(RepairSearch):
@@ -48,21 +52,26 @@ class DagSearch(RepairSearch):
 
     def _run(self, floors: Any, raised: Any, space: Space) -> Found:
         """Under a diagonal that is higher by the share `raised`."""
-        dag, problem, ends = self._dag, self.problem, tuple(self._dag.edge_index.T)
-        floors, fixed = np.broadcast_to(floors, problem.batch), self.fixed[ends]
+        problem, floors = self.problem, np.broadcast_to(floors, self.problem.batch)
+        searched = self._in_doubt(floors, space)
+        pairs, names = self._dag.edge_index[searched], problem.names
+        dag = self._dag if searched.all() else DAG([(names[a], names[b]) for a, b in pairs], names)
+        ends, (diagonal, edges) = tuple(pairs.T), problem.entries
+        given, fixed = Entries(diagonal, edges[..., searched]), self.fixed[ends]
         weights = np.broadcast_to(self.weights, self.fixed.shape)[ends]
         # Without either setting, a full matrix has a faster method.
         settings = fixed if fixed.any() else None, weights if (weights != 1).any() else None
-        entries, limits = inflated(dag, problem.entries, raised), dict[str, Any]()
+        entries, limits = inflated(dag, given, raised), dict[str, Any]()
         if problem.limits is not None:  # on the scale of the raised diagonal
             scale = 1 + np.asarray(raised)[..., None]
             limits = {name: end[ends] / scale for name, end in problem.limits._asdict().items()}
         with float64_on_cpu():
             solution = nearest(dag, entries, *settings, floors, space, **limits)
+        jax.block_until_ready(solution)  # Unlike NumPy's wait, this one ends at Ctrl-C.
         if np.any(raised):  # so that an explanation names the floor that was asked for
             solution = replace(solution, _floor=cast(Any, np.zeros(problem.batch)))
-        after = Entries(problem.entries.diagonal, cast(Any, np.asarray(solution.entries.edges)))
-        values = to_matrix(dag, after)
+        values = problem.values.copy()
+        values[..., *ends] = values[..., *ends[::-1]] = np.asarray(solution.entries.edges)
         if problem.limits is not None and np.any(raised):
             own = problem.limits.only(~self.fixed).in_units(outer(spreads_of(values)))
             values = np.where(
@@ -71,10 +80,27 @@ class DagSearch(RepairSearch):
         outcome = GraphOutcome(problem.with_values(values), self.space)
         verdict = np.asarray(solution.status), np.asarray(solution.converged)
         no_bound = np.full(problem.batch, np.nan)
-        return Found(outcome, floors, *verdict, no_bound, lambda n: self._cause(solution, fixed, n))
+        return Found(outcome, floors, *verdict, no_bound, partial(self._cause, solution))
 
-    def _cause(self, solution: Solution, fixed: np.ndarray, index: Index) -> str:
+    def _in_doubt(self, floors: np.ndarray, space: Space) -> np.ndarray:
+        """`(E,)`: all the edges, but for those of convex parts that hold, if they are many."""
+        problem, (tails, heads) = self.problem, self._dag.edge_index.T
+        if len(tails) <= _MANY_EDGES or not problem.unknown_count:
+            return np.ones(len(tails), bool)
+        labels, convex = blocks_of(self._dag, space)
+        values = problem.values * (1 - 2 * floors[..., None, None] * np.eye(len(problem.names)))
+        pivots = np.asarray(GraphOutcome(problem.with_values(values), space).result.pivots)
+        fails = ~(pivots[..., heads if space == "covariance" else tails] > 0)
+        if problem.limits is not None:
+            fails |= problem.limits.miss(problem.values, outer(spreads_of(values)))[
+                ..., tails, heads
+            ]
+        kept = np.isin(labels, labels[~convex | fails.reshape(-1, len(tails)).any(0)])
+        return kept | (np.count_nonzero(~kept) <= _MANY_EDGES)
+
+    def _cause(self, solution: Solution, index: Index) -> str:
         status, (diagonal, edges) = np.asarray(solution.status)[index], self.problem.entries
+        fixed = self.fixed[tuple(self._dag.edge_index.T)]
         held = Graph(
             [edge for edge, flag in zip(self._dag.edges, fixed, strict=True) if flag],
             self._dag.nodes,

@@ -22,7 +22,7 @@ from jaxcomplete.graphs import list_names
 from jaxcomplete.inputs import Explanation, Limits, Space, Status, outer
 from jaxcomplete.margins import least_on_host
 from jaxcomplete.numerics import linalg
-from jaxcomplete.patterns import TooLargeForNewton
+from jaxcomplete.patterns import TooLargeForNewton, suits_newton
 from jaxcomplete.plain.dense_completion import Filled, chordal_runs, fill, fill_within
 from jaxcomplete.plain.graph_outcome import MOST_ON_HOST, GraphOutcome
 from jaxcomplete.plain.outcome import (
@@ -36,8 +36,8 @@ from jaxcomplete.plain.problem import Problem
 
 #: Up to these numbers of known pairs, a graph is used: always; to explain a failure of a full
 #: matrix; and for a sparse pattern, or to explain the failure of a dense one.
-_FEW_PAIRS, _EXPLAINED_PAIRS, _MOST_PAIRS = 2000, 20_000, 500_000
-_ROOM_FOR_SWEEPS, _STEPS_AFTER_REPAIR = 1e-4, 60
+FEW_PAIRS, _EXPLAINED_PAIRS, _MOST_PAIRS = 2000, 20_000, 500_000
+_ROOM_FOR_SWEEPS, STEPS_AFTER_REPAIR = 1e-4, 60
 
 
 def completed(
@@ -51,7 +51,7 @@ def completed(
         return _within_limits(problem, max_steps, start)
     p, unknown = len(problem.names), int(np.max(problem.unknown_count))
     pairs, values = p * (p - 1) // 2 - unknown, problem.values
-    is_small = pairs <= _FEW_PAIRS or (max_steps is not None and pairs <= _MOST_PAIRS)
+    is_small = pairs <= FEW_PAIRS or (max_steps is not None and pairs <= _MOST_PAIRS)
     if problem.batch:
         is_shared, is_many = problem.known.ndim == 2, math.prod(problem.batch) > MOST_ON_HOST
         if is_shared and is_small and (start is None or (is_many and chordal_runs(problem.known))):
@@ -60,9 +60,9 @@ def completed(
     is_finite = np.isfinite(problem.diagonal).all() and not np.isinf(values).any()
     if not is_finite or (values > values.T).any() or (is_small and start is None):
         return by_graph()  # which also says what is wrong with a matrix
-    is_sparse = unknown > max(pairs, _FEW_PAIRS) and pairs <= _MOST_PAIRS
+    is_sparse = unknown > max(pairs, FEW_PAIRS) and pairs <= _MOST_PAIRS
     if start is not None:
-        return _after_repair(problem, start, is_sparse, is_small)
+        return _after_repair(problem, start, is_sparse)
     if is_sparse:
         try:
             return by_graph()
@@ -101,11 +101,13 @@ def _within_limits(problem: Problem, max_steps: int | None, start: Any) -> Outco
 
 
 @on_host()
-def _after_repair(problem: Problem, start: np.ndarray, is_sparse: bool, is_small: bool) -> Outcome:
-    """So near the boundary sweeps crawl, and a large system of the graph's loses its accuracy."""
-    if is_sparse and (is_small or is_above(at_unit_diagonal(start), _ROOM_FOR_SWEEPS)):
+def _after_repair(problem: Problem, start: np.ndarray, is_sparse: bool) -> Outcome:
+    """So near the boundary sweeps crawl, and a large pattern would get nothing else."""
+    if is_sparse and (
+        suits_newton(problem.graph) or is_above(at_unit_diagonal(start), _ROOM_FOR_SWEEPS)
+    ):
         with suppress(TooLargeForNewton):
-            outcome = GraphOutcome(problem, "covariance", _STEPS_AFTER_REPAIR)
+            outcome = GraphOutcome(problem, "covariance", STEPS_AFTER_REPAIR)
             if outcome.feasible:
                 return outcome
     return DenseOutcome(problem, start)
@@ -115,13 +117,14 @@ class DenseOutcome(Outcome):
     """Of one matrix with finite entries. Only what is read is computed."""
 
     def __init__(
-        self, problem: Problem, start: np.ndarray | None, limits: Limits | None = None
+        self, problem: Problem, start: Any, limits: Limits | None = None, greatest: Any = None
     ) -> None:
+        """`greatest` is the answer at a unit diagonal, if that is known already."""
         self.problem, self.space, self.semidefinite = problem, "covariance", np.zeros((), bool)
         self._spreads, self._limits = spreads_of(problem.values), limits
         self._runs = None if limits else chordal_runs(problem.known)
         self._start, self.method = start, "newton" if self._runs is None else "chordal"
-        self._definite = self._fill(0)
+        self._definite = self._fill(0) if greatest is None else Filled(greatest, True)
 
     @on_host()
     def _fill(self, raised: float) -> Filled:

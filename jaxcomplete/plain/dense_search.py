@@ -11,9 +11,8 @@ from jaxcomplete.convex import DenseProblem, solve, solve_evenly, with_fixed
 from jaxcomplete.graphs import list_names
 from jaxcomplete.inputs import Space, Status, outer
 from jaxcomplete.numerics import PROGRESS, float64_on_cpu, linalg, map_members
-from jaxcomplete.plain.dense_completion import chordal_runs
-from jaxcomplete.plain.dense_outcome import completed
-from jaxcomplete.plain.dense_repair import Mended, is_settled, mend
+from jaxcomplete.plain.dense_outcome import DenseOutcome, completed
+from jaxcomplete.plain.dense_repair import Mended, is_settled
 from jaxcomplete.plain.graph_outcome import MOST_ON_HOST
 from jaxcomplete.plain.local_repair import mend_in_parts
 from jaxcomplete.plain.outcome import Index, extreme_eigenvalues, spreads_of
@@ -22,8 +21,6 @@ from jaxcomplete.plain.search import Found, RepairSearch
 
 #: A large batch of matrices up to this size is compiled, and repaired so many at a time.
 _LARGEST_COMPILED, _AT_ONCE, _COMPILED_STEPS = 32, 1024, 80
-#: With a greater share of blanks, a chordal pattern is repaired in parts.
-_SPARSE = 0.8
 
 
 class DenseSearch(RepairSearch):
@@ -115,10 +112,8 @@ class DenseSearch(RepairSearch):
         if self.norm == 1:
             kinks = problem.weights / outer(scales)
             problem = problem._replace(weights=0 * kinks, kinks=kinks)
-        if limits is None and blank.mean() > _SPARSE and (runs := chordal_runs(~blank)):
-            return mend_in_parts(self.problem.names, problem, blank, runs)
         spreads = scales if self._is_even and not constant.any() else None
-        return mend(self.problem.names, problem, blank, spreads)
+        return mend_in_parts(self.problem.names, problem, blank, spreads)
 
     def _compiled(self, members: np.ndarray) -> np.ndarray:
         """Repair those that the solver settles by itself, and return the others."""
@@ -131,7 +126,7 @@ class DenseSearch(RepairSearch):
                 found = _solve_many(
                     kind, self.fixed, self._weights, *(x.reshape(_AT_ONCE, -1) for x in arrays)
                 )
-            matrices, bounds, settled = jax.device_get(found)
+            matrices, bounds, settled = jax.device_get(jax.block_until_ready(found))
             self._record(some, Mended(Status.OK, matrices, bounds, True))
             left.append(some[~settled])
         return np.unique(np.concatenate(left))
@@ -139,6 +134,7 @@ class DenseSearch(RepairSearch):
     def _record(self, members: Any, mended: Mended) -> None:
         self._status[members], self._converged[members] = mended.status, mended.converged
         self._matrices[members], self._bounds[members] = mended.matrix, mended.bound
+        self._greatest = mended.greatest
         if mended.cause:
             self._causes[int(members)] = mended.cause
 
@@ -153,7 +149,11 @@ class DenseSearch(RepairSearch):
         witness = witness.reshape(problem.values.shape)
         bounds = (self.norm * np.maximum(self._bounds, 0)) ** (1 / self.norm) * self._unit
         verdict = (x.reshape(problem.batch).copy() for x in (self._status, self._converged, bounds))
-        outcome = completed(problem.with_values(witness), start=witness)
+        repaired = problem.with_values(witness)
+        if self._greatest is None or problem.batch or problem.limits:
+            outcome = completed(repaired, start=witness)
+        else:
+            outcome = DenseOutcome(repaired, witness, greatest=self._greatest)
 
         def cause(index: Index) -> str:
             n = int(np.ravel_multi_index(index, problem.batch)) if index else 0

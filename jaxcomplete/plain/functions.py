@@ -8,12 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxcomplete.graphs import (
-    DAG,
-    Frame,
-    nx,
-    split_labels,
-)
+from jaxcomplete.graphs import DAG, Frame, nx
 from jaxcomplete.inputs import (
     Gamma,
     Numbers,
@@ -36,6 +31,7 @@ from jaxcomplete.plain.python_input import (
     as_problem,
     as_setting,
     as_sum_weights,
+    is_float32,
     is_list_of_frames,
     like,
 )
@@ -176,7 +172,8 @@ def repair(
         floor: from 0 to below 1: the least margin allowed at a unit diagonal. 0 allows a singular
             result. By default it is just enough for NumPy's Cholesky and SciPy's
             `multivariate_normal` to accept a correlation matrix, and a covariance matrix too if
-            that adds under 0.1% to the distance.
+            that adds under 0.1% to the distance. For float32 input it is enough for a Cholesky
+            factorisation in float32 too.
         digits: the number of decimals of every entry of the result, which is still valid.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
         full_output: whether to give the size of the change too, and its entries.
@@ -221,12 +218,11 @@ def repair(
             else problem.values
         )
     kept = fixed_entries(problem, as_fixed(fixed, problem.names), "fixed")
-    costs = None if weights is None else as_setting(weights, "weights", problem.names)
+    costs: Any = None if weights is None else as_setting(weights, "weights", problem.names)
     grid = Grid(step=float(step)) if step else None if digits is None else Grid(int(digits))
     problem = _within(problem, lower, upper, kept)
-    found = Repair(
-        problem, space, kept, entry_weights(problem, costs, "weights"), floor, grid, int(norm)
-    )
+    costs = entry_weights(problem, costs, "weights")
+    found = Repair(problem, space, kept, costs, floor, grid, int(norm), is_float32(gamma))
     if failure := found.failure():
         index, cause = failure
         raise NotCompletable(member(index) + cause, Status(int(found.status[index])))
@@ -267,8 +263,8 @@ def extremes(
         upper: likewise, the most.
 
     Returns:
-        `Extremes`: `low`, `high`, `at_low` and `at_high`. If there is no completion,
-        `NotCompletable` says why.
+        `Extremes`: `low`, `high`, `at_low` and `at_high`. If there is no completion, or an end
+        cannot be proved, `NotCompletable` says why.
 
     >>> chain = [[1, 0.7, None], [0.7, 1, 0.7], [None, 0.7, 1]]
     >>> low, high, at_low, at_high = jc.extremes(chain, [1, 1, 1], upper=0.5)
@@ -316,7 +312,7 @@ def _check_completed(outcome: Outcome, gamma: Any) -> None:
         advice = "jaxcomplete.repair changes the known entries as little as possible."
         if outcome.problem.over is None:
             advice += " With norm=1 it changes few of them, and so shows which are to blame."
-        if getattr(split_labels(gamma)[1], "dtype", None) == np.float32:
+        if is_float32(gamma):
             advice += " Input in float32 can be invalid by its rounding alone."
     status = Status(int(outcome.status[index]))
     raise NotCompletable(f"{member(index)}{cause}\n{advice}".strip(), status)

@@ -7,6 +7,7 @@ from functools import cached_property, wraps
 from itertools import groupby
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from jaxcomplete.compiler import is_on_host, on_host
@@ -68,7 +69,8 @@ class GraphOutcome(Outcome):
     def _complete(self, entries: Entries) -> Any:
         if isinstance(self.graph, DAG):
             return complete_in_space(self.graph, entries, self.space)
-        return complete_maxdet(self.graph, entries, max_steps=self._max_steps)
+        result = complete_maxdet(self.graph, entries, max_steps=self._max_steps)
+        return jax.block_until_ready(result)  # Unlike NumPy's wait, this one ends at Ctrl-C.
 
     @cached_property
     @_computes

@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcomplete.compiler import on_host
@@ -185,6 +186,13 @@ def _dag_on(names: Sequence[Hashable] | None, p: int, given: Any, in_order: bool
     if not all(isinstance(name, int) for name in names):
         note_isolated([name for name in names if name not in listed], nodes)
     return DAG([(nodes[a], nodes[b]) for a, b in dag.edge_index.tolist()], names)
+
+
+def is_float32(gamma: Any) -> bool:
+    """Whether the numbers, or those of any column, come in float32 or a narrower float."""
+    first = jax.tree.leaves(split_labels(gamma)[1])[0]
+    kinds = getattr(first, "dtype", None), *getattr(gamma, "dtypes", ())
+    return any(str(kind).lower().endswith(("float32", "float16")) for kind in kinds)
 
 
 def like(gamma: Any, matrix: np.ndarray) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcomplete.convex import cushion
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Space, Status, warn
 from jaxcomplete.plain.dense_search import DenseSearch
@@ -37,6 +38,7 @@ class Repair:
         floor: float | None,
         grid: Grid | None,
         norm: int,
+        in_float32: bool = False,
     ) -> None:
         self._floor, self._grid, self._fixed = floor, grid, fixed
         self._cost = partial(_length, weights=weights, norm=norm)
@@ -51,8 +53,10 @@ class Repair:
                 np.where(forced & np.isfinite(problem.values), 0, problem.values)
             )
         search = _search_for(problem)(problem, space, fixed, weights, norm)
+        # The least eigenvalue that outlasts both rounding to float32 and a factorisation in it.
+        least = cushion(len(problem.names), np.float32) / 2 if in_float32 else 0
         if floor is None:
-            found = _usable(search)
+            found = _usable(search, least)
         else:
             found = search.run(floor) if floor else search.semidefinite()
         self._found, self.outcome, self.solved = found, found.outcome, found.solved
@@ -60,7 +64,7 @@ class Repair:
         self.status = np.where(self.solved, self.outcome.status, found.status)
         self._unrounded = np.zeros(problem.batch, bool)
         if grid is not None and found.completed.any():
-            self.outcome = round_repair(search, found, grid, floor, USABLE_RATIO)
+            self.outcome = round_repair(search, found, grid, floor, USABLE_RATIO, least)
             self._unrounded = found.completed & ~self.outcome.feasible
             self.status = np.where(self._unrounded, Status.UNDECIDED, self.status)
 
@@ -172,26 +176,28 @@ def _length(before: Problem, after: Problem, weights: Any, norm: int = 2) -> np.
         )
 
 
-def _usable(search: RepairSearch) -> Found:
-    """Under the least floor that leaves the completed matrix fit for SciPy, if one is allowed."""
+def _usable(search: RepairSearch, least: float) -> Found:
+    """Under the least floor that suits SciPy and leaves that eigenvalue, if one is allowed."""
     problem, is_full = search.problem, not np.any(search.problem.unknown_count)
     # On a full matrix the spaces differ only in what the floor bounds; SciPy bounds eigenvalues.
     space = "covariance" if is_full else search.space
-    floors: Any = 2 * USABLE_RATIO * len(problem.names)
+    floors: Any = 2 * max(USABLE_RATIO * len(problem.names), least)
     for _ in range(_ATTEMPTS):
         found = search.run(floors, space)
         # No eigenvalue of a correlation matrix exceeds p, so that floor is enough for a full one.
-        ratios = np.ones(problem.batch) if is_full else _ratios(found)
-        short = found.solved & (ratios <= USABLE_RATIO)
+        room = np.full(problem.batch, 2) if is_full else _room(found, least)
+        short = found.solved & (room <= 1)
         if not short.any():
             break
-        higher = floors * np.clip(2 * USABLE_RATIO / np.maximum(ratios, 1e-20), 4, 100)
+        higher = floors * np.clip(2 / np.maximum(room, 1e-10), 4, 100)
         floors = np.where(short, np.minimum(higher, _HIGHEST_DEFAULT_FLOOR), floors)
-    if (search.fixed.any() or problem.limits) and not found.solved.all():
-        found = search.run(np.where(found.solved, found.floors, _LEAST_DEFAULT_FLOOR), space)
-        ratios = _ratios(found)
-    if (found.completed & (ratios <= USABLE_RATIO)).any():
-        warn("the repair is definite, but so nearly singular that SciPy may refuse it")
+    for lower in filter(None, (1.1 * least, least / 4, _LEAST_DEFAULT_FLOOR)):
+        if (search.fixed.any() or problem.limits) and not found.solved.all():
+            found = search.run(np.where(found.solved, found.floors, lower), space)
+            room = _room(found, least)
+    if (found.completed & (room <= 1)).any():
+        judge = "a factorisation in float32" if least else "SciPy"
+        warn(f"the repair is definite, but so nearly singular that {judge} may refuse it")
     return (
         _usable_in_own_units(search, found, space) if np.ptp(problem.diagonal, -1).any() else found
     )
@@ -225,5 +231,7 @@ def _usable_in_own_units(search: RepairSearch, first: Found, space: Space) -> Fo
     return found._replace(bound=first.bound)  # which holds for the lower floor too
 
 
-def _ratios(found: Found) -> np.ndarray:
-    return np.nan_to_num(np.divide(*extreme_eigenvalues(found.outcome.matrix, found.completed)))
+def _room(found: Found, least: float) -> np.ndarray:
+    """Each least eigenvalue, over what is asked of it."""
+    lowest, highest = extreme_eigenvalues(found.outcome.matrix, found.completed)
+    return np.nan_to_num(lowest / np.maximum(USABLE_RATIO * highest, least))

@@ -91,21 +91,22 @@ def with_rounded_diagonal(problem: Problem, fixed: np.ndarray, digits: int) -> P
 
 
 def round_repair(
-    search: RepairSearch, found: Found, grid: Grid, floor: float | None, ratio: float
+    search: RepairSearch, found: Found, grid: Grid, floor: float | None, ratio: float, need: float
 ) -> Outcome:
     """An outcome whose matrices lie on the grid; `UNDECIDED` where none was found.
 
-    Unless the floor is 0, their least eigenvalue is above `ratio` times their greatest.
+    Unless the floor is 0, their least eigenvalue is above `ratio` times their greatest. With no
+    floor, it is above `need` too.
     """
     least_margin = -_SLACK if floor == 0 else (floor or ratio) * (1 - 1e-9)
-    ratio = -np.inf if floor == 0 else ratio
+    ratio, need = -np.inf if floor == 0 else ratio, need if floor is None else -_SLACK
     target, pending, lowest = found.outcome.matrix, found.completed, found.floors
     best, done = target, np.zeros_like(pending)
 
     def shortfall(matrix: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """Negative where the matrix is valid."""
         least, greatest = extreme_eigenvalues(matrix, wanted)
-        short = np.fmax(ratio * greatest, -_SLACK) - least
+        short = np.fmax(ratio * greatest, need) - least
         if floor or np.any(search.problem.unknown_count) or search.space == "precision":
             short = np.fmax(short, least_margin - search.margins(matrix, found, least))
         return np.where(wanted, short, np.nan)

@@ -75,7 +75,7 @@ def repair_member(
 
     moved = outcome.inside & free
     found = jnp.where(moved, outcome.variables, edges)
-    distance = 2**0.5 * _norm(jnp.where(moved, found - edges, 0))
+    distance = 2**0.5 * length_of(jnp.where(moved, found - edges, 0))
     distance = jnp.where(outcome.inside, distance, jnp.nan)
     rest = distance, free, floor, None, misplaced if ends else None
     solution = conclude(dag, space, outcome, status, Entries(diagonal, found), *rest)
@@ -313,17 +313,10 @@ def _with_derivative_of(smooth: Array, value: Array) -> Array:
     return value + (smooth - lax.stop_gradient(smooth))
 
 
-def _largest(values: Array) -> Array:
-    largest = lax.stop_gradient(jnp.abs(values).max(initial=0))
-    return jnp.where(largest > 0, largest, 1)
-
-
-def _normalised(values: Array) -> Array:
-    return values / _largest(values)
-
-
-def _norm(values: Array) -> Array:
-    """Without overflow, and with a derivative of 0 at 0."""
-    squares = (_normalised(values) ** 2).sum()
-    root = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
-    return root * _largest(values)
+def length_of(values: Array) -> Array:
+    """Along the last axis, without overflow, and with a derivative of 0 at 0 and at NaN."""
+    known = jnp.where(jnp.isnan(values), 0, values)
+    largest = lax.stop_gradient(jnp.abs(known).max(-1, initial=0))
+    squares = ((known / jnp.where(largest > 0, largest, 1)[..., None]) ** 2).sum(-1)
+    root = jnp.sqrt(jnp.where(largest > 0, squares, 1))
+    return jnp.where(jnp.isnan(values).any(-1), jnp.nan, root * largest)
