@@ -14,7 +14,7 @@ from jaxcomplete.io.foreign import GRAPHS, refuse_foreign
 from jaxcomplete.io.graph_formats import adjacency, dot, edge_columns, markup, notations
 from jaxcomplete.io.graph_formats.drawing import Drawing
 from jaxcomplete.io.graph_formats.edge_list import read_edge_list
-from jaxcomplete.io.names import clean, is_odd, quote, refuse_punctuation, warn_of_twins
+from jaxcomplete.io.names import clean, is_odd, quote, refuse_punctuation, refuse_twins
 from jaxcomplete.io.npz import read_arrays
 from jaxcomplete.io.source import READINGS, PathOrFile, Source, open_source
 from jaxcomplete.io.tables.numbers import is_unknown
@@ -118,7 +118,7 @@ def _check_names(source: Source, drawing: Drawing, strict: bool) -> None:
 
     Almost any text parses as arrows or as an edge list, so odd names are the sign of a misreading.
     """
-    warn_of_twins(drawing.nodes)
+    refuse_twins(drawing.nodes)
     odd = list(filter(is_odd, drawing.nodes))
     refused = notations.annotated_names(odd, drawing) if strict and odd else []
     for name in () if source.is_zip else filter(is_unknown, drawing.nodes):

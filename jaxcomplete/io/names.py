@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 
 from jaxcomplete.graphs import list_names
-from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
 
 _PADDING = " \t\r\n\0\xa0\u200b\u2060\u3000\ufeff"
@@ -70,13 +69,12 @@ def refuse_punctuation(names: Sequence[Hashable]) -> None:
         )
 
 
-def warn_of_twins(names: Iterable[str]) -> None:
-    """Warn where two names may be one that was typed in two ways."""
+def refuse_twins(names: Iterable[str]) -> None:
+    """Refuse two names that may be one, typed in two ways. Symbols such as x and X do differ."""
     seen: dict[str, str] = {}
     for name in names:
-        if (twin := seen.setdefault(loose(name), name)) != name:
-            warn(f"{twin!r} and {name!r} are spelt alike, but are read as two variables")
-            return
+        if (twin := seen.setdefault(loose(name), name)) != name and len(name) > 2:
+            raise ValueError(f"{twin!r} and {name!r} are spelt alike; make them equal, or unlike")
 
 
 def printable(text: Hashable) -> str:

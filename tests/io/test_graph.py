@@ -126,9 +126,10 @@ def test_unknown_name_gets_its_closest_match():
         jc.read_dag(stream("from,to\noil,rate"), ["oil", "Rates"])
 
 
-def test_names_typed_in_two_ways_are_reported():
-    with pytest.warns(UserWarning, match="spelt alike"):
+def test_names_typed_in_two_ways_are_refused():
+    with pytest.raises(ValueError, match="spelt alike"):
         jc.read_dag(stream("from,to\nOil,Gas\nOIL,Coal"))
+    assert jc.read_dag(stream("from,to\nX,x")).edges == (("X", "x"),)
 
 
 def test_first_edge_that_could_be_a_header():

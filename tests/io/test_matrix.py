@@ -160,8 +160,8 @@ def test_code_pages():
         jc.read_matrix(stream(russian), encoding="klingon")
 
 
-def test_names_typed_in_two_ways_are_reported():
-    with pytest.warns(UserWarning, match="'Oil' and 'OIL' are spelt alike"):
+def test_names_typed_in_two_ways_are_refused():
+    with pytest.raises(ValueError, match="'Oil' and 'OIL' are spelt alike"):
         jc.read_matrix(stream("a,b,value\nOil,Oil,1\nGas,Gas,1\nOIL,Gas,.5"))
 
 

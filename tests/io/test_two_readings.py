@@ -83,6 +83,7 @@ def test_an_edge_to_a_node_that_was_deleted():
         "from,to\na,b\nc,",
         "from,to,weight\na,b,.5\nc,,",
         "from,to,weight\na,b,.5\nc,NA,NA",
+        "from,to,Remarks\na,b,checked\nc,,checked",
         "child,parent\nb,a\nc,",
         "parent,node\na,b\n,c",
         "node,parent,variance\nb,a,2\nc,,3",

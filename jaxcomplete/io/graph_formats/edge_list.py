@@ -17,6 +17,7 @@ _FLAG = re.compile(r"(?i)[01](\.0)?|true|false")
 _ZERO_IS_A_VALUE = re.compile(r"(?i)\b(lag|delay|sign|fixed|free|group|type|id|r|cor|coef)s?\b")
 _YES_OR_NO = re.compile(r"(?i)[01]|true|false|yes|no")
 _THIRD = re.compile(r"(?i)parent[ _]?\d|mediators?")
+_REMARKS = ("remark", "note", "comment", "description")
 _ONE_EDGE = "give each edge a row"
 _WITH_ZEROS = "write an adjacency table with its zeros"
 _PLURAL = re.compile(r"(?i)(parent|predictor|cause)\(?s|child\(?ren")
@@ -34,6 +35,7 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
     body = table.below(columns.first_line - 1)
     weighted = any(is_number(row.at(last + 1)) for row in body)
     flags = _flags(table, columns)
+    remarks = {n for n, title in enumerate(columns.titles) if role(title) in _REMARKS}
     for row in table.rows_from(columns.first_line):
         tail, head = table.name(row.at(columns.tail)), table.name(row.at(columns.head))
         is_new = tail not in drawing.nodes and tail not in wanted
@@ -55,7 +57,8 @@ def read_edge_list(table: Table, columns: EdgeColumns, wanted: set[str]) -> Draw
         # R writes NA for the missing end beside an isolated node.
         if "NA" not in wanted and (wanted or mark == "na"):
             tail, head = ("" if end == "NA" else end for end in (tail, head))
-        further = [cell for cell in row.cells[last + 1 :] if cell and not is_unknown(cell)]
+        cells = (cell for n, cell in enumerate(row.cells) if n > last and n not in remarks)
+        further = [cell for cell in cells if cell and not is_unknown(cell)]
         if weighted and not further and is_text(tail) and is_number(head) and head not in wanted:
             head, further = "", [head]  # The weight has moved into the place of the name.
         mark, lone = mark if mark in MARKS else "", tail or head

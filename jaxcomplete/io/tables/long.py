@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
-from jaxcomplete.io.names import is_odd, quote, warn_of_twins
+from jaxcomplete.io.names import is_odd, quote, refuse_twins
 from jaxcomplete.io.tables.long_layout import LongLayout
 from jaxcomplete.io.tables.numbers import Kind, Numbers, is_number
 from jaxcomplete.io.tables.row_kinds import is_data
@@ -75,7 +75,7 @@ def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:
             raise ValueError(f"{doubt}; expected two names and a value")
         warn(doubt)
     if np.isnan(values.diagonal()).any():
-        warn_of_twins(names)
+        refuse_twins(names)
     a, b, value = (
         repr(layout.titles[n]) if any(layout.titles[n : n + 1]) else f"column {n + 1}"
         for n in (*layout.ends, layout.value)
