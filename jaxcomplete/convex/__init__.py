@@ -1,6 +1,5 @@
 """Dense convex problems, whose blanks, weights and limits are arrays. It analyses no graph."""
 
-from jaxcomplete.convex.finish import finish_at_rest, joined
 from jaxcomplete.convex.inside import ROOMS, find_inside, heaviest
 from jaxcomplete.convex.interior import (
     MOST_FREE,
@@ -10,6 +9,7 @@ from jaxcomplete.convex.interior import (
     raise_determinant,
     raise_determinant_within,
 )
+from jaxcomplete.convex.newton import negative_part
 from jaxcomplete.convex.problem import (
     DenseProblem,
     cushion,
@@ -18,8 +18,14 @@ from jaxcomplete.convex.problem import (
     lowered,
     with_fixed,
 )
-from jaxcomplete.convex.solver import MOST_STEPS, Solved, solve, solve_evenly
-from jaxcomplete.convex.spectrum import negative_part
+from jaxcomplete.convex.solver import (
+    MOST_STEPS,
+    Solved,
+    finish_at_rest,
+    joined,
+    solve,
+    solve_evenly,
+)
 
 __all__ = [
     "MOST_FREE",

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcomplete.engine import factorize, failed_node, holds, plan_of
 from jaxcomplete.explore.rays.design_points import failing_directions
-from jaxcomplete.explore.rays.one_ray import crossing_pivot, locate
+from jaxcomplete.explore.rays.walk import crossing_pivot, locate
 from jaxcomplete.explore.search_inputs import check_sizes, input_status
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (

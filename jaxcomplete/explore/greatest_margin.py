@@ -11,11 +11,9 @@ from jax import Array
 
 from jaxcomplete.engine import plan_of
 from jaxcomplete.explore.barrier.log_barrier import barrier_of
-from jaxcomplete.explore.barrier.newton_steps import footprint
-from jaxcomplete.explore.barrier.optax_steps import Optimizer, method_for
-from jaxcomplete.explore.barrier.phases import BarrierProblem
 from jaxcomplete.explore.barrier.starts import scattered_starts
-from jaxcomplete.explore.barrier.two_phase import search
+from jaxcomplete.explore.barrier.steps import Optimizer, footprint, method_for
+from jaxcomplete.explore.barrier.two_phase import BarrierProblem, search
 from jaxcomplete.explore.parts import parts_of, search_parts
 from jaxcomplete.explore.search_inputs import (
     check_edge_limits,

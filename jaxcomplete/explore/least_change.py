@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcomplete.compiler import on_host, setting
 from jaxcomplete.explore.barrier.hessians import MOST_VARIABLES
-from jaxcomplete.explore.barrier.newton_steps import footprint
+from jaxcomplete.explore.barrier.steps import footprint
 from jaxcomplete.explore.parts import parts_of, search_parts
 from jaxcomplete.explore.repair.methods import LARGE, Attempt, length_of, repair_member
 from jaxcomplete.explore.search_inputs import (

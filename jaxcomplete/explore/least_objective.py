@@ -16,9 +16,8 @@ from jax.typing import ArrayLike
 from jaxcomplete.compiler import bounded_jit, cache_key_for, trace
 from jaxcomplete.engine import plan_of
 from jaxcomplete.explore.barrier.log_barrier import barrier_of
-from jaxcomplete.explore.barrier.optax_steps import Optimizer, method_for
-from jaxcomplete.explore.barrier.phases import BarrierProblem
-from jaxcomplete.explore.barrier.two_phase import search
+from jaxcomplete.explore.barrier.steps import Optimizer, method_for
+from jaxcomplete.explore.barrier.two_phase import BarrierProblem, search
 from jaxcomplete.explore.search_inputs import (
     check_floor,
     check_optimizer,

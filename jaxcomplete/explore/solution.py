@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxcomplete.compiler import is_on_host
 from jaxcomplete.completion import complete_in_space
 from jaxcomplete.engine import factorize, holds, plan_of
-from jaxcomplete.explore.endpoint import Endpoint
 from jaxcomplete.graphs import DAG, counted, list_names, nx
 from jaxcomplete.inputs import (
     Entries,
@@ -27,6 +26,17 @@ from jaxcomplete.inputs import (
     to_matrix,
 )
 from jaxcomplete.numerics import linalg
+
+
+class Endpoint(NamedTuple):
+    variables: Array
+    inside: Array
+    #: Inside the region: the cost is least, to the tolerance. Outside it: no way in was found.
+    converged: Array
+    steps: Array
+    #: `(p,)`: outside the region, how much each diagonal entry is to blame.
+    multipliers: Array
+
 
 #: On a wider complete DAG, the library's Cholesky gives the verdict in a fraction of the time.
 _WIDEST_BY_PIVOTS = 64

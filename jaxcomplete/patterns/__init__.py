@@ -2,8 +2,8 @@
 
 from jaxcomplete.patterns.bounds.predictor_corrector import toward_extreme
 from jaxcomplete.patterns.maxdet.complete import TooLargeForNewton, complete_maxdet
+from jaxcomplete.patterns.maxdet.dual_newton import suits_newton
 from jaxcomplete.patterns.maxdet.iteration import MAX_STEPS
-from jaxcomplete.patterns.maxdet.newton_system import suits_newton
 from jaxcomplete.patterns.maxdet.result import (
     MaxDetCompletion,
     diagnose_maxdet,

@@ -3,7 +3,7 @@
 from jaxcomplete.plain.dense_outcome import completed
 from jaxcomplete.plain.extreme_matrices import all_extremes, centre_of, entry_ranges
 from jaxcomplete.plain.functions import Edges, Extremes, RepairResult, complete, extremes, repair
-from jaxcomplete.plain.graph_outcome import MOST_ON_HOST, GraphOutcome
+from jaxcomplete.plain.graph_outcome import MOST_ON_HOST, GraphOutcome, scenario_blocks
 from jaxcomplete.plain.outcome import NotCompletable, Outcome, extreme_eigenvalues, member
 from jaxcomplete.plain.problem import (
     BlankDiagonal,
@@ -18,7 +18,6 @@ from jaxcomplete.plain.problem import (
 from jaxcomplete.plain.python_input import as_sum_weights
 from jaxcomplete.plain.repairs import Repair
 from jaxcomplete.plain.rounding import Grid
-from jaxcomplete.plain.scenarios import scenario_blocks
 from jaxcomplete.plain.settings import entry_weights, fixed_entries, with_limits
 
 __all__ = [

@@ -22,8 +22,7 @@ from jaxcomplete.graphs import without_simplicial
 from jaxcomplete.inputs import Status, outer
 from jaxcomplete.numerics import PROGRESS
 from jaxcomplete.patterns import toward_extreme
-from jaxcomplete.plain.dense_completion import chordal_runs, in_closed_form
-from jaxcomplete.plain.dense_outcome import completed
+from jaxcomplete.plain.dense_outcome import chordal_runs, completed, in_closed_form
 from jaxcomplete.plain.dense_repair import (
     FEW_FREE,
     by_path,

@@ -1,7 +1,7 @@
-"""Completing a problem through its graph, by the code of the batched functions."""
+"""Completing a problem through its graph, by the code of the batched functions; and its draws."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from functools import cached_property, wraps
 from itertools import groupby
@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxcomplete.compiler import is_on_host, on_host
 from jaxcomplete.completion import (
@@ -31,7 +32,7 @@ from jaxcomplete.patterns import (
     perfect_dag,
     singular_over_pattern,
 )
-from jaxcomplete.plain.outcome import Index, Outcome, extreme_eigenvalues
+from jaxcomplete.plain.outcome import Index, Outcome, at_unit_diagonal, extreme_eigenvalues
 from jaxcomplete.plain.problem import Problem
 
 #: A larger batch is worth compiling for.
@@ -182,3 +183,26 @@ def least_of_families(dag: DAG, matrices: Any) -> np.ndarray:
         found = least_on_host(blocks / outer(units), units)
         least = np.minimum(least, found.reshape(*least.shape, -1).min(-1))
     return least
+
+
+#: The numbers in a block. It depends on nothing else, so a longer run begins with a shorter one.
+_BLOCK_VALUES = 1 << 16
+
+
+def scenario_blocks(outcome: GraphOutcome, seed: int, n: int) -> Iterator[np.ndarray]:
+    """Arrays `(rows, p)` with n rows in all, from one completed matrix."""
+    size, key = max(_BLOCK_VALUES // len(outcome.graph.nodes), 64), jax.random.key(seed)
+    draw = _drawing(outcome)
+    for number, first in enumerate(range(0, n, size)):
+        yield np.asarray(draw(jax.random.fold_in(key, number), size))[: n - first]
+
+
+def _drawing(outcome: GraphOutcome) -> Callable[[Array, int], Any]:
+    """From the families where there are any, or else from a square root that is found once."""
+    if outcome.method != "newton" and not outcome.singular:
+        return outcome.result.draw
+    values, vectors = np.linalg.eigh(at_unit_diagonal(outcome.matrix))
+    values[values < (SEMIDEFINITE_SLACK if outcome.singular else 0)] = 0
+    # The symmetric root is the same whichever eigenvectors a library picks.
+    root = (vectors * np.sqrt(values)) @ vectors.T * np.sqrt(outcome.matrix.diagonal())
+    return lambda key, n: np.asarray(jax.random.normal(key, (n, len(root)))) @ root

@@ -10,7 +10,7 @@ import pytest
 import jaxcomplete as jc
 from experiments.benchmark import rivals
 from experiments.networks import band
-from jaxcomplete.explore.barrier.colouring import colour
+from jaxcomplete.explore.barrier.hessians import colour
 from tests.support import assert_close, both_dtypes, matrix, rescaled, unit
 
 TRIANGLE = band(3, 3)

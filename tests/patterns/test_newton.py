@@ -8,7 +8,7 @@ import pytest
 
 import jaxcomplete as jc
 from experiments.paper import barrett
-from jaxcomplete.patterns.maxdet.newton_system import system_of
+from jaxcomplete.patterns.maxdet.dual_newton import system_of
 from tests.patterns import cases
 from tests.patterns.cases import CYCLE, MIXED
 from tests.support import assert_close, compilations, data_file, rescaled, unit

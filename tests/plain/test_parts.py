@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxcomplete as jc
-from jaxcomplete.plain import dag_search, local_repair
+from jaxcomplete.plain import dag_search, dense_search
 from tests.convex.problems import least_cost, symmetric
 from tests.support import assert_close, matrix
 
@@ -32,8 +32,8 @@ def grid(n):
 @pytest.fixture
 def searched(monkeypatch):
     """The number of variables in each dense search."""
-    sizes, mend = [], local_repair.mend
-    monkeypatch.setattr(local_repair, "mend", lambda *x: sizes.append(len(x[0])) or mend(*x))
+    sizes, mend = [], dense_search.mend
+    monkeypatch.setattr(dense_search, "mend", lambda *x: sizes.append(len(x[0])) or mend(*x))
     return sizes
 
 
@@ -123,7 +123,7 @@ def test_a_sparse_repair_matches_the_search_of_the_whole(settings, is_hidden, mo
     if is_hidden:  # Every cycle of this clique is valid.
         gamma[np.ix_(*[[7, 8, 16, 17]] * 2)] = 1.4 * np.eye(4) - 0.4
     found = jc.repair(gamma, full_output=True, **settings)
-    monkeypatch.setattr(local_repair, "_near_faults", lambda *_: None)
+    monkeypatch.setattr(dense_search, "_near_faults", lambda *_: None)
     whole = jc.repair(gamma, full_output=True, **settings)
     assert found.cost == pytest.approx(whole.cost, rel=1e-5) and found.converged
     assert found.bound <= whole.cost and np.linalg.eigvalsh(found.matrix)[0] > -1e-9

@@ -17,8 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomplete.explore.barrier.colouring import Colouring
-from jaxcomplete.explore.barrier.hessians import products
+from jaxcomplete.explore.barrier.hessians import Colouring, products
 from jaxcomplete.numerics import finite_or, loops
 
 #: The multiples of a direction that are tried together, and the factor from one try to the next.

@@ -35,7 +35,7 @@ from jaxcomplete.engine import (
     outer_families,
     recursion,
 )
-from jaxcomplete.explore.barrier.colouring import Colouring, colour
+from jaxcomplete.explore.barrier.hessians import Colouring, colour
 from jaxcomplete.inputs import GRAPHS_CACHED
 from jaxcomplete.numerics import linalg
 

@@ -1,4 +1,4 @@
-"""Walks a ray from inside the feasible region to where it first leaves.
+"""Walks to the boundary of the feasible region: along one ray, or along those of all the edges.
 
 The region is not convex, so a ray may leave and come back. It is walked from the inside, where the
 pivots are smooth, and no step is longer than any pivot's own slope takes to bring it to zero. The
@@ -6,16 +6,45 @@ steps therefore shrink into every dip, and either find a crossing there or climb
 point has failed, regula falsi with bisection as its safeguard closes the bracket.
 
 Pivots lie along the first axis. Any further axes hold rays that are walked together.
+
+Moving one edge changes only a small part of the recursion. One program holds that part once for
+each edge, beside the rest, which they share.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import lru_cache, partial, reduce
+from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.engine import holds
+from jaxcomplete.compiler import (
+    ONE,
+    Builder,
+    Kernel,
+    Program,
+    ProgramTooLarge,
+    Runner,
+    dependencies,
+    linearize,
+    map_lanes,
+    setting,
+    take_rows,
+)
+from jaxcomplete.engine import Plan, factorize, holds, plan_of, recursion
+from jaxcomplete.graphs import DAG
+from jaxcomplete.inputs import (
+    GRAPHS_CACHED,
+    Entries,
+    Space,
+    near_unit,
+    per_edge,
+    usable_or_identity,
+)
+from jaxcomplete.numerics import Equation, as_root, loops
 
 #: No step changes a correlation by more than this.
 LONGEST_STEP = 1 / 16
@@ -94,3 +123,144 @@ def _folded(operation: Any, rows: Array) -> Array:
     if rows.ndim > 1 and len(rows) <= 16:
         return reduce(operation, rows)
     return operation.reduce(rows, 0)
+
+
+def crossing(dag: DAG, space: Space, start: Entries, direction: Entries) -> Array:
+    """The first t that fails, with the derivatives of the zero of the pivot that fails there."""
+    t, crosses = locate(dag, space, *lax.stop_gradient((start, direction)))
+    ray = jnp.concatenate([*start, *direction])
+    return as_root(Equation(crossing_pivot, (dag, space)), t[None], ray, crosses)[0]
+
+
+def crossing_pivot(dag: DAG, space: Space, t: Array, ray: Array, crosses: Array) -> Array:
+    """Where no pivot crosses zero, the residual is t itself, which holds t still."""
+    found, halves = crosses.any(), jnp.split(jnp.where(crosses.any(), ray, 0), 2)
+    start, direction = (Entries(*jnp.split(half, [len(dag.nodes)])) for half in halves)
+    point = usable_or_identity(_at(start, direction, jnp.where(found, t, 0)), found)
+    return jnp.where(found, jnp.where(crosses, _pivots(dag, space, point), 0).sum(), t)
+
+
+def _at(start: Entries, direction: Entries, t: Array) -> Entries:
+    return Entries(start.diagonal + t * direction.diagonal, start.edges + t * direction.edges)
+
+
+def _pivots(dag: DAG, space: Space, entries: Entries) -> Array:
+    return factorize(plan_of(dag), space, *entries)[0]
+
+
+def locate(dag: DAG, space: Space, start: Entries, direction: Entries) -> tuple[Array, Array]:
+    """The first t that fails, and `(p,)`: which pivot crosses zero there, if one does."""
+    scaled, units = near_unit(dag, Entries(jnp.abs(start.diagonal), start.edges))
+    scaled = scaled._replace(diagonal=jnp.where(start.diagonal > 0, scaled.diagonal, 0))
+    along = Entries(direction.diagonal / units / units, direction.edges / per_edge(dag, units))
+    speeds = jnp.abs(jnp.concatenate(along))
+    fastest = jnp.where(speeds.max() > 0, speeds.max(), 1)
+    slowest = jnp.where(speeds > 0, speeds / fastest, 1).min()
+    info = jnp.finfo(speeds.dtype)
+    horizon = jnp.minimum(2 * float(info.eps) ** -0.5 / slowest, float(info.max) ** 0.75)
+    bracket = _first_crossing(
+        dag, space, scaled, Entries(*(part / fastest for part in along)), horizon
+    )
+
+    valid = jnp.isfinite(jnp.concatenate([*start, *direction])).all()
+    t = jnp.where(valid & (bracket.steps < MOST_STEPS), bracket.outside / fastest, jnp.nan)
+    return t, bracket.crossing() & (t > 0) & (t < jnp.inf)
+
+
+def _first_crossing(
+    dag: DAG, space: Space, start: Entries, direction: Entries, horizon: Array
+) -> Bracket:
+    def longest_step(t: Array) -> Array:
+        """A step moves no correlation far, and grows no diagonal entry by more than a half."""
+        diagonal = _at(start, direction, t).diagonal
+        edge_speeds = jnp.abs(direction.edges) / per_edge(dag, jnp.sqrt(diagonal))
+        growth = (direction.diagonal / diagonal).max(initial=0)
+        return 1 / jnp.maximum(edge_speeds.max(initial=0) / LONGEST_STEP, 2 * growth)
+
+    def step(bracket: Bracket) -> Bracket:
+        here = _at(start, direction, bracket.trial)
+        pivots, slopes = jax.jvp(partial(_pivots, dag, space), (here,), (direction,))
+        return narrowed(bracket, pivots, slopes, longest_step, horizon)
+
+    return loops.while_loop(lambda bracket: bracket.running, step, Bracket.at_start(start.diagonal))
+
+
+class EdgeRays(NamedTuple):
+    edges: np.ndarray
+    #: From the diagonal, all edges and a change for each of `edges`: the pivots that each change
+    #: moves when it is made alone, `(width, edges)` laid flat.
+    pivots: Program
+    #: From the diagonal, all edges and a sign for each ray: the change at which it fails, and a
+    #: mask of the pivot that fails there.
+    search: Kernel
+
+
+@lru_cache(GRAPHS_CACHED)
+def edge_rays(plan: Plan, space: str, edges: tuple[int, ...]) -> EdgeRays | None:
+    """The programs that walk the rays of these edges together; None if they would be too long."""
+    whole = recursion(plan, space) if setting("edge_rays_together", True) else None
+    try:
+        return None if whole is None else _recorded(plan, whole, edges)
+    except ProgramTooLarge:
+        return None
+
+
+def _recorded(plan: Plan, whole: Program, edges: tuple[int, ...]) -> EdgeRays:
+    sizes = (plan.size, len(plan.edges), len(edges))
+    builder, bits = Builder(*sizes, budget=plan.budget // 8), dependencies(whole, 1)
+    shared, operations = list(range(whole.first_result)), list(whole.operations)
+    for operation in operations:
+        shared.append(builder.replay(operation, shared))
+    moved = []
+    for edge, change in zip(edges, builder.inputs[2], strict=True):
+        slots, own = shared.copy(), builder.inputs[1][edge]
+        slots[own] = builder.sum([(1, own, ONE), (1, change, ONE)])
+        for slot, operation in enumerate(operations, whole.first_result):
+            if bits[slot] >> edge & 1:
+                slots[slot] = builder.replay(operation, slots)
+        moved.append([slots[slot] for slot in whole.outputs[0] if bits[slot] >> edge & 1])
+    pivots = builder.program(chain.from_iterable(zip_longest(*moved, fillvalue=ONE)))
+
+    both = Builder(*sizes, len(edges), budget=plan.budget // 2)
+    values, slopes = both.inline(pivots), both.inline(linearize(pivots, (False, False, True)))
+    outputs = (len(edges), *pivots.output_sizes)
+    search = Kernel(
+        _search, (plan, edges), 4 * outputs[1], outputs, (both.program(*values, *slopes),)
+    )
+    return EdgeRays(np.array(edges), pivots, search)
+
+
+def _search(
+    plan: Plan, edges: tuple[int, ...], runners: list[Runner], workspaces: list[Array]
+) -> Any:
+    (runner,), (workspace,) = runners, workspaces
+    signs, roots = runner.input(workspace, 2), jnp.sqrt(runner.input(workspace, 0))
+    tails, heads = plan.edge_index[list(edges)].T
+    longest = LONGEST_STEP * take_rows(roots, tails) * take_rows(roots, heads)
+
+    def step(state: tuple[Array, Bracket]) -> tuple[Array, Bracket]:
+        workspace = runner.execute(runner.load(state[0], 2, signs * state[1].trial))
+        pivots, slopes = (rows.reshape(-1, *signs.shape) for rows in runner.outputs(workspace))
+        return workspace, narrowed(state[1], pivots, slopes, lambda _: longest, jnp.inf)
+
+    like = runner.outputs(workspace)[0].reshape(-1, *signs.shape)
+    start = runner.load(workspace, 3, signs), Bracket.at_start(like)
+    workspace, end = lax.while_loop(lambda state: state[1].running.any(), step, start)
+    t = jnp.where(end.steps < MOST_STEPS, end.outside, jnp.nan)
+    return [workspace], [signs * t, end.crossing().reshape(-1, signs.shape[1])]
+
+
+def edge_ray_ends(rays: EdgeRays, entries: Entries) -> Array:
+    """`(2, edges)`: the least and greatest changes, for a feasible matrix of size about 1."""
+    signs = np.repeat(np.array([[-1], [1]], entries.edges.dtype), len(rays.edges), 1)
+    changes, crosses = map_lanes(rays.search, *lax.stop_gradient(entries), jnp.asarray(signs))
+    equation = Equation(_crossing_pivots, (rays.pivots,))
+    return as_root(equation, changes, jnp.concatenate(entries)[None], crosses > 0)
+
+
+def _crossing_pivots(program: Program, changes: Array, entries: Array, crosses: Array) -> Array:
+    """For each edge, the pivot that fails; where none does, the change itself, to hold it still."""
+    crosses = crosses.reshape(-1, len(changes))
+    found, parts = crosses.any(0), jnp.split(entries, program.input_sizes[:1])
+    (pivots,) = map_lanes(program, *parts, jnp.where(found, changes, 0))
+    return jnp.where(found, jnp.where(crosses, pivots.reshape(crosses.shape), 0).sum(0), changes)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.convex import MOST_STEPS, is_above, negative_part, solve, solve_evenly, with_fixed
-from jaxcomplete.explore.endpoint import Endpoint
 from jaxcomplete.explore.repair.douglas_rachford import Target
+from jaxcomplete.explore.solution import Endpoint
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Entries, Limits, outer, per_edge, to_matrix
 from jaxcomplete.numerics import Equation, as_root, finite_or, solve_by_gmres

@@ -5,19 +5,118 @@ each block. A step projects the copies on the cone, and the edges on the given o
 extrapolation speeds that up. It needs no Hessian, so it is quick to compile and suits wide cliques.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.convex import negative_part
-from jaxcomplete.engine import Plan
-from jaxcomplete.explore.endpoint import Endpoint
-from jaxcomplete.explore.repair.anderson import History, empty_history, extrapolate
-from jaxcomplete.explore.repair.cliques import Cliques, all_definite, least_cushion
-from jaxcomplete.inputs import Limits, per_edge
-from jaxcomplete.numerics import Equation, as_root, loops, search_tolerance, solve_by_gmres
+from jaxcomplete.engine import Plan, block_table, outer_families
+from jaxcomplete.explore.solution import Endpoint
+from jaxcomplete.inputs import GRAPHS_CACHED, Limits, per_edge, slot_values
+from jaxcomplete.numerics import (
+    Equation,
+    as_root,
+    finite_or,
+    linalg,
+    loops,
+    matmul,
+    search_tolerance,
+    solve_by_gmres,
+)
+
+
+class Cliques:
+    """The cliques' blocks, laid end to end in one vector."""
+
+    _defined_by = ("plan",)
+
+    def __init__(self, plan: Plan) -> None:
+        tables = [block_table(plan, nodes) for nodes in plan.size_classes(outer_families(plan))]
+        self.plan = plan
+        self._shapes = [table.shape for table in tables]
+        self._sources = np.concatenate([table.ravel() for table in tables])
+        self.size = len(self._sources)
+        self.width = max(shape[1] for shape in self._shapes)
+        self._known = plan.size + len(plan.edges)
+        self.copies = np.bincount(self._sources, minlength=self._known)[plan.size : self._known]
+
+    def gather(self, diagonal: Array, edges: Array) -> Array:
+        return slot_values(diagonal, edges)[self._sources]
+
+    def add_up(self, blocks: Array) -> tuple[Array, Array]:
+        """The transpose of `gather`."""
+        totals = jnp.zeros(self._known + 2, blocks.dtype).at[self._sources].add(blocks)
+        return totals[: self.plan.size], totals[self.plan.size : self._known]
+
+    def stacks(self, blocks: Array) -> list[Array]:
+        parts = jnp.split(blocks, np.cumsum([np.prod(shape) for shape in self._shapes])[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+
+@lru_cache(GRAPHS_CACHED)
+def cliques_of(plan: Plan) -> Cliques:
+    return Cliques(plan)
+
+
+def all_definite(cliques: Cliques, blocks: Array) -> Array:
+    factors = [linalg.cholesky(each) for each in cliques.stacks(blocks)]
+    return jnp.stack([(factor[:, -1, -1] > 0).all() for factor in factors]).all()
+
+
+def least_cushion(width: int, dtype: np.dtype) -> float:
+    """How far above the floor a projection must aim, to stay above it after rounding."""
+    return max(1e-11, max(width, 8) * float(jnp.finfo(dtype).eps))
+
+
+_MEMORY = 6
+
+
+class History(NamedTuple):
+    #: The last plain step's result and residual.
+    result: Array
+    residual: Array
+    #: `(memory, n)`: the differences between successive results, and between residuals.
+    results: Array
+    residuals: Array
+    #: The norm that the next residual must stay below; infinite unless its point is extrapolated.
+    bar: Array
+    #: Whether the next step starts the memory anew.
+    fresh: Array
+
+    def restarted(self, where: Array) -> "History":
+        return self._replace(bar=jnp.where(where, jnp.inf, self.bar), fresh=self.fresh | where)
+
+
+def empty_history(point: Array) -> History:
+    none = jnp.zeros((_MEMORY, len(point)), point.dtype)
+    no_bar = jnp.asarray(jnp.inf, point.dtype)
+    return History(point, jnp.zeros_like(point), none, none, no_bar, jnp.ones((), bool))
+
+
+def extrapolate(
+    history: History, point: Array, residual: Array, plain: Array
+) -> tuple[Array, History]:
+    """The next point. If the last extrapolation did harm, take the plain step, and restart."""
+    size, result = jnp.linalg.norm(residual), point + residual
+    harmed, forget = ~(size <= history.bar), history.fresh | plain
+
+    def remembered(differences: Array, latest: Array) -> Array:
+        return jnp.where(forget, 0, jnp.concatenate([latest[None], differences[:-1]]))
+
+    results = remembered(history.results, result - history.result)
+    residuals = remembered(history.residuals, residual - history.residual)
+    # The mixture of the differences that best cancels the residual, by ridge regression.
+    gram = matmul(residuals, residuals.T)
+    ridge = float(jnp.finfo(gram.dtype).eps) ** 0.6 * (jnp.diagonal(gram) + size**2)
+    factor = linalg.cholesky(gram + jnp.diag(ridge))
+    mixture = finite_or(linalg.solve_factored(factor, matmul(residuals, residual)), 0)
+    point = jnp.where(harmed, history.result, result - matmul(mixture, results))
+    bar = jnp.where(harmed | forget, jnp.inf, 2 * size)
+    return point, History(result, residual, results, residuals, bar, harmed)
+
 
 _STEPS_PER_PENALTY = 20
 #: Blame is read from the drift of the copies, which settles some steps after the proof.

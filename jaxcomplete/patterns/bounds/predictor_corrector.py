@@ -19,15 +19,16 @@ from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import Entries
 from jaxcomplete.numerics import report_progress, stacks
 from jaxcomplete.patterns.maxdet.complete import complete_maxdet
-from jaxcomplete.patterns.maxdet.derivatives import with_derivatives
-from jaxcomplete.patterns.maxdet.dual_newton import PrimalDual, has_settled
-from jaxcomplete.patterns.maxdet.newton_system import (
+from jaxcomplete.patterns.maxdet.dual_newton import (
+    PrimalDual,
     Split,
     System,
     damping,
+    has_settled,
     split_by_pattern,
     step_work,
     system_of,
+    with_derivatives,
 )
 from jaxcomplete.patterns.pattern_inputs import as_stack
 

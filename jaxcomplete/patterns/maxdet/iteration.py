@@ -16,10 +16,14 @@ from jaxcomplete.inputs import (
     is_traced,
     near_unit,
 )
-from jaxcomplete.patterns.maxdet.derivatives import with_derivatives
-from jaxcomplete.patterns.maxdet.dual_newton import PrimalDual, maximize_determinant
+from jaxcomplete.patterns.maxdet.dual_newton import (
+    PrimalDual,
+    maximize_determinant,
+    suits_newton,
+    system_of,
+    with_derivatives,
+)
 from jaxcomplete.patterns.maxdet.known_blocks import check_blocks, screening_blocks
-from jaxcomplete.patterns.maxdet.newton_system import suits_newton, system_of
 from jaxcomplete.patterns.maxdet.regression_sweeps import sweep_to_maximum, sweeps_of
 from jaxcomplete.patterns.pattern_inputs import as_stack
 

@@ -21,7 +21,7 @@ from jaxcomplete.inputs import (
     slot_values,
 )
 from jaxcomplete.numerics import padded
-from jaxcomplete.patterns.maxdet.newton_system import step_work
+from jaxcomplete.patterns.maxdet.dual_newton import step_work
 
 MAX_CLIQUES, MAX_CLIQUE_ENTRIES = 50_000, 20_000_000
 

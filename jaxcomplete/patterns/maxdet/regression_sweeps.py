@@ -16,7 +16,7 @@ from jaxcomplete.compiler import is_on_host, xp
 from jaxcomplete.graphs import Graph, nx
 from jaxcomplete.inputs import Entries, by_structure, entry_slots, slot_values, to_matrix
 from jaxcomplete.numerics import GrowingBlock, linalg, padded, stacks, weighted_rows
-from jaxcomplete.patterns.maxdet.newton_system import step_work, suits_newton
+from jaxcomplete.patterns.maxdet.dual_newton import step_work, suits_newton
 
 #: Below this work, Newton's method across lanes is quicker for a batch.
 _LEAST_NEWTON_WORK = 5_000_000

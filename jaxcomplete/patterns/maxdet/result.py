@@ -42,10 +42,10 @@ from jaxcomplete.inputs import (
     units_of,
 )
 from jaxcomplete.numerics import linalg, matmul, padded
+from jaxcomplete.patterns.maxdet.dual_newton import suits_newton
 from jaxcomplete.patterns.maxdet.explanation import PatternVerdict, explain_pattern
 from jaxcomplete.patterns.maxdet.iteration import iterate
 from jaxcomplete.patterns.maxdet.known_blocks import refuting_vector, screening_blocks
-from jaxcomplete.patterns.maxdet.newton_system import suits_newton
 from jaxcomplete.patterns.pattern_inputs import perfect_dag
 
 
