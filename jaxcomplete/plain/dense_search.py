@@ -295,6 +295,7 @@ def _near_faults(
             return mended
     shift = problem.floor - SEMIDEFINITE_SLACK  # which leaves every repaired block definite
     shifted = lowered(matrix, shift)
+    whole: Any
     if runs:
         whole, best = in_closed_form(shifted, runs), None
     else:

@@ -105,7 +105,7 @@ def _end(problem: DenseProblem) -> np.ndarray:
 
 
 def _proved_end(problem: DenseProblem) -> np.ndarray:
-    count, size = np.count_nonzero(~problem.fixed) // 2, np.abs(problem.slopes).sum()
+    count, size = int((~problem.fixed).sum()) // 2, np.abs(problem.slopes).sum()
     matrix, bound, share = problem.given, -np.inf, _OPEN if count <= FEW_FREE else _OPEN_IF_LARGE
     for found in _attempts(problem, count):
         matrix, bound = min(matrix, found.matrix, key=problem.cost), np.fmax(bound, found.bound)

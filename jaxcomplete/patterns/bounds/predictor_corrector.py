@@ -45,6 +45,8 @@ _LARGE_BASIS, _UNKNOWN_PER_KNOWN, _PRIMAL_DUAL_TOLERANCE = 30_000, 6, 1e-8
 _PATIENCE = 25
 #: The most multiplications in a step on the host, which is about two seconds' worth.
 _MOST_ON_HOST = 20_000_000_000
+#: So few nodes take the path whatever their pattern, as it alone suits singular entries.
+_FEW_NODES = 25
 
 
 class _Estimate(NamedTuple):
@@ -122,7 +124,8 @@ def toward_extreme(matrix: np.ndarray, known: np.ndarray, slopes: np.ndarray) ->
     if step_work(p, len(pairs)) > _MOST_ON_HOST:
         return (), ()
     graph = Graph(pairs.tolist(), range(p))
-    if _suits_primal_dual(graph, float) or not (centre := complete_maxdet(graph, matrix)).feasible:
+    is_left = p > _FEW_NODES and _suits_primal_dual(graph, matrix.dtype)
+    if is_left or not (centre := complete_maxdet(graph, matrix)).feasible:
         return (), ()
     arrays = known * matrix, PrimalDual(centre.matrix(), centre.inverse()), slopes, np.True_
     end = _follow(graph, *jax.tree.map(lambda array: array[..., None], arrays))

@@ -257,7 +257,7 @@ def _by_normal_equations(
             )
             found.append((scale * weights, part := combined(weights)))
             rest = overlaps(target - part)
-            is_exact &= (rest * solve(rest)).sum() <= 1e-12 * (target**2).sum()
+            is_exact &= bool((rest * solve(rest)).sum() <= 1e-12 * (target**2).sum())
         return tuple(found), conditioning + is_exact
     return tuple(map(refined if refine else project, targets)), conditioning
 
