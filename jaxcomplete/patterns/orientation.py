@@ -25,7 +25,7 @@ from jaxcomplete.inputs import (
     warn,
 )
 from jaxcomplete.margins import covariance_margin, least_on_host
-from jaxcomplete.patterns.maxdet.explanation import invalid_entries
+from jaxcomplete.patterns.maxdet.result import invalid_entries
 from jaxcomplete.patterns.pattern_inputs import as_graph, perfect_dag
 
 #: The largest graph that is searched. A chordal one needs no search.

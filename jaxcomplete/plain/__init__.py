@@ -16,8 +16,7 @@ from jaxcomplete.plain.problem import (
     problem_of,
 )
 from jaxcomplete.plain.python_input import as_sum_weights
-from jaxcomplete.plain.repairs import Repair
-from jaxcomplete.plain.rounding import Grid
+from jaxcomplete.plain.repairs import Grid, Repair
 from jaxcomplete.plain.settings import entry_weights, fixed_entries, with_limits
 
 __all__ = [

@@ -35,8 +35,7 @@ from jaxcomplete.plain.python_input import (
     is_list_of_frames,
     like,
 )
-from jaxcomplete.plain.repairs import Repair
-from jaxcomplete.plain.rounding import MOST_DIGITS, Grid
+from jaxcomplete.plain.repairs import MOST_DIGITS, Grid, Repair
 from jaxcomplete.plain.settings import entry_weights, fixed_entries, with_limits
 
 if TYPE_CHECKING:

@@ -15,8 +15,7 @@ from jaxcomplete.inputs import (
     needs_graph,
 )
 from jaxcomplete.patterns.maxdet.dual_newton import MAX_NODES, MAX_SYSTEM, suits_newton
-from jaxcomplete.patterns.maxdet.iteration import MAX_STEPS, iterate
-from jaxcomplete.patterns.maxdet.regression_sweeps import sweeps_of
+from jaxcomplete.patterns.maxdet.iteration import MAX_STEPS, iterate, sweeps_of
 from jaxcomplete.patterns.maxdet.result import MaxDetCompletion
 from jaxcomplete.patterns.pattern_inputs import as_graph, perfect_dag
 
