@@ -4,6 +4,9 @@ For each pivot, chains iterate Hasofer and Lind's step: take the direction in wh
 and go from the origin along it to the first failure. Noise is added before each step. Where the
 boundary is flat, the step removes it again. Where it curves round the origin, as on a sphere, the
 chains spread out about as the failures do. Starts in opposite pairs find the other sides.
+
+A caller's `perturb` may be flat, stepped or bounded, where gradients show no way. So chains of
+simulated annealing search too: they start from very wide noise, and narrow it among the failures.
 """
 
 import math
@@ -15,14 +18,15 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import chdtrc, log_ndtr
 
+from jaxcomplete.engine import holds
 from jaxcomplete.explore import falling, unit_slopes
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Space, graph_jit
 from jaxcomplete.montecarlo.noise import Noise, fails_at, normals, pivots_at
-from jaxcomplete.sampling import Words, advanced, keys_from, words
+from jaxcomplete.sampling import Words, advanced, keys_from, uniform, words
 
 #: In standard deviations. A failure further out has a probability below the least float.
-HORIZON = 40.0
+_HORIZON = 40.0
 _NEAREST, _BISECTIONS = 0.02, 12
 #: Chains for each pivot and their steps: to screen the pivots, and then for those that matter.
 _SCREEN_CHAINS, _SCREEN_STEPS = 8, 6
@@ -32,6 +36,9 @@ _LANES = 1024
 _NEGLIGIBLE = math.log(1e-6)
 #: Ends of chains that are nearer than this are one way to fail.
 _SAME_END, _MOST_ENDS = 1.0, 256
+#: The width of the noise at each step of annealing. At 1 the chains' moments are taken, and below
+#: it they settle on the nearest failure.
+_WIDTHS = np.concatenate([np.geomspace(16, 1, 256), np.ones(64), np.geomspace(0.9, 0.05, 128)])
 
 
 class Modes(NamedTuple):
@@ -40,12 +47,15 @@ class Modes(NamedTuple):
     #: `(C, E)` each.
     means: Any
     variances: Any
-    #: `(C,)`: the log of a guess at the probability of the failures that each covers.
+    #: `(C,)`: the log of a guess at the relative probability of the failures that each covers.
     log_masses: Any
 
 
 class _Chains(NamedTuple):
-    """`(pivots, chains, E)`: a chain's last point, and its mean and mean square after burn-in."""
+    """`(pivots, chains, E)`: a chain's last point, and its mean and mean square after burn-in.
+
+    The squares leave out the noise's own variance of 1.
+    """
 
     ends: Any
     means: Any
@@ -53,20 +63,31 @@ class _Chains(NamedTuple):
 
 
 def failure_modes(dag: DAG, space: Space, noise: Noise, seed: Words) -> Modes | None:
-    """The ways to fail that matter; None if no failure lies within the horizon."""
+    """The ways to fail that matter; None if none is found."""
+    found = _by_gradients(dag, space, noise, seed)
+    if noise.perturbation is not None:
+        found += _by_annealing(dag, space, noise, seed)
+    return _joined(found) if found else None
+
+
+def _joined(found: list[Modes]) -> Modes:
+    return Modes(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _by_gradients(dag: DAG, space: Space, noise: Noise, seed: Words) -> list[Modes]:
     run = partial(_run_chains, dag, space, noise, seed)
     nodes, distances, sizes = np.arange(len(dag.nodes)), [], []
     for some in np.array_split(nodes, -(-len(nodes) * _SCREEN_CHAINS // _LANES)):
         ends = run(some, _SCREEN_CHAINS, _SCREEN_STEPS).ends
         distances += np.linalg.norm(ends, axis=-1).min(1).tolist()
         sizes += (np.abs(ends) > 1e-3).any(1).sum(1).tolist()
-    if min(distances) >= 0.99 * HORIZON:
-        return None
+    if min(distances) >= 0.99 * _HORIZON:
+        return []
     # A pivot fails with at most the chi-squared probability beyond its nearest failure. The short
     # chains may overstate that distance, so shrink it first.
     with np.errstate(divide="ignore"):
         at_most = np.log(chdtrc(np.maximum(sizes, 1), (np.array(distances) / 1.3) ** 2))
-    reached = np.array(distances) < 0.99 * HORIZON
+    reached = np.array(distances) < 0.99 * _HORIZON
     nodes = nodes[reached & (at_most >= log_ndtr(-min(distances)) + _NEGLIGIBLE)]
     count = max(_LANES // len(nodes) // 2 * 2, _LEAST_CHAINS)
     found = [
@@ -74,9 +95,58 @@ def failure_modes(dag: DAG, space: Space, noise: Noise, seed: Words) -> Modes | 
         for first in range(0, len(nodes), _LANES // count)
         for each in zip(*run(nodes[first : first + _LANES // count], count, _STEPS), strict=True)
     ]
-    modes = Modes(*map(np.concatenate, zip(*found, strict=True)))
-    matters = modes.log_masses >= modes.log_masses.max() + _NEGLIGIBLE
-    return Modes(*(field[matters] for field in modes))
+    modes = _joined(found)
+    best = modes.log_masses.max()
+    modes = modes._replace(log_masses=modes.log_masses - best)
+    return [Modes(*(field[modes.log_masses >= _NEGLIGIBLE] for field in modes))]
+
+
+def _by_annealing(dag: DAG, space: Space, noise: Noise, seed: Words) -> list[Modes]:
+    """Half of the chains follow one pivot each, and the others the least of all."""
+    lane, p = np.arange(_LANES)[:, None], len(dag.nodes)
+    own = jnp.asarray((lane // 2 % p == np.arange(p)[None]) | (lane % 2 > 0))
+    points, sums = jnp.zeros((_LANES, len(dag.edges)), noise.scale.dtype), np.zeros(())
+    for number, width in enumerate(_WIDTHS.astype(points.dtype)):
+        start = words((1 << 59) + number * _LANES)
+        points, failed = _anneal(dag, space, noise, seed, start, own, width, points)
+        held = np.asarray(points, float)
+        if width == 1:
+            sums = sums + np.stack([held, held**2 - 1]) / (_WIDTHS == 1).sum()
+    chains, blamed = _Chains(held, *sums), np.asarray(failed)
+    nodes = np.unique(blamed[blamed >= 0])
+    most_ends = max(_MOST_ENDS // max(len(nodes), 1), 8)
+    found = (_modes_of(_Chains(*(x[blamed == node] for x in chains)), most_ends) for node in nodes)
+    # Beyond a step, distance says little of probability, so the pilots alone weigh these modes.
+    return [each._replace(log_masses=each.log_masses - each.log_masses.max()) for each in found]
+
+
+@graph_jit("space")
+def _anneal(
+    dag: DAG,
+    space: Space,
+    noise: Noise,
+    seed: Words,
+    start: Words,
+    own: Array,
+    width: Array,
+    points: Array,
+) -> tuple[Array, Array]:
+    """One step of each chain, and a node at which it then fails, or −1.
+
+    The proposal, preconditioned Crank–Nicolson on some of the edges, keeps the noise's law. It is
+    accepted unless the chain's pivot rises, where all that fail count as 0.
+    """
+    count = len(dag.edges)
+    numbers = uniform(keys_from(seed, start, _LANES), 2 * count + 2, points.dtype)
+    jitter, coins = math.sqrt(2) * lax.erf_inv(numbers[:, :count]), (numbers[:, count:] + 1) / 2
+    share, size = count ** -coins[:, :1], jnp.minimum(2 * 100 ** -coins[:, 1:2], 1)
+    moved = jnp.sqrt(1 - size**2) * points + size * width * jitter
+    both = jnp.stack([points, jnp.where(coins[:, 2:] < share, moved, points)])
+    pivots = pivots_at(dag, space, noise, both.reshape(-1, count)).reshape(2, *own.shape)
+    pivots = jnp.where(holds(pivots), pivots, 0)
+    least = pivots.min(-1, keepdims=True, where=own[None], initial=jnp.inf)
+    points, pivots = (jnp.where(least[1] <= least[0], x[1], x[0]) for x in (both, pivots))
+    return points, jnp.where((pivots == 0).any(1), pivots.argmin(1), -1)
 
 
 def _modes_of(chains: _Chains, most_ends: int) -> Modes:
@@ -101,7 +171,9 @@ def _modes_of(chains: _Chains, most_ends: int) -> Modes:
             chosen.append(chain)
     return Modes(
         means=np.vstack([mean, 0 * mean, chains.ends[chosen]]),
-        variances=np.vstack([variance, 1 + square, np.ones_like(chains.ends[chosen])]),
+        variances=np.vstack(
+            [variance, 1 + np.maximum(square, 0), np.ones_like(chains.ends[chosen])]
+        ),
         log_masses=np.append(
             [log_masses.max() + gain] * 2, log_masses[chosen] + gain - math.log(len(chosen))
         ),
@@ -142,7 +214,7 @@ def _iterate(
         directions, falls = unit_slopes(slopes)
         # A pivot that no noise reaches ends at the horizon, in any direction.
         directions = jnp.where(falls, directions, len(dag.edges) ** -0.5)
-        distances = jnp.where(falls, _first_failure(dag, space, noise, directions), HORIZON)
+        distances = jnp.where(falls, _first_failure(dag, space, noise, directions), _HORIZON)
         ends = distances * directions
         share = (number >= steps // 4).astype(dtype) / (steps - steps // 4).astype(dtype)
         return _Chains(ends, chains.means + share * ends, chains.squares + share * ends**2)
@@ -163,4 +235,4 @@ def _first_failure(dag: DAG, space: Space, noise: Noise, directions: Array) -> A
         return jnp.where(fails, bracket[0], middle), jnp.where(fails, middle, bracket[1])
 
     ones = jnp.ones_like(directions[:, :1])
-    return lax.fori_loop(0, _BISECTIONS, halve, (_NEAREST * ones, HORIZON * ones))[1]
+    return lax.fori_loop(0, _BISECTIONS, halve, (_NEAREST * ones, _HORIZON * ones))[1]

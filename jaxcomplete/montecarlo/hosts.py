@@ -8,6 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+NOT_TRACEABLE = (
+    "runs from the host and counts, so it has no derivative; call it outside jit, vmap and grad. "
+    "What can be differentiated is a mean over your own draws of covariance_margin, violation or a "
+    "completion's fields, or one over sample_weighted"
+)
+
 
 def spans_hosts(mesh: Mesh) -> bool:
     return len({device.process_index for device in mesh.devices.flat}) > 1

@@ -2,6 +2,7 @@
 
 A common failure is simply counted. For a rare one, the noise is drawn from a mixture over the ways
 to fail, whose shares pilot runs set. The estimate then comes from fresh draws, and is unbiased.
+Where no way is found, or the mixture does worse than a count or contradicts one, it counts too.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
-from scipy.special import softmax
+from scipy.special import pdtr, pdtrc, softmax
 
 from jaxcomplete.compiler import cache_key_for, trace
 from jaxcomplete.completion import complete_covariance
@@ -25,6 +26,7 @@ from jaxcomplete.graphs import DAG, align_last_axis
 from jaxcomplete.inputs import (
     Gamma,
     Numbers,
+    Refusal,
     Space,
     all_finite,
     as_count,
@@ -39,7 +41,8 @@ from jaxcomplete.inputs import (
     short_repr,
     warn,
 )
-from jaxcomplete.montecarlo.failure_modes import HORIZON, Modes, failure_modes
+from jaxcomplete.montecarlo.failure_modes import Modes, failure_modes
+from jaxcomplete.montecarlo.hosts import NOT_TRACEABLE
 from jaxcomplete.montecarlo.noise import Noise, Perturb, Perturbation, edges_at, fails_at, normals
 from jaxcomplete.numerics import matmul
 from jaxcomplete.sampling import Words, draws_at_once, keys_from, seed_of, words
@@ -49,6 +52,12 @@ _PILOT_DRAWS, _PILOTS = 1 << 14, 2
 _COMMON = 0.03
 #: Below this effective size, the weights that matter most have usually not been seen yet.
 _LEAST_ESS = 200
+#: A mode is dropped if in every pilot it has less than this share of the failures.
+_NEEDED = 1e-9
+#: With so many draws, a far smaller effective size shows that a way to fail was missed.
+_MANY_DRAWS = 10**5
+#: An estimate is dropped if it gives the pilot's count less than this chance.
+_CONTRADICTED = 1e-4
 _LEAST_NOISE_ULPS = 2000
 
 
@@ -57,7 +66,7 @@ class FailureProbability(NamedTuple):
 
     Attributes:
         probability: that the matrix has no completion.
-        stderr: its standard error.
+        stderr: its standard error. If no draw failed, the upper end of a 95% interval.
         ess: the effective number of failures, (Σw)² / Σw². Below 200, trust none of the others.
         drivers: `(E,)`: the mean of each edge's noise over the failures, in standard deviations.
     """
@@ -114,8 +123,8 @@ def failure_probability(
 ) -> FailureProbability:
     """The chance that normal noise on the edges leaves no completion, however small it is.
 
-    It finds the ways to fail and draws the noise toward them. It runs from the host, and warns
-    where its standard error cannot be trusted.
+    It finds the ways to fail and draws the noise toward them. It runs from the host. If it finds
+    no failure, `probability` is 0 and `stderr` is the upper bound that the draws support.
 
     Args:
         key: one JAX key, such as `jax.random.key(0)`.
@@ -143,9 +152,7 @@ def failure_probability(
     check_space(space)
     n, seed = as_count(n), seed_of(key)
     if is_traced((seed, gamma, scale)):
-        raise TypeError(
-            "failure_probability runs from the host; call it outside jit, vmap and grad"
-        )
+        raise TypeError(f"failure_probability {NOT_TRACEABLE}")
     noise = _checked_noise(dag, gamma, scale, is_added=perturb is None)
     if perturb is None:
         return _estimated(dag, space, noise, seed, n)
@@ -165,6 +172,8 @@ def _checked_edges(perturb: Perturb, noise: Noise) -> Array:
         raise TypeError(f"perturb must be a function (edges, noise), got {type(perturb).__name__}")
     edges = noise.entries.edges * noise.units
     found = perturb(edges, jnp.zeros_like(edges))
+    if is_traced(found):
+        raise TypeError(f"failure_probability {NOT_TRACEABLE}")
     if np.shape(found) != edges.shape:
         raise ValueError(
             f"perturb must give the edges, of shape {edges.shape}; got {np.shape(found)}"
@@ -181,24 +190,40 @@ def _estimated(dag: DAG, space: Space, noise: Noise, seed: Words, n: int) -> Fai
         return FailureProbability(float(fails), 0.0, float(n), np.zeros(len(moves)))
 
     plain = Modes(np.zeros((1, len(moves))), np.ones((1, len(moves))), np.zeros(1))
-    modes, shares = plain, np.ones(1)
-    if _estimate(run(plain, shares, 1, _PILOT_DRAWS), _PILOT_DRAWS)[0] < _COMMON:
-        found = failure_modes(dag, space, noise, seed)
-        if found is None:
-            warn(f"no failure was found within {HORIZON:g} standard deviations, so drivers are NaN")
-            return FailureProbability(0.0, 0.0, 0.0, np.where(moves, np.nan, 0))
-        modes, shares = _with_shares(found, plain, run)
-    sums = run(modes, shares, 0, n)
+    count = partial(run, plain, np.ones(1))
+    pilot = count(1, _PILOT_DRAWS)
+    seen = int(pilot.weights)
+    found = failure_modes(dag, space, noise, seed) if seen < _COMMON * _PILOT_DRAWS else None
+    if found is not None:
+        sums = run(*_with_shares(found, plain, run), 0, n)
+    if found is None or _is_worse_than_counting(sums, n, seen):
+        sums = count(0, n)
+        if seen and not sums.weights:
+            sums, n = sums.merged(pilot), n + _PILOT_DRAWS
+    elif n >= _MANY_DRAWS and 0 < _estimate(sums, n)[2] < _LEAST_ESS / 4:
+        raise Refusal(
+            f"the failures among {n:,} draws have weights too uneven for an estimate", "raise n"
+        )
     probability, stderr, ess = _estimate(sums, n)
     if sums.undefined:
         warn(f"perturb gave NaN in {sums.undefined:,.0f} of {n:,} draws, which count as failures")
-    if ess < _LEAST_ESS:
+    if not ess:
+        warn(f"no failure was found in {n:,} draws, so the probability is below {stderr:.2g}")
+    elif ess < _LEAST_ESS:
         warn(
             f"the failures are worth only {ess:.1f} independent draws, below {_LEAST_ESS}, so the "
             "probability may be off by far more than stderr; raise n"
         )
     drivers = sums.noise / sums.weights if sums.weights else np.nan
     return FailureProbability(min(probability, 1.0), stderr, ess, np.where(moves, drivers, 0))
+
+
+def _is_worse_than_counting(sums: _FailureSums, n: int, seen: int) -> bool:
+    """Whether a mixture's estimate is less precise than a count, or at odds with the pilot's."""
+    probability, stderr, ess = _estimate(sums, n)
+    low, high = (max(probability + side * stderr, 0) * _PILOT_DRAWS for side in (-3, 3))
+    chance = min(pdtr(seen, low), pdtrc(seen - 1, high) if seen else 1)
+    return bool(ess <= n * probability or chance < _CONTRADICTED)
 
 
 def _checked_noise(dag: DAG, gamma: Gamma, scale: Numbers, is_added: bool) -> Noise:
@@ -244,17 +269,19 @@ def _with_shares(
     # No mode is starved, since a pilot may have missed the failures that only it covers.
     floor = (guess + 1 / len(guess)) / 2
     shares, draws = floor, max(_PILOT_DRAWS, 32 * len(guess))
+    needed = np.arange(len(guess)) == len(guess) - 1
     for pilot in range(_PILOTS):
         parts = run(modes, shares, 2 + pilot, draws).parts[: len(guess)]
         if parts.any():
             shares = 0.7 * parts / parts.sum() + 0.3 * floor
-    return modes, shares
+        needed |= parts >= _NEEDED * parts.sum()
+    return Modes(*(field[needed] for field in modes)), shares[needed] / shares[needed].sum()
 
 
 def _estimate(sums: _FailureSums, n: int) -> tuple[float, float, float]:
     """The probability, its standard error and the effective size."""
     if not sums.weights:
-        return 0.0, math.inf, 0.0
+        return 0.0, -math.expm1(math.log(0.025) / n), 0.0
     probability, ess = math.exp(sums.peak) * sums.weights / n, sums.weights**2 / sums.squares
     # If every draw fails, the share that do not is still known only to about 1 / n.
     return (

@@ -116,8 +116,11 @@ def monte_carlo(
     0.79 -1.00
     """
     n, seed = as_count(n), seed_of(key)
-    if isinstance(seed.low, jax.core.Tracer):
-        raise TypeError("monte_carlo runs from the host; call it outside jit, vmap and grad")
+    try:
+        with jax.set_mesh(None):  # JAX refuses this under any trace.
+            seed = jax.device_get(seed)
+    except ValueError:
+        raise TypeError(f"monte_carlo {hosts.NOT_TRACEABLE}") from None
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, got {type(checkpoint).__name__}")
     check_mesh(mesh)
@@ -126,7 +129,6 @@ def monte_carlo(
     if keep and statistic is None:
         raise ValueError("keep needs a statistic, such as lambda completion: completion.logdet")
     mesh = device_mesh(tuple(jax.devices() if mesh is None else mesh.devices.flat))
-    seed = jax.device_get(seed)
     with jax.set_mesh(None):
         experiment = Experiment(dag, space, dtype, draw, statistic, params)
         kept = Kept(experiment.shapes, math.prod(experiment.batch), keep)

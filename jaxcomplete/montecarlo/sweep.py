@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcomplete.inputs import is_traced
-
 
 def as_params(params: object) -> Any:
     """NumPy arrays in JAX's dtypes, with one first axis. A list of numbers or rows is one leaf."""
@@ -19,8 +17,6 @@ def as_params(params: object) -> Any:
             return len(set(map(len, item))) == 1
         return all(map(np.isscalar, item))
 
-    if is_traced(params):
-        raise TypeError("monte_carlo runs from the host; call it outside jit, vmap and grad")
     found, tree = jax.tree.flatten_with_path(params, is_list_of_numbers)
     arrays = {f"params{jax.tree_util.keystr(path)}": np.asarray(leaf) for path, leaf in found}
     for name, array in arrays.items():

@@ -1,6 +1,7 @@
 """`failure_probability`, against the noncentral χ² of a node with independent parents."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +9,8 @@ from scipy import stats
 
 import jaxcomplete as jc
 from experiments.networks import band
+from jaxcomplete.montecarlo import rare_failures
+from jaxcomplete.montecarlo.failure_modes import Modes
 from tests.support import data_file, network, rescaled, unit
 
 KEY, COLLIDER = jax.random.key(0), jc.DAG([("a", "c"), ("b", "c")])
@@ -67,8 +70,9 @@ def test_precision_space_zero_scales_and_float32():
     assert abs(found.probability - stats.norm.sf(0.5 / 0.08)) < 4 * found.stderr
     assert found.drivers[0] == 0 and 6.25 < found.drivers[1] < 6.5
     assert jc.failure_probability(KEY, fork, gamma, 0, space="precision")[:2] == (0, 0)
-    with pytest.warns(UserWarning, match="no failure was found within 40"):
-        assert jc.failure_probability(KEY, fork, gamma, 1e-3, space="precision").probability == 0
+    with pytest.warns(UserWarning, match="no failure was found in 1,000,000 draws"):
+        found = jc.failure_probability(KEY, fork, gamma, 1e-3, space="precision")
+    assert found[:2] == (0, pytest.approx(3.689e-6, rel=1e-3))
     with pytest.warns(UserWarning, match="may be off by far more"):
         jc.failure_probability(KEY, fork, gamma, 0.08, 50, "precision")
 
@@ -157,3 +161,64 @@ def test_correlated_noise_in_its_own_units_follows_a_variable_that_changes():
             < 0.1 * found.probability
         )
         factor = factor * 5 / 4
+
+
+def full(*case):
+    return pytest.param(*case, marks=pytest.mark.full)
+
+
+@pytest.mark.parametrize(
+    ("scale", "perturb", "truth"),
+    [
+        full(0.05, lambda r, e: r + 0.12 * jnp.tanh(e / 0.05), 0.010974),
+        pytest.param(0.07, lambda r, e: jnp.round(r + e, 2), 0.01654, marks=pytest.mark.slow),
+        full(1, lambda r, e: r + 0.115 * jax.lax.erf(e / 2**0.5), 0.0023643),
+        # Either edge may jump far, or both a little.
+        full(1, lambda r, e: r + 0.3 * (e > 6) + 0.12 * (e > 4), 2.9762e-9),
+        full(
+            1,
+            lambda r, e: r + 0.3 * (abs(e - 5) < 0.05),
+            -2 * np.diff(stats.norm.sf([4.95, 5.05]))[0],
+        ),
+    ],
+)
+def test_bounded_flat_and_stepped_noise(scale, perturb, truth):
+    gamma = unit(COLLIDER, (0.6, 0.6))
+    found = jc.failure_probability(KEY, COLLIDER, gamma, scale, 2e5, perturb=perturb)
+    assert abs(found.probability - truth) < 4 * found.stderr < 0.06 * truth
+
+
+@pytest.mark.full
+def test_a_hundred_stepped_ways_to_fail_and_one_that_gradients_miss_among_those_they_find():
+    chain, odd = band(101, 1), np.arange(100) == 37
+    for scale, perturb, truth in (
+        (1 / 60, lambda r, e: jnp.round(r + e, 2), 100 * stats.norm.sf(0.095 * 60)),
+        (
+            1 / 70,
+            lambda r, e: r + jnp.where(odd, 0.2 * (e < -5 / 70), e),
+            stats.norm.sf(5) + 1.3e-10,
+        ),
+    ):
+        gamma = unit(chain, np.full(100, 0.9))
+        found = jc.failure_probability(KEY, chain, gamma, scale, 2e5, perturb=perturb)
+        assert abs(found.probability - truth) < 4 * found.stderr < 0.06 * truth
+
+
+@pytest.mark.slow
+def test_a_mixture_that_contradicts_the_pilot_gives_way_to_a_count(monkeypatch):
+    astray = Modes(np.full((1, 2), -15.0), np.ones((1, 2)), np.zeros(1))
+    monkeypatch.setattr(rare_failures, "failure_modes", lambda *_: astray)
+    monkeypatch.setattr(rare_failures, "_with_shares", lambda found, *_: (found, np.ones(1)))
+    found = jc.failure_probability(KEY, COLLIDER, unit(COLLIDER, (0.3, 0.4)), 0.2, 1e5)
+    assert abs(found.probability - 9.14652e-3) < 4 * found.stderr < 2e-3
+
+
+def test_under_a_trace_the_message_says_what_can_be_differentiated():
+    gamma = unit(COLLIDER, (0.3, 0.4))
+    for estimate in (
+        lambda x: jc.monte_carlo(KEY, COLLIDER, 9, lambda _: gamma._replace(edges=x * gamma.edges)),
+        lambda x: jc.failure_probability(KEY, COLLIDER, gamma, 0.1, perturb=lambda r, e: r + x * e),
+    ):
+        for transform, x in ((jax.grad, 1.0), (jax.jit, 1.0), (jax.vmap, jnp.ones(2))):
+            with pytest.raises(TypeError, match="What can be differentiated"):
+                transform(estimate)(x)
