@@ -1,16 +1,17 @@
 """How many sweeps the chains of `sample_completions` need: `python -m experiments.chain_mixing`.
 
-For each case it doubles the sweeps, and compares the draws with those of chains that ran for four
-times the default. The measures are the mean log determinant, the mean blank and its mean square.
+For each case it doubles the sweeps, until the draws are not refused and agree with those of chains
+that ran for four times the default, in the mean log determinant, the mean blank and its square.
 """
 
-import warnings
+from contextlib import suppress
 
 import jax
 import numpy as np
 
 import jaxcomplete as jc
 from experiments.dense_problems import noisy_correlations, overlapping_blocks
+from jaxcomplete.inputs import Refusal
 from jaxcomplete.sampling import default_sweeps
 
 DRAWS = 256
@@ -38,16 +39,16 @@ def measures(gamma: np.ndarray, limits: dict[str, float], sweeps: int) -> np.nda
 def sweeps_to_settle(gamma: np.ndarray, limits: dict[str, float]) -> int:
     settled, sweeps = measures(gamma, limits, 4 * default_sweeps(len(gamma))), 2
     while True:
-        found = measures(gamma, limits, sweeps)
-        errors = np.sqrt((found.var(1) + settled.var(1)) / DRAWS)
-        if (abs(found.mean(1) - settled.mean(1)) < SETTLED * errors).all():
-            return sweeps
+        with suppress(Refusal):
+            found = measures(gamma, limits, sweeps)
+            errors = np.sqrt((found.var(1) + settled.var(1)) / DRAWS)
+            if (abs(found.mean(1) - settled.mean(1)) < SETTLED * errors).all():
+                return sweeps
         sweeps *= 2
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", ".*have not mixed")
     for p in (10, 20, 30):
         found = (f"{name}: {sweeps_to_settle(*case)}" for name, case in cases(p).items())
         print(f"{p} variables, default {default_sweeps(p)}.", "; ".join(found), flush=True)

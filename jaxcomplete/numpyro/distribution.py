@@ -138,7 +138,7 @@ class DAGCorrelation(Distribution):
 
     The density is normalised where `sample` rejects nothing: without `given` on trees, bands and
     complete DAGs, and on a complete DAG whose given edges are a chordal pattern. Elsewhere it lacks
-    a constant that depends on `eta` and `given`, so neither may be inferred.
+    a constant that depends on `eta` and `given`, so a derivative in either raises `TypeError`.
 
     Args:
         dag: the `DAG`, in covariance space.

@@ -1,47 +1,46 @@
 """Random completions within limits, each the end of a Gibbs chain of its own.
 
-A sweep draws each blank of each row in turn, given all the other entries. With x the row and M the
-inverse of the matrix without it, the row's pivot is 1 − xᵀMx. That is quadratic in one entry, so
-its range is an interval. M comes from the whole inverse by a change of rank one.
-
-Chains lie along the last axis of every array.
+Whether they have mixed is judged as by Gelman and Rubin: over their second half, nothing may vary
+more between the chains than within them. Chains lie along the last axis of every array.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import by_platform, on_host, with_rule, xp
-from jaxcomplete.convex import find_inside, heaviest
-from jaxcomplete.graphs import Graph, LabelledMatrix, align, list_names, split_labels
+from jaxcomplete.compiler import on_host, xp
+from jaxcomplete.convex import find_inside, heaviest, is_above, raise_determinant_within
+from jaxcomplete.graphs import Graph, LabelledMatrix, align, counted, list_names, split_labels
 from jaxcomplete.inputs import (
     Entries,
     Limits,
     Refusal,
     check_limits,
-    graph_jit,
     is_traced,
     known_mask,
     outer,
     to_matrix,
-    warn,
 )
-from jaxcomplete.numerics import linalg, loops, namespace, padded
+from jaxcomplete.numerics import linalg, matmul, namespace, padded
+from jaxcomplete.patterns import complete_maxdet
+from jaxcomplete.sampling.gibbs import TIGHT, Chains, carried, draw_along, draw_entries
 from jaxcomplete.sampling.given import NoRoom
+from jaxcomplete.sampling.long_loops import Loop, run_loop
+from jaxcomplete.sampling.rejection import without_derivatives
 from jaxcomplete.sampling.stream import Words, advanced, keys_at, keys_from, uniform, words
 
 #: The numbers in the matrices of the chains that run together, on a CPU and on an accelerator.
 _CPU_VALUES, _ACCELERATOR_VALUES = 1 << 16, 1 << 26
-#: Chains are slow if an entry at their middle and at their end correlate by more than this.
-_REMEMBERED, _FEWEST_JUDGED = 0.25, 20
+#: So many chains run for however few draws, to judge their mixing.
+_FEWEST_CHAINS = 32
 
 
 def default_sweeps(p: int) -> int:
-    """At least twice what `experiments/chain_mixing.py` finds to be enough."""
+    """More than `experiments/chain_mixing.py` finds to be enough."""
     return max(100, p * p // 4)
 
 
@@ -58,25 +57,29 @@ def chain_ends(
     if not is_traced(eta) and eta < 1:
         raise ValueError(f"Markov chains need an eta of at least 1, got {eta:g}")
     with on_host(not is_traced((entries, ends))):
-        limits, start, usable = _prepared(graph, jax.tree.map(xp.asarray, entries), ends)
-    dtype = entries.edges.dtype
-    lower, upper, start = (each.astype(dtype) for each in (*limits, start))
-    arguments = entries, Limits(lower, upper), start, eta, usable & (eta >= 1)
-    draws, memory = _run(graph, n, seed, np.int32(sweeps), *arguments)
-    if is_traced(memory):
+        limits, start, centre, usable = _prepared(graph, jax.tree.map(xp.asarray, entries), ends)
+    dtype, p = entries.edges.dtype, len(graph.nodes)
+    matrices = jax.tree.map(lambda each: each.astype(dtype), (limits, start, centre))
+    lanes = [
+        max(min(n, most // p**2), _FEWEST_CHAINS) for most in (_CPU_VALUES, _ACCELERATOR_VALUES)
+    ]
+    arguments = seed, np.int32(sweeps), usable & (eta >= 1), entries, eta, *matrices
+    draws, has_room, unmixed = run_loop(_chains, (graph._unnamed, n), lanes, *arguments)
+    if is_traced(draws):
         return draws
-    if np.isnan(draws[0]).any():
+    if not has_room:
         raise Refusal(f"in {dtype}, the chains have no room to move", "use float64, or leave more")
-    if n >= _FEWEST_JUDGED and memory > _REMEMBERED + 4 / n**0.5:
-        warn(
-            f"after {sweeps:,} sweeps the chains have not mixed: an entry at their end still has a "
-            f"correlation of {memory:.2f} with its value half way; ask for more sweeps"
+    for i, j in np.argwhere(np.asarray(unmixed).T)[:1]:
+        raise Refusal(
+            f"after {counted(sweeps, 'sweep')} the chains have not mixed: at "
+            f"{graph.nodes[i], graph.nodes[j]!r} they vary less within than between them",
+            "ask for more sweeps, or repair nearly singular entries with a higher floor",
         )
     return draws
 
 
-def _prepared(graph: Graph, entries: Entries, ends: Any) -> tuple[Limits, Any, Any]:
-    """The blanks' limits, a start at a unit diagonal, and whether they are usable.
+def _prepared(graph: Graph, entries: Entries, ends: Any) -> tuple[Limits, Any, Any, Any]:
+    """The blanks' limits, a start and a centre at a unit diagonal, and whether they are usable.
 
     On the host, what is not usable raises.
     """
@@ -88,10 +91,15 @@ def _prepared(graph: Graph, entries: Entries, ends: Any) -> tuple[Limits, Any, A
     units, blanks = outer(xp.sqrt(entries.diagonal)), limits.only(~known)
     misplaced = known & Limits(*(x.astype(units.dtype) for x in limits)).miss(given, units)
     start = xp.where(np.eye(len(names), dtype=bool), 1, xp.where(known, given / units, 0))
-    inside = find_inside(xp.stop_gradient(start), known, xp.stop_gradient(blanks), 0.0)
+    start, fixed = xp.stop_gradient((start, blanks))
+    inside = find_inside(start, known, fixed, 0.0)
+    greatest = complete_maxdet(graph, Entries(xp.diagonal(start), start[*graph.edge_index.T]))
+    centre = xp.where(greatest.feasible, greatest.matrix(), inside.matrix)
+    is_within = greatest.feasible & (fixed.clip(centre) == centre).all()
+    first, found = xp.where(is_within, centre, inside.matrix), is_within | inside.found
     is_closed = xp.maximum(blanks.lower, -1) >= xp.minimum(blanks.upper, 1)
     if traced:
-        return blanks, inside.matrix, inside.found & ~(wrong | misplaced | is_closed).any()
+        return blanks, first, centre, found & ~(wrong | misplaced | is_closed).any()
     for i, j in np.argwhere(~np.isfinite(start) | ~(units > 0))[:1]:
         raise ValueError(
             f"at {names[i], names[j]!r}, an entry is not finite or a variance is not positive"
@@ -101,7 +109,7 @@ def _prepared(graph: Graph, entries: Entries, ends: Any) -> tuple[Limits, Any, A
     for i, j in np.argwhere(is_closed)[:1]:
         cause = f"the limits of {names[i], names[j]!r} leave the chains no room"
         raise Refusal(cause, "widen them, or give that entry as known")
-    if not inside.found:
+    if not found:
         among = (
             list_names(names[node] for node in heaviest(inside.blame))
             if inside.blame.any()
@@ -111,7 +119,9 @@ def _prepared(graph: Graph, entries: Entries, ends: Any) -> tuple[Limits, Any, A
         if inside.refuted:
             raise NoRoom(f"{cause} admit no completion")
         raise Refusal(f"{cause} leave the chains no room: only singular completions", "widen them")
-    return blanks, inside.matrix, np.True_
+    if not (is_within or is_above(first, 0.1)):  # The limits may be what is nearly singular.
+        first = centre = raise_determinant_within(first, ~known, blanks)[0]
+    return blanks, first, centre, np.True_
 
 
 def _as_matrix(graph: Graph, dtype: Any, limit: Any, name: str) -> Any:
@@ -132,50 +142,6 @@ def _as_matrix(graph: Graph, dtype: Any, limit: Any, name: str) -> Any:
     return (own.fmax if name == "lower" else own.fmin)(limit, limit.T).astype(dtype)
 
 
-def _refuse(*_: Array) -> Array:
-    raise TypeError("the draws of Markov chains have no derivative")
-
-
-@graph_jit("n")
-def _run(
-    graph: Graph,
-    n: int,
-    seed: Words,
-    sweeps: Array,
-    entries: Entries,
-    limits: Limits,
-    start: Array,
-    eta: Array,
-    usable: Array,
-) -> tuple[Array, Array]:
-    """The draws, and the greatest correlation of a blank's last value with its middle one."""
-    held = jax.tree.map(lambda x: with_rule(_refuse, x, x), (entries, limits, jnp.asarray(eta)))
-    (entries, limits, eta), known, p = held, known_mask(graph), len(start)
-    usable &= _definite(start[..., None])[1][0]
-
-    def in_chunks(values: int) -> tuple[Array, Array]:
-        lanes = min(n, max(values // p**2, 16))
-
-        def of_chunk(first: Array) -> tuple[Array, Array]:
-            keys = keys_from(seed, advanced(words(0), first), lanes)
-            return _chains(~known, limits, start, eta, keys, jnp.where(usable, sweeps, 0))
-
-        both = lax.map(of_chunk, jnp.arange(0, n, lanes, dtype=jnp.uint32))
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(-1, p, p)[:n], both)
-
-    middle, last = by_platform(
-        cpu=partial(in_chunks, _CPU_VALUES), default=partial(in_chunks, _ACCELERATOR_VALUES)
-    )
-    a, b = (each - each.mean(0, keepdims=True) for each in (middle, last))
-    memory = ((a * b).sum(0) * lax.rsqrt((a * a).sum(0) * (b * b).sum(0))).max(
-        where=~known, initial=0
-    )
-    units = outer(jnp.sqrt(entries.diagonal))
-    draws = jax.vmap(limits.in_units(units).clip)(last * units[None])
-    draws = jnp.where(known[None], to_matrix(graph, entries)[None], draws)
-    return jnp.where(usable, draws, jnp.nan), jnp.nan_to_num(memory, nan=1)
-
-
 def _definite(matrices: Array) -> tuple[Array, Array]:
     """The inverses, and `(lanes,)`: which matrices are definite by more than rounding."""
     p, stacked = len(matrices), jnp.moveaxis(matrices, -1, 0)
@@ -186,78 +152,117 @@ def _definite(matrices: Array) -> tuple[Array, Array]:
     ) < 1
 
 
+class _Sweeps(NamedTuple):
+    #: The chunk of draws that is being made, and how many sweeps it has had.
+    chunk: Any
+    sweep: Any
+    matrix: Array
+    inverse: Array
+    #: `(chunks, p, p, lanes)`: the last matrices of each chunk.
+    ends: Array
+    #: `(2, 2, p, p, chains)`: for the first chains, sums of their entries and of the squares, both
+    #: as they are and whitened. The latter show slow moves that quicker ones hide.
+    sums: Array
+    #: `(p, p)`: what the first chunk has not mixed in.
+    unmixed: Array
+
+
 def _chains(
-    blank: np.ndarray, limits: Limits, start: Array, eta: Array, keys: Words, sweeps: Array
-) -> tuple[Array, Array]:
-    """`(p, p, lanes)` each: the chains half way, and at their end."""
-    p, lanes = len(start), len(keys.low)
-    first = jnp.broadcast_to(start[..., None], (p, p, lanes))
-    rows = np.flatnonzero(blank.any(1)).astype(np.int32)
-    if not len(rows):
-        return first, first
-    columns = padded([np.flatnonzero(blank[row]).tolist() for row in rows], -1)
+    graph: Graph, n: int, lanes: int, seed: Words, sweeps: Array, usable: Array, *arrays: Any
+) -> Loop:
+    """A step is one sweep of one chunk. The results are the draws, `usable` and `unmixed`."""
+    held = partial(without_derivatives, message="the draws of Markov chains have no derivative")
+    (entries, eta, limits, start, centre), blank = jax.tree.map(held, arrays), ~known_mask(graph)
+    p, chunks, half = len(start), -(-n // lanes), (sweeps - sweeps // 2).astype(start.dtype)
+    whitener = linalg.solve_lower(linalg.cholesky(centre), jnp.eye(p, dtype=start.dtype))
+    inverse, is_definite = _definite(start[..., None])
+    begun = [jnp.broadcast_to(each, (p, p, lanes)) for each in (start[..., None], inverse)]
+    sweep = partial(_sweep, graph, limits, matmul(whitener.T, whitener), eta)
 
-    def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        number, middle, matrix, inverse = state
+    def judged(state: _Sweeps) -> tuple[Array, Array]:
+        moves = state.matrix[..., :_FEWEST_CHAINS] - start[..., None]
+        whitened = jnp.einsum("ai,ijc,bj->abc", whitener, moves, whitener, precision="highest")
+        both = jnp.stack([moves, whitened])
+        sums = state.sums + jnp.stack([both, both**2])
+        means, squares = sums / half
+        between, within = means.var(-1), (squares - means**2).mean(-1)
+        slow = blank & ~(between[0] < within[0])
+        return sums, jnp.where(slow.any(), slow, between[1] > within[1]) & (
+            state.sweep == sweeps - 1
+        )
 
-        def draw_row(both: tuple[Array, Array], row: tuple[Any, Any]) -> tuple[Any, None]:
-            own = keys_at(keys, Words(number.astype(jnp.uint32), row[0].astype(jnp.uint32)))
-            numbers = (uniform(own, 2 * columns.shape[1], start.dtype).T + 1) / 2
-            return _draw_row(*both, *row, limits, eta, numbers.reshape(2, -1, lanes)), None
-
-        moved = lax.scan(draw_row, (matrix, inverse), (rows, columns))[0][0]
+    def step(_: Array, state: _Sweeps) -> _Sweeps:
+        keys = keys_from(seed, advanced(words(0), state.chunk * lanes), lanes)
+        moved = sweep(keys, state.sweep, (state.matrix, state.inverse))
         # A sweep that rounding has carried to the boundary is taken back.
         fresh, passes = _definite(moved)
-        matrix = jnp.where(passes[None, None], moved, matrix)
-        inverse = jnp.where(passes[None, None], fresh, inverse)
-        return number + 1, jnp.where(number < sweeps // 2, matrix, middle), matrix, inverse
+        matrix = jnp.where(passes[None, None], moved, state.matrix)
+        both = matrix, jnp.where(passes[None, None], fresh, state.inverse)
+        is_judged, is_last = (
+            (state.chunk == 0) & (state.sweep >= sweeps // 2),
+            state.sweep == sweeps - 1,
+        )
+        state = state._replace(matrix=matrix, ends=state.ends.at[state.chunk].set(matrix))
+        sums, unmixed = lax.cond(is_judged, judged, lambda same: same[-2:], state)
+        matrix, inverse = (jnp.where(is_last, a, b) for a, b in zip(begun, both, strict=True))
+        chunk, number = state.chunk + is_last.astype(np.int32), (state.sweep + 1) % sweeps
+        return _Sweeps(chunk, number, matrix, inverse, state.ends, sums, unmixed)
 
-    inverse = jnp.broadcast_to(_definite(start[..., None])[0], first.shape)
-    begun = jnp.zeros((), jnp.int32), first, first, inverse
-    return loops.while_loop(lambda state: state[0] < sweeps, sweep, begun)[1:3]
+    def goes_on(state: _Sweeps) -> Array:
+        return usable & is_definite[0] & blank.any() & (state.chunk < chunks) & ~state.unmixed.any()
+
+    def finish(state: _Sweeps) -> tuple[Array, Array, Array]:
+        units, has_room = outer(jnp.sqrt(entries.diagonal)), usable & is_definite[0]
+        ends = jnp.moveaxis(state.ends, -1, 1).reshape(-1, p, p)[:n]
+        draws = jax.vmap(limits.in_units(units).clip)(ends * units[None])
+        draws = jnp.where(blank[None], draws, to_matrix(graph, entries)[None])
+        return jnp.where(has_room & ~state.unmixed.any(), draws, jnp.nan), has_room, state.unmixed
+
+    shapes = (chunks, p, p, lanes), (2, 2, p, p, _FEWEST_CHAINS)
+    empty = *(jnp.zeros(shape, start.dtype) for shape in shapes), jnp.zeros((p, p), bool)
+    return Loop(_Sweeps(np.int32(0), np.int32(0), *begun, *empty), step, goes_on, finish)
 
 
-def _draw_row(
-    matrix: Array,
-    inverse: Array,
-    i: Array,
-    columns: Array,
+def _sweep(
+    graph: Graph,
     limits: Limits,
+    precision: Array,
     eta: Array,
-    numbers: Array,
-) -> tuple[Array, Array]:
-    """Draw the row's entries in these columns, of which −1 is padding."""
-    own, pivot = (jnp.arange(len(matrix)) == i)[:, None], 1 / inverse[i, i]
-    slopes = jnp.where(own, 0, -inverse[i] * pivot[None])
-    rest = jnp.where(
-        own[:, None] | own[None],
-        0,
-        inverse - inverse[i][:, None] * (inverse[i] * pivot[None])[None],
-    )
-    # Slice sampling: the pivot must stay above this share of itself, which at eta = 1 is 0.
-    levels = jnp.where(eta > 1, numbers[1] ** (1 / jnp.where(eta > 1, eta - 1, 1)), 0)
+    keys: Words,
+    number: Array,
+    both: Chains,
+) -> Array:
+    """The matrices after each row has been drawn anew."""
+    blank, order, p = ~known_mask(graph), np.array(graph._order), len(precision)
+    rows = np.flatnonzero(blank.any(1)).astype(np.int32)
+    if not len(rows):
+        return both[0]
+    columns = padded([np.flatnonzero(blank[row]).tolist() for row in rows], -1)
 
-    def draw(state: tuple[Array, Array], column: tuple[Array, ...]) -> tuple[Any, Array]:
-        (slopes, pivot), (j, place, level, before, lower, upper) = state, column
-        curvature, centre = rest[j, j], -slopes[j] / rest[j, j]
-        reach = jnp.sqrt(jnp.maximum(pivot * (1 - level) / curvature + centre**2, 0))
-        low, high = (
-            jnp.maximum(before + centre - reach, lower),
-            jnp.minimum(before + centre + reach, upper),
-        )
-        after = jnp.where(
-            (j >= 0) & (low <= high), jnp.minimum(low + place * (high - low), high), before
-        )
-        move = after - before
-        return (
-            slopes + move[None] * rest[j],
-            pivot - move * (2 * slopes[j] + move * curvature),
-        ), after
+    def numbers(row: Array, count: int) -> Array:
+        own = keys_at(keys, Words(number.astype(jnp.uint32), row.astype(jnp.uint32)))
+        places, levels = (uniform(own, 2 * count, eta.dtype).T.reshape(2, count, -1) + 1) / 2
+        levels = jnp.where(eta > 1, levels ** (1 / jnp.where(eta > 1, eta - 1, 1)), 0)
+        return jnp.stack([places, levels], 1)
 
-    given = columns, numbers[0], levels, matrix[i][columns], *(end[i][columns] for end in limits)
-    (slopes, pivot), values = lax.scan(draw, (slopes, pivot), given)
-    row = matrix[i].at[jnp.where(columns >= 0, columns, len(matrix))].set(values, mode="drop")
-    whole = jnp.where(own, -1, slopes)
-    return matrix.at[i].set(row).at[:, i].set(row), rest + whole[:, None] * (whole / pivot[None])[
-        None
-    ]
+    def singly(both: Any, row: Any) -> tuple[Any, None]:
+        return draw_entries(both, row[0], row[1], limits, numbers(row[0], columns.shape[1])), None
+
+    def together(both: Any, row: Any) -> tuple[Any, None]:
+        i, u = row
+        free = ((u == 0)[:, None] | blank).all(0)
+        others = carried(precision, order, free)
+        wanted = free & ((u != 0).sum() + (others != 0).sum(0) > 2)
+
+        def draw(both: Any) -> Any:
+            return draw_along(both, u, others, wanted, limits, numbers(p + i, p))
+
+        return lax.cond(wanted.any(), draw, lambda both: both, both), None
+
+    def all_together(both: Any) -> Any:
+        directions = carried(precision, order, jnp.ones(p, bool)).T[rows]
+        return lax.scan(together, both, (rows, directions))[0]
+
+    is_due = (number % 2 == 0) & (jnp.diagonal(precision) > TIGHT**2).any()
+    both = lax.cond(is_due, all_together, lambda both: both, both)
+    return lax.scan(singly, both, (rows, columns))[0][0]

@@ -35,23 +35,22 @@ from jaxcomplete.inputs import (
     known_mask,
     outer,
     to_matrix,
-    warn,
 )
 from jaxcomplete.numerics import finite_or, linalg, loops, matmul, padded
 from jaxcomplete.patterns import as_graph, complete_maxdet, diagnose_maxdet
 from jaxcomplete.sampling.chains import chain_ends, default_sweeps
 from jaxcomplete.sampling.draws import MOST_KEPT
 from jaxcomplete.sampling.given import NoRoom
+from jaxcomplete.sampling.long_loops import Loop, in_chunks, run_loop
 from jaxcomplete.sampling.rejection import (
     PROPOSALS_EACH,
-    Accepted,
     check_finished,
     first_accepted,
     has_bounded_weight,
     lanes_for,
     without_derivatives,
 )
-from jaxcomplete.sampling.stream import Words, advanced, as_jax_keys, keys_from, seed_of, words
+from jaxcomplete.sampling.stream import Words, as_jax_keys, seed_of
 
 #: By default the proposals may take about this many operations: a few minutes of one CPU core.
 _WORK_BUDGET = 2 * 10**11
@@ -104,7 +103,7 @@ def sample_completions(
             `(p, p)` with NaN for no limit.
         upper: likewise, the most.
         sweeps: how often a chain draws each row anew. By default it is p² / 4, or 100 if that is
-            more. Outside a trace, chains that have plainly not mixed bring a warning.
+            more. Chains that have not mixed by then raise `ValueError`.
 
     Returns:
         `(n, p, p)`, in the matrix's own units and dtype, with the known entries bit for bit. Under
@@ -140,12 +139,16 @@ def sample_completions(
     limit, centre = as_count(max_proposals, "max_proposals"), complete_maxdet(graph, entries)
     if not is_traced(centre.status) and not centre.feasible:
         raise NoRoom(diagnose_maxdet(centre, ()).cause)
-    arguments = (graph, n, seed, entries, centre.matrix(), concentration)
+    static, arrays = (graph._unnamed, n), (seed, entries, centre.matrix(), concentration)
+    lanes = max(min(1024, (1 << 22) // len(graph.nodes) ** 2), 1)
     resolved = _check_resolution(graph, centre.matrix(), centre.feasible)
     if graph.is_chordal():
-        return jnp.where(resolved, _in_closed_form(*arguments), jnp.nan)
+        (draws,) = run_loop(_in_closed_form, static, [min(n, lanes)] * 2, *arrays)
+        return jnp.where(resolved, draws.reshape(n, *centre.matrix().shape), jnp.nan)
     bounded = _has_bounded_weights(graph, entries, concentration)
-    found = _by_rejection(*arguments, dtype.type(limit))
+    found = run_loop(
+        _by_rejection, static, [min(lanes_for(n), lanes)] * 2, *arrays, dtype.type(limit)
+    )
     check_finished(
         found,
         limit,
@@ -221,15 +224,17 @@ def _judged(
     graph: Graph, entries: Entries, centre: Array, eta: Array, keys: Words
 ) -> tuple[Array, Array, Array]:
     rows, units = _rows_of(graph), outer(jnp.sqrt(entries.diagonal))
-    known = (to_matrix(graph, entries) / units)[rows.order[:, None], rows.order[None]]
+    # The draws are made above a floor on the eigenvalues, so that few need moving afterwards.
+    eye, floor = jnp.eye(len(units), dtype=units.dtype), 2 * _slack(centre)
+    known = (to_matrix(graph, entries) / units - floor * eye) / (1 - floor)
+    known = known[rows.order[:, None], rows.order[None]]
     propose = partial(_propose, rows, jnp.pad(known, (0, 1)), eta)
     factors, log_weights = jax.vmap(propose)(as_jax_keys(keys))
     factors = factors[:, np.argsort(rows.order)]
     other = jax.vmap(lambda key: jax.random.fold_in(key, 2))(as_jax_keys(keys))
     accepted = -jax.vmap(partial(jax.random.exponential, dtype=eta.dtype))(other) <= log_weights
-    draws = (
-        _keep_definite(graph, matmul(factors, factors.mT), centre / units, accepted) * units[None]
-    )
+    draws = (1 - floor) * matmul(factors, factors.mT)
+    draws = _keep_definite(graph, draws, centre / units, accepted) * units[None]
     draws = jnp.where(known_mask(graph)[None], to_matrix(graph, entries)[None], draws)
     return draws.reshape(len(draws), -1), log_weights, accepted
 
@@ -248,14 +253,12 @@ def _most_moved(graph: Graph, centre: Array) -> Array:
 def _check_resolution(graph: Graph, centre: Array, feasible: Array) -> Array:
     """Whether the dtype can hold definite draws that keep their law."""
     share = _most_moved(graph, centre)
-    if not is_traced(share) and share > 0.05:
-        cause = f"the known entries are so nearly singular that in {centre.dtype} the draws"
-        advice = "repair them with a higher floor" + ", or use float64" * (
-            centre.dtype != np.float64
+    if not is_traced(share) and share >= 1:
+        raise Refusal(
+            f"the known entries are so nearly singular that in {centre.dtype} the draws could not "
+            "vary and stay definite",
+            "repair them with a higher floor" + ", or use float64" * (centre.dtype != np.float64),
         )
-        if share >= 1:
-            raise Refusal(f"{cause} could not vary and stay definite", advice)
-        warn(f"{cause} may lose up to {share:.0%} of their spread to stay definite; {advice}")
     return feasible & (share < 1)
 
 
@@ -279,28 +282,14 @@ def _keep_definite(graph: Graph, draws: Array, centre: Array, wanted: Array) -> 
     return at(lax.stop_gradient(loops.while_loop(lambda state: ~state[1], attempt, start)[0]))
 
 
-def _lanes(graph: Graph) -> int:
-    return max(min(1024, (1 << 22) // len(graph.nodes) ** 2), 1)
-
-
-@graph_jit("n")
 def _in_closed_form(
-    graph: Graph, n: int, seed: Words, entries: Entries, centre: Array, eta: Array
-) -> Array:
-    def of_chunk(first: Array) -> Array:
-        return _judged(
-            graph, entries, centre, eta, keys_from(seed, advanced(words(0), first), lanes)
-        )[0]
-
-    lanes = min(n, _lanes(graph))
-    draws = lax.map(of_chunk, jnp.arange(0, n, lanes, dtype=jnp.uint32))
-    return draws.reshape(-1, *centre.shape)[:n]
+    graph: Graph, n: int, lanes: int, seed: Words, entries: Entries, centre: Array, eta: Array
+) -> Loop:
+    empty = [jnp.zeros((n, centre.size), eta.dtype)]
+    return in_chunks(partial(_judged, graph, entries, centre, eta), seed, lanes, empty)
 
 
-@graph_jit("n")
-def _by_rejection(
-    graph: Graph, n: int, seed: Words, entries: Entries, centre: Array, eta: Array, limit: Array
-) -> Accepted:
-    judge = partial(_judged, graph, *jax.tree.map(without_derivatives, (entries, centre, eta)))
+def _by_rejection(graph: Graph, n: int, lanes: int, seed: Words, *arrays: Any) -> Loop:
+    entries, centre, eta, limit = jax.tree.map(without_derivatives, arrays)
     like = jax.ShapeDtypeStruct((n, centre.size), eta.dtype)
-    return first_accepted(judge, seed, min(lanes_for(n), _lanes(graph)), like, limit)
+    return first_accepted(partial(_judged, graph, entries, centre, eta), seed, lanes, like, limit)

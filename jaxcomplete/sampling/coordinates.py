@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcomplete.compiler import bounded_jit, map_lanes
 from jaxcomplete.completion import complete_in_space
@@ -34,6 +34,7 @@ from jaxcomplete.numerics import appended, clipped, log_spread, weighted_sum
 from jaxcomplete.sampling import ball_programs
 from jaxcomplete.sampling.balls import Balls, balls_of
 from jaxcomplete.sampling.dense_balls import dense_forward, dense_loadings
+from jaxcomplete.sampling.feasible import keep_feasible
 from jaxcomplete.sampling.given import Given, check_given, stacked, with_given
 
 
@@ -44,8 +45,8 @@ def constrain(
     """Map the reals smoothly, and one to one, onto the feasible correlations.
 
     In covariance space, tanh of an edge's coordinate is the partial correlation of its ends given
-    the child's earlier parents, in `dag.topological_order`. Coordinates so large that a pivot is
-    below rounding give a matrix on the boundary, and still a finite log Jacobian.
+    the child's earlier parents, in `dag.topological_order`. A result that rounding would put
+    on the boundary is moved just inside. The log Jacobian and all derivatives are the exact map's.
 
     Args:
         dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
@@ -154,6 +155,29 @@ def correlations(balls: Balls, tanh: Array, sech: Array, given: Array, eta: Any 
     return Mapped(edges, log_weight + varying, log_constant + constant, radii)
 
 
+def at_sinh(balls: Balls, sinh: Array, given: Array, eta: Any = 1) -> Mapped:
+    sech = lax.rsqrt(1 + sinh**2)
+    return correlations(balls, sinh * sech, sech, given, eta)
+
+
+def inside(
+    balls: Balls,
+    source: Array,
+    given: Array,
+    edges: Array,
+    wanted: Array,
+    to_sinh: Any = lambda x: x,
+) -> Array:
+    """The edges, feasible in their dtype where `wanted`. `source` gives sinh of the coordinates."""
+
+    def capped(cap: Array, source: Array, given: Array) -> Array:
+        return at_sinh(balls, jnp.clip(to_sinh(source), -cap, cap), given).edges
+
+    sources = (jnp.broadcast_to(x, (*wanted.shape, x.shape[-1])) for x in (source, given))
+    arguments = balls.plan, balls.space, with_unit_diagonal(balls.plan.dag, edges), wanted, capped
+    return keep_feasible(*arguments, *sources, may_scale=not balls.given)
+
+
 def with_unit_diagonal(dag: DAG, edges: Array) -> Entries:
     return Entries(jnp.ones_like(edges, shape=(*edges.shape[:-1], len(dag.nodes))), edges)
 
@@ -163,7 +187,8 @@ def _constrain(balls: Balls, free: Array, given: Array) -> tuple[Entries, Array]
     log_sech = _log_sech(free)
     point = correlations(balls, jnp.tanh(free), jnp.exp(log_sech), given)
     log_jacobian = point.log_weight + point.log_constant + weighted_sum(log_sech, balls.powers)
-    entries = with_unit_diagonal(balls.plan.dag, point.edges)
+    edges = inside(balls, free, given, point.edges, point.has_room, jnp.sinh)
+    entries = with_unit_diagonal(balls.plan.dag, edges)
     return entries, jnp.where(point.has_room, log_jacobian, -jnp.inf)
 
 

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcomplete.compiler import bounded_jit, by_platform
 from jaxcomplete.graphs import DAG, DAGBatch
 from jaxcomplete.inputs import (
     Entries,
@@ -26,26 +24,25 @@ from jaxcomplete.inputs import (
     warn,
 )
 from jaxcomplete.sampling.balls import Balls, balls_for_draws
-from jaxcomplete.sampling.coordinates import with_unit_diagonal
+from jaxcomplete.sampling.coordinates import inside, with_unit_diagonal
 from jaxcomplete.sampling.given import Given, NoRoom, check_given, given_first, stacked
+from jaxcomplete.sampling.long_loops import Loop, in_chunks, run_loop
 from jaxcomplete.sampling.over_batch import sample_over_batch
 from jaxcomplete.sampling.proposals import (
     check_room,
     evaluate,
-    keep_feasible,
     proposals_at_once,
     propose,
 )
 from jaxcomplete.sampling.rejection import (
     PROPOSALS_EACH,
-    Accepted,
     check_finished,
     first_accepted,
     has_bounded_weight,
     lanes_for,
     without_derivatives,
 )
-from jaxcomplete.sampling.stream import PLATFORMS, Words, advanced, keys_from, seed_of, words
+from jaxcomplete.sampling.stream import PLATFORMS, Words, seed_of
 
 #: By default `sample` may propose this many edges, which takes a CPU core a few minutes.
 _EDGE_BUDGET = 5 * 10**9
@@ -130,11 +127,12 @@ def sample(
         balls = balls_for_draws(given_first(dag, balls.given), space, balls.given)
     check_room(dag, balls, known)
     if not balls.weighted:
-        gamma, log_weights = _proposals(balls, n, seed, concentration, known)
+        gamma, log_weights = _proposals(dag, balls, n, seed, concentration, known)
         if balls.given:
             return gamma._replace(edges=jnp.where(log_weights[:, None] == 0, gamma.edges, jnp.nan))
         return gamma
-    found = _accepted(balls, n, seed, concentration, known, known.dtype.type(limit))
+    lanes, most = _lanes(balls, known.dtype, lanes_for(n)), known.dtype.type(limit)
+    found = run_loop(_accepted, (balls, n), lanes, seed, concentration, known, most)
     check_finished(found, limit, "raise max_proposals, or use sample_weighted, which rejects none")
     return with_unit_diagonal(
         dag, found.draws if bounded is True else jnp.where(bounded, found.draws, jnp.nan)
@@ -177,7 +175,7 @@ def sample_weighted(
     (10000, 4) 0.94
     """
     seed, balls, n, concentration, known = _checked(key, dag, n, eta, space, dtype, given)
-    gamma, log_weights = _proposals(balls, n, seed, concentration, known)
+    gamma, log_weights = _proposals(dag, balls, n, seed, concentration, known)
     if balls.given and not is_traced(log_weights) and (log_weights == -jnp.inf).all():
         try:
             check_room(dag, balls, known)
@@ -219,46 +217,29 @@ def _judged(
     sinh, thresholds = propose(balls, keys, eta)
     point = evaluate(balls, sinh, given, eta)
     accepted = point.has_room if keep_all else thresholds < point.log_weight
-    return keep_feasible(balls, sinh, given, point.edges, accepted), point.log_weight, accepted
+    return inside(balls, sinh, given, point.edges, accepted), point.log_weight, accepted
 
 
-def _with_lanes(balls: Balls, dtype: np.dtype, most: int, run: Callable[[int], Any]) -> Any:
-    """Run with the number of lanes that suits the backend."""
-    on_cpu, elsewhere = (min(most, proposals_at_once(balls, dtype, name)) for name in PLATFORMS)
-    if on_cpu == elsewhere:
-        return run(on_cpu)
-    return by_platform(cpu=partial(run, on_cpu), default=partial(run, elsewhere))
+def _lanes(balls: Balls, dtype: np.dtype, most: int) -> list[int]:
+    return [min(most, proposals_at_once(balls, dtype, name)) for name in PLATFORMS]
 
 
-@bounded_jit("n")
 def _proposals(
-    balls: Balls, n: int, seed: Words, eta: Array, given: Array
+    dag: DAG, balls: Balls, n: int, seed: Words, eta: Array, given: Array
 ) -> tuple[Entries, Array]:
     """The first n proposals of the stream, and their log weights."""
-
-    def in_chunks(lanes: int) -> tuple[Array, ...]:
-        def add_chunk(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-            first = jnp.minimum(number * lanes, n - lanes)
-            keys = keys_from(seed, advanced(words(0), first), lanes)
-            pairs = zip(results, _judged(balls, eta, given, True, keys), strict=False)
-            return tuple(lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in pairs)
-
-        empty = jnp.zeros((n, len(balls.owner)), eta.dtype), jnp.zeros(n, eta.dtype)
-        return lax.fori_loop(0, -(-n // lanes), add_chunk, empty)
-
-    edges, log_weights = _with_lanes(balls, eta.dtype, n, in_chunks)
-    return with_unit_diagonal(balls.plan.dag, edges), log_weights
+    edges, log_weights = run_loop(_all, (balls, n), _lanes(balls, eta.dtype, n), seed, eta, given)
+    return with_unit_diagonal(dag, edges), log_weights
 
 
-@bounded_jit("n")
+def _all(balls: Balls, n: int, lanes: int, seed: Words, eta: Array, given: Array) -> Loop:
+    empty = [jnp.zeros((n, len(balls.owner)), eta.dtype), jnp.zeros(n, eta.dtype)]
+    return in_chunks(partial(_judged, balls, eta, given, True), seed, lanes, empty)
+
+
 def _accepted(
-    balls: Balls, n: int, seed: Words, eta: Array, given: Array, limit: Array
-) -> Accepted:
+    balls: Balls, n: int, lanes: int, seed: Words, eta: Array, given: Array, limit: Array
+) -> Loop:
     judge = partial(_judged, balls, without_derivatives(eta), without_derivatives(given), False)
     like = jax.ShapeDtypeStruct((n, len(balls.owner)), eta.dtype)
-    return _with_lanes(
-        balls,
-        eta.dtype,
-        lanes_for(n),
-        lambda lanes: first_accepted(judge, seed, lanes, like, limit),
-    )
+    return first_accepted(judge, seed, lanes, like, limit)

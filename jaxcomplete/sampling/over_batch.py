@@ -14,7 +14,8 @@ from jaxcomplete.engine import TableRow, Tables, covariance_sweep, ldl, over_gra
 from jaxcomplete.graphs import DAGBatch
 from jaxcomplete.inputs import Space, batch_jit, is_traced, warn
 from jaxcomplete.numerics import loops, matmul
-from jaxcomplete.sampling.proposals import SLACK, coordinates_for, retreats
+from jaxcomplete.sampling.feasible import SLACK, retreats
+from jaxcomplete.sampling.proposals import coordinates_for
 from jaxcomplete.sampling.rejection import without_derivatives
 from jaxcomplete.sampling.stream import Words, as_jax_keys, keys_at
 

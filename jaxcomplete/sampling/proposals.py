@@ -11,22 +11,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxcomplete.compiler import bounded_jit, setting
-from jaxcomplete.engine import factorize, holds
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import is_traced
-from jaxcomplete.numerics import loops
 from jaxcomplete.sampling.balls import Balls
-from jaxcomplete.sampling.coordinates import Mapped, correlations
+from jaxcomplete.sampling.coordinates import Mapped, at_sinh
 from jaxcomplete.sampling.given import refuse_without_room
 from jaxcomplete.sampling.stream import Words, draws_at_once, keys_from, uniform, words
 
-#: A draw must stay feasible with this many eps off its diagonal, so that the order of the
-#: arithmetic that later judges it does not matter.
-SLACK = 8
 _ROOM_TRIALS = 1 << 16
 
 
@@ -51,8 +46,7 @@ def coordinates_for(keys: Words, halves: Array) -> tuple[Array, Array]:
 
 
 def evaluate(balls: Balls, sinh: Array, given: Array, eta: Any = 1) -> Mapped:
-    sech = lax.rsqrt(1 + sinh**2)
-    point = correlations(balls, sinh * sech, sech, given, eta)
+    point = at_sinh(balls, sinh, given, eta)
     log_weight = point.log_weight if balls.weighted else jnp.zeros_like(point.log_weight)
     return point._replace(log_weight=jnp.where(point.has_room, log_weight, -jnp.inf))
 
@@ -98,49 +92,3 @@ def nodes_without_room(dag: DAG, balls: Balls, given: Array) -> list[Hashable]:
 def _radii(balls: Balls, lanes: int, seed: Words, start: Words, given: Array) -> Array:
     sinh, _ = propose(balls, keys_from(seed, start, lanes), jnp.ones((), given.dtype))
     return evaluate(balls, sinh, given).radii
-
-
-def keep_feasible(balls: Balls, sinh: Array, given: Array, edges: Array, wanted: Array) -> Array:
-    """The edges, with each wanted draw that rounding put on the boundary moved just inside.
-
-    Rejecting those would change the law: at η = 0.1, a fifth of all pivots are below float32's eps.
-    """
-    eps = float(jnp.finfo(edges.dtype).eps)
-    diagonals = np.ones((2, 1, balls.plan.size), edges.dtype)
-    diagonals[1] -= SLACK * eps
-    scales, caps = jnp.asarray(retreats(eps, may_scale=not balls.given), edges.dtype).T
-    fixed_sinh, fixed_edges, given = lax.stop_gradient((sinh, edges, given))
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step, best, done = state
-        capped = lax.cond(
-            caps[step] < jnp.inf,
-            lambda: evaluate(balls, jnp.clip(fixed_sinh, -caps[step], caps[step]), given).edges,
-            lambda: fixed_edges,
-        )
-        trial = capped * scales[step]
-        pivots = factorize(balls.plan, balls.space, jnp.asarray(diagonals), trial)[0]
-        passes = holds(pivots).all((0, 2))
-        return step + 1, jnp.where((passes & ~done)[:, None], trial, best), done | passes
-
-    _, best, _ = loops.while_loop(
-        lambda state: (state[0] < len(caps)) & ~state[2].all(),
-        attempt,
-        (jnp.int32(0), fixed_edges, ~wanted),
-    )
-    return best + (edges - fixed_edges)
-
-
-def retreats(eps: float, may_scale: bool) -> list[tuple[float, float]]:
-    """Ever larger steps inward, as a factor on the edges and a cap on sinh z; the last reaches 0.
-
-    The factor is enough where the feasible set is convex, and moves the entries least. But it would
-    move given entries too, so without `may_scale` only the caps are used.
-    """
-    steps, distance = [(1.0, math.inf)], 2 * SLACK * eps
-    while distance < 1:
-        steps += [(1 - distance, math.inf), (1.0, math.sqrt(1 / distance - 1))]
-        distance *= 4
-    if may_scale:
-        return [*steps, (0.0, math.inf)]
-    return [step for step in steps if step[0] == 1]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxcomplete.compiler import with_rule
 from jaxcomplete.inputs import Refusal, is_traced
-from jaxcomplete.numerics import loops
+from jaxcomplete.sampling.long_loops import Loop
 from jaxcomplete.sampling.stream import Words, advanced, keys_from, words
 
 #: For the first `_PILOT` proposals the mean weight is unreliable, so the search gives up only if it
@@ -18,6 +19,8 @@ from jaxcomplete.sampling.stream import Words, advanced, keys_from, words
 _PILOT, _PILOT_DOUBT = 2048, 10**9
 #: However large n is, the default limit allows this many proposals for each draw.
 PROPOSALS_EACH = 100
+#: A derivative through the accepted draws would miss the change in which draws are accepted.
+_REJECTS = "exact draws that reject proposals have no derivative; use sample_weighted"
 
 #: From keys: the draws `(lanes, size)`, their log weights, and which of them are accepted.
 Judge = Callable[[Words], tuple[Array, Array, Array]]
@@ -44,8 +47,8 @@ class Accepted(NamedTuple):
 
 def first_accepted(
     judge: Judge, seed: Words, lanes: int, like: jax.ShapeDtypeStruct, limit: Array
-) -> Accepted:
-    """The first accepted proposals, in the shape and dtype of `like`."""
+) -> Loop:
+    """The loop whose result is `Accepted`: the first accepted proposals, shaped `like` that."""
     n = like.shape[0]
 
     def goes_on(state: Accepted) -> Array:
@@ -57,7 +60,7 @@ def first_accepted(
         is_blind = (state.log_total == -jnp.inf) & (state.proposed < limit / 1000 + 1)
         return (missing > 0) & (is_blind | (jnp.log(missing) - state.log_rate <= allowed))
 
-    def add_chunk(state: Accepted) -> Accepted:
+    def add_chunk(_: Array, state: Accepted) -> Accepted:
         draws, log_weights, accepted = judge(keys_from(seed, state.position, lanes))
         ends = jnp.minimum(jnp.cumsum(accepted, dtype=jnp.int32), n - state.found + 1) + state.found
         position = advanced(state.position, lanes)
@@ -72,7 +75,7 @@ def first_accepted(
     zero = jnp.zeros((), like.dtype)
     blank = jnp.full(like.shape, jnp.nan, like.dtype)
     start = Accepted(blank, jnp.int32(0), words(0), zero, zero - jnp.inf)
-    return loops.while_loop(goes_on, add_chunk, start)
+    return Loop(start, add_chunk, goes_on)
 
 
 def lanes_for(n: int) -> int:
@@ -80,16 +83,17 @@ def lanes_for(n: int) -> int:
     return 1 << (4 * n).bit_length()
 
 
-def without_derivatives(value: Any) -> Array:
-    """The value, which raises if it is differentiated.
-
-    A derivative through the accepted draws would miss the change in which draws are accepted.
-    """
-    return with_rule(_refuse, jnp.asarray(value), jnp.asarray(value))
+def without_derivatives(value: Any, message: str = _REJECTS) -> Array:
+    """The value, which raises if it is differentiated."""
+    return with_rule(_refusing(message), jnp.asarray(value), jnp.asarray(value))
 
 
-def _refuse(*_: Array) -> Array:
-    raise TypeError("exact draws that reject proposals have no derivative; use sample_weighted")
+@cache
+def _refusing(message: str) -> Callable[..., Array]:
+    def rule(*_: Array) -> Array:
+        raise TypeError(message)
+
+    return rule
 
 
 def check_finished(result: Accepted, limit: int, advice: str) -> None:

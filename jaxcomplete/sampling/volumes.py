@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcomplete.compiler import bounded_jit, by_platform
 from jaxcomplete.graphs import DAG
-from jaxcomplete.inputs import Space, as_count, as_dtype, check_dag, check_space, exportable, warn
+from jaxcomplete.inputs import (
+    Refusal,
+    Space,
+    as_count,
+    as_dtype,
+    check_dag,
+    check_space,
+    exportable,
+    is_traced,
+    warn,
+)
 from jaxcomplete.sampling.balls import Balls, balls_for_draws
 from jaxcomplete.sampling.given import Given, check_given, stacked
+from jaxcomplete.sampling.long_loops import Loop, run_loop
 from jaxcomplete.sampling.proposals import (
     check_room,
     evaluate,
@@ -35,7 +44,7 @@ class Volume(NamedTuple):
     Attributes:
         log_volume: the estimate, one number as the others are.
         stderr: the standard error of `log_volume`; zero where a closed form gives it.
-        ess: the effective sample size, (Σw)² / Σw². Below 100, trust neither of the others.
+        ess: the effective sample size, (Σw)² / Σw².
     """
 
     log_volume: Array
@@ -54,8 +63,8 @@ def volume(
 ) -> Volume:
     """The log volume of the feasible correlations, from n draws, in constant memory.
 
-    It is exact in precision space, and wherever `sample` rejects nothing. It warns if the weights
-    are too uneven to trust.
+    It is exact in precision space, and wherever `sample` rejects nothing. Weights that are too
+    uneven to trust raise `ValueError`, and under a trace make `log_volume` NaN.
 
     Args:
         key: one JAX key, such as `jax.random.key(0)`.
@@ -80,19 +89,19 @@ def volume(
     seed, dtype = seed_of(key), as_dtype(dtype)
     held, values = check_given(dag, given, space)
     balls, known = balls_for_draws(dag, space, held), stacked(values, dtype, scalars=True)
-    sizes = tuple(proposals_at_once(balls, dtype, platform) for platform in PLATFORMS)
+    sizes = [proposals_at_once(balls, dtype, platform) for platform in PLATFORMS]
     n = as_count(n, most=min(sizes) * (2**31 - 1))
     check_room(dag, balls, known)
     if not balls.weighted:
         return Volume(log_envelope(balls, known, dtype.type(1)), *jnp.array([0.0, float(n)], dtype))
-    cuts = [(-(-n // lanes), (n - 1) % lanes + 1) for lanes in sizes]
-    result = _on_any_backend(balls, sizes, seed, known, cuts, dtype.type(n))
-    if not isinstance(result.ess, jax.core.Tracer) and result.ess < _LEAST_ESS:
-        cause = "the weights are too uneven" if result.ess < n / 2 else "the draws are too few"
-        warn(
-            f"{cause} to trust: the effective sample size is {result.ess:.1f} of {n:,}, below "
-            f"{_LEAST_ESS}, so log_volume may be too low by far more than stderr; raise n"
-        )
+    cuts = {lanes: np.array([-(-n // lanes), (n - 1) % lanes + 1], np.int32) for lanes in sizes}
+    result: Volume = run_loop(_estimate, (balls,), sizes, seed, known, dtype.type(n), cuts)
+    if is_traced(result) or result.ess >= _LEAST_ESS:
+        return result
+    size = f"the effective sample size is {result.ess:.1f} of {n:,}, below {_LEAST_ESS}"
+    if np.isnan(result.log_volume):
+        raise Refusal(f"the weights are too uneven to trust: {size}", "raise n")
+    warn(f"the draws are too few to trust stderr: {size}; raise n")
     return result
 
 
@@ -105,26 +114,15 @@ class _WeightSums(NamedTuple):
     squares: Array
 
 
-@bounded_jit("sizes")
-def _on_any_backend(
-    balls: Balls, sizes: tuple[int, ...], seed: Words, given: Array, cuts: Any, n: Array
-) -> Volume:
-    """For each platform, `cuts` has the number of chunks and the draws in the last."""
-    cases = zip(PLATFORMS, sizes, cuts, strict=True)
-    branches: Any = {
-        name: partial(_estimate, balls, size, seed, given, n, *cut) for name, size, cut in cases
-    }
-    return by_platform(**branches)
+def _estimate(balls: Balls, lanes: int, seed: Words, given: Array, n: Array, cuts: Any) -> Loop:
+    """Each lane keeps its own moments, so that float32 stays accurate over long runs.
 
-
-def _estimate(
-    balls: Balls, lanes: int, seed: Words, given: Array, n: Array, chunks: Array, in_last: Array
-) -> Volume:
-    """Each lane keeps its own moments, so that float32 stays accurate over long runs."""
-    dtype = n.dtype
+    By the number of lanes, `cuts` has the number of chunks and the draws in the last.
+    """
+    dtype, (chunks, in_last) = n.dtype, cuts[lanes]
 
     def counts_after(number: Array) -> Array:
-        idle = (number == chunks - 1) & (jnp.arange(lanes) >= in_last)
+        idle = (number == chunks - 1) & (jnp.arange(lanes, dtype=jnp.int32) >= in_last)
         return jnp.where(idle, number, number + 1)
 
     def add_chunk(number: Array, sums: _WeightSums) -> _WeightSums:
@@ -138,15 +136,20 @@ def _estimate(
         squares = sums.squares * rescale**2 + deviations * (weights - mean)
         return _WeightSums(advanced(sums.position, lanes), peak, mean, squares)
 
+    def finish(sums: _WeightSums) -> Volume:
+        shares = counts_after(chunks - 1).astype(dtype) / n
+        mean = (shares * sums.mean).sum()
+        dispersion = (sums.squares / n + shares * (sums.mean - mean) ** 2).sum() / mean**2
+        dispersion = jnp.where(mean > 0, dispersion, jnp.inf)
+        log_volume = log_envelope(balls, given, jnp.ones((), dtype)) + sums.peak + jnp.log(mean)
+        ess, stderr = (
+            n / (1 + dispersion),
+            jnp.where(n > 1, jnp.sqrt(dispersion / (n - 1)), jnp.inf),
+        )
+        return Volume(
+            jnp.where(ess < jnp.minimum(_LEAST_ESS, n / 5), jnp.nan, log_volume), stderr, ess
+        )
+
     zeros = jnp.zeros(lanes, dtype)
     start = _WeightSums(words(0), jnp.array(jnp.finfo(dtype).min), zeros, zeros)
-    sums = lax.fori_loop(0, chunks, add_chunk, start)
-    shares = counts_after(chunks - 1).astype(dtype) / n
-    mean = (shares * sums.mean).sum()
-    dispersion = (sums.squares / n + shares * (sums.mean - mean) ** 2).sum() / mean**2
-    dispersion = jnp.where(mean > 0, dispersion, jnp.inf)
-    return Volume(
-        log_volume=log_envelope(balls, given, jnp.ones((), dtype)) + sums.peak + jnp.log(mean),
-        stderr=jnp.where(n > 1, jnp.sqrt(dispersion / (n - 1)), jnp.inf),
-        ess=n / (1 + dispersion),
-    )
+    return Loop(start, add_chunk, chunks, finish)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcomplete.completion import as_batch, checked_freedom
-from jaxcomplete.engine import implied_entries, pair, plan_of
+from jaxcomplete.engine import holds, implied_entries, pair, plan_of
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
@@ -25,6 +25,7 @@ from jaxcomplete.inputs import (
     outer,
 )
 from jaxcomplete.numerics import linalg, padded
+from jaxcomplete.sampling.feasible import keep_feasible
 
 
 @explains_nan("a family's block of U is not positive definite, or a covariance overflows")
@@ -84,8 +85,9 @@ def _sample(dag: DAG, n: int, key: Array, a: Array, rate: Array) -> Entries:
             beta = beta.at[..., padded(edges, len(plan.edges))].set(
                 (inverse * row[..., None]).sum(-2)
             )
-    entries = implied_entries(plan, beta[..., :-1], variances, marginal=False)
-    return Entries(*(jnp.where(valid[None], each, jnp.nan) for each in entries))
+    entries = Entries(*implied_entries(plan, beta[..., :-1], variances, marginal=False))
+    kept = keep_feasible(plan, "covariance", entries, holds(entries.diagonal).all(-1))
+    return Entries(*(jnp.where(valid[None], each, jnp.nan) for each in (entries.diagonal, kept)))
 
 
 def _factors(rate: Array, families: np.ndarray) -> tuple[Array, Array]:

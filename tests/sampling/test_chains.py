@@ -48,11 +48,72 @@ def test_without_limits_the_chains_match_the_exact_sampler_also_under_jit_in_flo
         jax.eval_shape(jax.jacfwd(chains), CYCLE)
 
 
-def test_chains_that_have_not_mixed_warn():
-    slow = np.where(np.eye(5), 1, np.nan)
-    slow[:4, :4] = 0.999 + 0.001 * np.eye(4)
-    with pytest.warns(UserWarning, match="have not mixed"):
-        jc.sample_completions(KEY, jc.Graph.from_matrix(slow), slow, 200, sweeps=20)
+def with_known(p, known):
+    gamma = np.where(np.eye(p), 1, np.nan)
+    for (i, j), value in known.items():
+        gamma[i, j] = gamma[j, i] = value
+    return gamma
+
+
+def beside_itself_repaired():
+    noise = np.triu(np.random.default_rng(0).uniform(-0.9, 0.9, (5, 5)), 1)
+    gamma = with_known(11, {(4, 5): 0.3})
+    gamma[:5, :5] = gamma[5:10, 5:10] = jc.repair(noise + noise.T + np.eye(5))
+    return gamma
+
+
+TWINS = 0.999999
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: with_known(4, {(0, 1): TWINS}),
+        *(
+            pytest.param(make, marks=pytest.mark.full)
+            for make in (
+                lambda: with_known(5, {(0, 1): TWINS, (2, 3): -TWINS}),
+                lambda: with_known(8, {(n, n + 1): TWINS for n in range(7)}),
+                lambda: with_known(4, {(0, 1): 0.9999}).astype(np.float32),
+                beside_itself_repaired,
+            )
+        ),
+    ],
+)
+def test_beside_nearly_singular_entries_the_chains_match_the_exact_sampler(make):
+    gamma = make()
+    graph, blank = jc.Graph.from_matrix(gamma), np.triu(np.isnan(gamma))
+    draws = np.asarray(jc.sample_completions(KEY, graph, gamma, 2000, lower=-1), float)
+    exact = np.asarray(jc.sample_completions(KEY, graph, gamma.astype(float), 2000))
+    assert ks_2samp(draws[:, blank], exact[:, blank]).pvalue.min() > 1e-3 / blank.sum()
+    assert ks_2samp(*(np.linalg.slogdet(each)[1] for each in (draws, exact))).pvalue > 1e-3
+    assert len(gamma) > 4 or draws[:, 0, 2].std() == pytest.approx(0.447, abs=0.02)
+
+
+@pytest.mark.full
+def test_twins_within_limits_and_twins_that_limits_make():
+    # Between two pairs of twins, the four blanks are nearly one r, with density ∝ (1 − r²)^(3/2).
+    grid = np.linspace(0.1, 0.6, 1001)
+    mean = np.average(grid, weights=(1 - grid**2) ** 1.5)
+    pairs, blank = with_known(4, {(0, 1): TWINS, (2, 3): TWINS}), with_known(4, {})
+    lower, upper = np.nan_to_num(pairs, nan=0.1), np.where(np.isnan(pairs), 0.6, np.nan)
+    for gamma in (pairs, blank):
+        graph = jc.Graph.from_matrix(gamma)
+        draws = jc.sample_completions(KEY, graph, gamma, 4000, lower=lower, upper=upper)
+        assert draws[:, 0, 2].mean() == pytest.approx(mean, abs=0.007)
+        assert (lower <= draws).all() and not (draws > upper).any()
+
+
+@pytest.mark.parametrize("n", [1, pytest.param(500, marks=pytest.mark.full)])
+def test_chains_that_have_not_mixed_are_refused_for_any_number_of_draws(n):
+    gamma = with_known(12, {})
+
+    def draws(key):
+        return jc.sample_completions(key, jc.Graph.from_matrix(gamma), gamma, n, lower=0, sweeps=4)
+
+    with pytest.raises(ValueError, match=r"after 4 sweeps the chains have not mixed: at \(0, "):
+        draws(KEY)
+    assert n == 1 or np.isnan(jax.jit(draws)(KEY)).all()
 
 
 @pytest.mark.parametrize(

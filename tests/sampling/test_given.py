@@ -182,14 +182,6 @@ def test_low_acceptance_of_completions_is_reported():
 
 
 @pytest.mark.full
-def test_wide_coordinates_in_float32_have_a_density_and_a_way_to_a_factor():
-    dag, free = band(10, 10), np.random.default_rng(0).uniform(-2, 2, (2000, 45)).astype("f4")
-    gamma, log_jacobian = jc.constrain(dag, free)
-    assert np.isfinite(log_jacobian).all()
-    assert jc.complete_covariance(dag, jc.retract(dag, gamma, slack=1e-4)).feasible.all()
-
-
-@pytest.mark.full
 def test_a_hub_that_comes_last_still_has_room():
     full = jc.DAG([(a, b) for b in range(7) for a in range(b)])
     given = {(a, 6): 0.9 for a in range(6)}
@@ -208,5 +200,6 @@ def test_completions_that_float32_cannot_hold_are_refused():
     gamma = jc.Entries(jnp.ones(50, np.float32), jnp.array([0.999998], np.float32))
     with pytest.raises(ValueError, match="use float64"):
         jc.sample_completions(jax.random.key(0), pair, gamma, 10)
-    with pytest.warns(UserWarning, match="of their spread"):
-        jc.sample_completions(jax.random.key(0), pair, gamma._replace(edges=gamma.edges - 1e-4), 10)
+    draws = jc.sample_completions(KEY, pair, gamma._replace(edges=gamma.edges - 1e-4), 400)
+    assert np.linalg.eigvalsh(np.asarray(draws, float)).min() > 0
+    assert_allclose(draws[:, 2:, 0].std(), 51**-0.5, rtol=0.015)

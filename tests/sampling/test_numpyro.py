@@ -172,3 +172,14 @@ def test_supports_compare_under_a_trace_as_numpyros_own_do():
         True,
         False,
     ] * 2
+
+
+@pytest.mark.full
+def test_the_bijection_stays_in_the_support_and_a_missing_constant_cannot_be_inferred():
+    from numpyro.distributions import biject_to
+
+    dag = jc.DAG(zip("aabc", "bcdd", strict=True))
+    prior, free = DAGCorrelation(dag), np.random.default_rng(0).normal(0, 12, (500, 4))
+    assert np.isfinite(prior.log_prob(biject_to(prior.support)(free.astype("f4")))).all()
+    with pytest.raises(TypeError, match="cannot be inferred"):
+        jax.grad(lambda eta: DAGCorrelation(dag, eta).log_prob(np.zeros(4)))(2.0)

@@ -85,10 +85,10 @@ def test_uneven_weights_are_reported():
     crowded = jc.DAG(
         [(a + 4 * n, b + 4 * n + 4) for n in range(40) for a in range(4) for b in range(4)]
     )
-    with pytest.warns(UserWarning, match="too uneven to trust"):
-        result = jc.volume(KEY, crowded, 5000)
-    assert np.isfinite(result.log_volume)
-    assert result.ess < 20
+    with pytest.raises(ValueError, match="too uneven to trust"):
+        jc.volume(KEY, crowded, 5000)
+    result = jax.jit(lambda key: jc.volume(key, crowded, 5000))(KEY)
+    assert np.isnan(result.log_volume) and result.ess < 20
 
 
 def test_too_few_draws_are_reported():
