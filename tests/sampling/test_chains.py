@@ -101,7 +101,7 @@ def test_twins_within_limits_and_twins_that_limits_make():
         graph = jc.Graph.from_matrix(gamma)
         draws = jc.sample_completions(KEY, graph, gamma, 4000, lower=lower, upper=upper)
         assert draws[:, 0, 2].mean() == pytest.approx(mean, abs=0.007)
-        assert (lower <= draws).all() and not (draws > upper).any()
+        assert (lower[None] <= draws).all() and not (draws > upper[None]).any()
 
 
 @pytest.mark.parametrize("n", [1, pytest.param(500, marks=pytest.mark.full)])
