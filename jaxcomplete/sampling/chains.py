@@ -152,7 +152,7 @@ def _definite(matrices: Array) -> tuple[Array, Array]:
     ) < 1
 
 
-class _Sweeps(NamedTuple):
+class _GibbsState(NamedTuple):
     #: The chunk of draws that is being made, and how many sweeps it has had.
     chunk: Any
     sweep: Any
@@ -179,7 +179,7 @@ def _chains(
     begun = [jnp.broadcast_to(each, (p, p, lanes)) for each in (start[..., None], inverse)]
     sweep = partial(_sweep, graph, limits, matmul(whitener.T, whitener), eta)
 
-    def judged(state: _Sweeps) -> tuple[Array, Array]:
+    def judged(state: _GibbsState) -> tuple[Array, Array]:
         moves = state.matrix[..., :_FEWEST_CHAINS] - start[..., None]
         whitened = jnp.einsum("ai,ijc,bj->abc", whitener, moves, whitener, precision="highest")
         both = jnp.stack([moves, whitened])
@@ -191,7 +191,7 @@ def _chains(
             state.sweep == sweeps - 1
         )
 
-    def step(_: Array, state: _Sweeps) -> _Sweeps:
+    def step(_: Array, state: _GibbsState) -> _GibbsState:
         keys = keys_from(seed, advanced(words(0), state.chunk * lanes), lanes)
         moved = sweep(keys, state.sweep, (state.matrix, state.inverse))
         # A sweep that rounding has carried to the boundary is taken back.
@@ -206,12 +206,12 @@ def _chains(
         sums, unmixed = lax.cond(is_judged, judged, lambda same: same[-2:], state)
         matrix, inverse = (jnp.where(is_last, a, b) for a, b in zip(begun, both, strict=True))
         chunk, number = state.chunk + is_last.astype(np.int32), (state.sweep + 1) % sweeps
-        return _Sweeps(chunk, number, matrix, inverse, state.ends, sums, unmixed)
+        return _GibbsState(chunk, number, matrix, inverse, state.ends, sums, unmixed)
 
-    def goes_on(state: _Sweeps) -> Array:
+    def goes_on(state: _GibbsState) -> Array:
         return usable & is_definite[0] & blank.any() & (state.chunk < chunks) & ~state.unmixed.any()
 
-    def finish(state: _Sweeps) -> tuple[Array, Array, Array]:
+    def finish(state: _GibbsState) -> tuple[Array, Array, Array]:
         units, has_room = outer(jnp.sqrt(entries.diagonal)), usable & is_definite[0]
         ends = jnp.moveaxis(state.ends, -1, 1).reshape(-1, p, p)[:n]
         draws = jax.vmap(limits.in_units(units).clip)(ends * units[None])
@@ -220,7 +220,7 @@ def _chains(
 
     shapes = (chunks, p, p, lanes), (2, 2, p, p, _FEWEST_CHAINS)
     empty = *(jnp.zeros(shape, start.dtype) for shape in shapes), jnp.zeros((p, p), bool)
-    return Loop(_Sweeps(np.int32(0), np.int32(0), *begun, *empty), step, goes_on, finish)
+    return Loop(_GibbsState(np.int32(0), np.int32(0), *begun, *empty), step, goes_on, finish)
 
 
 def _sweep(
