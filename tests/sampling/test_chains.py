@@ -83,8 +83,9 @@ TWINS = 0.999999
 def test_beside_nearly_singular_entries_the_chains_match_the_exact_sampler(make):
     gamma = make()
     graph, blank = jc.Graph.from_matrix(gamma), np.triu(np.isnan(gamma))
-    draws = np.asarray(jc.sample_completions(KEY, graph, gamma, 2000, lower=-1), float)
-    exact = np.asarray(jc.sample_completions(KEY, graph, gamma.astype(float), 2000))
+    first, second = jax.random.split(KEY)
+    draws = np.asarray(jc.sample_completions(first, graph, gamma, 2000, lower=-1), float)
+    exact = np.asarray(jc.sample_completions(second, graph, gamma.astype(float), 2000))
     assert ks_2samp(draws[:, blank], exact[:, blank]).pvalue.min() > 1e-3 / blank.sum()
     assert ks_2samp(*(np.linalg.slogdet(each)[1] for each in (draws, exact))).pvalue > 1e-3
     assert len(gamma) > 4 or draws[:, 0, 2].std() == pytest.approx(0.447, abs=0.02)
