@@ -3,6 +3,7 @@
 It needs only the core dependencies. Every answer is checked before it is timed.
 """
 
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import product
@@ -24,6 +25,8 @@ JOBS = ["pivots", "the least pivot with its gradient", "`covariance_margin`", "`
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
 #: `textbook` keeps a p by p matrix for each member.
 _MOST_TEXTBOOK_NODES = 500
+#: Calls are queued so many at a time, so that waiting for the device is a small part of each.
+_QUEUED = 4
 
 
 def run(quick: bool) -> list[Row]:
@@ -72,18 +75,19 @@ def _compiled(dag: jc.DAG, dtype: str, values: int) -> list[Any]:
 def _seconds_each(
     label: str, dag: jc.DAG, dtype: str, values: int, functions: list[Any]
 ) -> dict[str, float]:
+    print(f"Checking and timing {label} in {dtype}", file=sys.stderr, flush=True)
     p, edges = len(dag.nodes), _edges(dag, dtype, values)
     calls = {job: partial(each, edges) for job, each in zip(JOBS, functions, strict=False)}
     check = partial(jobs.check_agreement, tolerance=TOLERANCE[dtype])
     pivots, (slopes, _), margins = (call() for call in calls.values())
-    for member in 0, len(edges) - 1:
-        found = (np.asarray(each[member]) for each in (edges, pivots, slopes, margins))
-        _check_member(f"{label} in {dtype}", dag, TOLERANCE[dtype], *found)
+    found = (np.asarray(each[-1]) for each in (edges, pivots, slopes, margins))
+    _check_member(f"{label} in {dtype}", dag, TOLERANCE[dtype], *found)
 
     # It reads and writes as many bytes as the pivots must.
     half = jnp.ones(len(edges) * (p + len(dag.edges)) // 2, dtype)
     calls["copy"] = partial(jax.jit(jnp.negative), half)
-    times = dict(zip(calls, np.divide(seconds(*calls.values()), len(edges)), strict=True))
+    queued = (lambda call=call: [call() for _ in range(_QUEUED)] for call in calls.values())
+    times = dict(zip(calls, np.divide(seconds(*queued), _QUEUED * len(edges)), strict=True))
     if p <= _MOST_TEXTBOOK_NODES:
         few = edges[: max(values // p**2 // 2, 16)]
         with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):

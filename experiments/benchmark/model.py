@@ -59,7 +59,9 @@ def _from_dense_factor(dag: jc.DAG, edges: Array, data: Array) -> Array:
 
 def _on_a_band(p: int) -> Array:
     dag = band(p, 5)
-    model = _completion(dag, jc.from_coefficients(dag, jobs.correlations(dag, 1, 0.1)[0]).edges)
+    model = _completion(
+        dag, jc.from_coefficients(dag, jobs.correlations(dag, 1, 0.1)[0]).entries.edges
+    )
     return model.log_prob(model.draw(jax.random.key(0), OBSERVATIONS))
 
 

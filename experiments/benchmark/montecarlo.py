@@ -63,13 +63,13 @@ def _numbers_alone(generate: Callable[[Array, int], Array], n: int) -> float:
     keys = jax.random.split(jax.random.key(0), jax.device_count())
 
     def prepare(lanes: int) -> Callable[[int], Array]:
-        def on_device(keys: Array, chunks: Array) -> Array:
+        def on_device(key: Array, chunks: Array) -> Array:
             def add(number: Array, total: Array) -> Array:
-                return total + generate(jax.random.fold_in(keys[0], number), lanes)
+                return total + generate(jax.random.fold_in(key, number), lanes)
 
-            return lax.fori_loop(0, chunks, add, generate(keys[0], lanes))[None]
+            return lax.fori_loop(0, chunks, add, generate(key, lanes))
 
-        split = jc.sharded(on_device)
+        split = jc.sharded(lambda keys, chunks: lax.map(lambda key: on_device(key, chunks), keys))
         return lambda draws: split(keys, jnp.asarray(draws // lanes // len(keys)))
 
     sizes = (1 << 11, 1 << 13, 1 << 15) if jax.default_backend() == "cpu" else (1 << 20, 1 << 22)

@@ -1,6 +1,5 @@
 """What each second code path of the engine gains, on one device, where it is the one taken."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +9,7 @@ import jaxcomplete as jc
 from experiments.benchmark import jobs
 from experiments.benchmark.timing import Row, once, seconds
 from experiments.networks import band, generated, network
-from jaxcomplete.compiler import chunks, forced
-from jaxcomplete.engine import plan, recursions
+from jaxcomplete.compiler import forced
 
 
 def run(quick: bool) -> list[Row]:
@@ -22,9 +20,8 @@ def run(quick: bool) -> list[Row]:
         return jc.family_margins(dag, jobs.unit(dag, edges)).min(-1)
 
     by_algebra = _forcing(jobs.pivots(dag), program_terms=0)
-    large = generated(170 if quick else 600, 250 if quick else 900, 3)
+    large = generated(410 if quick else 1000, 600 if quick else 1500, 3)
     return [
-        _straight_line(quick),
         _gain(f"a program over dense algebra, {label}", jobs.pivots(dag), by_algebra, edges),
         _wide_clique(30 if quick else 250),
         _gain(f"one shift over a search in each block, {label}", jobs.margin(dag), families, edges),
@@ -51,20 +48,6 @@ def _forcing(job: jobs.Job, **settings: Any) -> jobs.Job:
             return job(edges)
 
     return traced
-
-
-def _straight_line(quick: bool) -> Row:
-    dag = jc.DAG([(0, 1), (0, 2), (1, 3), (2, 3)])
-    program = recursions.recursion(plan.plan_of(dag), "covariance")
-
-    def on(backend: chunks.Backend, edges: Any) -> Any:
-        diagonal = jobs.unit(dag, edges).diagonal[None]
-        return chunks.run_in_chunks(program, backend, diagonal, edges)[0]
-
-    looped = replace(chunks.CPU, unrolled=0)
-    edges = jobs.correlations(dag, 4096 if quick else 1 << 18)
-    job = "straight-line code over the machine, four-cycle"
-    return _gain(job, partial(on, chunks.CPU), partial(on, looped), edges)
 
 
 def _wide_clique(p: int) -> Row:

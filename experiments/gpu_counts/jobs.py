@@ -11,6 +11,7 @@ import numpy as np
 import jaxcomplete as jc
 from experiments.benchmark import jobs
 from experiments.gpu_counts.compiler import Counts, count, h100
+from jaxcomplete.compiler import ACCELERATOR, forced
 from jaxcomplete.montecarlo import rounds
 from jaxcomplete.montecarlo.experiment import Experiment
 from jaxcomplete.sampling import draws_at_once
@@ -65,6 +66,7 @@ SEARCHES = {
 }
 
 
+@forced(backend=ACCELERATOR)
 def compile_job(name: str, dag: jc.DAG, dtype: Any) -> tuple[int, Counts]:
     """The batch, and the counts."""
     if name == "monte-carlo":

@@ -1,6 +1,6 @@
 """Programs of scalar arithmetic: their derivatives, schedules and runners. It knows no graph."""
 
-from jaxcomplete.compiler.chunks import ACCELERATOR, CPU, Kernel, batch_shape, check_batch_size
+from jaxcomplete.compiler.chunks import ACCELERATOR, CPU, Kernel, Run, batch_shape, check_batch_size
 from jaxcomplete.compiler.code_cache import bounded_jit
 from jaxcomplete.compiler.derivative_rules import Rule, with_rule
 from jaxcomplete.compiler.derivatives import linearize
@@ -14,6 +14,9 @@ from jaxcomplete.compiler.mesh_axes import (
 )
 from jaxcomplete.compiler.primitive import map_lanes
 from jaxcomplete.compiler.program import (
+    GREATEST,
+    LEAST,
+    LOG,
     ONE,
     ZERO,
     Builder,
@@ -23,15 +26,18 @@ from jaxcomplete.compiler.program import (
     Slot,
     as_mask,
     dependencies,
+    extended,
 )
-from jaxcomplete.compiler.steps import Runner, take_rows
-from jaxcomplete.compiler.switch import by_platform, cache_key, forced, setting
+from jaxcomplete.compiler.switch import by_platform, cache_key, expects_cpu, forced, setting
 from jaxcomplete.compiler.table_calls import TableCall
 from jaxcomplete.compiler.traces import Digest, cache_key_for, digest, largest_array, trace
 
 __all__ = [
     "ACCELERATOR",
     "CPU",
+    "GREATEST",
+    "LEAST",
+    "LOG",
     "ONE",
     "ZERO",
     "AnyArray",
@@ -43,7 +49,7 @@ __all__ = [
     "Program",
     "ProgramTooLarge",
     "Rule",
-    "Runner",
+    "Run",
     "Slot",
     "TableCall",
     "as_mask",
@@ -56,6 +62,8 @@ __all__ = [
     "check_batch_size",
     "dependencies",
     "digest",
+    "expects_cpu",
+    "extended",
     "forced",
     "is_on_host",
     "largest_array",
@@ -64,7 +72,6 @@ __all__ = [
     "on_each_device",
     "on_host",
     "setting",
-    "take_rows",
     "trace",
     "varying_axes",
     "with_equal_ranks",

@@ -9,10 +9,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxcomplete.compiler.host import is_on_host
+from jaxcomplete.compiler.traces import Primitive
 
 #: `rule(tangent, value, argument, *constants)` is the value's tangent, over any batch shape.
 Rule = Callable[..., Array]

@@ -1,6 +1,6 @@
-"""The derivative of a program is another program, which the same machine runs.
+"""The derivative of a program is another program, which the same runner takes.
 
-Differentiating the machine's loop instead would store every step and scatter every gather.
+Differentiating a runner's loop instead would store every step and scatter every gather.
 """
 
 from collections.abc import Callable, Sequence

@@ -15,12 +15,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jax.sharding import PartitionSpec
 
-from jaxcomplete.compiler.chunks import BACKENDS, Kernel, batch_shape, run_in_chunks
+from jaxcomplete.compiler.chunks import BACKENDS, CPU, Kernel, batch_shape, run_in_chunks
 from jaxcomplete.compiler.code_cache import bounded_jit
 from jaxcomplete.compiler.derivatives import linearize, restrict, transpose
 from jaxcomplete.compiler.host import is_on_host
@@ -36,6 +35,7 @@ from jaxcomplete.compiler.mesh_axes import (
 from jaxcomplete.compiler.program import Program
 from jaxcomplete.compiler.switch import setting
 from jaxcomplete.compiler.table_calls import TableCall, run_in_blocks
+from jaxcomplete.compiler.traces import Primitive
 
 AnyKernel = Program | Kernel | LibraryCall
 
@@ -82,6 +82,10 @@ def _lower(platform: str, context: Any, *operands: Any, kernel: AnyKernel) -> An
         run = partial(run_in_blocks, kernel, backend)
     elif isinstance(kernel, LibraryCall):
         run = partial(kernel.run, backend.calls_in_turn)
+    elif backend is CPU and _has_programs(kernel) and not _is_for_export(context):
+        from jaxcomplete.compiler.native import run_natively
+
+        run = partial(run_natively, kernel)
     else:
         run = partial(run_in_chunks, kernel, backend)
     if any(context.avals_out[0].sharding.spec):
@@ -95,6 +99,15 @@ def _lower(platform: str, context: Any, *operands: Any, kernel: AnyKernel) -> An
             avals_in=plain(context.avals_in), avals_out=plain(context.avals_out)
         )
     return mlir.lower_fun(run, multiple_results=True)(context, *operands)
+
+
+def _has_programs(kernel: Program | Kernel) -> bool:
+    return isinstance(kernel, Program) or bool(kernel.programs)
+
+
+def _is_for_export(context: Any) -> bool:
+    """An exported function must run in a process that lacks our machine code."""
+    return context.module_context.lowering_parameters.for_export
 
 
 def _batch(_: Any, arrays: Sequence[Array], axes: Sequence[Any], *, kernel: AnyKernel) -> Any:

@@ -11,8 +11,11 @@ from functools import reduce
 from itertools import chain, pairwise
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxcomplete.compiler.host import xp
 
 Slot = int
 #: A constant, which is exact in float32, times the product of two slots.
@@ -22,6 +25,7 @@ ZERO: Slot = 0
 ONE: Slot = 1
 #: Longer sums are split, so that a few kernels serve every program.
 MOST_TERMS = 8
+_FAN_IN = 6
 
 
 class ProgramTooLarge(ValueError):
@@ -41,6 +45,10 @@ class Function:
     tangent: Callable[["Builder", Slot, Sequence[Slot], Sequence[Slot]], Slot] | None = None
 
 
+#: For `Builder.fold`. They have no derivative, and NaN spreads through them.
+LEAST = Function("least", lambda *values: reduce(xp.minimum, values))
+GREATEST = Function("greatest", lambda *values: reduce(xp.maximum, values))
+LOG = Function("log", jnp.log, lambda builder, _, at, along: builder.divide(along[0], at[0]))
 SUM, DIVIDE = "sum", "divide"
 Kind = str | Function
 #: A sum holds terms; any other operation holds slots.
@@ -65,14 +73,14 @@ class Operations:
     factors: np.ndarray
 
     @classmethod
-    def packed(cls, operations: Collection[Operation]) -> "Operations":
+    def packed(cls, operations: Collection[Operation], dtype: Any = np.float32) -> "Operations":
         kinds: dict[Kind, int] = {SUM: 0}
         codes = [kinds.setdefault(kind, len(kinds)) for kind, _ in operations]
         runs = (each if kind is SUM else [(1, a, ONE) for a in each] for kind, each in operations)
         terms = np.fromiter(chain.from_iterable(chain.from_iterable(runs)), float).reshape(-1, 3)
         starts = np.cumsum([0, *(len(each) for _, each in operations)], dtype=np.int32)
-        constants, factors = terms[:, 0].astype(np.float32), terms[:, 1:].astype(np.int32)
-        if not np.array_equal(constants, terms[:, 0]):
+        constants, factors = terms[:, 0].astype(dtype), terms[:, 1:].astype(np.int32)
+        if not np.array_equal(constants, terms[:, 0], equal_nan=True):
             raise ValueError("a program's constants must be exact in float32")
         return cls(tuple(kinds), np.array(codes, np.int16), starts, constants, factors)
 
@@ -84,6 +92,13 @@ class Operations:
         terms = list(zip(self.constants.tolist(), left, right, strict=True))
         for code, span in zip(self.codes.tolist(), pairwise(self.starts.tolist()), strict=True):
             yield self.kinds[code], tuple((left if code else terms)[slice(*span)])
+
+    def followed_by(self, more: "Operations") -> "Operations":
+        kinds = tuple(dict.fromkeys(self.kinds + more.kinds))
+        codes = np.array(list(map(kinds.index, more.kinds)), np.int16)[more.codes]
+        rest = codes, more.starts[1:] + self.starts[-1], more.constants, more.factors
+        own = self.codes, self.starts, self.constants, self.factors
+        return Operations(kinds, *map(np.concatenate, zip(own, rest, strict=True)))
 
     def owners(self) -> np.ndarray:
         """For each term, the number of its operation."""
@@ -173,6 +188,15 @@ class Builder:
     def apply(self, function: Function, *arguments: Slot) -> Slot:
         return self._record(function, arguments)
 
+    def fold(self, function: Function, slots: Iterable[Slot]) -> Slot:
+        """Combine slots by a tree of calls, for a function such as min that allows repeats."""
+        level = list(dict.fromkeys(slots)) or [ZERO]
+        while True:
+            groups = (level[n : n + _FAN_IN] for n in range(0, len(level), _FAN_IN))
+            level = [self.apply(function, *(group * _FAN_IN)[:_FAN_IN]) for group in groups]
+            if len(level) == 1:
+                return level[0]
+
     def replay(self, operation: Operation, slots: Sequence[Slot]) -> Slot:
         """Record another program's operation; `slots` maps its slots to ours."""
         kind, arguments = operation
@@ -182,9 +206,9 @@ class Builder:
             return self.sum((c, slots[a], slots[b]) for c, a, b in arguments)
         return self.divide(slots[arguments[0]], slots[arguments[1]])
 
-    def inline(self, program: Program) -> list[list[Slot]]:
-        """Record a program on our first inputs, and give the slots of its outputs."""
-        slots = list(range(program.first_result))
+    def inline(self, program: Program, inputs: Sequence[Slot] = ()) -> list[list[Slot]]:
+        """Record a program on these slots, or our first inputs, and give its outputs' slots."""
+        slots = [ZERO, ONE, *(inputs or range(2, program.first_result))]
         for operation in program.operations:
             slots.append(self.replay(operation, slots))
         return [[slots[slot] for slot in output] for output in program.outputs]
@@ -206,6 +230,14 @@ class Builder:
     def _record(self, kind: Kind, arguments: tuple[Any, ...]) -> Slot:
         self.spend(len(arguments))
         return self._slots.setdefault((kind, arguments), self._first_result + len(self._slots))
+
+
+def extended(program: Program, record: Callable[[Builder], Iterable[Iterable[Slot]]]) -> Program:
+    """The program with further operations on its slots, and the outputs that `record` gives."""
+    builder = Builder(*program.input_sizes, len(program.operations))
+    more = builder.program(*record(builder))
+    operations = program.operations.followed_by(more.operations)
+    return Program(program.input_sizes, operations, more.outputs, runs_as=program)
 
 
 def operand_graph(program: Program, through: np.ndarray | bool = True) -> Any:

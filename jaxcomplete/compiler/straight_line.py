@@ -4,36 +4,18 @@ On a GPU a matrix then stays in one thread's registers. The time that XLA takes 
 the square of the number of operations, so as few as possible are emitted.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache, reduce
-from itertools import chain, compress, pairwise
+from itertools import compress
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.compiler.program import ONE, SUM, Function, Program, Slot, Term, live_slots
-from jaxcomplete.compiler.steps import Runner
 
 
-class StraightLine(Runner):
-    """For a kernel that runs short programs. The outputs follow the inputs in the workspace."""
-
-    def __init__(self, program: Program) -> None:
-        ends = np.cumsum([program.first_result, *program.output_sizes], dtype=np.int32)
-        self.program, self.rows = program, int(ends[-1])
-        self.output_rows = [np.arange(*span, dtype=np.int32) for span in pairwise(ends)]
-
-    def execute(self, workspace: Array) -> Array:
-        first = self.program.first_result
-        (results,) = unroll(self.program, [workspace[2:first]], axis=0, joined=True)
-        return lax.dynamic_update_slice_in_dim(workspace, results, first, 0)
-
-
-def unroll(
-    program: Program, inputs: Sequence[Array], axis: int, joined: bool = False
-) -> list[Array]:
-    """The outputs, or all of them `joined`. In inputs and outputs, the slots lie along `axis`."""
+def unroll(program: Program, inputs: Sequence[Array], axis: int) -> list[Array]:
+    """The outputs. In inputs and outputs, the slots lie along `axis`."""
     one = jnp.ones(inputs[0].shape[1 - axis], inputs[0].dtype)
     zero, undefined = jnp.zeros_like(one), jnp.full_like(one, jnp.nan)
     columns = (
@@ -75,10 +57,15 @@ def unroll(
         else:
             values[slot] = quotient(*arguments)
 
-    def stacked(slots: Iterable[Slot]) -> Array:
-        parts = [lax.expand_dims(values[slot], [axis]) for slot in slots]
-        return (
-            lax.concatenate(parts, axis) if parts else lax.slice_in_dim(inputs[0], 0, 0, axis=axis)
-        )
+    # Joined directly, each output would be computed by itself, and what they share many times over.
+    results = sorted({s for output in program.outputs for s in output if s >= program.first_result})
+    values.update(zip(results, lax.optimization_barrier([values[s] for s in results]), strict=True))
 
-    return [stacked(chain(*program.outputs))] if joined else list(map(stacked, program.outputs))
+    def stacked(slots: Sequence[Slot]) -> Array:
+        if not slots:
+            return lax.slice_in_dim(inputs[0], 0, 0, axis=axis)
+        # By way of a flat array, the transposition goes in tiles, and the writes are contiguous.
+        rows = lax.concatenate([values[slot] for slot in slots], 0).reshape(len(slots), *one.shape)
+        return rows.T if axis else rows
+
+    return list(map(stacked, program.outputs))

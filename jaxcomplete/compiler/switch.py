@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import jax
 from jax import lax
 
 Value = TypeVar("Value")
@@ -28,6 +29,8 @@ SETTINGS = {
     "program_terms": "the longest program for a DAG; beyond it, dense algebra",
     "proposals_at_once": "how many proposals a sampler judges together",
     "repair_methods": "the methods that `nearest` tries, in order",
+    "threads": "the most threads that share a batch on a CPU",
+    "vector_bytes": "the size of the vectors in a CPU's machine code",
 }
 
 
@@ -62,6 +65,11 @@ def setting(name: str, default: Value) -> Value:
 def cache_key() -> object:
     """What a cache adds to its key, so that no forced path is reused outside its block."""
     return _blocks[-1]
+
+
+def expects_cpu() -> bool:
+    """A guess while tracing, for a choice between two ways that are both right on any device."""
+    return setting("backend", None) is None and jax.default_backend() == "cpu"
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Value], default: Callable[..., Value]) -> Value:

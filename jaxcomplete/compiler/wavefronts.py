@@ -15,7 +15,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.compiler.program import SUM, ZERO, Kind, Program, Slot
-from jaxcomplete.compiler.steps import Dependencies, Opcode, Runner, run_step, tabulate, take_first
+from jaxcomplete.compiler.wavefront_steps import (
+    Dependencies,
+    Opcode,
+    run_step,
+    tabulate,
+    take_first,
+    take_rows,
+)
 
 #: The steps have room for this many times the mean number of operations at one depth.
 _ROOM = 1.25
@@ -37,7 +44,9 @@ class _Steps(NamedTuple):
     palette: np.ndarray | None
 
 
-class Wavefronts(Runner):
+class Wavefronts:
+    """Runs a program in a workspace `(rows, lanes)` that begins with its constants and inputs."""
+
     def __init__(self, program: Program) -> None:
         fronts = _fronts(program)
         row = _allocate_rows(program, fronts)
@@ -55,7 +64,15 @@ class Wavefronts(Runner):
         beyond = self.rows + np.arange(written.shape[1])
         self._targets = _narrowed(np.where(written < 0, beyond, written))
 
-    def execute(self, workspace: Array) -> Array:
+    def __call__(self, *inputs: Array) -> list[Array]:
+        """From the inputs to the outputs, each `(size, lanes)`."""
+        zeros = jnp.zeros((self.rows, inputs[0].shape[1]), inputs[0].dtype)
+        parts = zeros[:1], zeros[:1] + 1, *inputs, zeros[self.program.first_result :]
+        # Without the barrier, XLA would store the workspace of a constant input in the code.
+        workspace = self._execute(jnp.concatenate(lax.optimization_barrier(parts[:1]) + parts[1:]))
+        return [take_rows(workspace, rows) for rows in self.output_rows]
+
+    def _execute(self, workspace: Array) -> Array:
         def advance(workspace: Array, front: Any) -> tuple[Array, None]:
             tables, targets = front
             blocks = []

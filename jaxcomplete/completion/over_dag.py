@@ -9,15 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomplete.compiler import is_on_host, on_each_device
+from jaxcomplete.compiler import expects_cpu, is_on_host, on_each_device
 from jaxcomplete.completion.result import Completion
 from jaxcomplete.engine import (
-    factorize,
-    failed_node,
-    holds,
+    factorize_and_judge,
     implied_entries,
+    judge,
     plan_of,
-    status_and_logdet,
 )
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
@@ -74,19 +72,16 @@ def _is_large_and_concrete(dag: DAG, gamma: Entries | Array) -> bool:
 
 @graph_jit("space")
 def _verdict(dag: DAG, gamma: Entries | Array, space: Space) -> Any:
-    entries, conflicts = _read(dag, gamma)
-    pivots = factorize(plan_of(dag), space, *entries)[0]
-    return entries, conflicts, pivots, holds(pivots).all(-1)
+    (diagonal, edges), conflicts = _read(dag, gamma)
+    found = factorize_and_judge(plan_of(dag), space, diagonal, edges)
+    entries = Entries(diagonal, found.edges if conflicts is None and expects_cpu() else edges)
+    return entries, conflicts, found.pivots, found.verdict.feasible
 
 
 @graph_jit("space")
 def _complete(dag: DAG, gamma: Entries | Array, space: Space) -> Completion:
     entries, conflicts = _read(dag, gamma)
-    pivots, coefficients, *_ = factorize(plan_of(dag), space, *entries)
-    found: Any = {"pivots": pivots, "coefficients": coefficients, "feasible": holds(pivots).all(-1)}
-    return Completion(
-        dag, space, **found, **_diagnosis(dag, entries, pivots, space), _conflicts=conflicts
-    )
+    return Completion(dag, space, **_fields(dag, entries, space), _conflicts=conflicts)
 
 
 def _read(dag: DAG, gamma: Entries | Array) -> tuple[Entries, Array | None]:
@@ -95,19 +90,14 @@ def _read(dag: DAG, gamma: Entries | Array) -> tuple[Entries, Array | None]:
 
 @graph_jit("space")
 def _the_rest(dag: DAG, entries: Entries, space: Space) -> dict[str, Any]:
-    pivots, coefficients, *_ = factorize(plan_of(dag), space, *entries)
-    return {"coefficients": coefficients, **_diagnosis(dag, entries, pivots, space)}
+    found = _fields(dag, entries, space)
+    return {name: found[name] for name in found.keys() - {"pivots", "feasible"}}
 
 
-def _diagnosis(dag: DAG, entries: Entries, pivots: Array, space: Space) -> dict[str, Any]:
-    failed = failed_node(plan_of(dag), space, pivots)
-    status, logdet = status_and_logdet(pivots, failed, all_finite(entries, failed.shape))
-    return {
-        "entries": broadcast_entries(entries),
-        "status": status,
-        "failed_node": failed,
-        "logdet": logdet,
-    }
+def _fields(dag: DAG, entries: Entries, space: Space) -> dict[str, Any]:
+    pivots, coefficients, _, verdict, _ = factorize_and_judge(plan_of(dag), space, *entries)
+    arrays = {"entries": broadcast_entries(entries), "pivots": pivots, "coefficients": coefficients}
+    return arrays | verdict._asdict()
 
 
 def from_coefficients(
@@ -147,10 +137,10 @@ def _from_coefficients(dag: DAG, beta: Array, variances: Array | None = None) ->
         explained = jnp.where(jnp.isfinite(beta), explained, jnp.nan)
         pivots = jnp.broadcast_to(own, entries.diagonal.shape)
         pivots = pivots.at[..., dag.edge_index[:, 1]].subtract(explained)
-        feasible, rest = holds(pivots).all(-1), _diagnosis(dag, entries, pivots, "covariance")
-        return Completion(
-            dag, "covariance", feasible=feasible, pivots=pivots, coefficients=beta, **rest
-        )
+        usable = all_finite(entries, pivots.shape[:-1])
+        verdict = judge(plan_of(dag), "covariance", pivots, usable)._asdict()
+        entries = broadcast_entries(entries)
+        return Completion(dag, "covariance", entries, pivots=pivots, coefficients=beta, **verdict)
 
     own = jnp.ones(len(dag.nodes), beta.dtype) if variances is None else variances
     return on_each_device(model, beta, own)

@@ -33,6 +33,7 @@ from jaxcomplete.engine.table_recursions import (
     propagate_by_tables,
 )
 from jaxcomplete.engine.tables import Tables, flat, over_graphs, take
+from jaxcomplete.engine.verdicts import Judgement, factorize_and_judge, judge
 
 __all__ = [
     "CholeskyRow",
@@ -40,6 +41,7 @@ __all__ = [
     "Elimination",
     "FactorRow",
     "Factors",
+    "Judgement",
     "Pair",
     "Plan",
     "SymbolicMatrix",
@@ -53,12 +55,14 @@ __all__ = [
     "eliminate",
     "eliminate_families",
     "factorize",
+    "factorize_and_judge",
     "factorize_by_tables",
     "failed_node",
     "flat",
     "full_matrix",
     "holds",
     "implied_entries",
+    "judge",
     "ldl",
     "loading_of",
     "model_covariance",

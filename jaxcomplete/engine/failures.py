@@ -1,10 +1,11 @@
 """Which node is to blame: the lowest that fails while all that it depends on hold."""
 
+from collections.abc import Sequence
 from functools import lru_cache, partial, reduce
 
 from jax import Array
 
-from jaxcomplete.compiler import Builder, Function, Program, map_lanes, xp
+from jaxcomplete.compiler import Builder, Function, Program, Slot, map_lanes, xp
 from jaxcomplete.engine.plan import Plan
 from jaxcomplete.inputs import GRAPHS_CACHED, Status
 
@@ -17,7 +18,10 @@ def holds(pivots: Array) -> Array:
     return (pivots > 0) & (pivots < xp.inf)
 
 
-_FIRST_FAILURE = Function("first_failure", lambda a, b: xp.where(holds(a), b, a))
+#: The first of some pivots that fails, or else the last.
+FIRST_FAILURE = Function(
+    "first failure", lambda *pivots: reduce(lambda a, b: xp.where(holds(a), b, a), pivots)
+)
 _EXCUSED = Function("excused", lambda upstream, pivot: xp.where(holds(upstream), pivot, 1))
 
 
@@ -42,21 +46,28 @@ def status_and_logdet(pivots: Array, failed: Array, usable: Array) -> tuple[Arra
     feasible = holds(pivots).all(-1)
     at_failure = xp.broadcasted_iota(xp.int32, pivots.shape, failed.ndim) == failed[..., None]
     negative = (at_failure & (pivots < 0)).any(-1)
+    logdet = xp.log(xp.where(holds(pivots), pivots, 1)).sum(-1)
+    return status_of(feasible, negative, usable), xp.where(feasible, logdet, xp.nan)
+
+
+def status_of(feasible: Array, negative: Array, usable: Array) -> Array:
+    """`negative` says whether the pivot to blame is below zero."""
     status = xp.where(negative, int(Status.NOT_POSITIVE), int(Status.SINGULAR))
     status = xp.where(feasible, int(Status.OK), xp.where(usable, status, int(Status.INVALID_INPUT)))
-    logdet = xp.log(xp.where(holds(pivots), pivots, 1)).sum(-1)
-    return status.astype(xp.int32), xp.where(feasible, logdet, xp.nan)
+    return status.astype(xp.int32)
 
 
 @lru_cache(GRAPHS_CACHED)
 def _excuses(plan: Plan, space: str) -> Program | None:
-    """A program that sets the pivots downstream of a failure to 1, so that they get no blame.
-
-    None if it is not needed, because every node has a higher position than all those upstream.
-    """
+    """None if it is not needed, because every node has a higher position than all upstream."""
     builder = Builder(plan.size)
-    (pivots,) = builder.inputs
-    first_failure = partial(builder.apply, _FIRST_FAILURE)
+    own = excused(builder, plan, space, builder.inputs[0])
+    return None if own == list(builder.inputs[0]) else builder.program(own)
+
+
+def excused(builder: Builder, plan: Plan, space: str, pivots: Sequence[Slot]) -> list[Slot]:
+    """The pivots, with 1 for those downstream of a failure, so that they get no blame."""
+    first_failure = partial(builder.apply, FIRST_FAILURE)
     order, sources = plan.order, plan.parents
     if space == "precision":
         order, sources = order[::-1], plan.children
@@ -74,4 +85,4 @@ def _excuses(plan: Plan, space: str) -> Program | None:
             # higher.
             if highest[node] > node:
                 own[node] = builder.apply(_EXCUSED, upstream, pivots[node])
-    return None if own == list(pivots) else builder.program(own)
+    return own

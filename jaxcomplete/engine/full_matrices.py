@@ -39,9 +39,9 @@ from jaxcomplete.numerics import (
     with_finite_derivatives,
 )
 
-#: Beyond this, a chunk of full matrices is far larger than any cache, and a program gains nothing.
-_MOST_PROGRAM_NODES = 160
-_MOST_PROGRAM_TERMS, _MOST_COMPARED = 100_000, 8
+#: Beyond this, a program takes longer to record than the levels do to compile.
+_MOST_PROGRAM_NODES = 400
+_MOST_PROGRAM_TERMS, _MOST_COMPARED = 150_000, 8
 
 
 def full_matrix(plan: Plan, space: str, beta: Array, weights: Array, *known: Array) -> Array:

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomplete.compiler import ONE, ZERO, Builder, Function, Program, Runner, Slot
+from jaxcomplete.compiler import GREATEST, ONE, ZERO, Builder, Function, Program, Run, Slot
 from jaxcomplete.engine import pair
 from jaxcomplete.inputs import GRAPHS_CACHED
-from jaxcomplete.margins.survey import GREATEST, folded
 from jaxcomplete.numerics import loops
 
 #: Convergence is quadratic, and takes about eight sweeps on the widest blocks.
@@ -67,7 +66,7 @@ def sweep_program(widths: tuple[int, ...], with_vectors: bool) -> Program:
         if entries[n, i, j]
     ]
     after = [*entries.values(), *vectors.values()]
-    return builder.program(after, [folded(builder, GREATEST, couplings)])
+    return builder.program(after, [builder.fold(GREATEST, couplings)])
 
 
 def _rotate(builder: Builder, tan: Slot, slots: dict[Any, Slot], places: list[Any]) -> None:
@@ -79,19 +78,19 @@ def _rotate(builder: Builder, tan: Slot, slots: dict[Any, Slot], places: list[An
         slots[second] = builder.sum([(1, cos, b), (-1, sin, a)])
 
 
-def diagonalise(runner: Runner, workspace: Array, with_vectors: bool) -> tuple[Array, Array]:
-    """Sweep a loaded workspace until it converges, and return it with the last state.
+def diagonalise(
+    run: Run, program: Program, state: Array, floor: Array, with_vectors: bool
+) -> Array:
+    """Repeat a `sweep_program` until the state `(size, lanes)` converges.
 
     Eigenvalues smaller than the floor are accurate only relative to the floor. Without vectors,
     only a smooth function's sum over the eigenvalues must be right to rounding, which saves a
     sweep.
     """
-    tolerance = float(jnp.finfo(workspace.dtype).eps) ** (2 if with_vectors else 1)
+    tolerance = float(jnp.finfo(state.dtype).eps) ** (2 if with_vectors else 1)
 
-    def sweep(loop: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        workspace = runner.execute(runner.load(loop[0], 0, loop[1]))
-        state, coupling = runner.outputs(workspace)
-        return workspace, state, (coupling > tolerance).any()
+    def sweep(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+        state, coupling = run(program, loop[0], floor)
+        return state, (coupling > tolerance).any()
 
-    start = workspace, runner.input(workspace, 0), np.True_
-    return loops.at_most(_MOST_SWEEPS, lambda loop: loop[2], sweep, start)[:2]
+    return loops.at_most(_MOST_SWEEPS, lambda loop: loop[1], sweep, (state, np.True_))[0]

@@ -17,6 +17,7 @@ from jaxcomplete.engine import (
     block_entries,
     block_table,
     factorize,
+    factorize_and_judge,
     holds,
     outer_families,
     plan_of,
@@ -139,17 +140,16 @@ def _margin(dag: DAG, gamma: Entries | Array, space: Space, smooth: Array | None
 
 
 def _least(plan: Plan, entries: Entries, space: Space, smooth: Array | None) -> Array:
-    pivots, _, *fill = factorize(plan, space, *entries)
     if space == "covariance":
         hard = _least_family(plan, entries)
     else:
-        hard = jnp.where(jnp.isnan(pivots), jnp.inf, pivots).min(-1)
-        hard = jnp.where(all_finite(entries, hard.shape), hard, jnp.nan)
+        pivots, _, usable, *_ = factorize_and_judge(plan, space, *entries)
+        hard = jnp.where(usable, jnp.where(jnp.isnan(pivots), jnp.inf, pivots).min(-1), jnp.nan)
     if smooth is None:
         return hard
     temperature = jnp.where(smooth > 0, smooth, 1).astype(hard.dtype)
     if space == "covariance":
-        values = block_entries(*entries, fill[0])
+        values = block_entries(*entries, factorize(plan, space, *entries)[2])
         return jnp.where(smooth > 0, soft_minimum(plan, values, hard, temperature), hard)
     return jnp.where(smooth > 0, soft_least_pivot(pivots, hard, temperature), hard)
 

@@ -1,13 +1,13 @@
 """The soft minimum −τ log Σ exp(−λ/τ) over all eigenvalues of all family blocks."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import ONE, Builder, Kernel, Program, Runner, map_lanes, with_rule
+from jaxcomplete.compiler import ONE, Builder, Kernel, Program, Run, map_lanes, with_rule
 from jaxcomplete.engine import Plan, block_table
 from jaxcomplete.inputs import GRAPHS_CACHED
 from jaxcomplete.margins.jacobi import diagonalise, sweep_program
@@ -85,7 +85,9 @@ def _layout(plan: Plan) -> _SoftPlan:
     programs = _first_state(plan, blocks), sweep_program(tuple(map(len, blocks)), False)
     size = sum(map(len, blocks))
     return _SoftPlan(
-        Kernel(_eigenvalues, (size,), 0, (size,), programs), tables[:count], tables[count:]
+        Kernel(_eigenvalues, (size, *programs), 0, (size,), programs),
+        tables[:count],
+        tables[count:],
     )
 
 
@@ -105,12 +107,11 @@ def _first_state(plan: Plan, blocks: list[np.ndarray]) -> Program:
     return builder.program([*diagonals, *uppers])
 
 
-def _eigenvalues(size: int, runners: list[Runner], workspaces: list[Array]) -> Any:
-    (prepare, sweep), prepared = runners, runners[0].execute(workspaces[0])
-    unit = prepare.input(prepared, 2)
-    workspace = sweep.load(sweep.load(workspaces[1], 0, prepare.outputs(prepared)[0]), 1, unit)
-    workspace, state = diagonalise(sweep, workspace, with_vectors=False)
-    return [prepared, workspace], [in_units(state[:size], unit)]
+def _eigenvalues(
+    size: int, prepare: Program, sweep: Program, run: Run, *inputs: Array
+) -> list[Array]:
+    (state,), unit = run(prepare, *inputs), inputs[2]
+    return [in_units(diagonalise(run, sweep, state, unit, with_vectors=False)[:size], unit)]
 
 
 def _usable_blocks(blocks: Array, least: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import Kernel, Runner, map_lanes
+from jaxcomplete.compiler import Kernel, Run, map_lanes
 from jaxcomplete.margins.jacobi import diagonalise, sweep_program
 from jaxcomplete.numerics import finite_or, linalg, matmul
 
@@ -61,9 +61,9 @@ def spectrum(blocks: Array, least: Array, unit: Array) -> tuple[Array, Array]:
     return in_units(excess, unit[..., None]), vectors.reshape(*excess.shape, width).mT
 
 
-def _eigenpairs(width: int, runners: list[Runner], workspaces: list[Array]) -> Any:
-    workspace, state = diagonalise(runners[0], workspaces[0], with_vectors=True)
-    return [workspace], [state[:width], state[-(width**2) :]]
+def _eigenpairs(width: int, run: Run, state: Array, floor: Array) -> list[Array]:
+    state = diagonalise(run, sweep_program((width,), True), state, floor, with_vectors=True)
+    return [state[:width], state[-(width**2) :]]
 
 
 def in_units(excess: Array, unit: Array) -> Array:

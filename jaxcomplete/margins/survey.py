@@ -9,12 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomplete.compiler import ONE, ZERO, Builder, Function, Program, Slot
+from jaxcomplete.compiler import LEAST, ONE, Builder, Function, Program
 from jaxcomplete.engine import Pair, Plan, SymbolicMatrix
 from jaxcomplete.margins import bracket
 from jaxcomplete.numerics import finite_or
-
-_FAN_IN = 6
 
 
 def _least_of_pair(a: Array, b: Array, c: Array) -> Array:
@@ -28,18 +26,8 @@ def _least_of_pair(a: Array, b: Array, c: Array) -> Array:
     return jnp.where(total > 0, 4 * (a * c - b * b) / (total + gap), total - gap) / (2 * unit)
 
 
-def fold(name: str, combine: Callable[..., Array], prepare: Callable[..., Array]) -> Function:
-    return Function(name, lambda *values: reduce(combine, map(prepare, values)))
-
-
-def folded(builder: Builder, function: Function, slots: Sequence[Slot]) -> Slot:
-    """A tree of folds over the slots. A short group repeats its slots, as min and max allow."""
-    level = list(slots) or [ZERO]
-    while True:
-        groups = (level[n : n + _FAN_IN] for n in range(0, len(level), _FAN_IN))
-        level = [builder.apply(function, *(group * _FAN_IN)[:_FAN_IN]) for group in groups]
-        if len(level) == 1:
-            return level[0]
+def _greatest_of(name: str, prepare: Callable[[Array], Array]) -> Function:
+    return Function(name, lambda *values: reduce(jnp.maximum, map(prepare, values)))
 
 
 def _bound_by_traces(trace: Array, squares: Array, size: Array) -> Array:
@@ -51,10 +39,8 @@ def _bound_by_traces(trace: Array, squares: Array, size: Array) -> Array:
 
 _BY_TRACES = Function("by traces", _bound_by_traces)
 _PAIR = Function("pair", _least_of_pair)
-GREATEST = fold("greatest", jnp.maximum, jnp.positive)
-_LEAST = fold("least", jnp.minimum, jnp.positive)
-_MAGNITUDE = fold("magnitude", jnp.maximum, jnp.abs)
-_FINITE_MAGNITUDE = fold("finite magnitude", jnp.maximum, lambda x: finite_or(jnp.abs(x), 0))
+_MAGNITUDE = _greatest_of("magnitude", jnp.abs)
+_FINITE_MAGNITUDE = _greatest_of("finite magnitude", lambda x: finite_or(jnp.abs(x), 0))
 
 
 class Survey(NamedTuple):
@@ -98,9 +84,9 @@ def survey_program(
         trace = builder.sum((1, slot, ONE) for slot in own)
         squares = builder.sum([*((1, a, a) for a in own), *((2, b, b) for b in others)])
         bounds.append(builder.apply(_BY_TRACES, trace, squares, sizes[-1]))
-    least = [folded(builder, _LEAST, each) for each in (pivots, diagonal, eigenvalues or diagonal)]
-    largest = [folded(builder, _MAGNITUDE, slots) for slots in (diagonal, edges)]
-    last = [folded(builder, _FINITE_MAGNITUDE, fill), folded(builder, _LEAST, bounds)]
+    least = [builder.fold(LEAST, each) for each in (pivots, diagonal, eigenvalues or diagonal)]
+    largest = [builder.fold(_MAGNITUDE, slots) for slots in (diagonal, edges)]
+    last = [builder.fold(_FINITE_MAGNITUDE, fill), builder.fold(LEAST, bounds)]
     blocks = [*starmap(sigma.get, pairs_of(plan, wide)), *sizes]
     program = builder.program(blocks, [*least, *largest, *last], eigenvalues)
     # The pivots must round as the recursion's do, so that the margin's sign agrees with `feasible`.

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.compiler import (
+    GREATEST,
     ONE,
     Builder,
     Function,
     Kernel,
     Program,
     ProgramTooLarge,
-    Runner,
+    Run,
     Slot,
     map_lanes,
 )
@@ -34,14 +35,12 @@ from jaxcomplete.engine import (
 from jaxcomplete.inputs import GRAPHS_CACHED
 from jaxcomplete.margins import bracket
 from jaxcomplete.margins.choice import choice_program, chosen_block
-from jaxcomplete.margins.survey import GREATEST, Survey, folded, pairs_of, survey_program
+from jaxcomplete.margins.survey import Survey, pairs_of, survey_program
 
 # A size of NaN marks a block that an earlier zero pivot left undefined; it takes no part.
 _ABOVE = Function("above", lambda t, s, n: jnp.where(n > 0, bracket.upper_bound(t, s, n), 0))
 _BELOW = Function("below", lambda t, s, n: jnp.where(n > 0, bracket.lower_bound(t, s), 0))
 _WEIGHT = Function("positive quotient", lambda h, pivot: h / jnp.where(pivot > 0, pivot, jnp.nan))
-#: The input of `_bounds_program` that changes with each step of the search.
-_SHIFT_AND_SCALE = 1
 
 
 class _Term(NamedTuple):
@@ -85,7 +84,7 @@ def _programs(plan: Plan) -> _Programs | None:
     except ProgramTooLarge:
         return None
     programs = (survey_program(plan, pivots, small, wide), *bounds)
-    search = Kernel(_search, (1 + max(map(len, plan.parents)),), 0, (1, 1, 1), programs)
+    search = Kernel(_search, (1 + max(map(len, plan.parents)), programs), 0, (1, 1, 1), programs)
     return _Programs(search, choice_program(plan, pivots, small + wide))
 
 
@@ -118,7 +117,7 @@ def _bounds_program(plan: Plan, nodes: list[int]) -> Program:
         )
         below.append(builder.apply(_BELOW, trace, square, size))
         above.append(builder.apply(_ABOVE, trace, square, size))
-    overall = [folded(builder, GREATEST, bounds) for bounds in (below, above)]
+    overall = [builder.fold(GREATEST, bounds) for bounds in (below, above)]
     return builder.program(overall, above)
 
 
@@ -132,39 +131,34 @@ def _term(builder: Builder, before: list[_Term], beta: dict[int, Slot], weight: 
     return _Term(beta, weight, builder.multiply(weight, length), builder.dot(products))
 
 
-def _search(width: int, runners: list[Runner], workspaces: list[Array]) -> Any:
+def _search(width: int, programs: tuple[Program, ...], run: Run, *entries: Array) -> list[Array]:
     """The least eigenvalue, its family's position among the small and the wide, and the verdict."""
-    surveyed, *others = runners[0].execute(workspaces[0]), *workspaces[1:]
-    blocks, extremes, small = runners[0].outputs(surveyed)
+    blocks, extremes, small = run(programs[0], *entries)
     survey = Survey(*extremes)
     valid = jnp.isfinite(survey.largest_diagonal) & jnp.isfinite(survey.largest_edge)
     feasible, least = valid & (survey.least_pivot > 0), survey.least_eigenvalue
     position = _first_where(small == least[None])
-    if others:
+    if programs[1:]:
         largest = jnp.where(valid, jnp.maximum(survey.largest_edge, survey.largest_fill), jnp.nan)
         low = bracket.below_spectrum(survey.least_diagonal, largest, width)
         high = jnp.where(feasible, least, jnp.minimum(least, 0))
         trial = jnp.minimum(jnp.fmax(survey.first_shift, jnp.where(feasible, 0, low)), high)
-        loaded = runners[1].load(others[0], 0, blocks)
-        value, wide, others[0] = _search_wide(runners[1], loaded, low, high, trial)
+        value, wide = _search_wide(run, programs[1], blocks, low, high, trial)
         position = jnp.where((value >= least) & bool(len(small)), position, len(small) + wide)
         least = value
-    found = jnp.where(valid, least, jnp.nan), position, feasible
-    return [surveyed, *others], [each[None] for each in found]
+    return [each[None] for each in (jnp.where(valid, least, jnp.nan), position, feasible)]
 
 
-def _search_wide(runner: Runner, workspace: Array, *start: Array) -> tuple[Array, Array, Array]:
-    def bounds(workspace: Array, shift: Array, scale: Array) -> tuple[Array, Array, Array]:
-        workspace = runner.load(workspace, _SHIFT_AND_SCALE, jnp.stack([shift, scale]))
-        workspace = runner.execute(workspace)
-        (below, above), _ = runner.outputs(workspace)
-        return workspace, below, above
+def _search_wide(run: Run, program: Program, blocks: Array, *start: Array) -> tuple[Array, Array]:
+    def bounds(_: Any, shift: Array, scale: Array) -> tuple[Any, Array, Array]:
+        (below, above), of_each = run(program, blocks, jnp.stack([shift, scale]))
+        return (above, of_each), below, above
 
     low, high, trial = start
-    value, workspace = bracket.least_eigenvalue(bounds, low, high, trial, workspace)
-    (_, greatest), of_each = runner.outputs(workspace)
+    unknown = jnp.zeros((program.output_sizes[1], low.shape[0]), low.dtype)
+    value, (greatest, of_each) = bracket.least_eigenvalue(bounds, low, high, trial, (low, unknown))
     # If rounding put the last shift above the least eigenvalue, the weakest family's bound is NaN.
-    return value, _first_where((of_each == greatest[None]) | jnp.isnan(of_each)), workspace
+    return value, _first_where((of_each == greatest[None]) | jnp.isnan(of_each))
 
 
 def _first_where(marks: Array) -> Array:

@@ -17,8 +17,8 @@ from jaxcomplete.numerics import loops
 #: Entries must stay feasible with this many eps off their diagonal, so that neither the order of
 #: the arithmetic that later judges them matters, nor a GPU's division, which is good to 2 ulp.
 SLACK = 8
-#: Doubtful members are mended in groups of this share of the batch, so that few cost little.
-_SHARE_AT_ONCE = 1 / 32
+#: Doubtful members are mended in groups, this many to the batch, so that few cost little.
+_GROUPS = 32
 
 
 def keep_feasible(
@@ -43,7 +43,7 @@ def keep_feasible(
     retreat = partial(_retreat, plan, space, np.array(steps, entries.edges.dtype), capped)
 
     def of_share(wanted: Array, *arrays: Array) -> Array:
-        count, size = wanted.size, math.ceil(wanted.size * _SHARE_AT_ONCE)
+        count, size = wanted.size, -(-wanted.size // _GROUPS)
         rows = [each.reshape(count, each.shape[-1]) for each in arrays]
 
         def mend_some(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -89,7 +89,7 @@ def _retreat(
         passes = holds(factorize(plan, space, diagonals, scale * trial)[0]).all((0, 2))
         return step + 1, jnp.where((passes & ~done)[:, None], scale * trial, best), done | passes
 
-    start = jnp.int32(0), edges, jnp.zeros(len(edges), bool)
+    start = jnp.int32(0), edges, jnp.zeros(edges.shape[:1], bool)
     return loops.while_loop(lambda now: (now[0] < len(steps)) & ~now[2].all(), attempt, start)[1]
 
 

@@ -14,14 +14,19 @@ from jaxcomplete.compiler.program import ONE, Builder, Function, ProgramTooLarge
 from tests.support import assert_close
 
 
-def _sine_tangent(builder, result, at, along):
-    return builder.multiply(builder.apply(Function("cos", jnp.cos), *at), *along)
+def _squash(x, xp=jnp):
+    return x / xp.sqrt(1 + x * x)
 
 
-SINE = Function("sin", jnp.sin, _sine_tangent)
+def _squash_tangent(builder, result, at, along):
+    slope = Function("slope", lambda x: 1 / jnp.sqrt(1 + x * x) ** 3)
+    return builder.multiply(builder.apply(slope, *at), *along)
 
 
-def random_formula(seed, length, x, y, add, divide, sine):
+SQUASH = Function("squash", _squash, _squash_tangent)
+
+
+def random_formula(seed, length, x, y, add, divide, squash):
     """The same arithmetic on slots or on numbers. `add` takes (constant, a, b), with None for 1."""
     rng, values = np.random.default_rng(seed), [*x, *y]
     for _ in range(length):
@@ -29,7 +34,7 @@ def random_formula(seed, length, x, y, add, divide, sine):
         count = rng.integers(1, 12)
         terms = [(0.25, a, b) for a, b in zip(picks[:count], picks[12:], strict=False)]
         total = add([(-1, picks[-1], None)] * rng.integers(2) + terms)
-        values.append(sine(divide(total, add([(2, None, None), (1, picks[0], picks[0])]))))
+        values.append(squash(divide(total, add([(2, None, None), (1, picks[0], picks[0])]))))
     return values[-3:], [values[0], values[-1], values[len(values) // 2]]
 
 
@@ -39,9 +44,9 @@ def recorded(seed, length):
     def add(terms):
         return builder.sum((c, a or ONE, b or ONE) for c, a, b in terms)
 
-    sine = partial(builder.apply, SINE)
+    squash = partial(builder.apply, SQUASH)
     return builder.program(
-        *random_formula(seed, length, *builder.inputs, add, builder.divide, sine)
+        *random_formula(seed, length, *builder.inputs, add, builder.divide, squash)
     )
 
 
@@ -50,7 +55,9 @@ def plain(seed, length, x, y, xp=np):
         return sum(c * (1 if a is None else a) * (1 if b is None else b) for c, a, b in terms)
 
     columns = xp.broadcast_arrays(*xp.moveaxis(x, -1, 0), *xp.moveaxis(y, -1, 0))
-    outputs = random_formula(seed, length, columns[:3], columns[3:], add, xp.divide, xp.sin)
+    outputs = random_formula(
+        seed, length, columns[:3], columns[3:], add, xp.divide, partial(_squash, xp=xp)
+    )
     return [xp.stack(output, -1) for output in outputs]
 
 

@@ -35,7 +35,8 @@ JOBS = {
 def test_no_lapack_call_on_a_cpu_has_a_batch(job):
     graph, function = JOBS[job]
     slope = jax.vmap(jax.value_and_grad(lambda edges: function(unit(graph, edges)).sum()))
-    text = jax.jit(slope).lower(jnp.zeros((5, 2, len(graph.edges)))).as_text()
+    traced = jax.jit(slope).trace(jnp.zeros((5, 2, len(graph.edges))))
+    text = traced.lower(lowering_platforms=("cpu",)).as_text()
     operands = re.findall(r"custom_call @lapack.* : \(tensor<(.*?)>", text)
     assert operands and {shape.count("x") for shape in operands} == {2}
 

@@ -184,7 +184,7 @@ def test_an_empty_batch():
 
 
 def test_a_batch_split_over_devices():
-    mesh = jax.make_mesh((2,), ("batch",))
+    mesh = jax.make_mesh((2,), ("batch",), devices=jax.devices("cpu"))
     edges = jax.device_put(MIXED, jax.NamedSharding(mesh, jax.P("batch")))
     completed = jax.jit(lambda edges: on_cycle(edges).matrix())(edges)
     assert completed.sharding.spec[0] == "batch"

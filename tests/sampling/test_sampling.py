@@ -104,7 +104,8 @@ def test_draws_depend_neither_on_n_nor_on_the_chunks(force):
     assert_allclose(jc.sample(KEY, KITE, 300).edges, expected, atol=1e-13)
 
 
-def test_low_acceptance_is_reported_before_the_work():
+def test_low_acceptance_is_reported_before_the_work(force):
+    force(proposals_at_once=4096)  # An accelerator would have all N from its first proposals.
     crowded = jc.DAG(
         [(a, b) for a in (0, 1) for b in range(2, 16)]
         + [(a, b) for a in range(2, 16) for b in range(16, 28)]

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxcomplete.compiler import (
+    LOG,
     ONE,
     Builder,
-    Function,
     Program,
     ProgramTooLarge,
     Slot,
@@ -41,7 +41,6 @@ from jaxcomplete.numerics import linalg
 
 #: The second derivative of a longer program takes more time to record than it saves.
 _MOST_TERMS = 60_000
-_LOG = Function("log", jnp.log, lambda builder, _, at, along: builder.divide(along[0], at[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +101,7 @@ def _recorded(plan: Plan, space: str, completion: Program) -> Barrier:
         elimination = Elimination(builder, sigma.with_diagonal(shifted(diagonal)).get)
         rows = [row for node in plan.order for row in elimination.factor(plan.family(node))]
         owners = {row.pivot: row.node for row in rows}
-    program = builder.program([builder.apply(_LOG, pivot) for pivot in owners])
+    program = builder.program([builder.apply(LOG, pivot) for pivot in owners])
     bits = dependencies(program, 1)
     return Barrier(
         lambda *arrays: map_lanes(program, *arrays)[0],

@@ -12,7 +12,7 @@ each edge, beside the rest, which they share.
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, partial
 from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
@@ -27,12 +27,11 @@ from jaxcomplete.compiler import (
     Kernel,
     Program,
     ProgramTooLarge,
-    Runner,
+    Run,
     dependencies,
     linearize,
     map_lanes,
     setting,
-    take_rows,
 )
 from jaxcomplete.engine import Plan, factorize, holds, plan_of, recursion
 from jaxcomplete.graphs import DAG
@@ -69,12 +68,11 @@ class Bracket(NamedTuple):
         no, steps = jnp.zeros_like(zero, bool), jnp.zeros_like(zero, jnp.int32)
         return cls(zero, ones, ones, zero + jnp.inf, zero, no, steps, ~no)
 
-    def crossing(self) -> Array:
-        """Which pivot is the first to reach zero, if it is falling."""
-        node = jnp.argmax(-self.slopes / self.pivots, 0)
-        return (lax.broadcasted_iota(node.dtype, self.pivots.shape, 0) == node[None]) & (
-            self.slopes < 0
-        )
+
+def first_to_fail(pivots: Array, slopes: Array) -> Array:
+    """Which pivot is the first to reach zero, if it is falling."""
+    node = jnp.argmax(-slopes / pivots, 0)
+    return (lax.broadcasted_iota(node.dtype, pivots.shape, 0) == node[None]) & (slopes < 0)
 
 
 def narrowed(
@@ -85,7 +83,7 @@ def narrowed(
     horizon: Array | float,
 ) -> Bracket:
     """The bracket after its trial, from the pivots there. Entries must be of size about 1."""
-    passed = _folded(jnp.logical_and, holds(pivots))
+    passed = holds(pivots).all(0)
     inside = jnp.where(passed, bracket.trial, bracket.inside)
     outside = jnp.where(passed, bracket.outside, bracket.trial)
     # A shorter step would be lost in the rounding of the entries.
@@ -93,14 +91,14 @@ def narrowed(
 
     # At the very bottom of a dip the slope says nothing, so steps also grow only by doubling.
     longest = longest_step(inside)
-    first = longest * jnp.sqrt(jnp.minimum(_folded(jnp.minimum, pivots), 1))
+    first = longest * jnp.sqrt(jnp.minimum(pivots.min(0), 1))
     allowed = jnp.where(bracket.steps == 0, first, 2 * (bracket.trial - bracket.inside))
-    steepest = _folded(jnp.maximum, jnp.abs(slopes / pivots))
+    steepest = jnp.abs(slopes / pivots).max(0)
     onward = jnp.minimum(jnp.minimum(longest, allowed), 1 / steepest)
     onward = jnp.where(inside + onward < outside, onward, 0.75 * (outside - inside))
 
     chords = jnp.where(pivots <= 0, bracket.pivots / (bracket.pivots - pivots), 1)
-    chord = _folded(jnp.minimum, chords)
+    chord = chords.min(0)
     back = (outside - inside) * jnp.where(bracket.missed | ~(chord > 0.5), 0.5, chord)
     length = jnp.minimum(jnp.where(passed, onward, back), outside - inside - least)
     running = (outside - inside > 2 * least) & (inside < horizon) & (bracket.steps < MOST_STEPS)
@@ -116,13 +114,6 @@ def narrowed(
         steps=bracket.steps + running.astype(jnp.int32),
         running=running,
     )
-
-
-def _folded(operation: Any, rows: Array) -> Array:
-    """Reduce over the first axis. With many rays, a CPU is much faster on a few rows in turn."""
-    if rows.ndim > 1 and len(rows) <= 16:
-        return reduce(operation, rows)
-    return operation.reduce(rows, 0)
 
 
 def crossing(dag: DAG, space: Space, start: Entries, direction: Entries) -> Array:
@@ -164,7 +155,7 @@ def locate(dag: DAG, space: Space, start: Entries, direction: Entries) -> tuple[
 
     valid = jnp.isfinite(jnp.concatenate([*start, *direction])).all()
     t = jnp.where(valid & (bracket.steps < MOST_STEPS), bracket.outside / fastest, jnp.nan)
-    return t, bracket.crossing() & (t > 0) & (t < jnp.inf)
+    return t, first_to_fail(bracket.pivots, bracket.slopes) & (t > 0) & (t < jnp.inf)
 
 
 def _first_crossing(
@@ -190,8 +181,8 @@ class EdgeRays(NamedTuple):
     #: From the diagonal, all edges and a change for each of `edges`: the pivots that each change
     #: moves when it is made alone, `(width, edges)` laid flat.
     pivots: Program
-    #: From the diagonal, all edges and a sign for each ray: the change at which it fails, and a
-    #: mask of the pivot that fails there.
+    #: From the diagonal, all edges and a sign for each ray: the change at which it fails, and the
+    #: last pivots before that, with their slopes.
     search: Kernel
 
 
@@ -223,39 +214,40 @@ def _recorded(plan: Plan, whole: Program, edges: tuple[int, ...]) -> EdgeRays:
 
     both = Builder(*sizes, len(edges), budget=plan.budget // 2)
     values, slopes = both.inline(pivots), both.inline(linearize(pivots, (False, False, True)))
-    outputs = (len(edges), *pivots.output_sizes)
-    search = Kernel(
-        _search, (plan, edges), 4 * outputs[1], outputs, (both.program(*values, *slopes),)
-    )
+    program = both.program(*values, *slopes)
+    outputs, ends = (len(edges), *program.output_sizes), tuple(plan.edges[n] for n in edges)
+    search = Kernel(_search, (program, ends), 4 * outputs[1], outputs, (program,))
     return EdgeRays(np.array(edges), pivots, search)
 
 
-def _search(
-    plan: Plan, edges: tuple[int, ...], runners: list[Runner], workspaces: list[Array]
-) -> Any:
-    (runner,), (workspace,) = runners, workspaces
-    signs, roots = runner.input(workspace, 2), jnp.sqrt(runner.input(workspace, 0))
-    tails, heads = plan.edge_index[list(edges)].T
-    longest = LONGEST_STEP * take_rows(roots, tails) * take_rows(roots, heads)
+def _search(program: Program, ends: Any, run: Run, *inputs: Array) -> list[Array]:
+    diagonal, edges, signs = inputs
+    roots = list(jnp.sqrt(diagonal))
+    longest = (
+        LONGEST_STEP
+        * jnp.stack([roots[a] for a, _ in ends])
+        * jnp.stack([roots[b] for _, b in ends])
+    )
 
-    def step(state: tuple[Array, Bracket]) -> tuple[Array, Bracket]:
-        workspace = runner.execute(runner.load(state[0], 2, signs * state[1].trial))
-        pivots, slopes = (rows.reshape(-1, *signs.shape) for rows in runner.outputs(workspace))
-        return workspace, narrowed(state[1], pivots, slopes, lambda _: longest, jnp.inf)
+    def step(bracket: Bracket) -> Bracket:
+        found = run(program, diagonal, edges, signs * bracket.trial, signs)
+        pivots, slopes = (rows.reshape(-1, *signs.shape) for rows in found)
+        return narrowed(bracket, pivots, slopes, lambda _: longest, jnp.inf)
 
-    like = runner.outputs(workspace)[0].reshape(-1, *signs.shape)
-    start = runner.load(workspace, 3, signs), Bracket.at_start(like)
-    workspace, end = lax.while_loop(lambda state: state[1].running.any(), step, start)
+    like = jnp.zeros((program.output_sizes[0] // len(signs), *signs.shape), signs.dtype)
+    end = lax.while_loop(lambda bracket: bracket.running.any(), step, Bracket.at_start(like))
     t = jnp.where(end.steps < MOST_STEPS, end.outside, jnp.nan)
-    return [workspace], [signs * t, end.crossing().reshape(-1, signs.shape[1])]
+    return [signs * t, lax.collapse(end.pivots, 0, 2), lax.collapse(end.slopes, 0, 2)]
 
 
 def edge_ray_ends(rays: EdgeRays, entries: Entries) -> Array:
     """`(2, edges)`: the least and greatest changes, for a feasible matrix of size about 1."""
     signs = np.repeat(np.array([[-1], [1]], entries.edges.dtype), len(rays.edges), 1)
-    changes, crosses = map_lanes(rays.search, *lax.stop_gradient(entries), jnp.asarray(signs))
+    changes, *last = map_lanes(rays.search, *lax.stop_gradient(entries), jnp.asarray(signs))
+    by_pivot = (each.reshape(2, -1, len(rays.edges)).swapaxes(0, 1) for each in last)
+    crosses = first_to_fail(*by_pivot).swapaxes(0, 1).reshape(2, -1)
     equation = Equation(_crossing_pivots, (rays.pivots,))
-    return as_root(equation, changes, jnp.concatenate(entries)[None], crosses > 0)
+    return as_root(equation, changes, jnp.concatenate(entries)[None], crosses)
 
 
 def _crossing_pivots(program: Program, changes: Array, entries: Array, crosses: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What both looped runners share. A step applies one kind of operation to gathered rows."""
+"""The steps of wavefronts. Each applies one kind of operation to gathered rows."""
 
 from collections.abc import Iterable, Sequence
 from heapq import heappop
@@ -22,21 +22,16 @@ from jaxcomplete.compiler.program import (
 )
 
 #: Sums are padded to one of these numbers of products.
-SUM_WIDTHS = (1, 2, 4, MOST_TERMS)
+_SUM_WIDTHS = (1, 2, 4, MOST_TERMS)
 #: The low bits of a key in a heap hold its slot.
-SLOT_BITS = 32
-_SLOT_MASK = (1 << SLOT_BITS) - 1
+_SLOT_BITS = 32
+_SLOT_MASK = (1 << _SLOT_BITS) - 1
 
 
 class Opcode(NamedTuple):
     kind: Kind
     #: The number of products of a sum, or of arguments.
     width: int
-
-
-def _place_in_round(opcode: Opcode) -> tuple[str, int]:
-    """Long sums feed short ones, so they go first."""
-    return opcode.kind if isinstance(opcode.kind, str) else opcode.kind.name, -opcode.width
 
 
 def tabulate(program: Program, opcode: Opcode, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,14 +63,12 @@ class Dependencies:
         self.live = np.flatnonzero(live)
         counts = np.diff(operations.starts)
         products = counts - (operations.factors[operations.starts[:-1], 1] == ONE)
-        padded = np.take(SUM_WIDTHS, np.searchsorted(SUM_WIDTHS, products), mode="clip")
+        padded = np.take(_SUM_WIDTHS, np.searchsorted(_SUM_WIDTHS, products), mode="clip")
         pairs = np.where(operations.codes == 0, padded, counts).astype(int) << 16 | operations.codes
         found, inverse = np.unique(pairs[live[first:]], return_inverse=True)
-        opcodes = [Opcode(operations.kinds[each & 0xFFFF], each >> 16) for each in found.tolist()]
-        #: In the order of the machine's round.
-        self.opcodes = sorted(opcodes, key=_place_in_round)
+        self.opcodes = [Opcode(operations.kinds[n & 0xFFFF], n >> 16) for n in found.tolist()]
         turns = np.zeros(len(live), int)
-        turns[live] = np.array(list(map(self.opcodes.index, opcodes)))[inverse]
+        turns[live] = inverse
         #: For each slot, its place in `opcodes`.
         self.turns: list[int] = turns.tolist()
 
@@ -90,7 +83,7 @@ class Dependencies:
             own = self._users[self._starts[slot] : self._starts[slot + 1]]
             chain[slot] = 1 + max(map(chain.__getitem__, own), default=0)
         self.depth = max(chain)
-        self.keys = memoryview((self.depth - np.array(chain)) << SLOT_BITS | np.arange(len(live)))
+        self.keys = memoryview((self.depth - np.array(chain)) << _SLOT_BITS | np.arange(len(live)))
 
     def release(self, done: Iterable[Slot]) -> list[Slot]:
         """Mark operations as done, and give those that no longer wait for any."""
@@ -136,15 +129,6 @@ def _evaluate(kind: Kind, zero_absorbs: bool, arguments: Sequence[Array]) -> Arr
     return jnp.where(a == 0, a, quotient) if zero_absorbs else quotient
 
 
-def first_rows(array: Array, count: int, counter: Array) -> Array:
-    """`array[:count]`, read from the array even if those rows were just written to it.
-
-    The start is 0 for any loop's `counter`. XLA cannot see that, and so cannot skip the array.
-    """
-    start = (counter < 0).astype(jnp.int32)
-    return lax.dynamic_slice_in_dim(array, start, count, allow_negative_indices=False)
-
-
 def take_rows(workspace: Array, rows: Array | np.ndarray) -> Array:
     return lax.gather(
         workspace,
@@ -153,45 +137,3 @@ def take_rows(workspace: Array, rows: Array | np.ndarray) -> Array:
         (1, workspace.shape[1]),
         mode="promise_in_bounds",
     )
-
-
-class Runner:
-    """Runs a program on a chunk of matrices, in a workspace `(rows, lanes)`, one matrix to a lane.
-
-    The workspace starts with the constants and the inputs, in the order of their slots. A run
-    leaves those as they were, so a caller can load one input anew and run again.
-    """
-
-    program: Program
-    rows: int
-    output_rows: list[np.ndarray]
-
-    def new_workspace(self, lanes: int, dtype: np.dtype) -> Array:
-        ones_but_zero = (np.arange(self.rows) != ZERO).astype(dtype)
-        # Without the barrier, XLA would store the workspace, with any constant input, in the code.
-        return lax.optimization_barrier(
-            jnp.broadcast_to(ones_but_zero[:, None], (self.rows, lanes))
-        )
-
-    def load(self, workspace: Array, position: int, values: Array) -> Array:
-        """Set one of the program's inputs, from `(size, lanes)` or `(size, 1)`."""
-        rows = jnp.broadcast_to(values, (len(values), workspace.shape[1]))
-        first = self.program.input_slots(position).start
-        return lax.dynamic_update_slice_in_dim(workspace, rows, first, 0)
-
-    def input(self, workspace: Array, position: int) -> Array:
-        return workspace[self.program.input_slots(position)]
-
-    def execute(self, workspace: Array) -> Array:
-        raise NotImplementedError
-
-    def outputs(self, workspace: Array) -> list[Array]:
-        """The program's outputs, each `(size, lanes)`."""
-        # Slice out a few rows. XLA counts a gather as reading the whole workspace, and on a CPU
-        # would split it over threads.
-        return [
-            jnp.stack([workspace[row] for row in rows])
-            if 0 < len(rows) < 4
-            else take_rows(workspace, rows)
-            for rows in self.output_rows
-        ]
