@@ -14,7 +14,7 @@ from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import DAG, Graph, counted, list_names
 from jaxcomplete.inputs import Refusal, warn
 from jaxcomplete.io import Sheet
-from jaxcomplete.montecarlo import MOST_STRESSED_PAIRS, Stress, stress_test
+from jaxcomplete.montecarlo import MOST_STRESSED_PAIRS, FailureProbability, Stress, stress_test
 from jaxcomplete.plain import Problem
 
 _ROWS_SHOWN = 10
@@ -53,7 +53,7 @@ def run(options: Namespace) -> Report:
         "node": None if stress.node < 0 else dag.nodes[stress.node],
         "changes": [{"pair": a, "change": b} for a, b in zip(moved, changes.tolist(), strict=True)],
     }
-    chance = f"{found.probability:.4g}, with standard error {found.stderr:.2g}"
+    chance = _chance(found) + f", with standard error {found.stderr:.2g}" * bool(found.ess)
     if options.plot:
         from jaxcomplete.plot import draw_stress, save
 
@@ -94,6 +94,10 @@ def run(options: Namespace) -> Report:
     return Report(Exit.DONE, verdict, facts, show, sheet, arrays, prose=True)
 
 
+def _chance(found: FailureProbability) -> str:
+    return f"{found.probability:.4g}" if found.ess else f"below {found.stderr:.2g}"
+
+
 def _noise(options: Namespace) -> str:
     if options.cases:
         return f"the sampling error of {options.cases:,} cases"
@@ -127,7 +131,7 @@ def _verdict(
     found, shifts = stress.failure, stress.shifts
     lines = [
         f"With {_noise(options)} on each of {counted(len(drivers), 'known correlation')}, "
-        f"the chance that there is no completion is {found.probability:.4g}."
+        f"the chance that there is no completion is {_chance(found)}."
     ]
     if stress.fails_without_noise:
         lines += ["It has none even without noise. To change it as little as possible, run"]

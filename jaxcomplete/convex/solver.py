@@ -262,11 +262,10 @@ def _has_settled(
 ) -> AnyArray:
     """The light entries have stopped moving, and the bound shows that they are not just slow."""
     small, tolerance = cushion(len(iterate), iterate.dtype), search_tolerance(iterate.dtype) ** 0.75
-    change = xp.where(
-        (_stiffness(aimed) > 0) & ~aimed.fixed, xp.abs(iterate - aimed.given), 0
-    ).max()
+    counts = (_stiffness(aimed) > 0) & ~aimed.fixed
+    change = linalg.infinity_norm(xp.where(counts, iterate - aimed.given, 0))
     size = aimed._replace(slopes=0.0).cost(iterate) + xp.abs(aimed.slopes).sum()
-    is_still = xp.abs(moves).max() <= tolerance * xp.minimum(change, 1) + small
+    is_still = linalg.infinity_norm(moves) <= tolerance * xp.minimum(change, 1) + small
     is_least = gap <= tolerance * size + 4 * small * pulls.sum()
     return is_still & (is_least | (change <= small))
 

@@ -72,8 +72,8 @@ def maximize_margin(
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
         optimizer: an optax transformation to take the steps; by default Newton's method does. It
             sees the edges, scaled to about the size of correlations.
-        max_steps: the most steps for each member, over all starts. By default each phase has up to
-            500 of Newton's, or 10,000 of an optimizer's.
+        max_steps: the most steps for each separate part of a member, over all starts. By default
+            each phase has up to 500 of Newton's, or 10,000 of an optimizer's.
         lower: one number or `(..., E)`: the least that each edge may be, on the scale of
             correlations. NaN is no limit.
         upper: likewise, the most.

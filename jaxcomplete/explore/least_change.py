@@ -73,8 +73,8 @@ def nearest(
         floor: `(...)`, from 0 to below 1: the least margin allowed at a unit diagonal. By default,
             just above rounding.
         space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
-        max_steps: the most steps for each member, over all starts. By default each phase has up to
-            500 of Newton's.
+        max_steps: the most steps for each separate part of a member, over all starts. By default
+            each phase has up to 500 of Newton's.
         lower: one number or `(..., E)`: the least that each edge may be, on the scale of
             correlations. NaN is no limit.
         upper: likewise, the most.

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcomplete.completion import Completion
 from jaxcomplete.explore import nearest_failure
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Entries, Space, per_edge, warn
 from jaxcomplete.montecarlo.rare_failures import FailureProbability, failure_probability
 from jaxcomplete.montecarlo.runner import monte_carlo
+from jaxcomplete.numerics import device_mesh
 
 _LEVELS = (0.05, 0.5, 0.95)
 #: The draws behind the quantiles of the filled entries, and the most values that they may hold.
@@ -86,11 +88,14 @@ def _points(
         return np.empty((0, len(_LEVELS)))
     rows, columns = np.array([[dag.index[name] for name in pair] for pair in pairs]).T
     count = min(n, _KEPT_DRAWS, _KEPT_VALUES // len(pairs))
+    mesh = device_mesh(tuple(jax.local_devices(backend="cpu")[:1]))
+
+    def filled(completion: Completion) -> Array:
+        return completion.matrix()[rows, columns]
+
     # The warnings are about the statistic's mean, which is not used.
     with warnings.catch_warnings(action="ignore"):
-        kept = monte_carlo(
-            key, dag, count, draw, lambda each: each.matrix()[rows, columns], space, keep=count
-        ).kept
+        kept = monte_carlo(key, dag, count, draw, filled, space, keep=count, mesh=mesh).kept
     if len(kept) < _LEAST_KEPT // 5:
         warn(f"the filled entries' points rest on {len(kept)} of {count:,} draws that complete")
     return np.quantile(kept, _LEVELS, axis=0).T if len(kept) else np.full((len(pairs), 3), np.nan)

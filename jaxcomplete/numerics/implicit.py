@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomplete.compiler import LibraryCall, map_lanes, with_rule
+from jaxcomplete.numerics.linalg import infinity_norm
 
 
 def solve_apart(product: Callable[[Array], Array], side: Array, root: Array, *_: Array) -> Array:
@@ -23,7 +24,7 @@ def solve_by_gmres(product: Callable[[Array], Array], side: Array, *_: Array) ->
     """For any square F_x. The equation must be solved `in_turn`."""
 
     def solve(product: Callable[[Array], Array], side: Array) -> Array:
-        tolerance, size = float(jnp.finfo(side.dtype).eps) ** 0.6, jnp.abs(side).max()
+        tolerance, size = float(jnp.finfo(side.dtype).eps) ** 0.6, infinity_norm(side)
         unit = side / jnp.where(size > 0, size, 1)
         settings: Any = {"restart": 40, "maxiter": 20, "solve_method": "incremental"}
         return size * jax.scipy.sparse.linalg.gmres(product, unit, tol=tolerance, **settings)[0]

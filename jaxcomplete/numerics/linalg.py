@@ -82,7 +82,7 @@ def conjugate_gradients(
     precondition: Callable[[AnyArray], AnyArray] = lambda residual: residual,
 ) -> AnyArray:
     """The x with `product(x) = side`, for a definite map of arrays of any shape."""
-    size = xp.abs(side).max(initial=0)
+    size = infinity_norm(side)
     residual = side / xp.where(size > 0, size, 1)
     direction = precondition(residual)
     first = (residual * direction).sum()
@@ -144,3 +144,8 @@ def _solve_definite(a: AnyArray, b: AnyArray) -> AnyArray:
 
 def _eigh(a: AnyArray) -> tuple[AnyArray, AnyArray]:
     return lax.linalg.eigh(a, sort_eigenvalues=False)[::-1]
+
+
+def infinity_norm(values: AnyArray) -> AnyArray:
+    """NaN if any value is. XLA's own `max` drops NaN from large arrays."""
+    return xp.where(xp.isnan(values).any(), xp.nan, xp.abs(values).max(initial=0))

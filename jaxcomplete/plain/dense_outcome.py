@@ -196,6 +196,7 @@ def _within_limits(problem: Problem, max_steps: int | None, start: Any) -> Outco
         return _one_by_one(problem, max_steps, start)
     assert problem.limits is not None
     free = completed(replace(problem, limits=None), "covariance", max_steps, start)
+    free.problem = problem  # Limits that do not bind here still bound the ranges.
     limits = problem.limits.only(~problem.known)
     may_complete = start is not None or free.feasible or free.singular
     if free.status == Status.INVALID_INPUT or not may_complete:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxcomplete.compiler import on_host
+from jaxcomplete.completion import Completion
 from jaxcomplete.graphs import (
     DAG,
     DAGBatch,
@@ -69,6 +70,8 @@ def _labelled(
         raise TypeError(
             f"{what} must be a matrix; for Entries, call to_frame(entries, graph) first"
         )
+    if isinstance(matrix, Completion):
+        matrix = matrix._as_gamma(None)
     names, values = split_labels(matrix)
     if is_list_of_frames(values):
         raise TypeError(f"{what} must be one matrix; got a list of them")

@@ -2,16 +2,26 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import on_each_device
-from jaxcomplete.engine import Plan, factorize, holds
-from jaxcomplete.inputs import Entries
+from jaxcomplete.compiler import (
+    GREATEST,
+    LEAST,
+    ONE,
+    Builder,
+    Program,
+    Slot,
+    extended,
+    map_lanes,
+    on_each_device,
+)
+from jaxcomplete.engine import Plan, factorize, holds, recursion
+from jaxcomplete.inputs import GRAPHS_CACHED, Entries
 from jaxcomplete.numerics import loops
 
 #: Entries must stay feasible with this many eps off their diagonal, so that neither the order of
@@ -62,11 +72,39 @@ def keep_feasible(
 
 def _is_clear(plan: Plan, space: str, diagonal: Array, edges: Array) -> Array:
     """Whether every pivot is far above its error, which grows with the squared coefficients."""
-    pivots, coefficients = factorize(plan, space, diagonal, edges)[:2]
-    tails, heads = plan.edge_index.T[:: 1 if space == "covariance" else -1]
-    growth = (coefficients**2 * diagonal[:, tails] / diagonal[:, heads]).max(1)
-    errors = 8 * SLACK * float(jnp.finfo(edges.dtype).eps) * (1 + growth)
-    return (pivots > errors[:, None] * diagonal).all(1)
+    if (program := _clearance(plan, space)) is not None:
+        least, growth = map_lanes(program, diagonal, edges)[0].T
+    else:
+        pivots, coefficients = factorize(plan, space, diagonal, edges)[:2]
+        tails, heads = _regressed(plan, space)
+        least = jnp.where(holds(pivots), pivots / diagonal, 0).min(1)
+        growth = (coefficients**2 * diagonal[:, tails] / diagonal[:, heads]).max(1)
+    return least > 8 * SLACK * float(jnp.finfo(edges.dtype).eps) * (1 + growth)
+
+
+def _regressed(plan: Plan, space: str) -> np.ndarray:
+    """`(2, E)`: each coefficient's regressor, and the variable that it explains."""
+    return plan.edge_index.T[:: 1 if space == "covariance" else -1]
+
+
+@lru_cache(GRAPHS_CACHED)
+def _clearance(plan: Plan, space: str) -> Program | None:
+    """At a unit diagonal, the least pivot and the greatest squared coefficient."""
+    if (program := recursion(plan, space)) is None:
+        return None
+
+    def record(builder: Builder) -> list[list[Slot]]:
+        diagonal, (pivots, coefficients, *_) = builder.inputs[0], program.outputs
+        tails, heads = _regressed(plan, space).tolist()
+        inverses = [builder.divide(ONE, each) for each in diagonal]
+        squares = (
+            reduce(builder.multiply, (beta, diagonal[tail], inverses[head], beta))
+            for beta, tail, head in zip(coefficients, tails, heads, strict=True)
+        )
+        shares = map(builder.multiply, pivots, inverses)
+        return [[builder.fold(LEAST, shares), builder.fold(GREATEST, squares)]]
+
+    return extended(program, record)
 
 
 def _retreat(

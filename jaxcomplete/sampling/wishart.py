@@ -18,7 +18,7 @@ from jaxcomplete.inputs import (
     as_key,
     check_batches,
     check_dag,
-    check_matrices,
+    check_data,
     explains_nan,
     graph_jit,
     join_triangles,
@@ -41,7 +41,8 @@ def sample_dag_wishart(key: Array, dag: DAG, n: int, a: ArrayLike, U: Gamma) -> 
         dag: the `DAG`, with p nodes and E edges.
         n: the number of draws for each member of the batch.
         a: `(...)`, above p − 1: the degrees of freedom.
-        U: `(..., p, p)`, positive definite: the rate. A DataFrame is aligned by name.
+        U: `(..., p, p)`, positive definite: the rate. A DataFrame is aligned by name, and
+            its further variables are left out.
 
     Returns:
         `Entries` of shapes `(n, ..., p)` and `(n, ..., E)`, whose completions are the draws.
@@ -52,7 +53,7 @@ def sample_dag_wishart(key: Array, dag: DAG, n: int, a: ArrayLike, U: Gamma) -> 
     (9999, 1) [1. 1.]
     """
     check_dag(dag)
-    rate = check_matrices(as_batch(dag), U, "U")
+    rate = check_data(as_batch(dag), U, "U")
     freedom = checked_freedom(a, len(dag.nodes), rate.dtype)
     check_batches(a=freedom.shape, U=rate.shape[:-2])
     return _sample(dag, as_count(n), as_key(key), freedom, rate)

@@ -103,3 +103,11 @@ def test_a_partial_correlation_loses_a_case_for_each_other_variable(run):
     line = "stress m.csv --dag g.csv --space precision -n 2000 --json --cases"
     assert run(line, 4, **files).is_refusal("--cases must be over 4")
     assert run(line, 20).json["noise"] == 0.25
+
+
+@pytest.mark.parametrize("members", [0, 2])
+def test_limits_that_do_not_bind_at_the_centre_still_bound_the_range(run, members):
+    fork = np.array([[1, np.nan, 0.7], [np.nan, 1, 0.7], [0.7, 0.7, 1]])
+    np.save("fork.npy", [fork] * members or fork)
+    found = run("bounds fork.npy --lower 0.1 --upper 0.8 --json").json
+    assert_close(np.array([found["low"], found["high"]]).T.reshape(-1, 2).mean(0), [0.1, 0.8], 1e-9)

@@ -49,3 +49,9 @@ def test_sample_holds_given_entries_and_says_when_it_does_not(run):
     assert (draws[:, 0] == 0.6).all() and (abs(draws[:, 1]) < 0.8).all()
     refused = run("sample --given bad.csv --unit-diagonal", bad="a,b,.9\na,c,.9\nb,c,-.9\nc,d,0\n")
     assert (refused.status, refused.out) == (1, "") and "'a', 'b', 'c'" in refused.err
+
+
+@pytest.mark.slow
+def test_stress_gives_a_bound_where_no_draw_fails(run):
+    done = run("stress m.csv --noise 0.001 -n 1000", terminal=True, m=",a,b\na,1,.1\nb,.1,1\n")
+    assert "is below 0.0037" in done.out + done.err and "standard error" not in done.out

@@ -207,3 +207,12 @@ def test_a_ragged_triangle_is_read_and_pairs_of_names_are_no_matrix():
 def test_a_constant_variable_does_not_hide_an_indefinite_block(dag):
     with pytest.raises(jc.NotCompletable, match="on 1, 2 is indefinite, with least eigenvalue -1"):
         jc.complete(matrix("0 0 ?; 0 1 2; ? 2 1"), dag, semidefinite=True)
+
+
+def test_a_completion_stands_for_its_known_entries():
+    dag = jc.DAG([("a", "b"), ("b", "c")])
+    model = jc.complete_covariance(dag, CHAIN)
+    assert_close(jc.complete(model), jc.complete(CHAIN))
+    assert_close(jc.complete(model, dag), model.matrix())
+    assert_close(jc.repair(model), model.matrix())
+    assert_close(jc.extremes(model, pair=("a", "c")).high, 0.3 + (0.64 * 0.75) ** 0.5, 1e-6)
