@@ -10,8 +10,7 @@ from contextlib import suppress
 from importlib import import_module
 
 from jaxcomplete.cli.arguments import parse
-from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.interrupts import exit_on_signals
+from jaxcomplete.cli.exits import Exit, exit_on_signals
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -5,7 +5,9 @@ from argparse import Namespace
 
 import numpy as np
 
-from jaxcomplete.cli.outcome import (
+from jaxcomplete.cli.problem import command_line, load_problem, within_limits
+from jaxcomplete.cli.report import (
+    Report,
     check_matrix_output,
     failure_lines,
     figures_line,
@@ -13,8 +15,6 @@ from jaxcomplete.cli.outcome import (
     matrix_report,
     tally,
 )
-from jaxcomplete.cli.problem import command_line, load_problem, within_limits
-from jaxcomplete.cli.report import Report
 from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import counted
 from jaxcomplete.plain import Outcome, completed

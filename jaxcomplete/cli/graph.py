@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.problem import load_dag, read_graph_file
-from jaxcomplete.cli.report import Report
-from jaxcomplete.cli.terminal import Screen
+from jaxcomplete.cli.report import Report, Screen
 from jaxcomplete.graphs import DAG, Graph, counted
 from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import (

@@ -9,7 +9,6 @@ import numpy as np
 
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.outcome import failure_report
 from jaxcomplete.cli.problem import (
     dag_for_matrix,
     load_matrix,
@@ -17,8 +16,7 @@ from jaxcomplete.cli.problem import (
     read_graph_file,
     within_limits,
 )
-from jaxcomplete.cli.report import Report, no_completion
-from jaxcomplete.cli.terminal import sheet_lines
+from jaxcomplete.cli.report import Report, failure_report, no_completion, sheet_lines
 from jaxcomplete.cli.work import begin_work
 from jaxcomplete.completion import complete_in_space
 from jaxcomplete.graphs import DAG, counted

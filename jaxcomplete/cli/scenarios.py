@@ -4,10 +4,8 @@ from argparse import Namespace
 from functools import partial
 
 from jaxcomplete.cli.exits import Exit
-from jaxcomplete.cli.outcome import failure_report
 from jaxcomplete.cli.problem import load_one_problem
-from jaxcomplete.cli.report import Report, no_completion
-from jaxcomplete.cli.terminal import sheet_lines
+from jaxcomplete.cli.report import Report, failure_report, no_completion, sheet_lines
 from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import counted
 from jaxcomplete.io import Sheet, Stream, check_workbook_size

@@ -13,8 +13,7 @@ import numpy as np
 import jaxcomplete as jc
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.problem import load_dag
-from jaxcomplete.cli.report import Report
-from jaxcomplete.cli.terminal import Screen, sheet_lines
+from jaxcomplete.cli.report import Report, Screen, sheet_lines
 from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import DAG, counted
 from jaxcomplete.io import Sheet

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxcomplete.cli.exits import Exit
 from jaxcomplete.cli.problem import command_line, load_one_problem, named_pairs
-from jaxcomplete.cli.report import Report
-from jaxcomplete.cli.terminal import Screen, sheet_lines
+from jaxcomplete.cli.report import Report, Screen, sheet_lines
 from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import DAG, Graph, counted, list_names
 from jaxcomplete.inputs import Refusal, warn

@@ -15,9 +15,14 @@ from jaxcomplete.completion.explanation import (
 )
 from jaxcomplete.completion.fitting import as_batch, checked_freedom, fit, log_marginal_likelihood
 from jaxcomplete.completion.functions import complete_covariance, complete_precision
-from jaxcomplete.completion.gaussian import normal_log_density, observations, standard_normal
 from jaxcomplete.completion.over_dag import complete_in_space, from_coefficients
-from jaxcomplete.completion.result import Completion, diagnose_completion
+from jaxcomplete.completion.result import (
+    Completion,
+    diagnose_completion,
+    normal_log_density,
+    observations,
+    standard_normal,
+)
 
 __all__ = [
     "SEMIDEFINITE_SLACK",

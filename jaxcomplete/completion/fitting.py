@@ -16,8 +16,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxcomplete.completion.batch_kernels import as_members
-from jaxcomplete.completion.batch_result import BatchCompletion, result_of
+from jaxcomplete.completion.batch_result import BatchCompletion, as_members, result_of
 from jaxcomplete.completion.result import Completion, Fit
 from jaxcomplete.engine import (
     Tables,

@@ -8,11 +8,7 @@ from jaxcomplete.completion.batch_result import BatchCompletion, complete_over_b
 from jaxcomplete.completion.over_dag import complete_in_space
 from jaxcomplete.completion.result import Completion
 from jaxcomplete.graphs import DAG, DAGBatch
-from jaxcomplete.inputs import (
-    Gamma,
-    check_matrices,
-    needs_graph,
-)
+from jaxcomplete.inputs import Gamma, check_matrices, needs_graph
 
 
 @overload

@@ -1,6 +1,5 @@
 """Dense convex problems, whose blanks, weights and limits are arrays. It analyses no graph."""
 
-from jaxcomplete.convex.inside import ROOMS, find_inside, heaviest
 from jaxcomplete.convex.interior import (
     MOST_FREE,
     blend,
@@ -20,8 +19,11 @@ from jaxcomplete.convex.problem import (
 )
 from jaxcomplete.convex.solver import (
     MOST_STEPS,
+    ROOMS,
     Solved,
+    find_inside,
     finish_at_rest,
+    heaviest,
     joined,
     solve,
     solve_evenly,

@@ -1,21 +1,22 @@
 """Graphs with named nodes, and matrices that carry those names."""
 
-from jaxcomplete.graphs.acyclic_orders import acyclic_orders
-from jaxcomplete.graphs.chordal import is_clique, without_simplicial
-from jaxcomplete.graphs.dag_and_graph import DAG, Graph
+from jaxcomplete.graphs.chordal import acyclic_orders, is_clique, without_simplicial
+from jaxcomplete.graphs.dag_and_graph import DAG, Graph, Pattern
 from jaxcomplete.graphs.dag_batch import DAGBatch
 from jaxcomplete.graphs.labels import (
     Frame,
     LabelledMatrix,
     align,
     align_last_axis,
+    closest_match,
+    counted,
     holds_names,
+    list_names,
     positions,
     split_labels,
+    warn,
 )
 from jaxcomplete.graphs.lazy_networkx import is_networkx, nx
-from jaxcomplete.graphs.naming import closest_match, counted, list_names, warn
-from jaxcomplete.graphs.pattern import Pattern
 
 __all__ = [
     "DAG",

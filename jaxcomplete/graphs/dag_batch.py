@@ -10,8 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcomplete.graphs.dag_and_graph import DAG
-from jaxcomplete.graphs.labels import Frame, LabelledMatrix, align, positions, split_labels
-from jaxcomplete.graphs.naming import list_names
+from jaxcomplete.graphs.labels import (
+    Frame,
+    LabelledMatrix,
+    align,
+    list_names,
+    positions,
+    split_labels,
+)
 
 
 @jax.tree_util.register_pytree_node_class

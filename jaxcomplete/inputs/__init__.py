@@ -3,8 +3,12 @@
 from jaxcomplete.graphs import warn
 from jaxcomplete.inputs.checks import (
     along,
+    as_count,
+    as_dtype,
     as_entries,
+    as_eta,
     as_floats,
+    as_key,
     check_batches,
     check_dag,
     check_data,
@@ -15,7 +19,6 @@ from jaxcomplete.inputs.checks import (
     needs_graph,
     places_of_nodes,
 )
-from jaxcomplete.inputs.display import html_table, short_repr, summary
 from jaxcomplete.inputs.entries import (
     Entries,
     Gamma,
@@ -23,13 +26,16 @@ from jaxcomplete.inputs.entries import (
     Space,
     all_finite,
     batch_of,
+    block_slots,
     broadcast_entries,
+    entry_slots,
     join_triangles,
     known_mask,
     near_unit,
     outer,
     per_edge,
     read_pattern,
+    slot_values,
     to_matrix,
     units_of,
     usable_or_identity,
@@ -42,10 +48,11 @@ from jaxcomplete.inputs.messages import (
     Refusal,
     explains_nan,
     failures_of,
+    html_table,
     member_index,
+    short_repr,
+    summary,
 )
-from jaxcomplete.inputs.scalars import as_count, as_dtype, as_eta, as_key
-from jaxcomplete.inputs.slots import block_slots, entry_slots, slot_values
 from jaxcomplete.inputs.status import Status
 from jaxcomplete.inputs.structure import GRAPHS_CACHED, batch_jit, by_structure, graph_jit
 

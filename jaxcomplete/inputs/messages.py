@@ -1,16 +1,21 @@
-"""Refusals, explanations, and the warning for a NaN that has no status beside it to say why."""
+"""What the user reads: refusals, explanations, warnings, and how a result shows itself."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
+from html import escape
+from textwrap import shorten
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxcomplete.graphs import DAGBatch, warn
+from jaxcomplete.graphs import DAGBatch, Pattern, counted, list_names, warn
 from jaxcomplete.inputs.checks import Arguments, Result, is_traced
+from jaxcomplete.inputs.entries import known_mask
+from jaxcomplete.inputs.status import Status
 
 NOT_FINITE = "a known entry is not finite, or its two triangles disagree"
 BAD_GRAPH = "a member of the DAGBatch has a cycle, or too many parents"
@@ -98,3 +103,80 @@ def failures_of(result: Any) -> str:
     index, count = tuple(failed[0].tolist()), np.size(result.feasible)
     which = f": {len(failed):,} of {count:,} members, first at {list(index)}" if index else ""
     return f"the completion is not feasible{which}. {result.explain(index)}"
+
+
+#: A larger matrix is not built just to be shown, and a wider one shows its corner.
+_MOST_BUILT, _MOST_SHOWN = 300, 20
+_FILLED_STYLE = "background:#dcebfa;color:#000;font-style:italic"
+
+
+def summary(
+    title: str, graph: Pattern | DAGBatch, status: Any, detail: Callable[[Any], str]
+) -> str:
+    """`detail(index)` adds to the status of one member. Nothing is read from a traced result."""
+    size = f"DAGs of {counted(len(graph.nodes), 'node')}"
+    if isinstance(graph, Pattern):
+        size = f"{counted(len(graph.nodes), 'node')} and {counted(len(graph.edges), 'edge')}"
+    lines = [f"{title} over {size}", f"nodes: {list_names(graph.nodes)}"]
+    if not _has_values(status):
+        return "\n  ".join([*lines, f"status: {status!r}"])
+    status = np.asarray(status)
+    failures = np.argwhere(status != Status.OK)
+    if status.ndim:
+        done = status.size - len(failures)
+        lines.append(f"batch of shape {status.shape}: {done:,} of {status.size:,} feasible")
+    if len(failures) or not status.ndim:
+        index = tuple(failures[0].tolist()) if len(failures) else ()
+        verdict = f"not feasible ({Status(status[index]).name})" if len(failures) else "feasible"
+        member = f"member {list(index)} is " if index else ""
+        advice = f"; explain({', '.join(map(str, index))}) says why" if len(failures) else ""
+        if len(index) > 1:
+            advice = f"; explain({index}) says why"
+        lines.append(f"{member}{verdict}{detail(index)}{advice}")
+    return "\n  ".join(lines)
+
+
+def html_table(text: str, graph: Pattern, status: Any, matrix: Callable[[], Any]) -> str:
+    """The text, and for one feasible matrix its table with the filled cells marked."""
+    page, p = f"<pre>{escape(text)}</pre>", len(graph.nodes)
+    if not _has_values(status) or status.ndim or np.asarray(status) != Status.OK or p > _MOST_BUILT:
+        return page
+    with jax.core.eval_context():
+        values, known = np.asarray(matrix())[:_MOST_SHOWN, :_MOST_SHOWN], known_mask(graph)
+    # In a span of its own, a dollar sign cannot start a formula in a notebook.
+    names = [escape(str(name)).replace("$", "<span>$</span>") for name in graph.nodes[:_MOST_SHOWN]]
+
+    def cell(i: int, j: int) -> str:
+        if np.isnan(values[i, j]):
+            return "<td></td>"
+        style = "" if known[i, j] else f' class="filled" style="{_FILLED_STYLE}"'
+        return f"<td{style}>{values[i, j]:.4g}</td>"
+
+    rows = ["<th></th>" + "".join(f"<th>{name}</th>" for name in names)]
+    for i, name in enumerate(names):
+        rows.append(f"<th>{name}</th>" + "".join(cell(i, j) for j in range(len(names))))
+    notes = ["Shaded cells were filled."] if _FILLED_STYLE in "".join(rows) else []
+    if p > _MOST_SHOWN:
+        notes.append(f"These are the first of {p} variables; to_frame gives them all.")
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f"{page}<table>{body}</table>" + "".join(f"<p>{note}</p>" for note in notes)
+
+
+def _has_values(status: Any) -> bool:
+    """Whether `status` holds concrete statuses. A tree map may have put anything in its place."""
+    return (
+        isinstance(status, Array | np.ndarray | np.generic)
+        and not is_traced(status)
+        and getattr(status, "is_fully_addressable", True)
+        and jnp.issubdtype(status.dtype, jnp.integer)
+        and bool(np.isin(status, list(Status)).all())
+    )
+
+
+def short_repr(result: Any, fields: Iterable[str]) -> str:
+    """A result's fields, one to a line, with long arrays cut short and those of None left out."""
+    with np.printoptions(threshold=10, edgeitems=2, precision=4, linewidth=200):
+        found = [(name, getattr(result, name)) for name in fields]
+        texts = [(name, repr(value)) for name, value in found if value is not None]
+    lines = [f"{name}={shorten(text, 90, placeholder=' ...')}" for name, text in texts]
+    return f"{type(result).__name__}(" + ",\n  ".join(lines) + ")"

@@ -6,12 +6,15 @@ from jaxcomplete.io.frames import HasEntries, to_frame, to_series
 from jaxcomplete.io.graph_files import GraphFile, build_dag, read_dag, read_graph
 from jaxcomplete.io.graph_formats.adjacency import MatrixNotGraph
 from jaxcomplete.io.graph_formats.drawing import UndirectedEdge
-from jaxcomplete.io.matrix_files import read_matrix, read_setting
+from jaxcomplete.io.matrix_files import (
+    read_matrix,
+    read_setting,
+    read_weights,
+    symmetric_or_refused,
+)
 from jaxcomplete.io.names import printable
 from jaxcomplete.io.source import READINGS, PathOrFile
-from jaxcomplete.io.symmetry import symmetric_or_refused
-from jaxcomplete.io.tables.long_layout import Purpose
-from jaxcomplete.io.vector_files import read_weights
+from jaxcomplete.io.tables.long import Purpose
 from jaxcomplete.io.write import (
     CHANGED,
     FILLED,

@@ -10,13 +10,12 @@ from typing import NamedTuple
 from jaxcomplete.graphs import DAG, closest_match, counted, list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
-from jaxcomplete.io.foreign import GRAPHS, refuse_foreign
-from jaxcomplete.io.graph_formats import adjacency, dot, edge_columns, markup, notations
+from jaxcomplete.io.graph_formats import adjacency, dot, edge_list, markup, notations
 from jaxcomplete.io.graph_formats.drawing import Drawing
 from jaxcomplete.io.graph_formats.edge_list import read_edge_list
 from jaxcomplete.io.names import clean, is_odd, quote, refuse_punctuation, refuse_twins
 from jaxcomplete.io.npz import read_arrays
-from jaxcomplete.io.source import READINGS, PathOrFile, Source, open_source
+from jaxcomplete.io.source import GRAPHS, READINGS, PathOrFile, Source, open_source, refuse_foreign
 from jaxcomplete.io.tables.numbers import is_unknown
 from jaxcomplete.io.tables.square import read_square
 from jaxcomplete.io.tables.table import Table, text_table
@@ -197,7 +196,7 @@ def _rank(table: Table) -> int:
         row = table.below(layout.first_line - 1)[0]
         own = [n for n, name in layout.columns.items() if name == table.name(row.at(row.start))]
         return 2 * all(adjacency.is_zero(row.at(column)) for column in own)
-    return 2 if edge_columns.titled_columns(table, set()) else int(len(table.head[-1].kinds) > 1)
+    return 2 if edge_list.titled_columns(table, set()) else int(len(table.head[-1].kinds) > 1)
 
 
 def _read_table(
@@ -205,14 +204,14 @@ def _read_table(
 ) -> tuple[str, Drawing]:
     layout = adjacency.labelled_adjacency(table)
     # Over a square with an empty diagonal, titles such as from and to are the names of nodes.
-    columns = None if adjacency.is_hollow(table) else edge_columns.titled_columns(table, wanted)
+    columns = None if adjacency.is_hollow(table) else edge_list.titled_columns(table, wanted)
     if columns and layout and columns.first_line >= layout.first_line:
         columns = None
     if not columns and (layout := layout or adjacency.unlabelled_adjacency(table)):
         names, values, place, *_ = read_square(table, layout, None, truth=True)
         transpose = transpose or adjacency.has_children_as_rows(table, layout)
         return "adjacency", adjacency.read_adjacency(names, values, place, transpose)
-    columns = columns or edge_columns.untitled_columns(table, wanted)
+    columns = columns or edge_list.untitled_columns(table, wanted)
     if table.separator and source.line_ends >= limits.GRAPH_EDGES:
         gap = re.escape(table.separator)  # Counting is far quicker than reading.
         is_edge = re.compile(rf'[^#][^{gap}]*+{gap}[\s"]*+[^\s"{gap}]').match

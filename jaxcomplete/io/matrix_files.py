@@ -1,28 +1,37 @@
-"""Reading a matrix from any of its formats."""
+"""Reading a matrix from any of its formats, or a number for each of some variables."""
 
+import math
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from jaxcomplete.graphs import LabelledMatrix, counted, list_names
-from jaxcomplete.inputs import warn
+from jaxcomplete.inputs import join_triangles, warn
+from jaxcomplete.io import limits
 from jaxcomplete.io.names import printable, quote, refuse_punctuation
 from jaxcomplete.io.npz import read_arrays
 from jaxcomplete.io.source import READINGS, PathOrFile, open_source
-from jaxcomplete.io.symmetry import symmetric_or_refused
-from jaxcomplete.io.tables.diagonals import drop_reliabilities, with_room_for_diagonal
-from jaxcomplete.io.tables.journal import journal_layout
-from jaxcomplete.io.tables.labelled_squares import labelled_layout
-from jaxcomplete.io.tables.long import read_long
-from jaxcomplete.io.tables.long_layout import Purpose, chosen_layout, long_layout
-from jaxcomplete.io.tables.numbers import AN_INTERVAL, Kind, is_interval
-from jaxcomplete.io.tables.printed import unwrapped, with_title_for_values
-from jaxcomplete.io.tables.row_kinds import data_rows, extent
-from jaxcomplete.io.tables.square import Cells, read_square
-from jaxcomplete.io.tables.table import SAMPLE_CELLS, Table, text_table
-from jaxcomplete.io.tables.unlabelled_squares import unlabelled_layout
+from jaxcomplete.io.tables.long import Purpose, chosen_layout, long_layout, read_long
+from jaxcomplete.io.tables.numbers import (
+    AN_INTERVAL,
+    Kind,
+    Numbers,
+    is_interval,
+    is_text,
+    starts_as_number,
+)
+from jaxcomplete.io.tables.printed import journal_layout, unwrapped, with_title_for_values
+from jaxcomplete.io.tables.square import (
+    Cells,
+    drop_reliabilities,
+    read_square,
+    with_room_for_diagonal,
+)
+from jaxcomplete.io.tables.square_layout import labelled_layout, unlabelled_layout
+from jaxcomplete.io.tables.table import SAMPLE_CELLS, Table, data_rows, extent, text_table
 from jaxcomplete.io.tables.workbook import sheet_table
 
 
@@ -198,3 +207,102 @@ def _refuse_intervals(table: Table) -> None:
         for column, cell in enumerate(row.cells[:SAMPLE_CELLS]):
             if is_interval(cell):
                 raise ValueError(f"{table.place(row.line, column)}: {quote(cell)} {AN_INTERVAL}")
+
+
+def read_weights(
+    path: PathOrFile, names: list[str], encoding: str | None, decimal: str | None
+) -> dict[str, float]:
+    """A name and its weight on each row. The first row may be a header, if it names no variable."""
+    with open_source(path, encoding) as source:
+        table = sheet_table(source, None, lambda each: int(each.head[0].stop == 2))
+        if table is None and source.is_array:
+            raise ValueError("expected a table of names and weights, but the file holds an array")
+        table, weights = table or text_table(source, names), dict[str, float]()
+        rows = (row for row in table if not row.is_comment or table.name(row.at(0)) in names)
+        numbers = Numbers((row.at(1) for row in table.head), table.separator, decimal)
+        for count, row in enumerate(rows):
+            limits.check(count, limits.MATRIX_NODES, "weights")
+            name, place = table.name(row.at(0)), table.place(row.line)
+            if row.stop != 2:
+                raise ValueError(f"{place}: expected two columns, a name and its weight")
+            # pandas heads a Series without a name with ",0".
+            is_word = is_text(row.at(1)) and not starts_as_number(row.at(1))
+            if (is_word or row.cells[:2] == ["", "0"]) and not count and name not in names:
+                continue
+            if is_word:
+                raise ValueError(
+                    f"{place}: expected a name and then its weight, but {quote(row.at(1))} is not "
+                    "a number"
+                )
+            (weight,) = numbers.row([row.at(1)], lambda _, place=place: place)  # type: ignore[misc]
+            if name in weights or math.isnan(weight):
+                raise ValueError(f"{place}: {quote(name)} needs one weight, and only one")
+            weights[name] = weight
+        if not weights:
+            raise ValueError("expected a name and its weight on each row, but found none")
+    READINGS.info(f"Read {source.name} as the weights of {counted(len(weights), 'variable')}.")
+    return weights
+
+
+_BLOCK_ENTRIES = 2**20
+
+
+def mirror(values: np.ndarray) -> np.ndarray:
+    """Give both triangles of `(..., p, p)` each pair's value, in place.
+
+    Pairs that disagree are left as they are, and marked in the Boolean array that is returned.
+    """
+    p = values.shape[-1]
+    batch = values.reshape(-1, p, p)
+    conflicts = np.zeros(batch.shape, bool)
+    spread = np.sqrt(np.abs(np.diagonal(batch, axis1=1, axis2=2)))
+    for members, rows, columns in _tiles(len(batch), p):
+        above, below = batch[members, rows, columns], batch[members, columns, rows].mT
+        with np.errstate(all="ignore"):
+            unit = spread[members, rows, None] * spread[members, None, columns]
+        joined, differ = join_triangles(above, below, unit)
+        if rows == columns:  # both orders of a pair are in this tile, and may round differently
+            joined = np.where(np.tri(joined.shape[-1], dtype=bool), joined, joined.mT)
+        above[...], below[...] = np.where(differ, above, joined), np.where(differ, below, joined)
+        conflicts[members, rows, columns], conflicts[members, columns, rows] = differ, differ.mT
+    return conflicts.reshape(values.shape)
+
+
+def _tiles(count: int, p: int) -> Iterator[tuple[slice, slice, slice]]:
+    """Pieces of the upper triangles, small enough that a large matrix needs no large copies."""
+    side = min(p, 256)
+    step, bands = _BLOCK_ENTRIES // side**2, [slice(n, n + side) for n in range(0, p, side)]
+    for member in range(0, count, step):
+        for rows, columns in combinations_with_replacement(bands, 2):
+            yield slice(member, member + step), rows, columns
+
+
+def symmetric_or_refused(
+    names: Sequence[Hashable] | None,
+    values: np.ndarray,
+    place: Callable[[int, int], str] = "[{}, {}]".format,
+    average: bool = False,
+    advice: str = "average the matrix with its transpose",
+) -> None:
+    """Mirror in place, and refuse one matrix whose triangles disagree, or `average` them.
+
+    A batch is not refused, because an asymmetric member later gets a failing status of its own.
+    """
+    conflicts = mirror(values)
+    if not conflicts.any() or (values.ndim > 2 and not average):
+        return
+    names, ours, theirs = names or range(values.shape[-1]), values[conflicts], values.mT[conflicts]
+    if average:
+        gaps, values[conflicts] = np.abs(ours - theirs), ours / 2 + theirs / 2
+        *_, i, j = np.argwhere(conflicts)[gaps.argmax()]
+        largest = f"the largest gap was {gaps.max():.6g}, at ({names[i]!r}, {names[j]!r})"
+        return warn(f"averaged {counted(len(gaps) // 2, 'pair')} that disagreed; {largest}")
+    i, j = divmod(int(conflicts.argmax()), len(conflicts))
+    more, zero = len(ours) // 2 - 1, values[i, j] == 0 or values[j, i] == 0
+    raise ValueError(
+        f"the triangles disagree: ({names[i]!r}, {names[j]!r}) is {values[i, j]:.12g} at "
+        f"{place(i, j)} but {values[j, i]:.12g} at {place(j, i)}"
+        + (f", and so on for {more} more" if more else "")
+        + ("; zero is a value, so leave the unused triangle blank, or " if zero else "; ")
+        + advice
+    )

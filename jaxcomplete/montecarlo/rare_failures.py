@@ -41,9 +41,17 @@ from jaxcomplete.inputs import (
     short_repr,
     warn,
 )
-from jaxcomplete.montecarlo.failure_modes import Modes, failure_modes
+from jaxcomplete.montecarlo.failure_modes import (
+    Modes,
+    Noise,
+    Perturb,
+    Perturbation,
+    edges_at,
+    fails_at,
+    failure_modes,
+    normals,
+)
 from jaxcomplete.montecarlo.hosts import NOT_TRACEABLE
-from jaxcomplete.montecarlo.noise import Noise, Perturb, Perturbation, edges_at, fails_at, normals
 from jaxcomplete.numerics import matmul
 from jaxcomplete.sampling import Words, draws_at_once, keys_from, seed_of, words
 

@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcomplete.montecarlo.experiment import Experiment
+from jaxcomplete.montecarlo.checkpoint import Kept
+from jaxcomplete.montecarlo.experiment import Experiment, Tally
 from jaxcomplete.montecarlo.hosts import fetch
-from jaxcomplete.montecarlo.kept import Kept
-from jaxcomplete.montecarlo.tally import Tally
 from jaxcomplete.sampling import Words, advanced, keys_from, words
 
 #: Enough work, some milliseconds, to hide what the host does between blocks.

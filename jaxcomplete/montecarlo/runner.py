@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -19,12 +20,8 @@ from scipy.special import betaincinv
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import Space, as_count, short_repr, warn
 from jaxcomplete.montecarlo import hosts, rounds
-from jaxcomplete.montecarlo.checkpoint import Checkpoint
-from jaxcomplete.montecarlo.experiment import Draw, Experiment, Statistic
-from jaxcomplete.montecarlo.identity import describe, summary_of
-from jaxcomplete.montecarlo.kept import Kept
-from jaxcomplete.montecarlo.sweep import as_params
-from jaxcomplete.montecarlo.tally import Tally
+from jaxcomplete.montecarlo.checkpoint import Checkpoint, Kept, describe, summary_of
+from jaxcomplete.montecarlo.experiment import Draw, Experiment, Statistic, Tally
 from jaxcomplete.numerics import check_mesh, device_mesh
 from jaxcomplete.sampling import draws_at_once, seed_of
 
@@ -232,3 +229,28 @@ def _clopper_pearson(successes: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     hits, misses = np.asarray(successes, float), np.asarray(n - successes, float)
     low = np.where(hits > 0, betaincinv(hits, misses + 1, _TAIL), 0)
     return low, np.where(misses > 0, betaincinv(hits + 1, misses, 1 - _TAIL), 1)
+
+
+def as_params(params: object) -> Any:
+    """NumPy arrays in JAX's dtypes, with one first axis. A list of numbers or rows is one leaf."""
+
+    def is_list_of_numbers(item: Any) -> bool:
+        if not isinstance(item, list | tuple | range):
+            return False
+        if isinstance(item, list) and item and all(map(is_list_of_numbers, item)):
+            return len(set(map(len, item))) == 1
+        return all(map(np.isscalar, item))
+
+    found, tree = jax.tree.flatten_with_path(params, is_list_of_numbers)
+    arrays = {f"params{jax.tree_util.keystr(path)}": np.asarray(leaf) for path, leaf in found}
+    for name, array in arrays.items():
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must be real numbers, got the dtype {array.dtype}")
+    lengths = {array.shape[:1] for array in arrays.values()}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        shapes = ", ".join(f"{array.shape} for {name}" for name, array in arrays.items())
+        raise ValueError(
+            "the leaves of params must share a first axis, of length at least 1, "
+            f"got {shapes or 'no leaf'}"
+        )
+    return jax.tree.unflatten(tree, [np.asarray(jnp.asarray(array)) for array in arrays.values()])

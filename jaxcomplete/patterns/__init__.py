@@ -9,9 +9,10 @@ from jaxcomplete.patterns.maxdet.result import (
     diagnose_maxdet,
     singular_over_pattern,
 )
-from jaxcomplete.patterns.orientation import Orientation, best_orientation
 from jaxcomplete.patterns.pattern_inputs import as_graph, perfect_dag
 from jaxcomplete.patterns.theorems import (
+    Orientation,
+    best_orientation,
     complete_via_closure,
     counterexample,
     in_model,

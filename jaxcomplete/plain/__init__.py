@@ -3,8 +3,15 @@
 from jaxcomplete.plain.dense_outcome import completed
 from jaxcomplete.plain.extreme_matrices import all_extremes, centre_of, entry_ranges
 from jaxcomplete.plain.functions import Edges, Extremes, RepairResult, complete, extremes, repair
-from jaxcomplete.plain.graph_outcome import MOST_ON_HOST, GraphOutcome, scenario_blocks
-from jaxcomplete.plain.outcome import NotCompletable, Outcome, extreme_eigenvalues, member
+from jaxcomplete.plain.outcome import (
+    MOST_ON_HOST,
+    GraphOutcome,
+    NotCompletable,
+    Outcome,
+    extreme_eigenvalues,
+    member,
+    scenario_blocks,
+)
 from jaxcomplete.plain.problem import (
     BlankDiagonal,
     Problem,
@@ -15,9 +22,8 @@ from jaxcomplete.plain.problem import (
     pattern_of,
     problem_of,
 )
-from jaxcomplete.plain.python_input import as_sum_weights
+from jaxcomplete.plain.python_input import as_sum_weights, entry_weights, fixed_entries, with_limits
 from jaxcomplete.plain.repairs import Grid, Repair
-from jaxcomplete.plain.settings import entry_weights, fixed_entries, with_limits
 
 __all__ = [
     "MOST_ON_HOST",

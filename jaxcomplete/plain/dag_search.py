@@ -13,9 +13,15 @@ from jaxcomplete.graphs import DAG, Graph
 from jaxcomplete.inputs import Entries, Space, Status, outer
 from jaxcomplete.margins import margin_in_space
 from jaxcomplete.numerics import float64_on_cpu
-from jaxcomplete.plain.graph_outcome import GraphOutcome
-from jaxcomplete.plain.outcome import Index, at_unit_diagonal, spreads_of
-from jaxcomplete.plain.search import UNDECIDED, Found, RepairSearch
+from jaxcomplete.plain.outcome import (
+    UNDECIDED,
+    Found,
+    GraphOutcome,
+    Index,
+    RepairSearch,
+    at_unit_diagonal,
+    spreads_of,
+)
 
 #: Under a floor of 0 the search needs some room, which a diagonal raised by these shares gives.
 _RAISES = (1e-12, 0.4 * SEMIDEFINITE_SLACK)

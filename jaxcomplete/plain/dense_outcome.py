@@ -35,8 +35,9 @@ from jaxcomplete.inputs import Explanation, Limits, Space, Status, outer
 from jaxcomplete.margins import least_on_host
 from jaxcomplete.numerics import linalg
 from jaxcomplete.patterns import TooLargeForNewton, suits_newton
-from jaxcomplete.plain.graph_outcome import MOST_ON_HOST, GraphOutcome
 from jaxcomplete.plain.outcome import (
+    MOST_ON_HOST,
+    GraphOutcome,
     Index,
     Outcome,
     Outcomes,

@@ -33,8 +33,8 @@ from jaxcomplete.graphs import list_names
 from jaxcomplete.inputs import Limits, Status
 from jaxcomplete.patterns import TooLargeForNewton
 from jaxcomplete.plain.dense_outcome import completed
+from jaxcomplete.plain.outcome import UNDECIDED
 from jaxcomplete.plain.problem import Problem
-from jaxcomplete.plain.search import UNDECIDED
 
 #: The share of the least cost, as a distance, that a repair may leave open and count as converged.
 #: Where rounding alone has stopped the solver, it may leave more.

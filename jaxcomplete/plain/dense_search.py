@@ -36,10 +36,16 @@ from jaxcomplete.plain.dense_outcome import (
     in_closed_form,
 )
 from jaxcomplete.plain.dense_repair import Mended, Names, is_settled, mend
-from jaxcomplete.plain.graph_outcome import MOST_ON_HOST, GraphOutcome
-from jaxcomplete.plain.outcome import Index, extreme_eigenvalues, spreads_of
+from jaxcomplete.plain.outcome import (
+    MOST_ON_HOST,
+    Found,
+    GraphOutcome,
+    Index,
+    RepairSearch,
+    extreme_eigenvalues,
+    spreads_of,
+)
 from jaxcomplete.plain.problem import Problem
-from jaxcomplete.plain.search import Found, RepairSearch
 
 #: A large batch of matrices up to this size is compiled, and repaired so many at a time.
 _LARGEST_COMPILED, _AT_ONCE, _COMPILED_STEPS = 32, 1024, 80

@@ -9,34 +9,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxcomplete.graphs import DAG, Frame, nx
-from jaxcomplete.inputs import (
-    Gamma,
-    Numbers,
-    Space,
-    Status,
-    outer,
-    short_repr,
-    warn,
-)
+from jaxcomplete.inputs import Gamma, Numbers, Space, Status, outer, short_repr, warn
 from jaxcomplete.plain.dense_outcome import completed
 from jaxcomplete.plain.extreme_matrices import all_extremes, centre_of, one_entry, without
 from jaxcomplete.plain.outcome import Index, NotCompletable, Outcome, member
-from jaxcomplete.plain.problem import (
-    Problem,
-    find_nodes,
-)
+from jaxcomplete.plain.problem import Problem, find_nodes
 from jaxcomplete.plain.python_input import (
     as_fixed,
     as_limit,
     as_problem,
     as_setting,
     as_sum_weights,
+    entry_weights,
+    fixed_entries,
     is_float32,
     is_list_of_frames,
     like,
+    with_limits,
 )
 from jaxcomplete.plain.repairs import MOST_DIGITS, Grid, Repair
-from jaxcomplete.plain.settings import entry_weights, fixed_entries, with_limits
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcomplete.graphs import (
-    DAG,
-    Graph,
-    closest_match,
-    counted,
-    list_names,
-)
+from jaxcomplete.graphs import DAG, Graph, closest_match, counted, list_names
 from jaxcomplete.inputs import Entries, Limits, Refusal, known_mask, read_pattern, warn
 from jaxcomplete.io import limits
 

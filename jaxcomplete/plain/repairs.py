@@ -19,15 +19,16 @@ from jaxcomplete.inputs import Limits, Space, Status, outer, warn
 from jaxcomplete.plain.dense_outcome import completed
 from jaxcomplete.plain.dense_search import DenseSearch
 from jaxcomplete.plain.outcome import (
+    Found,
     Index,
     NotCompletable,
     Outcome,
+    RepairSearch,
     extreme_eigenvalues,
     member,
     spreads_of,
 )
 from jaxcomplete.plain.problem import Problem
-from jaxcomplete.plain.search import Found, RepairSearch
 
 MOST_DIGITS = 15
 _SLACK = SEMIDEFINITE_SLACK / 4

@@ -1,4 +1,4 @@
-"""One completed matrix beside its graph: the picture of `jaxcomplete complete --plot`."""
+"""The command's pictures: a completed matrix beside its graph, a repair, and a stress test."""
 
 import math
 import warnings
@@ -20,7 +20,7 @@ from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from jaxcomplete.atomic import atomic_write
-from jaxcomplete.graphs import Pattern
+from jaxcomplete.graphs import Pattern, counted
 from jaxcomplete.inputs import Status, warn
 from jaxcomplete.io import printable
 
@@ -311,3 +311,86 @@ def _is_blocked(places: dict[int, tuple[float, float]], a: int, b: int) -> bool:
     others = (complex(*place) for node, place in places.items() if node not in (a, b))
     relative = ((other - start) / (end - start) for other in others)
     return any(0 < z.real < 1 and abs(z.imag * (end - start)) < 0.04 for z in relative)
+
+
+#: With more cells than this across, a lone change could not be seen.
+_MOST_CELLS = 100
+
+
+def draw_repair(
+    names: Sequence[Hashable],
+    matrix: np.ndarray,
+    changes: np.ndarray,
+    filled: np.ndarray,
+    fixed: np.ndarray,
+) -> Figure:
+    """`changes` is 0 where nothing changed. Its colours span the largest change, and no more."""
+    figure, p = new_figure(), len(names)
+    left, right = figure.subplots(1, 2)
+    draw_matrix(left, names, matrix, filled)
+    left.set_title("Repaired matrix", fontsize=12)
+
+    spreads = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    scaled = changes / spreads[:, None] / spreads
+    largest, extent = np.abs(scaled).max() or 1, (-0.5, p - 0.5, p - 0.5, -0.5)
+    colours = ScalarMappable(Normalize(-largest, largest), colormaps["PuOr_r"])
+    cells = strongest(scaled, _MOST_CELLS)
+    right.imshow(cells, colours.cmap, colours.norm, extent=extent, interpolation="nearest")
+    if fixed.any():
+        places = (np.argwhere(strongest(fixed * 1.0, _MOST_CELLS)) + 0.5) * p / len(cells) - 0.5
+        size = np.clip(160 / len(cells), 3, 7)
+        right.plot(*places.T[::-1], "x", color="#555555", ms=size, mew=size / 6, label="fixed")
+        figure.legend(
+            handles=right.lines, loc="outside lower right", frameon=False, markerscale=7 / size
+        )
+    if p <= WITH_NUMBERS:
+        shown = np.where(changes != 0, changes, np.nan)
+        write_numbers(
+            right, shown, scaled / largest, "+z.2f" if 0.05 < np.abs(changes).max() < 10 else "+.2g"
+        )
+    label_axes(
+        right, names, colours, "" if np.allclose(spreads, 1) else "scaled to a unit diagonal"
+    )
+    count = counted(int(np.count_nonzero(changes)) // 2, "entry", "entries")
+    largest_at = np.unravel_index(np.abs(changes).argmax(), changes.shape)
+    pair = " with ".join(short_name(names[node]) for node in largest_at)
+    title = f"Changes: {count}" + f"\nmost at {pair}, by {changes[largest_at]:+.3g}" * bool(
+        changes.any()
+    )
+    right.set_title(title, fontsize=11, parse_math=False)
+    return figure
+
+
+_MOST_ROWS = 20
+_UP, _DOWN = "#2166ac", "#b2182b"
+
+_Pairs = Sequence[tuple[Hashable, Hashable]]
+
+
+def draw_stress(
+    title: str, drivers: _Pairs, shifts: np.ndarray, filled: _Pairs, points: np.ndarray
+) -> Figure:
+    """The strongest drivers, which come first, and the filled entries with the widest ranges."""
+    figure = Figure((11 if filled else 6.5, 5.5), layout="constrained")
+    figure.suptitle(title, fontsize=12)
+    left, *right = figure.subplots(1, 2 if filled else 1, squeeze=False)[0]
+    shown = np.nan_to_num(shifts[:_MOST_ROWS])
+    left.barh(range(len(shown)), shown, color=[_UP if shift > 0 else _DOWN for shift in shown])
+    left.axvline(0, color="black", linewidth=0.8)
+    left.set_xlabel("mean noise over the failures, in standard deviations")
+    _label_rows(left, "Drivers", drivers[:_MOST_ROWS], len(drivers))
+    for axes in right:
+        widest = np.argsort(points[:, 0] - points[:, 2], kind="stable")[:_MOST_ROWS]
+        low, middle, high = points[widest].T
+        axes.hlines(range(len(widest)), low, high, color=_UP)
+        axes.plot(middle, range(len(widest)), "o", color=_UP)
+        axes.set_xlabel("5%, 50% and 95% points, where it completes")
+        _label_rows(axes, "Filled entries", [filled[n] for n in widest], len(filled))
+    return figure
+
+
+def _label_rows(axes: Axes, title: str, pairs: _Pairs, total: int) -> None:
+    labels = [" with ".join(map(short_name, pair)) for pair in pairs]
+    axes.set_yticks(range(len(pairs)), labels, fontsize=9, parse_math=False)
+    axes.invert_yaxis()
+    axes.set_title(title if len(pairs) == total else f"{title} ({len(pairs)} of {total:,})")

@@ -1,14 +1,28 @@
 """Coordinates of the feasible set, exact draws from it, and its volume."""
 
-from jaxcomplete.sampling.balls import balls_for_draws
+from jaxcomplete.sampling.balls import (
+    Given,
+    NoRoom,
+    NoRoomFound,
+    balls_for_draws,
+    check_given,
+    given_first,
+    stacked,
+)
 from jaxcomplete.sampling.chains import default_sweeps
 from jaxcomplete.sampling.completions import sample_completions
 from jaxcomplete.sampling.coordinates import constrain, unconstrain
-from jaxcomplete.sampling.density import coordinate_scales, log_density, with_given_edges
 from jaxcomplete.sampling.draws import sample, sample_weighted
-from jaxcomplete.sampling.given import Given, NoRoom, NoRoomFound, check_given, given_first, stacked
-from jaxcomplete.sampling.proposals import check_room, nodes_without_room
-from jaxcomplete.sampling.rejection import RareAcceptance
+from jaxcomplete.sampling.long_loops import RareAcceptance
+from jaxcomplete.sampling.proposals import (
+    Volume,
+    check_room,
+    coordinate_scales,
+    log_density,
+    nodes_without_room,
+    volume,
+    with_given_edges,
+)
 from jaxcomplete.sampling.stream import (
     Words,
     advanced,
@@ -19,7 +33,6 @@ from jaxcomplete.sampling.stream import (
     uniform,
     words,
 )
-from jaxcomplete.sampling.volumes import Volume, volume
 from jaxcomplete.sampling.wishart import sample_dag_wishart
 
 __all__ = [

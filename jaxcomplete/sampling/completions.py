@@ -38,16 +38,18 @@ from jaxcomplete.inputs import (
 )
 from jaxcomplete.numerics import finite_or, linalg, loops, matmul, padded
 from jaxcomplete.patterns import as_graph, complete_maxdet, diagnose_maxdet
+from jaxcomplete.sampling.balls import NoRoom
 from jaxcomplete.sampling.chains import chain_ends, default_sweeps
 from jaxcomplete.sampling.draws import MOST_KEPT
-from jaxcomplete.sampling.given import NoRoom
-from jaxcomplete.sampling.long_loops import Loop, in_chunks, run_loop
-from jaxcomplete.sampling.rejection import (
+from jaxcomplete.sampling.long_loops import (
     PROPOSALS_EACH,
+    Loop,
     check_finished,
     first_accepted,
     has_bounded_weight,
+    in_chunks,
     lanes_for,
+    run_loop,
     without_derivatives,
 )
 from jaxcomplete.sampling.stream import Words, as_jax_keys, seed_of

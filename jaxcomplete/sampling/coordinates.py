@@ -32,10 +32,9 @@ from jaxcomplete.inputs import (
 )
 from jaxcomplete.numerics import appended, clipped, log_spread, weighted_sum
 from jaxcomplete.sampling import ball_programs
-from jaxcomplete.sampling.balls import Balls, balls_of
-from jaxcomplete.sampling.dense_balls import dense_forward, dense_loadings
+from jaxcomplete.sampling.ball_programs import dense_forward, dense_loadings
+from jaxcomplete.sampling.balls import Balls, Given, balls_of, check_given, stacked, with_given
 from jaxcomplete.sampling.feasible import keep_feasible
-from jaxcomplete.sampling.given import Given, check_given, stacked, with_given
 
 
 @explains_nan("a coordinate or a given value is NaN")

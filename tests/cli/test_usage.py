@@ -13,7 +13,7 @@ import pytest
 import jaxcomplete as jc
 from jaxcomplete.cli import complete
 from jaxcomplete.cli.arguments import parse
-from jaxcomplete.cli.terminal import Screen
+from jaxcomplete.cli.report import Screen
 from tests.support import ROOT, later
 
 COMMANDS = ["complete", "repair", "bounds", "sample", "simulate", "graph"]

@@ -11,7 +11,7 @@ import jax
 import pytest
 from jax._src.compiler import get_compile_options
 
-from jaxcomplete.cli import code_folder, work
+from jaxcomplete.cli import work
 from jaxcomplete.compiler import forced
 from tests.support import ROOT, compilations
 
@@ -132,27 +132,27 @@ def test_kept_code_is_private_bounded_and_changes_no_answer(run, tmp_path, monke
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[::-1])
     assert answer() == plain
-    monkeypatch.setattr(code_folder, "MOST_BYTES", 0)
-    code_folder.seal(folder)
+    monkeypatch.setattr(work, "MOST_BYTES", 0)
+    work.seal(folder)
     assert not list(folder.iterdir())
 
 
 def test_a_folder_that_is_open_to_others_or_unwritable_is_not_used(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCOMPLETE_CACHE", str(tmp_path))
-    assert code_folder.checked_folder() == tmp_path / "code"
+    assert work.checked_folder() == tmp_path / "code"
     (tmp_path / "code").chmod(0o777)
-    assert code_folder.checked_folder() is None
+    assert work.checked_folder() is None
     (tmp_path / "file").touch()
     for unusable in (str(tmp_path / "file"), "off"):
         monkeypatch.setenv("JAXCOMPLETE_CACHE", unusable)
-        assert code_folder.checked_folder() is None
+        assert work.checked_folder() is None
 
 
 def test_a_folder_that_others_could_replace_is_not_used(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCOMPLETE_CACHE", str(tmp_path / "kept"))
     for mode, is_used in ((0o777, False), (0o1777, True), (0o700, True)):
         tmp_path.chmod(mode)
-        assert bool(code_folder.checked_folder()) == is_used
+        assert bool(work.checked_folder()) == is_used
 
 
 def test_a_relative_cache_home_is_ignored(tmp_path, monkeypatch):
@@ -162,7 +162,7 @@ def test_a_relative_cache_home_is_ignored(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     for place, used in (("here", "home/.cache"), (tmp_path / "there", "there")):
         monkeypatch.setenv("XDG_CACHE_HOME", str(place))
-        assert code_folder.checked_folder() == tmp_path / used / "jaxcomplete/code"
+        assert work.checked_folder() == tmp_path / used / "jaxcomplete/code"
 
 
 def test_on_windows_only_the_profile_is_private(tmp_path, monkeypatch):
@@ -170,7 +170,7 @@ def test_on_windows_only_the_profile_is_private(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "platform", "win32")
     for place, is_used in (("home/kept", True), ("public", False)):
         monkeypatch.setenv("JAXCOMPLETE_CACHE", str(tmp_path / place))
-        assert bool(code_folder.checked_folder()) == is_used
+        assert bool(work.checked_folder()) == is_used
 
 
 def test_no_tuning_files_of_a_gpu_go_into_the_folder(tmp_path, monkeypatch):
@@ -178,7 +178,7 @@ def test_no_tuning_files_of_a_gpu_go_into_the_folder(tmp_path, monkeypatch):
     shared = jax.config.values["jax_compilation_cache_dir"]
     jax.config.update("jax_compilation_cache_dir", None)
     try:
-        with code_folder.cached_code():
+        with work.cached_code():
             options = get_compile_options(1, 1)
     finally:
         jax.config.update("jax_compilation_cache_dir", shared)

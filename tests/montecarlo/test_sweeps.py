@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomplete as jc
-from jaxcomplete.montecarlo.sweep import as_params
+from jaxcomplete.montecarlo.runner import as_params
 from tests.montecarlo.runs import EDGES, statistic
 
 KEY, DAG = jax.random.key(0), jc.DAG(EDGES)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcomplete as jc
-from jaxcomplete.patterns.bounds.separators import Separators
+from jaxcomplete.patterns.bounds.ranges import Separators
 from tests.patterns import cases
 from tests.patterns.cases import CHAIN, CYCLE, MIXED
 from tests.support import assert_close, matrix, random_dag, rescaled, unit

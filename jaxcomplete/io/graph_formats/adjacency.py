@@ -7,14 +7,11 @@ import numpy as np
 
 from jaxcomplete.inputs import Refusal
 from jaxcomplete.io import limits
-from jaxcomplete.io.graph_formats.drawing import Drawing
-from jaxcomplete.io.graph_formats.roles import HEADS, TAILS, find_ends, role
+from jaxcomplete.io.graph_formats.drawing import HEADS, TAILS, Drawing, find_ends, role
 from jaxcomplete.io.names import quote
-from jaxcomplete.io.tables.labelled_squares import Layout, labelled_layout
 from jaxcomplete.io.tables.numbers import Kind, is_number, is_text, is_unknown
-from jaxcomplete.io.tables.row_kinds import data_rows, extent, is_row_count
-from jaxcomplete.io.tables.table import Table
-from jaxcomplete.io.tables.unlabelled_squares import unlabelled_layout
+from jaxcomplete.io.tables.square_layout import Layout, labelled_layout, unlabelled_layout
+from jaxcomplete.io.tables.table import Table, data_rows, extent, is_row_count
 
 _ZERO = re.compile(r"-?0*[.,]?0*(e[-+]?0+)?|false", re.IGNORECASE)
 

@@ -1,17 +1,253 @@
-"""Reading a long table: one row of two names and a value for each known entry."""
+"""Finding and reading a long table: one row of two names and a value for each entry."""
 
+import re
 from array import array
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxcomplete.graphs import list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io import limits
-from jaxcomplete.io.names import is_odd, quote, refuse_twins
-from jaxcomplete.io.tables.long_layout import LongLayout
-from jaxcomplete.io.tables.numbers import Kind, Numbers, is_number
-from jaxcomplete.io.tables.row_kinds import is_data
+from jaxcomplete.io.names import is_odd, loose, quote, refuse_twins
+from jaxcomplete.io.tables.numbers import (
+    DASHES,
+    Kind,
+    Numbers,
+    is_number,
+    is_text,
+    is_unknown,
+    is_value,
+    starts_as_number,
+)
 from jaxcomplete.io.tables.square import Cells
-from jaxcomplete.io.tables.table import Row, Table
+from jaxcomplete.io.tables.table import (
+    Row,
+    Table,
+    could_be_names,
+    extent,
+    is_data,
+    is_row_count,
+    titles_over,
+)
+
+_WIDEST, _WIDEST_TITLED = 12, 64
+#: Titles of the column of values, in tiers. The first tier that the header matches decides.
+_VALUE_TITLES = (
+    "values?|val|entry",
+    "((un)?phased |pearson )?r|rg|rho|corr?|correlation|pearson|spearman|cov(ariance)?|precision",
+    "estimate|freq|weight",
+)
+_NO_VALUES = (
+    r"(.* )?(p|p.?(val|adj|unc).*|pr\(.*|sig|fdr|n|df|statistic|se|std.?err.*|r2|r.?sq.*)( .*)?"
+)
+_ADVICE = "title one column 'value', or give columns (--columns A,B,VALUE)"
+
+
+class LongLayout(NamedTuple):
+    first_line: int
+    ends: tuple[int, int]
+    value: int
+    titles: list[str]
+    #: Whether other columns hold numbers too.
+    crowded: bool = True
+
+
+class Purpose(NamedTuple):
+    """What a file is read for, if it is not the matrix itself."""
+
+    name: str
+    #: The titles that mark its values in a long table, the usual one first, as a pattern.
+    titles: str
+    #: The option that names another column, if there is one, and the column that it named.
+    flag: str = ""
+    column: str | None = None
+
+    @property
+    def advice(self) -> str:
+        title = f"title the column of {self.name} {self.titles.partition('|')[0]!r}"
+        return title + (f", or name it with {self.flag}" if self.flag else "")
+
+
+def chosen_layout(table: Table, columns: Sequence[str]) -> LongLayout:
+    """The layout with these three columns, by title or else by number from 1."""
+    if all(column.isdigit() and int(column) for column in columns):
+        a, b, value = (int(column) - 1 for column in columns)
+        # Skip a header of numbers, such as pandas' `,0,1,2`, which its blank first cell gives away.
+        for row in table.head:
+            if is_value(row.at(value)) and row.at(table.head[-1].start):
+                titles = [""] * len(row.cells) if table.spaced else []
+                return LongLayout(row.line, (a, b), value, titles)
+        raise ValueError(f"column {value + 1} holds no number")
+    for row, spelt in product(table.head, (table.name, loose)):
+        titles = _titles(table, row, table.below(row.line))
+        spellings = list(map(spelt, titles))
+        if all(spellings.count(spelt(column)) == 1 for column in columns):
+            a, b, value = (spellings.index(spelt(column)) for column in columns)
+            return LongLayout(row.line + 1, (a, b), value, titles)
+    widest = max(table.head, key=lambda row: row.kinds.count(Kind.TEXT))
+    found = f"{table.place(widest.line)} has {list_names(widest.cells)}"
+    raise ValueError(f"no row has each of the titles {list_names(columns)} once; {found}")
+
+
+def long_layout(table: Table, purpose: Purpose | None = None) -> LongLayout | None:
+    """The layout, where two columns hold names and another holds numbers."""
+    rows = [row for row in table.head if not row.is_comment]
+    if not (body := _entries(rows, table.spaced)):
+        return None
+    above, span = table.above(body[0].line), extent(body)
+    header = _header([row for row in above if not row.is_comment], body)
+    # PLINK starts its header with #, so that it looks like a comment.
+    header = header or _header([row for row in above if row.stop == span.stop > 3], body)
+    titles = _titles(table, header, body) if header else []
+    title = defaultdict(str, enumerate(map(loose, titles[:_WIDEST_TITLED])))
+    kinds = (re.compile(rf"({words})( ?[(\[].*)?") for words in _VALUE_TITLES)
+    tiers = [[n for n in span if words.fullmatch(title[n])] for words in kinds]
+    own = _columns_for(purpose, title, span) if purpose else []
+    tiers[0], advice = own or tiers[0], purpose.advice if purpose else _ADVICE
+    titled = next(filter(None, tiers), [])
+    if len(span) > (_WIDEST_TITLED if titled else _WIDEST):
+        return None
+    cells = {column: [row.at(column) for row in body] for column in span}
+    if (len(span) > 3 or title[span[1]]) and is_row_count(cells[span[0]]) and not title[span[0]]:
+        span = span[1:]
+    pairs = _name_pairs({n: cells[n] for n in span if n not in titled[:1] and all(cells[n])}, title)
+    numeric = {n for n in span if any(map(is_number, cells[n]))}
+    # A titled column of cells such as `.5 (.1)` counts too, so that reading it names the bad cell.
+    numeric |= {n for n in titled if any(map(starts_as_number, cells[n]))}
+    others = sorted(numeric.difference(pairs[0])) if pairs else []
+    if not others:
+        return None
+    ends, values = pairs[0], [n for n in titled if n in others] or others
+    first_line = header.line + 1 if header else _first_line(rows, body[0], ends)
+    layout = LongLayout(first_line, ends, values[0], titles, len(others) > 1)
+    if not all(_is_mostly_words(cells[n]) for n in ends):
+        if not _numbers_are_names(layout, rows, body, span, tiers):
+            return None
+    elif len(pairs) > 1:
+        raise ValueError("several columns could hold the names; give columns (--columns A,B,VALUE)")
+    if len(values) > 1:
+        places = " and ".join(table.place(body[0].line, n) for n in values[:2])
+        raise ValueError(f"{places} could each hold the values; {advice}")
+    if purpose and purpose.column and layout.value not in own:
+        raise ValueError(
+            f"no column {purpose.column!r} holds numbers; there are {list_names(titles)}"
+        )
+    if purpose and layout.value not in tiers[0] and (layout.crowded or layout.value in tiers[1]):
+        raise ValueError(f"no column is known to hold the {purpose.name}; {advice}")
+    is_meant = layout.value in titled or (purpose and all(map(str.isdigit, cells[layout.value])))
+    if not is_meant and re.fullmatch(_NO_VALUES, title[layout.value]):  # Counts may be weights.
+        raise ValueError(f"the only numbers stand under {titles[layout.value]!r}; {advice}")
+    if (layout.crowded and not tiers[0]) or (titled and layout.value not in titled):
+        warn(f"took the values from {title[layout.value]!r}; to take others, {advice}")
+    return layout
+
+
+def _columns_for(purpose: Purpose, title: dict[int, str], span: range) -> list[int]:
+    """The column that was named, by title or else by number from 1, or those that are titled."""
+    if purpose.column is None:
+        return [n for n in span if re.fullmatch(purpose.titles, title[n])]
+    named = [n for n in span if title[n] == loose(purpose.column)]
+    return named or [n for n in span if str(n + 1) == purpose.column]
+
+
+def _entries(rows: list[Row], spaced: bool) -> list[Row]:
+    """The rows that could hold two names and a number, if most rows of numbers could."""
+    body = [row for row in rows if Kind.NUMBER in row.kinds and len(row.kinds) >= 3]
+    # A caption with a number in it can pass for an entry, so keep only rows of the usual width.
+    if spaced and len({row.stop for row in body[:2]}) > 1:
+        usual, count = Counter(row.stop for row in body[::-1]).most_common(1)[0]
+        body = [row for row in body if row.stop == usual or 2 * count < len(body)]
+    others = [row for row in rows if Kind.NUMBER in row.kinds and is_data(row) and row not in body]
+    return body if len(body) >= len(others) else []
+
+
+def _numbers_are_names(
+    layout: LongLayout, rows: list[Row], body: list[Row], span: range, tiers: list[list[int]]
+) -> bool:
+    """Whether a table with numbers in its two columns of names is a long table.
+
+    It may instead be a square matrix, with a variable called r or weight.
+    """
+    rows, ends = [row for row in rows if row.line >= layout.first_line], layout.ends
+    counted = len(span) == len(body) + 1 > 3 and is_row_count([r.at(span[0]) for r in body], True)
+    first, a, b = ([row.at(n) for row in body] for n in (span[counted], *ends))
+    numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
+    symmetric = len(body) > 1 and first[:4] == body[0].cells[span[counted] :][: len(body)][:4]
+    if not symmetric or min(len(numeric), 32) != min(len(span) - counted, 32):
+        worded = any(map(is_text, a)) and any(map(is_text, b))
+        named = all(row.at(n).isdigit() or is_text(row.at(n)) for row in numeric for n in ends)
+        if any(tiers) and (worded or named):
+            return True
+        if tiers[0] and shared and len(numeric) != len(span) <= _WIDEST:
+            return True
+    whole = all(map(_could_be_name, a + b)) and not is_row_count(a, unbroken=True)
+    entries = {frozenset(map(row.at, ends)) for row in rows if all(map(row.at, ends))}
+    two_by_two = len(entries) == 3 and len(frozenset.union(*entries)) == 2
+    two_by_two = two_by_two and not (first[1:] and is_unknown(first[1]) and is_number(first[0]))
+    headed = not layout.titles and could_be_names(body[0].cells[span[0] : span[-1] + 1])
+    return len(span) == 3 and bool(whole or shared) and (len(body) > 3 + headed or two_by_two)
+
+
+def _header(above: list[Row], body: list[Row]) -> Row | None:
+    """The last row of words above the numbers that is not an entry with a mistyped value."""
+    names = {cell for row in body for cell in row.cells if is_text(cell)}
+    header = None
+    for row in above:
+        words = list(filter(None, row.cells))
+        is_entry = len(set(words)) < len(words) or (header and names.intersection(words))
+        if len(words) >= 3 and set(row.kinds) == {Kind.TEXT} and not is_entry:
+            header = row
+    return header
+
+
+def _titles(table: Table, header: Row, body: list[Row]) -> list[str]:
+    """Each column's title. Split at spaces, `p value` is joined again if that fits the rows."""
+    cells = re.sub(r"(?i)\b([ptz])\0(?=val)", r"\1 ", "\0".join(header.cells)).split("\0")
+    joined = titles_over(cells, body)
+    fits = table.spaced and any(len(row.cells) == len(joined) for row in body[:1])
+    return joined if fits else titles_over(header.cells, body)
+
+
+def _name_pairs(cells: dict[int, list[str]], title: dict[int, str]) -> list[tuple[int, int]]:
+    """The pairs of columns that look most like names: words, many of them in both, side by side."""
+    worded = {n: any(map(is_text, column)) for n, column in cells.items()}
+    whole = {n: all(map(_could_be_name, column)) for n, column in cells.items()}
+
+    def likeness(a: int, b: int) -> tuple[int, ...]:
+        shared = set(cells[a]) & set(cells[b])
+        # Titles such as x and y, var1 and var2, or SNP_A and SNP_B.
+        twins = bool(title[a]) and title[a][:-1] == title[b][:-1]
+        twins = twins or (title[a], title[b][:3]) in (("from", "to"), ("row", "col"))
+        same_words = any(map(is_text, shared))
+        both = worded[a] and worded[b]
+        words = 2 if both else any(worded[n] and len({*cells[n]}) > 1 for n in (a, b))
+        # Given both trait1, trait2 and group1, group2, prefer the pair with more distinct values.
+        variety = len({*cells[a], *cells[b]}) if twins and title[a][1:] and both else 0
+        fit = whole[a] and whole[b]
+        return variety, same_words, words, twins and fit, bool(shared), fit, twins, a - b
+
+    scores = {pair: likeness(*pair) for pair in combinations(cells, 2)}
+    best = max(scores.values(), default=())
+    return [pair for pair, score in scores.items() if score == best]
+
+
+def _is_mostly_words(cells: list[str]) -> bool:
+    words, numbers = sum(map(is_text, cells)), sum(map(is_number, cells))
+    return words >= min(2, len(cells)) and 2 * numbers < len(cells)
+
+
+def _could_be_name(cell: str) -> bool:
+    return cell.isdigit() or not (is_number(cell) or cell in DASHES)
+
+
+def _first_line(rows: list[Row], first: Row, ends: tuple[int, int]) -> int:
+    """The line of the first entry. If unknown or mistyped, it comes before the first number."""
+    names = {row.at(n) for row in rows if row.line >= first.line for n in ends}
+    return next(row.line for row in rows if row is first or all(row.at(n) in names for n in ends))
 
 
 def read_long(table: Table, layout: LongLayout, decimal: str | None) -> Cells:

@@ -1,4 +1,4 @@
-"""A caller's objective, minimised over parameters whose matrix stays completable."""
+"""The best point of the feasible region: by its margin, or by a caller's objective."""
 
 from __future__ import annotations
 
@@ -16,12 +16,17 @@ from jax.typing import ArrayLike
 from jaxcomplete.compiler import bounded_jit, cache_key_for, trace
 from jaxcomplete.engine import plan_of
 from jaxcomplete.explore.barrier.log_barrier import barrier_of
-from jaxcomplete.explore.barrier.steps import Optimizer, method_for
+from jaxcomplete.explore.barrier.starts import scattered_starts
+from jaxcomplete.explore.barrier.steps import Optimizer, footprint, method_for
 from jaxcomplete.explore.barrier.two_phase import BarrierProblem, search
+from jaxcomplete.explore.parts import parts_of, search_parts
 from jaxcomplete.explore.search_inputs import (
+    check_edge_limits,
     check_floor,
+    check_mask,
     check_optimizer,
     check_steps,
+    confine,
     default_floor,
     input_status,
 )
@@ -30,15 +35,138 @@ from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
+    Limits,
+    Numbers,
     Space,
     Status,
     as_entries,
     as_floats,
     batch_of,
+    check_batches,
     check_dag,
+    check_gamma,
     check_space,
+    graph_jit,
     near_unit,
+    per_edge,
+    usable_or_identity,
 )
+from jaxcomplete.margins import margin_in_space
+from jaxcomplete.numerics import map_members
+
+
+def maximize_margin(
+    dag: DAG,
+    gamma: Gamma,
+    free: Numbers,
+    space: Space = "covariance",
+    optimizer: Optimizer | None = None,
+    *,
+    max_steps: int | None = None,
+    lower: Numbers | None = None,
+    upper: Numbers | None = None,
+) -> Solution:
+    """Move the free edges to the greatest margin, from any start.
+
+    The diagonal and the other edges are kept bit for bit. On a DAG that is not perfect, the optimum
+    is a local one. The method is a two-phase interior-point search.
+
+    Args:
+        dag: the `DAG` whose edges, with the diagonal, are the known entries; it has p nodes and E
+            edges.
+        gamma: the partial matrices: `Entries` of shapes `(..., p)` and `(..., E)`, or an array,
+            DataFrame or `LabelledMatrix` `(..., p, p)`, whose entries off the graph are ignored.
+        free: `(..., E)`: true at the edges that may move.
+        space: whether the entries are those of a `"covariance"` or of a `"precision"` matrix.
+        optimizer: an optax transformation to take the steps; by default Newton's method does. It
+            sees the edges, scaled to about the size of correlations.
+        max_steps: the most steps for each separate part of a member, over all starts. By default
+            each phase has up to 500 of Newton's, or 10,000 of an optimizer's.
+        lower: one number or `(..., E)`: the least that each edge may be, on the scale of
+            correlations. NaN is no limit.
+        upper: likewise, the most.
+
+    Returns:
+        A `Solution`, with `entries`, then `feasible`, `status`, `converged`, `steps` and `value`
+        `(...)`, `conflict` `(..., p)`, and the method `explain()`. `value` is the margin.
+
+    >>> triangle = jc.DAG([("a", "b"), ("a", "c"), ("b", "c")])
+    >>> gamma = jc.Entries(jnp.ones(3), jnp.array([0.6, 0.6, -0.9]))
+    >>> best = jc.maximize_margin(triangle, gamma, free=[False, False, True])
+    >>> print(best.converged, best.value.round(3))
+    True 0.4
+    """
+    check_dag(dag)
+    check_space(space)
+    check_optimizer(optimizer)
+    gamma, free = check_gamma(dag, gamma), check_mask(dag, free, "free")
+    limits = check_edge_limits(dag, lower, upper, jax.tree.leaves(gamma)[0].dtype)
+    of_limits = {"limits": limits[0].shape[:-1]} if limits else {}
+    check_batches(gamma=batch_of(gamma), free=free.shape[:-1], **of_limits)
+
+    def of_part(dag: DAG, gamma: Any, free: Any, *limits: Any) -> Solution:
+        return _maximize_margin(dag, gamma, free, space, optimizer, check_steps(max_steps), limits)
+
+    if parts_of(dag, space):
+        return search_parts(of_part, partial(jnp.min, axis=-1), dag, space, gamma, free, *limits)
+    return of_part(dag, gamma, free, *limits)
+
+
+@graph_jit("space", "optimizer")
+def _maximize_margin(
+    dag: DAG,
+    gamma: Entries | Array,
+    free: Array,
+    space: Space,
+    optimizer: Optimizer | None,
+    max_steps: Array | None,
+    limits: tuple[Array, ...],
+) -> Solution:
+    one = partial(_widen, dag, space, optimizer, max_steps)
+    return map_members(one, footprint(len(dag.edges)), *as_entries(dag, gamma), free, *limits)
+
+
+def _widen(
+    dag: DAG,
+    space: Space,
+    optimizer: Optimizer | None,
+    max_steps: Array | None,
+    diagonal: Array,
+    edges: Array,
+    free: Array,
+    *ends: Array,
+) -> Solution:
+    given = Entries(diagonal, edges)
+    given = usable_or_identity(given, input_status(given) == int(Status.OK))
+    start, free, limits, is_valid, misplaced = confine(dag, given, free, ends)
+    status = input_status(Entries(diagonal, edges), is_valid)
+    usable = (status == int(Status.OK)) & ~misplaced.any()
+    scaled, units = near_unit(dag, given._replace(edges=start))
+    no_floor, edge_units = jnp.zeros((), edges.dtype), per_edge(dag, units)
+    problem = BarrierProblem(
+        barrier=barrier_of(plan_of(dag), space),
+        entries=lambda moved: Entries(scaled.diagonal, jnp.where(free, moved, scaled.edges)),
+        cost=None,
+        floor=no_floor,
+        most_steps=max_steps,
+        by_edge=True,
+        margin_unit=(units.min() / units) ** 2,
+        box=limits and Limits(*(end / edge_units for end in limits)),
+    )
+    starts = scattered_starts(dag, space, scaled, free, problem.box)
+    outcome = search(problem, method_for(optimizer, len(edges)), starts, usable)
+    edges = jnp.where(usable, limits.clip(start) if limits else start, edges)
+    found = jnp.where(free & usable, outcome.variables * edge_units, edges)
+
+    # Keep the given edges if they are better. The path may end at a lower local maximum than the
+    # start's own, and outside the region it does not follow the margin at all.
+    before, after = margin_in_space(dag, Entries(diagonal, jnp.stack([edges, found])), space)
+    worse = after < before - 1e-3 * jnp.abs(before)
+    outcome = outcome._replace(converged=outcome.converged & ~(worse & outcome.inside))
+    entries = Entries(diagonal, jnp.where(worse, edges, found))
+    value, outside = jnp.where(worse, before, after), misplaced if ends else None
+    return conclude(dag, space, outcome, status, entries, value, free, no_floor, None, outside)
+
 
 #: Any pytree of real arrays.
 Params = TypeVar("Params")
