@@ -16,6 +16,7 @@ from jaxcomplete.cli.problem import load_dag
 from jaxcomplete.cli.report import Report, Screen, sheet_lines
 from jaxcomplete.cli.work import begin_work
 from jaxcomplete.graphs import DAG, counted
+from jaxcomplete.inputs import Refusal, warn
 from jaxcomplete.io import Sheet
 
 _NODES_SHOWN = 10
@@ -68,7 +69,12 @@ def run(options: Namespace) -> Report:
 def _volume(key: jax.Array, dag: DAG, options: Namespace) -> dict[str, Any] | None:
     if not options.volume_draws:
         return None
-    log_volume, stderr, ess = map(float, jc.volume(key, dag, options.volume_draws, options.space))
+    try:
+        found = jc.volume(key, dag, options.volume_draws, options.space)
+    except Refusal as refusal:  # The count stands without it.
+        warn(f"the volume is left out, as {refusal.cause}; raise --volume-draws")
+        return None
+    log_volume, stderr, ess = map(float, found)
     log_share = log_volume - len(dag.edges) * math.log(2)
     return {"log_volume": log_volume, "stderr": stderr, "ess": ess, "log_share": log_share}
 

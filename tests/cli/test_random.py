@@ -55,3 +55,11 @@ def test_sample_holds_given_entries_and_says_when_it_does_not(run):
 def test_stress_gives_a_bound_where_no_draw_fails(run):
     done = run("stress m.csv --noise 0.001 -n 1000", terminal=True, m=",a,b\na,1,.1\nb,.1,1\n")
     assert "is below 0.0037" in done.out + done.err and "standard error" not in done.out
+
+
+@pytest.mark.full
+def test_simulate_keeps_its_count_where_the_volume_is_refused(run):
+    layers = [f"n{4 * n + a},n{4 * n + 4 + b}\n" for n, a, b in np.ndindex(40, 4, 4)]
+    done = run("simulate g.csv -n 100 --volume-draws 1000 --json", g="from,to\n" + "".join(layers))
+    assert (done.status, done.json["n"], done.json["volume"]) == (0, 100, None)
+    assert "--volume-draws" in done.out + done.err
