@@ -22,7 +22,7 @@ def _band(p: int, quick: bool) -> Iterator[Row]:
     dag = band(p, 5)
     edges = jobs.correlations(dag, jobs.batch_for(6 * p, quick), 0.2)
     few = np.array(edges[:200])
-    ours, theirs = jc.sharded(jobs.pivots(dag)), peers.chompack_completion(dag, few)
+    ours, theirs = jax.jit(jobs.pivots(dag)), peers.chompack_completion(dag, few)
     logdets = np.log(np.array(ours(edges)[: len(few)])).sum(1)
     jobs.check_agreement("chompack", logdets, [-2 * np.log(x.diag()).sum() for x in theirs()])
     own, other = seconds(partial(ours, edges), theirs)
@@ -41,7 +41,7 @@ def _complete(p: int, quick: bool) -> Row:
     full = np.tile(np.eye(p), (len(edges), 1, 1))
     tails, heads = dag.edge_index.T
     full[:, tails, heads] = full[:, heads, tails] = edges
-    ours = partial(jc.sharded(jobs.pivots(dag)), edges)
+    ours = partial(jax.jit(jobs.pivots(dag)), edges)
     dense = jax.jit(lambda x: jnp.diagonal(jnp.linalg.cholesky(x), axis1=1, axis2=2) ** 2)
     jobs.check_agreement("Cholesky", ours(), dense(full))
     own, *others = seconds(

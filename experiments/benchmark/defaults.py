@@ -30,7 +30,7 @@ def run(quick: bool) -> list[Row]:
     return [
         *rows,
         _row("`matrix()` on other graphs, time over `write_floor`", _matrix, small, 1.5),
-        _row("the same on over 160 nodes", _matrix, large, 1.5),
+        _row("the same on 300 nodes or more", _matrix, large, 1.5),
     ]
 
 

@@ -10,10 +10,12 @@ from statsmodels.stats.correlation_tools import corr_nearest
 from statsmodels.tools.sm_exceptions import IterationLimitWarning
 
 import jaxcomplete as jc
-from experiments.benchmark import jax_yardsticks, jobs, rivals
+from experiments.benchmark import jax_yardsticks, jobs, rivals, yardsticks
 from experiments.benchmark.timing import Row, geometric_mean, once, seconds
 from experiments.networks import band, network
 from jaxcomplete.compiler import forced
+
+_IN_LOOPS = {"`edge_range`": 600, "`nearest`": 18_000, "`maximize_margin`": 25_000}
 
 
 def run(quick: bool) -> list[Row]:
@@ -23,7 +25,7 @@ def run(quick: bool) -> list[Row]:
         return rows
     rows += [_rescue(rng, name, 1000) for name in ("ECOLI70", "MAGIC-NIAB")]
     rows += [*_first_calls(), *_penalty(), *_in_pivots("ECOLI70", 3000, 20_000)]
-    return [*rows, *_in_pivots("ARTH150", 5000, 100_000), _full_matrices(), _splitting()]
+    return [*rows, *_in_pivots("ARTH150", 5000, 100_000), _full_matrices(100, 300, 1000), _full_matrices(250), _splitting()]
 
 
 def _repair(rng: np.random.Generator, count: int, looped: int) -> list[Row]:
@@ -114,8 +116,11 @@ def _in_pivots(name: str, most_for_ranges: int, most_for_repair: int) -> list[Ro
         "`nearest_failure` in the ∞-norm": (partial(failure, norm=np.inf), most_for_repair),
     }
     pivots, rows = partial(jax.jit(jobs.pivots(dag)), many), []
+    loop = partial(yardsticks.vector_loop(len(dag.nodes), list(dag.edges)), np.array(many))
     for job, (call, most) in calls.items():
-        each, unit = np.divide(seconds(call, pivots, repeats=3), [64, len(many)])
+        each, unit, of_loop = np.divide(seconds(call, pivots, loop, repeats=3), [64, *[len(many)] * 2])
+        if name == "ECOLI70" and job in _IN_LOOPS:
+            rows.append(Row(f"{job} on {label}, over `vector_loop`", each / of_loop, "times", None, _IN_LOOPS[job]))
         rows.append(
             Row(f"{job} on {label}", each / unit, "pivots", None, most, f"{1e3 * each:.3g} ms each")
         )
@@ -141,15 +146,15 @@ def _first_calls() -> list[Row]:
             first = once(call)
         job = f"first call of `{name}` on {label}, over the compilation of `textbook`"
         rows.append(
-            Row(job, first / base, "times", None, 12, f"{first:.1f} s against {base:.2f} s")
+            Row(job, first / base, "times", None, 8 if name == "nearest" else 12, f"{first:.1f} s against {base:.2f} s")
         )
     return rows
 
 
-def _full_matrices() -> Row:
+def _full_matrices(*sizes: int) -> Row:
     """Five-factor correlations, with noise uniform on ±0.15."""
     rng, ratios = np.random.default_rng(0), {}
-    for p in (100, 300, 1000):
+    for p in sizes:
         loadings, noise = rng.normal(size=(p, 5)), np.triu(rng.uniform(-0.15, 0.15, (p, p)), 1)
         loadings /= np.sqrt(1 + (loadings**2).sum(1, keepdims=True))
         matrix = loadings @ loadings.T + noise + noise.T
@@ -158,7 +163,7 @@ def _full_matrices() -> Row:
         jobs.check_agreement("a repair", ours().value, np.linalg.norm(theirs() - matrix), 1e-6)
         ratios[p] = np.divide(*seconds(ours, theirs, repeats=2))
     detail = ", ".join(f"{p:,} variables {ratio:.3g}" for p, ratio in ratios.items())
-    job = "nearest correlation matrix, time over `dual_newton`"
+    job = f"nearest correlation matrix of {' to '.join(map(str, sizes[::2]))} variables, time over `dual_newton`"
     return Row(job, geometric_mean(ratios.values()), "times", at_most=1.5, detail=detail)
 
 

@@ -36,8 +36,8 @@ def least_pivot(dag: jc.DAG) -> Job:
     return lambda edges: pivots(dag)(edges).min(-1)
 
 
-def margin(dag: jc.DAG) -> Job:
-    return lambda edges: jc.covariance_margin(dag, unit(dag, edges))
+def margin(dag: jc.DAG, smooth: float = 0.0) -> Job:
+    return lambda edges: jc.covariance_margin(dag, unit(dag, edges), smooth)
 
 
 def matrix(dag: jc.DAG) -> Job:
