@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import jaxcomplete as jc
 from experiments.benchmark import jobs, peers
 from experiments.benchmark.timing import Row, seconds
 from experiments.networks import band

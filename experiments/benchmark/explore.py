@@ -25,7 +25,13 @@ def run(quick: bool) -> list[Row]:
         return rows
     rows += [_rescue(rng, name, 1000) for name in ("ECOLI70", "MAGIC-NIAB")]
     rows += [*_first_calls(), *_penalty(), *_in_pivots("ECOLI70", 3000, 20_000)]
-    return [*rows, *_in_pivots("ARTH150", 5000, 100_000), _full_matrices(100, 300, 1000), _full_matrices(250), _splitting()]
+    return [
+        *rows,
+        *_in_pivots("ARTH150", 5000, 100_000),
+        _full_matrices(100, 300, 1000),
+        _full_matrices(250),
+        _splitting(),
+    ]
 
 
 def _repair(rng: np.random.Generator, count: int, looped: int) -> list[Row]:
@@ -118,9 +124,19 @@ def _in_pivots(name: str, most_for_ranges: int, most_for_repair: int) -> list[Ro
     pivots, rows = partial(jax.jit(jobs.pivots(dag)), many), []
     loop = partial(yardsticks.vector_loop(len(dag.nodes), list(dag.edges)), np.array(many))
     for job, (call, most) in calls.items():
-        each, unit, of_loop = np.divide(seconds(call, pivots, loop, repeats=3), [64, *[len(many)] * 2])
+        each, unit, of_loop = np.divide(
+            seconds(call, pivots, loop, repeats=3), [64, *[len(many)] * 2]
+        )
         if name == "ECOLI70" and job in _IN_LOOPS:
-            rows.append(Row(f"{job} on {label}, over `vector_loop`", each / of_loop, "times", None, _IN_LOOPS[job]))
+            rows.append(
+                Row(
+                    f"{job} on {label}, over `vector_loop`",
+                    each / of_loop,
+                    "times",
+                    None,
+                    _IN_LOOPS[job],
+                )
+            )
         rows.append(
             Row(f"{job} on {label}", each / unit, "pivots", None, most, f"{1e3 * each:.3g} ms each")
         )
@@ -146,7 +162,14 @@ def _first_calls() -> list[Row]:
             first = once(call)
         job = f"first call of `{name}` on {label}, over the compilation of `textbook`"
         rows.append(
-            Row(job, first / base, "times", None, 8 if name == "nearest" else 12, f"{first:.1f} s against {base:.2f} s")
+            Row(
+                job,
+                first / base,
+                "times",
+                None,
+                8 if name == "nearest" else 12,
+                f"{first:.1f} s against {base:.2f} s",
+            )
         )
     return rows
 

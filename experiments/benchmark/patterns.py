@@ -19,7 +19,7 @@ from experiments.benchmark.timing import Row, geometric_mean, once, seconds
 def run(quick: bool) -> list[Row]:
     rng = np.random.default_rng(0)
     rows = [*_four_cycles(rng, quick), _grid(rng), _orientations(rng)]
-    return rows if quick else [*rows, _bounds(rng), _sparse_patterns(), _five_thousand_nodes()]
+    return rows if quick else [*rows, _bounds(rng), *_sparse_patterns(), _five_thousand_nodes()]
 
 
 def _cycle(p: int) -> jc.Graph:
@@ -119,11 +119,12 @@ def _numbered(graph: nx.Graph) -> jc.Graph:
     return jc.Graph(nx.convert_node_labels_to_integers(graph).edges)
 
 
-def _sparse_patterns() -> Row:
+def _sparse_patterns() -> list[Row]:
     patterns = {
         "15 by 15 grid": (nx.grid_2d_graph(15, 15), 0.24),
         "30 by 30 grid": (nx.grid_2d_graph(30, 30), 0.24),
         "100 nodes with 30% known": (nx.gnp_random_graph(100, 0.3, 0), 0.1),
+        "300 nodes of degree 4": (nx.random_regular_graph(4, 300, 0), 0.24),
     }
     ratios = {}
     for label, (shape, size) in patterns.items():
@@ -136,9 +137,12 @@ def _sparse_patterns() -> Row:
         theirs = partial(rivals.regression_sweep, jc.to_frame(gamma, graph).to_numpy())
         jobs.check_agreement(label, ours(), theirs())
         ratios[label] = np.divide(*seconds(ours, theirs, repeats=3))
+    job, regular = "complete_maxdet, time over `regression_sweep`", ratios.pop(label)
     detail = ", ".join(f"{label} {ratio:.3g}" for label, ratio in ratios.items())
-    job = "complete_maxdet, time over `regression_sweep`"
-    return Row(job, geometric_mean(ratios.values()), "times", at_most=5, detail=detail)
+    return [
+        Row(job, geometric_mean(ratios.values()), "times", at_most=5, detail=detail),
+        Row(f"the same on {label}", regular, "times", at_most=3),
+    ]
 
 
 def _five_thousand_nodes() -> Row:

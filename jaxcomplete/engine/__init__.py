@@ -8,7 +8,7 @@ from jaxcomplete.engine.cholesky_rows import (
 )
 from jaxcomplete.engine.dense_recursions import ldl
 from jaxcomplete.engine.elimination import Elimination, FactorRow
-from jaxcomplete.engine.failures import failed_node, holds, status_and_logdet
+from jaxcomplete.engine.failures import FIRST_FAILURE, failed_node, holds, status_and_logdet
 from jaxcomplete.engine.family_blocks import block_entries, block_table, outer_families
 from jaxcomplete.engine.full_matrices import full_matrix
 from jaxcomplete.engine.plan import Pair, Plan, SymbolicMatrix, pair, plan_of
@@ -36,6 +36,7 @@ from jaxcomplete.engine.tables import Tables, flat, over_graphs, take
 from jaxcomplete.engine.verdicts import Judgement, factorize_and_judge, judge
 
 __all__ = [
+    "FIRST_FAILURE",
     "CholeskyRow",
     "CorrelationRecorder",
     "Elimination",

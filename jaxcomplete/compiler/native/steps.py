@@ -153,7 +153,7 @@ def sums(code: _Step, has_lone: bool, products: int, sign: int, zero_absorbs: bo
         if not (zero_absorbs and products):
             return plain
         # Absorbing changes only a sum that would be NaN, so the others need not pay for it.
-        pairs = zip(plain[::2], plain[1::2], strict=True)
+        pairs = zip(plain[::2], plain[::-2], strict=True)
         has_nan = code.any([code.fcmp_unordered("uno", *each) for each in pairs])
         return code.unless(has_nan, plain, lambda: list(map(unless_nan, plain, total(words, True))))
 

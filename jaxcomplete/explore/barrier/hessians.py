@@ -76,7 +76,6 @@ def _greedy(pattern: np.ndarray, order: np.ndarray, hubs: int) -> np.ndarray:
 MOST_VARIABLES = 1500
 _COLUMNS_AT_ONCE = 256
 _DAMPING_RATIO = 4
-_VECTOR_BYTES = 32
 
 
 class Hessian(NamedTuple):
@@ -126,9 +125,7 @@ def products(product: Callable[[Array], Array], seeds: np.ndarray, like: Array) 
     # The zero gives the seeds the type of `like`, which matters inside shard_map.
     typed = seeds.astype(like.dtype) + jnp.zeros_like(like)[0]
     if len(seeds) <= _COLUMNS_AT_ONCE:
-        # Pad to whole SIMD vectors: on a CPU, a few leftover lanes cost more than a full vector.
-        whole = jnp.pad(typed, ((0, -len(seeds) % (_VECTOR_BYTES // like.dtype.itemsize)), (0, 0)))
-        return jax.vmap(product)(whole)[: len(seeds)]
+        return jax.vmap(product)(typed)
     return map_members(product, 8 * like.size, typed)
 
 

@@ -6,14 +6,25 @@ of them. A sweep is far cheaper than a Newton step on a large sparse pattern, bu
 near the boundary, and prove nothing about a matrix that has no completion.
 """
 
-from functools import partial
+from functools import cache, partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array, block_until_ready
 
-from jaxcomplete.compiler import Kernel, LibraryCall, is_on_host, map_lanes, xp
+from jaxcomplete.compiler import (
+    ONE,
+    Builder,
+    Function,
+    Kernel,
+    LibraryCall,
+    Program,
+    is_on_host,
+    map_lanes,
+    xp,
+)
+from jaxcomplete.engine import FIRST_FAILURE, Elimination, holds
 from jaxcomplete.graphs import Graph, nx
 from jaxcomplete.inputs import (
     Entries,
@@ -44,6 +55,9 @@ from jaxcomplete.patterns.pattern_inputs import as_stack
 _LEAST_NEWTON_WORK = 5_000_000
 _MOST_NODES, _MOST_WORK = 10_000, 20_000_000_000
 _GROUP = 64
+#: Up to this many neighbours, one program for a group is quicker than a library call for each node.
+_WIDEST_PROGRAM = 12
+_IF_HOLDS = Function("if holds", lambda pivot, value: xp.where(holds(pivot), value, xp.nan))
 
 
 class Sweeps(NamedTuple):
@@ -137,6 +151,20 @@ def _spread(plan: Sweeps, values: Array) -> Array:
     return xp.put(blank, (rows, near[rows, columns]), values.reshape(near.shape)[rows, columns])
 
 
+@cache
+def _regression(width: int) -> Program:
+    """From a block and its covariances with one more variable, the coefficients; NaN unless the
+    block is positive definite."""
+    builder = Builder(width * width, width)
+    block, links = builder.inputs
+    entries = [*block, *links]
+    elimination = Elimination(builder, lambda a, b: entries[b * width + a] if a < width else ONE)
+    rows = elimination.factor(range(width + 1))
+    worst = builder.fold(FIRST_FAILURE, [row.pivot for row in rows[:-1]])
+    beta = elimination.coefficients(rows)
+    return builder.program(builder.apply(_IF_HOLDS, worst, beta[n]) for n in range(width))
+
+
 def _regress(pending: GrowingBlock, group: Any) -> tuple[GrowingBlock, Any]:
     """One group's coefficients, residual variances and greatest change, which is NaN on failure."""
     matrix, (first, near, links, variances) = pending.written(), group
@@ -145,7 +173,10 @@ def _regress(pending: GrowingBlock, group: Any) -> tuple[GrowingBlock, Any]:
     blocks = xp.where(
         real[:, :, None] & real[:, None, :], blocks, np.eye(width, dtype=blocks.dtype)[None]
     )
-    beta = linalg.solve_definite(blocks, links[:, :, None])[..., 0]
+    if is_on_host() or width > _WIDEST_PROGRAM:
+        beta = linalg.solve_definite(blocks, links[:, :, None])[..., 0]
+    else:
+        (beta,) = map_lanes(_regression(width), blocks.reshape(height, -1), links)
 
     rows, before = weighted_rows(matrix, near, beta), xp.dynamic_slice_in_dim(matrix, first, height)
     explained, old = (
