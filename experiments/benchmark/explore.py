@@ -186,7 +186,8 @@ def _full_matrices(*sizes: int) -> Row:
         jobs.check_agreement("a repair", ours().value, np.linalg.norm(theirs() - matrix), 1e-6)
         ratios[p] = np.divide(*seconds(ours, theirs, repeats=2))
     detail = ", ".join(f"{p:,} variables {ratio:.3g}" for p, ratio in ratios.items())
-    job = f"nearest correlation matrix of {' to '.join(map(str, sizes[::2]))} variables, time over `dual_newton`"
+    span = " to ".join(f"{p:,}" for p in sizes[::2])
+    job = f"nearest correlation matrix of {span} variables, time over `dual_newton`"
     return Row(job, geometric_mean(ratios.values()), "times", at_most=1.5, detail=detail)
 
 

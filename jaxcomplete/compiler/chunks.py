@@ -43,7 +43,9 @@ class Backend:
     def run(self, program: Program, *inputs: Array) -> list[Array]:
         """From a program's inputs to its outputs, each `(size, lanes)`."""
         return (
-            unroll(program, inputs, 0) if self.unrolls(program) else _wavefronts(program)(*inputs)
+            unroll(program, inputs, 0, 0)
+            if self.unrolls(program)
+            else _wavefronts(program)(*inputs)
         )
 
     def lanes(self, count: Any, row_bytes: int) -> int:
@@ -66,7 +68,7 @@ def _wavefronts(program: Program) -> Wavefronts:
 
 
 #: XLA splits the outputs of a small program among kernels, each of which would read every line of
-#: an input's memory for its own columns.
+#: an input's memory for its own columns. So inputs of up to this many are transposed first.
 _FEW_COLUMNS = 32
 #: A chunk stays in the second-level cache. Programs run as machine code, unless they are exported.
 CPU = Backend(
@@ -130,10 +132,8 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
     count = math.prod(batch)
     results = [lax.empty((count, size), dtype) for size in kernel.output_sizes]
     if count != 0:
-        step, rows = _path(kernel, backend)
-        lanes = backend.lanes(count, rows * dtype.itemsize)
-        is_split = isinstance(kernel, Program) and max(kernel.output_sizes, default=0) > 1
-        results = _loop(step, lanes, arrays, results, _FEW_COLUMNS if is_split else -1)
+        step, rows = _path(kernel, backend, [math.prod(x.shape[:-1]) == 1 for x in arrays])
+        results = _loop(step, backend.lanes(count, rows * dtype.itemsize), arrays, results)
     return [result.reshape(*batch, result.shape[1]) for result in results]
 
 
@@ -141,11 +141,11 @@ def run_in_chunks(kernel: Program | Kernel, backend: Backend, *arrays: Array) ->
 Step = Callable[[list[Array]], list[Array]]
 
 
-def _path(kernel: Program | Kernel, backend: Backend) -> tuple[Step, int]:
+def _path(kernel: Program | Kernel, backend: Backend, shared: list[bool]) -> tuple[Step, int]:
     """How to run a chunk, and the working rows per lane."""
     if isinstance(kernel, Program):
         if backend.unrolls(kernel):
-            return partial(unroll, kernel, axis=1), backend.rows(kernel)
+            return partial(_fused, kernel, shared), 1 + sum(kernel.output_sizes)
         return partial(_lanes_last, partial(backend.run, kernel)), backend.rows(kernel)
     function = partial(kernel.function, *kernel.settings, *[backend.run] * bool(kernel.programs))
     # The programs run one after another, so each has the memory to itself.
@@ -153,30 +153,30 @@ def _path(kernel: Program | Kernel, backend: Backend) -> tuple[Step, int]:
     return partial(_lanes_last, function), rows
 
 
+def _fused(program: Program, shared: list[bool], chunks: list[Array]) -> list[Array]:
+    if max(program.input_sizes) > _FEW_COLUMNS or max(program.output_sizes) <= 1:
+        return unroll(program, chunks, 1, 1)
+    rows = (
+        chunk.T if is_shared else lax.optimization_barrier(chunk.T.ravel()).reshape(chunk.T.shape)
+        for chunk, is_shared in zip(chunks, shared, strict=True)
+    )
+    return unroll(program, list(rows), 0, 1)
+
+
 def _lanes_last(function: Callable[..., Any], chunks: list[Array]) -> list[Array]:
     return [each.astype(chunks[0].dtype).T for each in function(*(chunk.T for chunk in chunks))]
 
 
-def _loop(
-    step: Step, lanes: int, arrays: Sequence[Array], results: list[Array], by_columns: int
-) -> list[Array]:
-    """Arrays of up to `by_columns` are transposed before the step reads them."""
+def _loop(step: Step, lanes: int, arrays: Sequence[Array], results: list[Array]) -> list[Array]:
     batch = batch_shape(arrays)
     count = math.prod(batch)
-
-    def read(first: Any, array: Array) -> Array:
-        chunk, size = _chunk(array, batch, first, lanes), array.shape[-1]
-        if size > by_columns or math.prod(array.shape[:-1]) == 1:
-            return chunk
-        return lax.optimization_barrier(chunk.T.ravel()).reshape(size, lanes).T
-
     if lanes == count:
-        return step([read(0, array) for array in arrays])
+        return step([_chunk(array, batch, 0, lanes) for array in arrays])
 
     def advance(number: Array, results: list[Array]) -> list[Array]:
         # The last chunk overlaps the one before it, so that no array is padded or copied.
         first = jnp.minimum(number * lanes, count - lanes)
-        chunks = step([read(first, array) for array in arrays])
+        chunks = step([_chunk(array, batch, first, lanes) for array in arrays])
         return [
             lax.dynamic_update_slice_in_dim(result, chunk, first, 0, allow_negative_indices=False)
             for result, chunk in zip(results, chunks, strict=True)

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jaxcomplete.compiler.program import ONE, SUM, Function, Program, Slot, Term, live_slots
 
 
-def unroll(program: Program, inputs: Sequence[Array], axis: int) -> list[Array]:
-    """The outputs. In inputs and outputs, the slots lie along `axis`."""
+def unroll(program: Program, inputs: Sequence[Array], axis: int, to_axis: int) -> list[Array]:
+    """The outputs. The slots lie along `axis` of the inputs, and along `to_axis` of the outputs."""
     one = jnp.ones(inputs[0].shape[1 - axis], inputs[0].dtype)
     zero, undefined = jnp.zeros_like(one), jnp.full_like(one, jnp.nan)
     columns = (
@@ -62,10 +62,12 @@ def unroll(program: Program, inputs: Sequence[Array], axis: int) -> list[Array]:
     values.update(zip(results, lax.optimization_barrier([values[s] for s in results]), strict=True))
 
     def stacked(slots: Sequence[Slot]) -> Array:
-        if not slots:
-            return lax.slice_in_dim(inputs[0], 0, 0, axis=axis)
+        parts = [values[slot] for slot in slots]
+        if not parts:
+            return jnp.moveaxis(lax.slice_in_dim(inputs[0], 0, 0, axis=axis), axis, to_axis)
+        if not to_axis:
+            return lax.concatenate([part[None] for part in parts], 0)
         # By way of a flat array, the transposition goes in tiles, and the writes are contiguous.
-        rows = lax.concatenate([values[slot] for slot in slots], 0).reshape(len(slots), *one.shape)
-        return rows.T if axis else rows
+        return lax.concatenate(parts, 0).reshape(len(parts), *one.shape).T
 
     return list(map(stacked, program.outputs))
