@@ -1,7 +1,8 @@
 """What surrounds a command's computation: word of what it read, progress, and kept code.
 
-Whoever can write there can run code as the user, so the folder must be private. JAX reads and
-writes the entries. Each one is sealed with a checksum after its run, and checked before the next.
+Whoever can write to the folder of kept code can run code as the user, so it must be private. JAX
+reads and writes the entries. Each one is sealed with a checksum after its run, and checked before
+the next.
 """
 
 import hashlib

@@ -1,8 +1,9 @@
 """A way back into the feasible region, and a loss for being outside it. Neither has a pole.
 
-With q the share of a node's diagonal entry that its edges use up, they are multiplied by
-t = min(1, √((1 − slack) / q)). In a wide family q can pass the range of a float, so t is found as a
-product of such factors, taken as the forward substitution for q goes along.
+Node by node, the retraction scales the edges until the pivot keeps its slack. With q the share of a
+node's diagonal entry that its edges use up, they are multiplied by t = min(1, √((1 − slack) / q)).
+In a wide family q can pass the range of a float, so t is found as a product of such factors, taken
+as the forward substitution for q goes along.
 """
 
 from __future__ import annotations

@@ -1,8 +1,8 @@
 """The file from which an interrupted run goes on. docs/monte-carlo.md gives its format.
 
-A function is known by its values on some fixed inputs, which survive upgrades and other hardware.
-While the libraries stay the same, it is known by its traced operations too, which also tell apart
-two functions that differ only in rare cases.
+To tell one run from another, a function is known by its values on some fixed inputs, which survive
+upgrades and other hardware. While the libraries stay the same, it is known by its traced operations
+too, which also tell apart two functions that differ only in rare cases.
 """
 
 import base64

@@ -1,4 +1,4 @@
-"""Draws from the feasible set, with density proportional to det^(η-1)."""
+"""Draws from the feasible set of one DAG or many, with density proportional to det^(η-1)."""
 
 from __future__ import annotations
 

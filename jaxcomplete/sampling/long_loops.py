@@ -1,4 +1,8 @@
-"""Loops over the numbered stream that may run for minutes, such as rejection sampling."""
+"""Loops over the numbered stream that may run for minutes, such as rejection sampling.
+
+Compiled code cannot be interrupted, so outside a trace they return to Python several times a
+second. Where they pause has no effect on the result. Rejection gives up once it cannot finish.
+"""
 
 import math
 import time

@@ -1,8 +1,8 @@
 """The range of each unknown entry, or of a weighted sum's variance, over all completions.
 
-Let the common neighbours S of i and j be a clique that separates them. The blocks on S with i and
-on S with j are then known, and the correlation of i and j given S can be anything in (−1, 1). In a
-chordal graph, these are the pairs whose edge would leave it chordal.
+Some have a closed form. Let the common neighbours S of i and j be a clique that separates them. The
+blocks on S with i and on S with j are then known, and the correlation of i and j given S can be
+anything in (−1, 1). In a chordal graph, these are the pairs whose edge would leave it chordal.
 """
 
 from __future__ import annotations
