@@ -58,7 +58,8 @@ def _compiled(kernel: AnyKernel, *arrays: Array) -> list[Array]:
 
 
 def _evaluate(*arrays: Array, kernel: AnyKernel) -> list[Array]:
-    with jax.disable_jit(False):
+    # JAX would look for the source of a NaN by coming here again, without end.
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         return _compiled(kernel, *arrays)
 
 

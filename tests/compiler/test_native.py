@@ -139,6 +139,34 @@ def test_a_matrix_has_the_same_bits_anywhere_and_on_any_number_of_threads():
         np.testing.assert_array_equal(found, expected[places])
 
 
+def test_a_subnormal_number_is_flushed_whatever_its_neighbour():
+    pair, edges = jc.DAG([(0, 1)]), np.full((2, 1), 1e-40, np.float32)
+    for other in 1, 2:
+        gamma = jc.Entries(np.array([[1, 1], [other, 1]], np.float32), edges)
+        assert not np.array(jc.complete_covariance(pair, gamma).coefficients).view(np.int32).any()
+
+
+def test_a_kernel_that_needs_true_integers_is_refused():
+    builder = Builder(1)
+    kernel = Kernel(lambda run, x: [x.astype(int) + 0.0], (), 0, (1,), (builder.program([2]),))
+    with pytest.raises(NotImplementedError, match="integers"):
+        map_lanes(kernel, jnp.full((3, 1), 2.7))
+
+
+def test_debug_nans_raises_its_own_error():
+    pair = jc.DAG([(0, 1)])
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        jc.complete_covariance(pair, unit(pair, [1.3]))
+
+
+@pytest.mark.slow
+def test_a_kernel_with_a_loop_under_an_explicit_mesh():
+    fork = jc.DAG([(0, 1), (0, 2)])
+    with jax.set_mesh(jax.make_mesh((2,), ("batch",), devices=jax.devices("cpu"))):
+        low, high = jc.edge_range(fork, unit(fork, [0.6, 0.0]), "precision")
+    assert_close(np.array([low, high]), [[-1, -0.8], [1, 0.8]])
+
+
 def test_calls_from_many_threads_and_side_by_side_in_one_function():
     edges = np.random.default_rng(0).uniform(-0.4, 0.4, (4, 5000, 20))
 

@@ -183,7 +183,8 @@ def quotients(code: _Step, zero_absorbs: bool, is_by_input: bool) -> Any:
         if not is_by_input:
             return divided()
         # Division is the slowest step, and over half of the divisors are a correlation's diagonal.
-        return code.unless(code.differs(b, 1.0), a, divided)
+        # Multiplying by that 1 flushes a subnormal number to zero, as dividing would.
+        return code.unless(code.differs(b, 1.0), list(map(code.fmul, a, b)), divided)
 
     return code.each_operation(3, operation)
 
@@ -193,7 +194,7 @@ def _quotient(a: Array, b: Array) -> Array:
 
 
 def _absorbing_quotient(a: Array, b: Array) -> Array:
-    return jnp.where(a == 0, a, _quotient(a, b))
+    return jnp.where(a == 0, a + a, _quotient(a, b))
 
 
 def constants(code: _Step) -> Any:

@@ -29,6 +29,8 @@ from jaxcomplete.compiler.program import (
 from jaxcomplete.compiler.traces import Primitive
 
 _COPY = Function("copy", lambda value: value)
+#: Primitives, with the kinds of their operands and results, that floats would get wrong.
+_NOT_ON_FLOATS = {"div iii", *(f"convert_element_type {kinds}" for kinds in ("fi", "fb", "ib"))}
 _UPDATE = Function("update", lambda running, new, old: jnp.where(running != 0, new, old))
 #: Reductions, with their values for no operands.
 _FOLDS = {"reduce_max": (GREATEST, -np.inf), "reduce_min": (LEAST, np.inf)}
@@ -55,6 +57,7 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "squeeze": lambda x, dimensions: x.squeeze(dimensions),
     "transpose": lambda x, permutation: x.transpose(permutation),
     "convert_element_type": lambda x, **_: x,
+    "reshard": lambda x, **_: x,
 }
 
 
@@ -123,6 +126,11 @@ class _TapeBuilder(Builder):
 
     def _apply(self, equation: Any, *operands: np.ndarray) -> Any:
         name, parameters = equation.primitive.name, equation.params
+        kinds = "".join(each.aval.dtype.kind for each in (*equation.invars, *equation.outvars))
+        if f"{name} {kinds}" in _NOT_ON_FLOATS:
+            raise NotImplementedError(
+                f"a Kernel cannot use {name} to give integers or truth values"
+            )
         if name in _MOVES:
             return _MOVES[name](*operands, **parameters)
         if name == "iota":
