@@ -1,6 +1,8 @@
 """Everything numerical lowers for accelerators. That needs no device, and says nothing of speed."""
 
 import re
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -222,3 +224,19 @@ def test_a_batch_past_32_bits_is_refused(function):
     )
     with pytest.raises(ValueError, match="2,147,483,648 members, and one call takes at most"):
         jax.eval_shape(partial(function, DIAMOND), gamma)
+
+
+@pytest.mark.slow
+def test_an_export_for_a_cpu_runs_in_a_process_without_our_code(tmp_path):
+    collider = jc.DAG([(0, 2), (1, 2)])
+    margin = jax.jit(
+        lambda edges: jc.covariance_margin(collider, jc.Entries(jnp.ones(3, "f4"), edges))
+    )
+    exported = jax.export.export(margin, platforms=["cpu"])(jnp.zeros(2, "f4"))
+    (tmp_path / "margin").write_bytes(exported.serialize())
+    code = """if True:
+        import sys, jax
+        exported = jax.export.deserialize(bytearray(open("margin", "rb").read()))
+        assert abs(exported.call(jax.numpy.array([0.3, 0.4], "f4")) - 0.5) < 1e-6
+        assert "jaxcomplete" not in sys.modules"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, timeout=100)

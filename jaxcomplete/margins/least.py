@@ -101,7 +101,10 @@ def _search(flat: Array) -> list[Array]:
 
     high = diagonal.min(0)
     largest = jnp.where(identity, 0, jnp.abs(blocks)).max((0, 1))
-    low = bracket.below_spectrum(high, largest, len(blocks))
+    # XLA's `max` drops NaN from large arrays.
+    low = jnp.where(
+        jnp.isnan(flat).any(0), jnp.nan, bracket.below_spectrum(high, largest, len(blocks))
+    )
     value, _ = bracket.least_eigenvalue(bounds, low, high, jnp.where(high > 0, 0, low))
     return [jnp.where(jnp.isnan(low), jnp.nan, value)[None]]
 

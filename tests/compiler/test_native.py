@@ -272,7 +272,7 @@ def test_a_second_process_on_one_core_runs_what_the_first_left_in_the_cache(tmp_
     assert stored and set(tmp_path.iterdir()) == stored
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_an_export_for_a_cpu_calls_none_of_our_code():
     edges = np.random.default_rng(0).uniform(-0.4, 0.4, (5, 20))
     exported = jax.export.export(jax.jit(everything))(edges)

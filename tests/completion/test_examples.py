@@ -152,3 +152,12 @@ def test_near_singular_input_needs_64_bits_and_says_so():
     with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64") as caught:
         assert jc.complete_covariance(PAIR, gamma).status == jc.Status.SINGULAR
     assert caught[0].filename == __file__
+
+
+def test_a_family_past_a_zero_pivot_has_no_margin_in_a_large_batch_either():
+    dag = jc.DAG([(0, 1), (0, 2), (1, 2), (2, 3), (1, 3), (0, 4), (4, 5), (3, 5), (2, 5)], range(6))
+    edges = np.full((20_000, 9), 0.2, np.float32)
+    edges[0, 0] = 1
+    with pytest.warns(UserWarning, match="NaN"):
+        margins = np.array(jc.family_margins(dag, unit(dag, edges)))
+    assert np.argwhere(np.isnan(margins)).tolist() == [[0, 5]]

@@ -19,8 +19,9 @@ from jaxcomplete.compiler.program import Program
 from jaxcomplete.compiler.switch import setting
 
 #: A row is this many vectors, which pays for reading a step, or two lines of the cache if more.
-#: A batch that fits one vector has only one.
 _VECTORS, _LEAST_ROW_BYTES = 4, 128
+#: A batch that fits the shortest vector gets only that.
+_SHORT_ROW_BYTES = 16
 _WIDEST_TILE = 8
 #: A larger group, fetched ahead, would push the workspace out of the cache.
 _MOST_PREFETCHED_BYTES = 1 << 16
@@ -37,8 +38,9 @@ def run_natively(kernel: Program | Kernel, *arrays: Array) -> list[Array]:
     if not math.prod(batch) * sum(kernel.output_sizes):
         return [jnp.zeros(each.shape, dtype) for each in results]
     vector = setting("vector_bytes", host_vector_bytes())
-    is_few = math.prod(batch) * dtype.itemsize <= vector
-    row = vector if is_few else max(_VECTORS * vector, _LEAST_ROW_BYTES)
+    row = max(_VECTORS * vector, _LEAST_ROW_BYTES)
+    if math.prod(batch) * dtype.itemsize <= _SHORT_ROW_BYTES:
+        row = vector = _SHORT_ROW_BYTES
     rows = RowShape(dtype, vector // dtype.itemsize, row // dtype.itemsize)
     listing = _listing(kernel, tuple(array.shape[-1] for array in arrays), rows)
 
