@@ -20,7 +20,7 @@ from jaxcomplete.compiler.program import (
 )
 
 #: Operations are reordered only within windows of this many, so that values stay in the cache.
-_WINDOW = 512
+_WINDOW = 1024
 #: A kind of step, and its words after the first.
 Step = tuple[StepKind, np.ndarray]
 
@@ -119,21 +119,24 @@ def _reads(program: Program, numbers: np.ndarray) -> Iterator[memoryview]:
 
 
 def _order(tape: Tape, numbers: np.ndarray, kind_of: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The operations by window, depth and kind, and the window of each.
+    """The operations in long runs of one kind, and the window of each.
 
-    That makes long runs of one kind, whose operations do not wait for one another.
+    The kinds take turns, and an operation runs in the first turn of its kind that finds it ready.
     """
     program, first = tape.program, tape.program.first_result
     cuts = np.union1d(
         np.arange(0, len(numbers), _WINDOW), np.searchsorted(numbers + first, tape.fences)
     )
-    depth, windows = [0] * (first + len(kind_of)), np.zeros(len(numbers), int)
+    turn, windows = [0] * (first + len(kind_of)), np.zeros(len(numbers), int)
+    kinds = int(kind_of.max(initial=0)) + 1
     for start, stop in pairwise([*cuts.astype(int).tolist(), len(numbers)]):
-        windows[start:stop] = start
-        own = numbers[start:stop]
-        for slot, reads in zip((own + first).tolist(), _reads(program, own), strict=True):
-            depth[slot] = 1 + max(start, *map(depth.__getitem__, reads))
-    order = np.lexsort((kind_of[numbers], np.array(depth)[numbers + first]))
+        windows[start:stop], own, earliest = start, numbers[start:stop], start * kinds
+        for slot, kind, reads in zip(
+            (own + first).tolist(), kind_of[own].tolist(), _reads(program, own), strict=True
+        ):
+            ready = max(earliest, *map(turn.__getitem__, reads))
+            turn[slot] = ready + (kind - ready) % kinds
+    order = np.argsort(np.array(turn)[numbers + first], stable=True)
     return numbers[order], windows[order]
 
 
