@@ -58,6 +58,8 @@ from jaxcomplete.sampling.stream import Words, as_jax_keys, seed_of
 _WORK_BUDGET = 2 * 10**11
 #: A draw must stay definite when this many eps, times √p, are taken from its diagonal.
 _SLACK = 4
+#: The share of their standard deviation that the draws may lose to that.
+_MOST_LOST = 0.01
 
 
 class _Rows(NamedTuple):
@@ -143,7 +145,7 @@ def sample_completions(
         raise NoRoom(diagnose_maxdet(centre, ()).cause)
     static, arrays = (graph._unnamed, n), (seed, entries, centre.matrix(), concentration)
     lanes = max(min(1024, (1 << 22) // len(graph.nodes) ** 2), 1)
-    resolved = _check_resolution(graph, centre.matrix(), centre.feasible)
+    resolved = centre.feasible & _check_resolution(graph, centre.matrix(), concentration)
     if graph.is_chordal():
         (draws,) = run_loop(_in_closed_form, static, [min(n, lanes)] * 2, *arrays)
         return jnp.where(resolved, draws.reshape(n, *centre.matrix().shape), jnp.nan)
@@ -226,16 +228,13 @@ def _judged(
     graph: Graph, entries: Entries, centre: Array, eta: Array, keys: Words
 ) -> tuple[Array, Array, Array]:
     rows, units = _rows_of(graph), outer(jnp.sqrt(entries.diagonal))
-    # The draws are made above a floor on the eigenvalues, so that few need moving afterwards.
-    eye, floor = jnp.eye(len(units), dtype=units.dtype), 2 * _slack(centre)
-    known = (to_matrix(graph, entries) / units - floor * eye) / (1 - floor)
-    known = known[rows.order[:, None], rows.order[None]]
+    known = (to_matrix(graph, entries) / units)[rows.order[:, None], rows.order[None]]
     propose = partial(_propose, rows, jnp.pad(known, (0, 1)), eta)
     factors, log_weights = jax.vmap(propose)(as_jax_keys(keys))
     factors = factors[:, np.argsort(rows.order)]
     other = jax.vmap(lambda key: jax.random.fold_in(key, 2))(as_jax_keys(keys))
     accepted = -jax.vmap(partial(jax.random.exponential, dtype=eta.dtype))(other) <= log_weights
-    draws = (1 - floor) * matmul(factors, factors.mT)
+    draws = matmul(factors, factors.mT)
     draws = _keep_definite(graph, draws, centre / units, accepted) * units[None]
     draws = jnp.where(known_mask(graph)[None], to_matrix(graph, entries)[None], draws)
     return draws.reshape(len(draws), -1), log_weights, accepted
@@ -246,22 +245,26 @@ def _slack(matrix: Array) -> float:
 
 
 @graph_jit()
-def _most_moved(graph: Graph, centre: Array) -> Array:
-    """The share of its way to the centre that `_keep_definite` may move a draw."""
+def _keeps_law(graph: Graph, centre: Array, eta: Array) -> Array:
+    """Whether `_keep_definite` takes less than `_MOST_LOST` from the spread of the draws."""
     centre = finite_or(lax.stop_gradient(centre / outer(jnp.sqrt(jnp.diagonal(centre)))), 0)
-    return 4 * _slack(centre) / jnp.maximum(linalg.eigh(centre)[0].min(), 0)
+    # A draw that fails moves about this share of its way to the centre. The chance that it
+    # fails is fitted to the spread that was lost on 4 to 40 variables.
+    share = _slack(centre) / jnp.maximum(linalg.eigh(centre)[0].min(), 0)
+    failing = jnp.minimum(len(centre) ** 0.5 * share / 2, 1) ** lax.stop_gradient(eta)
+    return (share < 1 / 4) & (share * failing < _MOST_LOST)
 
 
-def _check_resolution(graph: Graph, centre: Array, feasible: Array) -> Array:
+def _check_resolution(graph: Graph, centre: Array, eta: Array) -> Array:
     """Whether the dtype can hold definite draws that keep their law."""
-    share = _most_moved(graph, centre)
-    if not is_traced(share) and share >= 1:
+    resolved = _keeps_law(graph, centre, eta)
+    if not is_traced(resolved) and not resolved:
         raise Refusal(
             f"the known entries are so nearly singular that in {centre.dtype} the draws could not "
-            "vary and stay definite",
+            "keep their law and stay definite",
             "repair them with a higher floor" + ", or use float64" * (centre.dtype != np.float64),
         )
-    return feasible & (share < 1)
+    return resolved
 
 
 def _keep_definite(graph: Graph, draws: Array, centre: Array, wanted: Array) -> Array:

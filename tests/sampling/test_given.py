@@ -203,3 +203,18 @@ def test_completions_that_float32_cannot_hold_are_refused():
     draws = jc.sample_completions(KEY, pair, gamma._replace(edges=gamma.edges - 1e-4), 400)
     assert np.linalg.eigvalsh(np.asarray(draws, float)).min() > 0
     assert_allclose(draws[:, 2:, 0].std(), 51**-0.5, rtol=0.015)
+
+
+def test_nearly_singular_entries_keep_the_law_of_the_draws_or_are_refused():
+    def draw(r):
+        known = jc.Entries(jnp.ones(4, "float32"), jnp.full(1, r, "float32"))
+        return jc.sample_completions(jax.random.key(0), jc.Graph([(0, 1)], range(4)), known, 20_000)
+
+    # The correlation of variable 2 with the difference of 0 and 1 has variance 1 / (p + 1).
+    draws = np.asarray(draw(0.99999), float)
+    contrast = (draws[:, 0, 2] - draws[:, 1, 2]) / np.sqrt(2 * (1 - draws[:, 0, 1]))
+    assert contrast.std() == pytest.approx(5**-0.5, rel=0.02)
+    assert np.linalg.eigvalsh(draws).min() > 0
+    with pytest.raises(ValueError, match="could not keep their law"):
+        draw(0.999996)
+    assert np.isnan(jax.jit(draw)(0.999996)).all()
