@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import subjaxprs
 from jax.interpreters import partial_eval as pe
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -185,8 +186,8 @@ def _apply(function: Callable[..., Any], call: _Call, *shares: Array) -> Any:
 @bounded_jit("call")
 def _run(keyed: _Keyed, call: _Call, *arrays: Array) -> Any:
     apply, mesh = partial(_apply, keyed.function, call), call.mesh
-    whole_result = trace(apply, *map(_type_of, arrays))[1]
-    found = _find_batch(apply, call, arrays, whole_result)
+    traced, whole_result = trace(apply, *map(_type_of, arrays))
+    found = _find_batch(apply, call, arrays, whole_result, _noise_shapes(traced.jaxpr))
     if found is None:
         return apply(*arrays)
     (batch, split, batched), (likes, tree) = found, jax.tree.flatten(whole_result)
@@ -223,7 +224,7 @@ def _run(keyed: _Keyed, call: _Call, *arrays: Array) -> Any:
 
 
 def _find_batch(
-    apply: Callable[..., Any], call: _Call, arrays: Sequence[Array], result: Any
+    apply: Callable[..., Any], call: _Call, arrays: Sequence[Array], result: Any, noise: set[Any]
 ) -> tuple[int, set[int], list[bool]] | None:
     """The batch's length, the arrays that hold it, and whether each result does.
 
@@ -255,7 +256,13 @@ def _find_batch(
                     "jax.vmap, and if not, close over it"
                 )
             elif batched == found[2] if found else any(batched):
-                found = batch, split, batched
+                found, shares_key = (batch, split, batched), _noise_shapes(traced.jaxpr) != noise
+        if found and shares_key:
+            raise ValueError(
+                "a sharded function draws for the whole batch from one key, which every device "
+                "would repeat; give each member its own key, from jax.random.split, and map over "
+                "them with jax.vmap"
+            )
         if found:
             return found
     if fault:
@@ -274,6 +281,13 @@ def _strays(jaxpr: Any, split: set[int], pairs: list[Any], batch: int, other: in
         if (old.shape, new.shape) != ((batch, *old.shape[1:]), (other, *old.shape[1:]))
         and (new.shape != old.shape or split & _inputs_of(jaxpr, np.arange(len(pairs)) == n))
     ]
+
+
+def _noise_shapes(jaxpr: Any) -> set[Any]:
+    """The shapes that are drawn, or split off, from one key each."""
+    draws = (eqn for eqn in jaxpr.eqns if eqn.primitive.name in ("random_bits", "random_split"))
+    inner = map(_noise_shapes, subjaxprs(jaxpr))
+    return {eqn.params["shape"] for eqn in draws}.union(*inner)
 
 
 def _inputs_of(jaxpr: Any, results: Any) -> set[int]:

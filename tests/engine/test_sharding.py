@@ -199,3 +199,20 @@ def test_bad_input():
         jc.sharded(pivots, jax.devices())
     with pytest.raises(TypeError, match="expected a function"):
         jc.sharded(DAG)
+
+
+def test_noise_for_the_whole_batch_from_one_key_is_refused():
+    def noisy(key, x):
+        return x + jax.random.normal(key, x.shape)
+
+    def splits_inside(key, x):
+        return jax.vmap(noisy)(jax.random.split(key, len(x)), x)
+
+    key, x = jax.random.key(0), edges(6)
+    for function in (noisy, splits_inside):
+        with pytest.raises(ValueError, match="its own key"):
+            jc.sharded(function)(key, x)
+    keys = jax.random.split(key, 6)
+    assert_same(jc.sharded(jax.vmap(noisy))(keys, x), jax.vmap(noisy)(keys, x))
+    common = jax.vmap(noisy, (None, 0))
+    assert_same(jc.sharded(common)(key, x), common(key, x))
