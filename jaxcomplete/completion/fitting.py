@@ -49,6 +49,9 @@ from jaxcomplete.numerics import finite_or, quotient
 _ROUNDING = 4
 #: A score may be off by this much, so that a difference of two is right to 0.1.
 _SCORE_ERROR = 0.05
+#: The share of their bound that the nodes' errors reach. Where the nodes are alike, their errors
+#: line up, so they cannot be added in quadrature.
+_REACHED = 0.65
 
 
 @overload
@@ -128,7 +131,7 @@ def log_marginal_likelihood(
     advice = "give float64 input, after jax.config.update('jax_enable_x64', True)"
     raise ValueError(
         f"in {count.dtype}, rounding could move a difference of two scores by over 0.1, as n is "
-        "too large or a family too nearly singular; "
+        "too large, a family too nearly singular, or the units large; standardise the data, or "
         + (advice if count.dtype == np.float32 else "drop a variable that the others determine")
     )
 
@@ -260,7 +263,7 @@ def _log_evidence(undefined: float, checks_graph: bool, n: Array, a: Array, *oth
     terms = after - before + n * (1.5 - math.log(2 * math.pi * math.e) / 2)
     whole = jnp.round(terms)
     total = (whole.sum(0)[None] - 1.5 * p * n) + (terms - whole).sum(0)[None]
-    error = np.finfo(n.dtype).eps * ((error + more).sum(0)[None] + jnp.abs(total) / 2)
+    error = np.finfo(n.dtype).eps * (_REACHED * (error + more).sum(0)[None] + jnp.abs(total) / 2)
     is_valid = tables.valid if checks_graph else True
     return [jnp.where(is_valid, total, jnp.nan), lax.stop_gradient(error)]
 

@@ -171,3 +171,23 @@ def test_on_a_complete_dag_the_inverse_of_a_draw_is_wishart():
 def test_the_study_recovers_an_equivalence_class():
     found = structure_search.recover(seed=0)
     assert found.score == pytest.approx(found.true_score, abs=1e-6) and found.is_equivalent
+
+
+def test_float32_differences_are_right_where_the_errors_of_all_nodes_line_up():
+    rng, lag = np.random.default_rng(0), abs(np.subtract.outer(range(20), range(20)))
+    r, n = 1 - 10 ** rng.uniform(-3, -0.3, 2000), np.round(10 ** rng.uniform(2, 4.3, 2000))
+    r[0], n[0] = 0.95, 3000
+    covariance = r[:, None, None] ** np.stack([lag, lag > 0] * 1000)
+    dags = jc.DAGBatch([np.triu((lag > 0) & (lag <= width)) for width in range(4)])[:, None]
+    found = jax.jit(jc.log_marginal_likelihood)(dags, covariance.astype(np.float32), n)
+    errors = np.asarray(found) - np.asarray(jc.log_marginal_likelihood(dags, covariance, n))
+    assert np.isfinite(errors[1, 0]) and 0.3 < np.isfinite(errors).mean() < 0.8
+    assert np.nanmax(abs(errors[:, None] - errors[None])) < 0.1
+
+
+def test_a_score_that_is_refused_for_its_units_says_so():
+    chain = jc.DAG([(n, n + 1) for n in range(4)])
+    covariance = np.float32(1e6 * 0.5 ** abs(np.subtract.outer(range(5), range(5))))
+    with pytest.raises(ValueError, match="units large; standardise the data"):
+        jc.log_marginal_likelihood(chain, covariance, 10_000)
+    assert np.isfinite(jc.log_marginal_likelihood(chain, covariance / 1e6, 10_000))
