@@ -49,12 +49,13 @@ class Verdict(NamedTuple):
     conflicts: Array | None
 
 
-def explain_verdict(result: Verdict) -> Explanation:
+def explain_verdict(result: Verdict, has_given_pivots: bool = False) -> Explanation:
     nodes, status = result.dag.nodes, Status(int(result.status))
     if status is Status.INVALID_INPUT:
         return Explanation(f"Invalid input: {_invalid_entry(result)}")
     singular, moved, pivots = probe(result.dag, result.space, result.entries, status is Status.OK)
     if status is Status.OK:
+        singular = singular and not has_given_pivots
         weakest = int(np.argmin(result.pivots / result.entries.diagonal))
         kind = "singular to rounding" if singular else "positive definite"
         return Explanation(

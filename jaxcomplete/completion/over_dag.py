@@ -124,7 +124,9 @@ def from_coefficients(
     if variances is not None:
         given.append(along(dag.nodes, variances, "variances", "node"))
         check_batches(coefficients=given[0].shape[:-1], variances=given[1].shape[:-1])
-    return _from_coefficients(dag, *as_floats(*given))
+    model = _from_coefficients(dag, *as_floats(*given))
+    vars(model)["_has_given_pivots"] = variances is not None and not is_traced(model)
+    return model
 
 
 @graph_jit()

@@ -16,6 +16,7 @@ from jaxcomplete.compiler import on_each_device, with_equal_ranks, xp
 from jaxcomplete.completion.explanation import Verdict, explain_verdict
 from jaxcomplete.engine import (
     Plan,
+    factorize_and_judge,
     full_matrix,
     holds,
     plan_of,
@@ -113,6 +114,8 @@ class Completion(Lazy):
     _conflicts: Array | None = None
 
     _named_fields = ("dag",)
+    #: Whether the pivots were given, and the entries rounded from them. A trace forgets it.
+    _has_given_pivots = False
 
     @explains_nan(failures_of)
     def matrix(self) -> Array:
@@ -161,9 +164,10 @@ class Completion(Lazy):
 
     def _as_gamma(self, graph: object) -> Entries | LabelledMatrix:
         """The entries. Any graph but their own must find them by name."""
+        entries = _faithful_entries(self) if self._has_given_pivots else self.entries
         if graph == self.dag:
-            return self.entries
-        return LabelledMatrix(self.dag.nodes, to_matrix(self.dag, self.entries, xp.nan))
+            return entries
+        return LabelledMatrix(self.dag.nodes, to_matrix(self.dag, entries, xp.nan))
 
     def __repr__(self) -> str:
         def detail(index: Any) -> str:
@@ -207,7 +211,28 @@ def diagnose_completion(result: Completion, index: int | Sequence[int]) -> Expla
     place = member_index(result.status, index)
     one = jax.tree.map(lambda leaf: jax.device_get(leaf[place]), result)
     fields = one.entries, one.status, one.failed_node, one.pivots, one.logdet, one._conflicts
-    return explain_verdict(Verdict(one.dag, one.space, *fields))
+    return explain_verdict(Verdict(one.dag, one.space, *fields), result._has_given_pivots)
+
+
+def _faithful_entries(model: Completion) -> Entries:
+    """The entries, unless rounding has taken the model from them. In a batch they are then NaN."""
+    with jax.core.eval_context(), jax.enable_x64(model.pivots.dtype == "float64"):
+        own = _pivots(model.dag, model.entries)
+        is_lost = model.feasible[..., None] & ~(abs(own - model.pivots) <= model.pivots / 10)
+        if not is_lost.any():
+            return model.entries
+        if model.feasible.ndim:
+            return Entries(jnp.where(is_lost, jnp.nan, model.entries.diagonal), model.entries.edges)
+        raise ValueError(
+            f"in {own.dtype}, the model's entries have lost the residual variance of "
+            f"{model.dag.nodes[int(is_lost.argmax())]!r}, which is tiny beside its whole variance; "
+            + ("build the model in float64" if own.dtype == "float32" else "drop that variable")
+        )
+
+
+@graph_jit()
+def _pivots(dag: DAG, entries: Entries) -> Array:
+    return factorize_and_judge(plan_of(dag), "covariance", *entries).pivots
 
 
 @graph_jit("space")

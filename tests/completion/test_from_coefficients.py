@@ -59,3 +59,20 @@ def test_another_graph_reads_the_entries_by_name():
     precision = jc.complete_precision(CHAIN, model)
     assert (precision.pivots == jc.complete_precision(CHAIN, model.entries).pivots).all()
     assert jc.covariance_margin(CHAIN, model) == jc.covariance_margin(CHAIN, model.entries)
+
+
+@pytest.mark.parametrize("variance", [9e6, 9e8])
+def test_entries_that_have_lost_the_model_are_not_read(variance):
+    beta, variances = np.float32([0.6, 0.3]), np.float32([[variance, 0.09, 0.04], [9, 0.09, 0.04]])
+    with jax.enable_x64(False):
+        model, kept = (jc.from_coefficients(CHAIN, beta, each) for each in variances)
+        assert "is positive definite" in model.explain() and "semidefinite" not in model.explain()
+        with pytest.raises(ValueError, match=f"lost the residual variance of {CHAIN.nodes[1]!r}"):
+            jc.covariance_margin(CHAIN, model)
+        margin = jc.covariance_margin(CHAIN, kept.entries)
+        assert jax.jit(lambda: jc.covariance_margin(CHAIN, kept))() == pytest.approx(margin)
+        with pytest.warns(UserWarning, match="is NaN"):
+            both = jc.covariance_margin(CHAIN, jc.from_coefficients(CHAIN, beta, variances))
+        np.testing.assert_allclose(both, [np.nan, margin], 1e-4)
+    wide = jc.from_coefficients(CHAIN, [0.6, 0.3], [variance, 0.09, 0.04])
+    assert jc.covariance_margin(CHAIN, wide) == pytest.approx(0.036697, abs=2e-6)
