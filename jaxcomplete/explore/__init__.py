@@ -1,7 +1,6 @@
 """Searches of the feasible region: its best points, and its boundary."""
 
-from jaxcomplete.explore.least_change import nearest
-from jaxcomplete.explore.optima import maximize_margin, minimize
+from jaxcomplete.explore.optima import maximize_margin, minimize, nearest
 from jaxcomplete.explore.parts import blocks_of
 from jaxcomplete.explore.ranges import NearestFailure, boundary, edge_range, nearest_failure
 from jaxcomplete.explore.rays.design_points import falling, unit_slopes

@@ -23,14 +23,19 @@ from jaxcomplete.io.tables.numbers import (
     is_text,
     starts_as_number,
 )
-from jaxcomplete.io.tables.printed import journal_layout, unwrapped, with_title_for_values
 from jaxcomplete.io.tables.square import (
     Cells,
     drop_reliabilities,
     read_square,
     with_room_for_diagonal,
 )
-from jaxcomplete.io.tables.square_layout import labelled_layout, unlabelled_layout
+from jaxcomplete.io.tables.square_layout import (
+    journal_layout,
+    labelled_layout,
+    unlabelled_layout,
+    unwrapped,
+    with_title_for_values,
+)
 from jaxcomplete.io.tables.table import SAMPLE_CELLS, Table, data_rows, extent, text_table
 from jaxcomplete.io.tables.workbook import sheet_table
 

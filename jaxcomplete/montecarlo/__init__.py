@@ -1,8 +1,13 @@
 """Streaming Monte Carlo over devices and hosts, with checkpoints."""
 
-from jaxcomplete.montecarlo.rare_failures import FailureProbability, failure_probability
+from jaxcomplete.montecarlo.rare_failures import (
+    MOST_STRESSED_PAIRS,
+    FailureProbability,
+    Stress,
+    failure_probability,
+    stress_test,
+)
 from jaxcomplete.montecarlo.runner import MonteCarloResult, monte_carlo
-from jaxcomplete.montecarlo.stress import MOST_STRESSED_PAIRS, Stress, stress_test
 
 __all__ = [
     "MOST_STRESSED_PAIRS",

@@ -14,8 +14,7 @@ from jaxcomplete.graphs import closest_match, list_names
 from jaxcomplete.inputs import warn
 from jaxcomplete.io.names import is_odd, loose, quote
 from jaxcomplete.io.tables.numbers import DASHES, NO_NUMBER, Numbers, is_number, is_text, is_value
-from jaxcomplete.io.tables.printed import has_values
-from jaxcomplete.io.tables.square_layout import Layout, header_names
+from jaxcomplete.io.tables.square_layout import Layout, has_values, header_names
 from jaxcomplete.io.tables.table import (
     SAMPLE_CELLS,
     Row,
