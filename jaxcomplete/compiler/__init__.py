@@ -12,7 +12,7 @@ from jaxcomplete.compiler.mesh_axes import (
     varying_axes,
     with_equal_ranks,
 )
-from jaxcomplete.compiler.primitive import map_lanes
+from jaxcomplete.compiler.primitive import map_lanes, pruned
 from jaxcomplete.compiler.program import (
     GREATEST,
     LEAST,
@@ -71,6 +71,7 @@ __all__ = [
     "map_lanes",
     "on_each_device",
     "on_host",
+    "pruned",
     "setting",
     "trace",
     "varying_axes",

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxcomplete.compiler import pruned
 from jaxcomplete.montecarlo.checkpoint import Kept
 from jaxcomplete.montecarlo.experiment import Experiment, Tally
 from jaxcomplete.montecarlo.hosts import fetch
@@ -128,5 +129,5 @@ def _block(
     blank = [jnp.zeros((keep, *each.shape), each.dtype) for each in shapes]
     empty = experiment.empty_tally((), np.int32, jnp.result_type(float))
     chunks = np.int32(fixed_chunks) if fixed_chunks else -(-size // lanes)
-    tally, kept = lax.fori_loop(np.int32(0), chunks, add_chunk, (empty, blank))
+    tally, kept = lax.fori_loop(np.int32(0), chunks, partial(pruned, add_chunk), (empty, blank))
     return jnp.hstack(tally[:4]), jnp.stack(tally[4:]), kept

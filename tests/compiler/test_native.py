@@ -26,6 +26,7 @@ from jaxcomplete.compiler import (
     forced,
     map_lanes,
     on_host,
+    pruned,
     xp,
 )
 from jaxcomplete.compiler.chunks import run_in_chunks
@@ -177,6 +178,16 @@ def test_calls_from_many_threads_and_side_by_side_in_one_function():
     with ThreadPoolExecutor(6) as pool:
         for found in pool.map(lambda _: np.array(function(edges)), range(30)):
             np.testing.assert_array_equal(found, expected)
+
+
+def test_a_pruned_loop_computes_only_the_outputs_that_it_reads():
+    def body(edges):
+        return edges * jc.complete_covariance(DAG, unit(DAG, edges)).pivots[:, :1]
+
+    loop = jax.jit(lambda x: lax.while_loop(lambda x: x.sum() > 1, partial(pruned, body), x))
+    text = loop.trace(jnp.zeros((9, 20))).lower(lowering_platforms=("cpu",)).as_text()
+    (results,) = re.findall(r"custom_call @jaxcomplete.* -> \((.*)\)", text)
+    assert re.findall(r"<(\w+)xf64>", results) == ["9x12"]
 
 
 def test_an_unknown_digest_is_an_error(monkeypatch):
