@@ -96,7 +96,8 @@ def test_the_logarithm_and_rounding_to_a_power_of_two(dtype):
     logs, powers = map_lanes(program, x[:, None])[0].T
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(logs, np.log(x.astype(np.longdouble)), 2 * info.eps)
-    np.testing.assert_array_equal(powers, power(x))
+    # On JAX 0.10, XLA itself rounds NaN to infinity.
+    np.testing.assert_array_equal(powers, np.where(np.isnan(x), np.nan, power(x)))
 
 
 def _euclid(program, run, pair):

@@ -103,7 +103,7 @@ def _reduce_precision(x: Array, mantissa_bits: int, **_: Any) -> Array:
     """For the dtype's own range of exponents. It rounds to the nearest, and ties to even."""
     bits, dropped = x.view(f"int{8 * x.dtype.itemsize}"), jnp.finfo(x.dtype).nmant - mantissa_bits
     rounded = bits + ((1 << dropped - 1) - 1) + (bits >> dropped & 1) & -(1 << dropped)
-    return jnp.where(x != x, x if mantissa_bits else jnp.inf, rounded.view(x.dtype))
+    return jnp.where(x != x, x, rounded.view(x.dtype))
 
 
 #: Primitives that are written in terms of the others, with their parameters as keywords.

@@ -80,7 +80,7 @@ def _kinds(program: Program, live: np.ndarray) -> tuple[list[StepKind], np.ndarr
     sign = np.zeros(len(starts), int)
     for unit in -1, 1:
         matches = np.diff(
-            np.append(0, np.cumsum(constants == unit, dtype=np.int32))[operations.starts]
+            np.pad(np.cumsum(constants == unit, dtype=np.int32), (1, 0))[operations.starts]
         )
         sign[(matches - (lone == unit) == counts - has_lone) & (lone == has_lone)] = unit
     is_quotient = np.array([kind == DIVIDE for kind in operations.kinds])[operations.codes]
