@@ -38,9 +38,10 @@ def run(task: Task) -> Report:
                 f"{len(dag.edges)} edges; limits are correlations, so for changes give --radius"
             )
         prover = Prover(dag, centre, space, task.max_boxes)
-        box = prover.decide(limits if task.radius is None else prover.limits(task.radius * units))
+        box = prover.certify(limits if task.radius is None else prover.limits(task.radius * units))
         status, witness, verdict = box.status, box.witness, box.explain()
-        facts = {"failed_node": None if box.proved else dag.nodes[box.node], "boxes": box.boxes}
+        node = None if box.proved else dag.nodes[box.node]
+        facts = {"failed_node": node, "boxes": box.boxes, "stopped_by": box.stopped_by}
     matrix = None if witness is None else to_matrix(dag, witness, np.nan)
     facts |= {"status": status.name, "space": space, "nodes": dag.nodes, "witness": matrix}
     report = Report([verdict], facts, status=exit_for(status))
@@ -58,4 +59,5 @@ def radius_in_words(found: SafeRadius) -> str:
     if not high:
         return "The safe radius is 0, as the matrix itself has no completion."
     proved = f"Proved: it completes if no known correlation is off by more than {low:g}."
-    return f"{proved if low else 'No safe radius was proved.'} It can fail at {high:g}."
+    hidden = "No safe radius was proved, as rounding hides whether the matrix itself completes."
+    return f"{proved if low else hidden} It can fail at {high:g}."

@@ -117,7 +117,7 @@ def certify(
     """
     with _one_matrix(dag, gamma, space, radius, "radius") as (entries, radii):
         prover = Prover(dag, entries, space, max_boxes)
-        return prover.decide(prover.limits(radii))
+        return prover.certify(prover.limits(radii))
 
 
 @needs_graph

@@ -23,6 +23,11 @@ _STEPS, _NODES = 6, 16
 _PLAIN_TERMS, _COMPILATION = 40_000, 5_000
 _MAX_BOXES, _MOST_WAITING_VALUES, _MOST_TRIALS = 300_000, 1 << 25, 200
 _EPS = float(np.finfo(float).eps)
+_CAUSES = {
+    "max_boxes": "the budget of boxes ran out. Raise it, or shrink the box",
+    "memory": "too many pieces of the box were waiting to be proved. Shrink the box",
+    "rounding": "rounding hides the answer, and more boxes would not help. Shrink the box slightly",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +38,10 @@ class Certificate:
         dag: the `DAG`.
         status: `Status.OK` for a proof, `NOT_POSITIVE` for a witness, or `UNDECIDED`.
         proved: whether every matrix in the box is proved to complete.
-        witness: `Entries` inside the box that do not complete, the deepest found; or None.
+        witness: `Entries` inside the box that do not complete; or None.
         node: the position in `dag.nodes` of the node that fails or is left open, or −1.
         boxes: how many pieces were tried, of which the whole box is the first.
+        stopped_by: what left it undecided: `"max_boxes"`, `"memory"` or `"rounding"`; or None.
     """
 
     dag: DAG = field(repr=False)
@@ -44,6 +50,7 @@ class Certificate:
     witness: Entries | None
     node: int
     boxes: int
+    stopped_by: str | None = None
 
     def __bool__(self) -> bool:
         return self.proved
@@ -53,9 +60,9 @@ class Certificate:
         if self.proved:
             return "Proved: every matrix in the box completes."
         name = self.dag.nodes[self.node]
-        if self.witness is not None:
-            return f"Not every matrix in the box completes: the witness fails at {name!r}."
-        return f"Undecided at {name!r}: the budget ran out, or rounding hides the answer."
+        if self.stopped_by:
+            return f"Undecided at {name!r}: {_CAUSES[self.stopped_by]}."
+        return f"Not every matrix in the box completes: the witness fails at {name!r}."
 
 
 class Prover:
@@ -75,6 +82,19 @@ class Prover:
     def limits(self, radius: np.ndarray) -> np.ndarray:
         """`(2, E)`, rounded inward, so that a witness is inside the box."""
         return np.nextafter(np.outer([-1, 1], radius) + self._entries.edges, self._entries.edges)
+
+    def certify(self, limits: np.ndarray) -> Certificate:
+        """As `decide`, but a witness goes no further than a correlation of ±1, which fails too."""
+        found = self.decide(limits)
+        if found.witness is None:
+            return found
+        one = np.sqrt(self._diagonal[self._dag.edge_index].prod(1).clip(0))
+        # If rounding hides that ±1 is singular, it takes a little more.
+        for reach in np.maximum([one, one * (1 + 1e-9)], abs(self._centre)):
+            point = np.clip(found.witness.edges / self._units, -reach, reach)
+            if (nearer := self._deepest(point[None])) is not None:
+                return nearer
+        return found
 
     def decide(
         self, limits: np.ndarray, proved: np.ndarray | None = None, share: float = 1
@@ -157,17 +177,17 @@ class Prover:
         """None for a proof, which assumes that all earlier pivots are positive on the box."""
         plan, space, waiting = self._plan, self._space, [outer]
         if self._budget < reserve + 1:
-            return self._verdict(Status.UNDECIDED, node)
+            return self._undecided(node, "max_boxes")
         price = max(enclosures.piece_cost(plan, space, node) / _PLAIN_TERMS, 1)
         if sum((self._prices | {node: price}).values()) > self._most_prices:
-            return self._verdict(Status.UNDECIDED, node)
+            return self._undecided(node, "max_boxes")
         self._prices[node] = price
         # The pivot is concave in edges from parents (precision: to children): try both ends.
         is_concave = plan.edge_index[:, int(space == "covariance")] == node
         while waiting:
             count = min(_BATCH, len(waiting), int((self._budget - reserve) / price))
             if count <= 0 or len(waiting) * outer.size > _MOST_WAITING_VALUES:
-                return self._verdict(Status.UNDECIDED, node)
+                return self._undecided(node, "memory" if count > 0 else "max_boxes")
             self._boxes, self._budget = self._boxes + count, self._budget - count * price
             PROGRESS.debug("%s pieces of the box tried", f"{self._boxes:,}")
             pieces = np.resize([waiting.pop() for _ in range(count)], (_BATCH, *outer.shape))
@@ -182,7 +202,7 @@ class Prover:
             # Split the edge whose width costs the bound most. Two ends gain more than two halves.
             doubts = (abs(losses) * radius * (radius > 64 * _EPS) * (1 + is_concave))[left]
             if not (doubts > 0).any(1).all():
-                return self._verdict(Status.UNDECIDED, node)
+                return self._undecided(node, "rounding")
             edges = np.nan_to_num(doubts).argmax(1)
             halves, at = pieces[left, None].repeat(2, 1), np.arange(len(left))
             for side in 0, 1:
@@ -230,6 +250,9 @@ class Prover:
 
     def _verdict(self, status: Status, node: int, witness: Entries | None = None) -> Certificate:
         return Certificate(self._dag, status, status == Status.OK, witness, node, self._boxes)
+
+    def _undecided(self, node: int, cause: str) -> Certificate:
+        return Certificate(self._dag, Status.UNDECIDED, False, None, node, self._boxes, cause)
 
 
 def _as_radii(low: np.ndarray, high: np.ndarray) -> tuple:

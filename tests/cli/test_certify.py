@@ -28,6 +28,15 @@ def test_a_proof_a_witness_and_neither(run):
     assert jc.read_matrix("w.npz").values[1, 2] == pytest.approx(7.6)
     done = run(f"{LINE} --max-boxes 1 --json --upper", 0.5**0.5 - 2e-16)
     assert (done.status, done.json["status"], done.json["boxes"]) == (3, "UNDECIDED", 1)
+    assert done.json["stopped_by"] == "max_boxes" and "budget" in done.err
+    done = run(f"{LINE} --json --upper", 0.5**0.5 - 2e-16)
+    assert (done.status, done.json["stopped_by"]) == (3, "rounding") and "budget" not in done.err
+
+
+@pytest.mark.parametrize("box", ["--upper inf", "--lower=-inf", "--radius 5"])
+def test_a_witness_holds_correlations(run, box):
+    done = run(f"{LINE} {box} --json", **FILES)
+    assert done.status == 1 and abs(correlations(done)).max() == 1
 
 
 def test_the_safe_radius_is_rounded_so_that_it_stays_true(run):

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 import jaxcomplete as jc
 from experiments.networks import band
 from jaxcomplete.numerics import PROGRESS
-from jaxcomplete.proofs import Prover
+from jaxcomplete.proofs import Prover, prover
 from tests.proofs.exact import (
     BRIDGE,
     COLLIDER,
@@ -83,7 +83,20 @@ def test_splitting_alone_proves_no_box_with_a_witness(space, seed, monkeypatch):
     assert pieces
 
 
-def test_the_budget_progress_and_ctrl_c(caplog):
+@pytest.mark.parametrize("space", ["covariance", later("precision")])
+def test_the_witness_of_a_huge_box_stops_at_a_correlation_of_one(space):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        units = 10 ** rng.uniform(-5, 5, 5)
+        gamma = rescaled(BRIDGE, random_centre(rng, BRIDGE, space), units)
+        deviations = units[BRIDGE.edge_index].prod(1)
+        radius = rng.permutation([9, 0, 0, 0, *rng.choice([0, 0.1, 9], 3)]) * deviations
+        witness = jc.certify(BRIDGE, gamma, radius, space=space).witness
+        check_witness(BRIDGE, gamma, rational(radius), witness, space)
+        assert abs(witness.edges / deviations).max() < 1 + 2e-9
+
+
+def test_the_budget_progress_and_ctrl_c(caplog, monkeypatch):
     gamma = jc.Entries(ARCH.diagonal, ARCH.edges * 0.7)
     radius = 0.98 * jc.safe_radius(BRIDGE, gamma).low
     found = jc.certify(BRIDGE, gamma, radius)
@@ -92,7 +105,10 @@ def test_the_budget_progress_and_ctrl_c(caplog):
     for most in 1, 4:
         short = jc.certify(BRIDGE, gamma, radius, max_boxes=most)
         assert (short.status, short.boxes, short.witness) == (jc.Status.UNDECIDED, most, None)
-        assert not short.proved and "Undecided at 'y'" in short.explain()
+        assert not short.proved and "Undecided at 'y': the budget" in short.explain()
+    with monkeypatch.context() as patch:
+        patch.setattr(prover, "_MOST_WAITING_VALUES", 0)
+        assert jc.certify(BRIDGE, gamma, radius).stopped_by == "memory"
 
     def interrupt(record):
         raise KeyboardInterrupt
