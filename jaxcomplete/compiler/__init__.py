@@ -18,6 +18,7 @@ from jaxcomplete.compiler.program import (
     Slot,
     as_mask,
     dependencies,
+    differentiable,
     extended,
     live_slots,
 )

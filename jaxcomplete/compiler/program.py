@@ -7,10 +7,11 @@ that the graph makes zero are never recorded, and a repeated expression is recor
 import operator
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cache, partial, reduce
 from itertools import chain, pairwise
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -43,6 +44,21 @@ class Function:
     name: str
     apply: Callable[..., Array]
     tangent: Callable[["Builder", Slot, Sequence[Slot], Sequence[Slot]], Slot] | None = None
+
+
+@cache
+def differentiable(apply: Callable[..., Array]) -> Function:
+    """An elementwise function whose partial derivatives JAX finds, in forward mode."""
+    slopes = cache(lambda n: differentiable(partial(_slope, apply, n)))
+
+    def tangent(builder: "Builder", _: Slot, at: Sequence[Slot], along: Sequence[Slot]) -> Slot:
+        return builder.dot((builder.apply(slopes(n), *at), x) for n, x in enumerate(along) if x)
+
+    return Function(getattr(apply, "__name__", "slope"), apply, tangent)
+
+
+def _slope(apply: Callable[..., Array], n: int, *at: Array) -> Array:
+    return jax.jvp(lambda x: apply(*at[:n], x, *at[n + 1 :]), [at[n]], [jnp.ones_like(at[n])])[1]
 
 
 #: For `Builder.fold`. They have no derivative, and NaN spreads through them.

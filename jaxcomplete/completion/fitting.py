@@ -34,6 +34,7 @@ from jaxcomplete.inputs import (
     Gamma,
     Space,
     as_floats,
+    as_numbers,
     batch_jit,
     check_batches,
     check_dag,
@@ -152,14 +153,13 @@ def checked_number(
     value: Any, name: str, least: int, meaning: str, dtype: np.dtype, closed: bool = False
 ) -> Array:
     """A traced value that is out of range becomes NaN."""
-    array: Any = jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
-    is_usable = (array >= least if closed else array > least) & (array < np.inf)
-    if is_traced(array):
-        return jnp.where(is_usable, array, jnp.nan)
-    if not is_usable.all():
-        rule = f"{meaning}, {least} or more" if closed else f"above {least}, which is {meaning}"
-        raise ValueError(f"{name} must be {rule}; got {array[~is_usable].flat[0]:g}")
-    return jnp.asarray(array)
+
+    def admits(x: Any) -> Any:
+        return (x >= least if closed else x > least) & (x < np.inf)
+
+    rule = f"{meaning}, {least} or more" if closed else f"above {least}, which is {meaning}"
+    array = jnp.asarray(as_numbers(value, name, admits, rule), dtype)
+    return jnp.where(admits(array), array, jnp.nan)
 
 
 def _regressions(undefined: float, matrix: Array, tables: Tables) -> tuple[Array, Array, Array]:

@@ -22,7 +22,15 @@ from jaxcomplete.completion.models import (
     marginal_density,
 )
 from jaxcomplete.engine import Pairs
-from jaxcomplete.graphs import DAGBatch, Frame, Graph, Pattern, closest_match, list_names
+from jaxcomplete.graphs import (
+    DAGBatch,
+    Frame,
+    Graph,
+    Pattern,
+    list_names,
+    node_positions,
+    pair_positions,
+)
 from jaxcomplete.inputs import (
     Numbers,
     Refusal,
@@ -106,7 +114,7 @@ class GaussianResult:
         Args:
             pairs: m pairs of names.
         """
-        return self._entries_at(_as_pairs(self._model()[0].nodes, pairs))
+        return self._entries_at(pair_positions(self._model()[0].nodes, pairs))
 
     @explains_nan(failures_of)
     def matvec(self, x: Vector) -> Array:
@@ -167,8 +175,8 @@ class GaussianResult:
             raise ValueError(f"a node cannot be both given and set by do, as is {list_names(both)}")
         _check_same_rows("given and do", *seen.values(), *fixed.values())
         places = np.zeros(len(graph.nodes), np.int32)
-        places[_positions(graph.nodes, seen, "given")] = np.arange(1, len(seen) + 1)
-        places[_positions(graph.nodes, fixed, "do")] = -1
+        places[node_positions(graph.nodes, seen, "given")] = np.arange(1, len(seen) + 1)
+        places[node_positions(graph.nodes, fixed, "do")] = -1
         values = as_vector(graph.nodes, seen | fixed, "values", model.like)
         mean = as_mean(graph.nodes, mean, "mean", model.like)
         check_batches(values=values.shape[:-1], mean=mean.shape[:-1])
@@ -249,7 +257,7 @@ class Conditional:
         Args:
             pairs: m pairs of names.
         """
-        settings = "covariance", _as_pairs(self.nodes, pairs)
+        settings = "covariance", pair_positions(self.nodes, pairs)
         found = ask(self._model, entries_by_products, settings=settings)
         return jnp.broadcast_to(found, (*self.mean.shape[:-1], found.shape[-1]))
 
@@ -298,23 +306,6 @@ def _check_same_rows(what: str, *values: Any) -> None:
         raise ValueError(f"the row labels in {what} differ, or their order does; align them first")
 
 
-def _positions(nodes: Names, names: Iterable[Hashable], what: str) -> list[int]:
-    index, names = {name: n for n, name in enumerate(nodes)}, list(names)
-    if unknown := [name for name in names if name not in index]:
-        hint = closest_match(unknown[0], nodes)
-        raise ValueError(f"{what}: the graph has no node {list_names(unknown)}{hint}")
-    return [index[name] for name in names]
-
-
-def _as_pairs(nodes: Names, pairs: Iterable[Names]) -> Pairs:
-    pairs = list(pairs)
-    for each in pairs:
-        if isinstance(each, str) or not hasattr(each, "__len__") or len(each) != 2:
-            raise ValueError(f"pairs must be a list such as [('a', 'b')], but it holds {each!r}")
-    ends = _positions(nodes, (name for each in pairs for name in each), "pairs")
-    return tuple(zip(ends[::2], ends[1::2], strict=True))
-
-
 def _by_name(values: Any, what: str) -> dict[Hashable, Any]:
     if not hasattr(values, "items") and (names := _column_names(values)):  # polars and Arrow
         values = {name: values[name] for name in names}
@@ -332,7 +323,7 @@ def as_vector(nodes: Names, x: Any, what: str, like: Array) -> Array:
         x = along(nodes, x, what, "node")
         check_batches(**{what: x.shape[:-1]}, completion=like.shape[:-1])
         return x
-    places, zero = _positions(nodes, x, what), np.zeros((), like.dtype)
+    places, zero = node_positions(nodes, x, what), np.zeros((), like.dtype)
     named = {f"{what}[{name!r}]": value for name, value in x.items()}
     values = {name: _as_numbers(value, name, zero) for name, value in named.items()}
     shapes = {name: value.shape for name, value in values.items() if value.shape}

@@ -22,6 +22,7 @@ from jaxcomplete.engine import (
     entries_program,
     factorize_and_judge,
     full_matrix,
+    holds,
     implied_entries,
     judge,
     plan_of,
@@ -132,9 +133,11 @@ class Completion(GaussianResult):
         return ask(self._model()[1], _entries_by_fill, *self.entries, settings=(pairs,))
 
     def _variance(self, weights: Array) -> Array:
-        if self._source is None or variance_program(plan_of(self.dag)) is None:
+        program = self._source and variance_program(plan_of(self.dag))
+        if not program or weights.dtype != self.pivots.dtype:
             return super()._variance(weights)
-        return ask(self._model()[1], _variance_from_entries, weights, *self._source)
+        variance, pivot = map_lanes(program, weights, *self._source)
+        return jnp.where(holds(pivot), variance, jnp.nan)[..., 0]
 
     def _as_gamma(self, graph: object) -> Entries | LabelledMatrix:
         """The entries. Any graph but their own must find them by name."""
@@ -195,11 +198,6 @@ def _faithful_entries(model: Completion) -> Entries:
             f"{model.dag.nodes[int(is_lost.argmax())]!r}, which is tiny beside its whole variance; "
             + ("build the model in float64" if own.dtype == "float32" else "drop that variable")
         )
-
-
-def _variance_from_entries(model: Regressions, *arrays: Array) -> Array:
-    program: Any = variance_program(plan_of(model.graph))
-    return map_lanes(program, *arrays)[0][..., 0]
 
 
 def _entries_by_fill(model: Regressions, pairs: Pairs, *known: Array) -> Array:

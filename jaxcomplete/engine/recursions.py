@@ -19,13 +19,17 @@ from jaxcomplete.compiler import (
     Program,
     ProgramTooLarge,
     Slot,
+    differentiable,
     map_lanes,
 )
 from jaxcomplete.engine.dense_recursions import dense_recursion
 from jaxcomplete.engine.plan import Plan, SymbolicMatrix, pair
 from jaxcomplete.inputs import GRAPHS_CACHED
-from jaxcomplete.numerics import CLIPPED, COEFFICIENT, LOADING, SPREAD
+from jaxcomplete.numerics import clipped, coefficient, loading, spread_of
 from jaxcomplete.runtime import is_on_host
+
+_CLIPPED, _SPREAD = differentiable(clipped), differentiable(spread_of)
+_LOADING, _COEFFICIENT = differentiable(loading), differentiable(coefficient)
 
 
 @dataclass(eq=False)
@@ -106,20 +110,20 @@ def record_covariance(
     plan: Plan,
     sigma: SymbolicMatrix,
     regress: Callable[[int], dict[int, Slot]],
-    guard: Function | None = None,
+    clips: bool = False,
 ) -> None:
     """The covariance recursion: parents first, Σ[i, j] = Σ[i, pa] β for each needed unknown.
 
-    `regress(j)` records the work on j's family, and gives β by parent. A `guard` is applied to each
-    entry that is a sum of several terms, and so can carry rounding out of range.
+    `regress(j)` records the work on j's family, and gives β by parent. If it `clips`, a sum of
+    several terms, whose rounding could carry a correlation out of range, is kept within ±1.
     """
     needed = plan.needed_fill(builder.spend)
     for node in plan.order:
         beta = regress(node)
         for other in sorted(needed[node]):
             sigma.regress(builder, node, other, beta)
-            if guard is not None and len(beta) > 1:
-                sigma.set(node, other, builder.apply(guard, sigma.get(node, other)))
+            if clips and len(beta) > 1:
+                sigma.set(node, other, builder.apply(_CLIPPED, sigma.get(node, other)))
 
 
 class Family(NamedTuple):
@@ -226,7 +230,7 @@ class CorrelationRecorder:
                 self.sigma.set(member, node, slot)
             return _coefficients(builder, rows, self._own[node]) if node in needs_fill else {}
 
-        record_covariance(builder, plan, self.sigma, regress, guard=CLIPPED)
+        record_covariance(builder, plan, self.sigma, regress, clips=True)
 
     def rows(self, members: Sequence[int]) -> list[CholeskyRow]:
         """The Cholesky rows of the block on some parents of a node that `record` has reached."""
@@ -259,11 +263,11 @@ class CorrelationRecorder:
             return CholeskyRow(member, loadings, known.spread if covered else ONE)
         pivot = builder.subtract(ONE, ((slot, slot) for slot in loadings.values()))
         least = known.spread if is_latest else ZERO
-        return CholeskyRow(member, loadings, builder.apply(SPREAD, pivot, least))
+        return CholeskyRow(member, loadings, builder.apply(_SPREAD, pivot, least))
 
 
 def loading_of(builder: Builder, residual: Slot, row: CholeskyRow) -> Slot:
-    return _divided(builder, LOADING, residual, row.spread)
+    return _divided(builder, _LOADING, residual, row.spread)
 
 
 def unexplained(builder: Builder, entry: Slot, row: CholeskyRow, loadings: dict[int, Slot]) -> Slot:
@@ -282,7 +286,7 @@ def _coefficients(builder: Builder, rows: list[CholeskyRow], last: CholeskyRow) 
     pending: dict[int, list[tuple[Slot, Slot]]] = {row.node: [] for row in rows}
     for row in reversed(rows):
         residual = builder.subtract(last.loadings[row.node], pending[row.node])
-        beta[row.node] = _divided(builder, COEFFICIENT, residual, row.spread)
+        beta[row.node] = _divided(builder, _COEFFICIENT, residual, row.spread)
         for column, slot in row.loadings.items():
             pending[column].append((slot, beta[row.node]))
     return beta

@@ -8,6 +8,7 @@ known entries are given, they are copied, not recomputed. Arrays are `(..., p)` 
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import combinations_with_replacement, groupby
 from typing import Any
@@ -19,7 +20,7 @@ from jax import Array, lax
 from jaxcomplete.compiler import ONE, Builder, Program, ProgramTooLarge, Slot, map_lanes
 from jaxcomplete.engine.plan import Pair, Pairs, Plan, SymbolicMatrix, pair
 from jaxcomplete.engine.recursions import recursion
-from jaxcomplete.engine.verdicts import tree_sum
+from jaxcomplete.engine.verdicts import FIRST_FAILURE, tree_sum
 from jaxcomplete.inputs import GRAPHS_CACHED, Entries, to_matrix
 from jaxcomplete.numerics import (
     GrowingBlock,
@@ -283,14 +284,19 @@ def variance_of(plan: Plan, beta: Array, variances: Array, weights: Array) -> Ar
 
 @lru_cache(GRAPHS_CACHED)
 def variance_program(plan: Plan) -> Program | None:
-    """The same from the weights, the diagonal and the edges, with no coefficient ever stored."""
+    """The same from the weights, the diagonal and the edges; and the first pivot that fails.
+
+    It is one pass, in which no coefficient is ever stored.
+    """
     program = recursion(plan, "covariance")
     if program is None:
         return None
     builder = Builder(plan.size, *program.input_sizes)
     weights, diagonal, edges = builder.inputs
     pivots, beta, _ = builder.inline(program, [*diagonal, *edges])
-    return builder.program(*builder.inline(_variance(plan), [*beta, *weights, *pivots]))
+    (variance,) = builder.inline(_variance(plan), [*beta, *weights, *pivots])
+    outputs = variance, [builder.fold(FIRST_FAILURE, pivots)]
+    return replace(builder.program(*outputs), runs_as=program)
 
 
 def _is_sparse(plan: Plan) -> bool:

@@ -33,9 +33,7 @@ from jaxcomplete.inputs import (
     as_entries,
     batch_of,
     check_batches,
-    check_dag,
-    check_gamma,
-    check_space,
+    check_over_dag,
     explains_nan,
     exportable,
     graph_jit,
@@ -106,11 +104,9 @@ def nearest_failure(
     >>> print(found.distance.round(6), found.entries.edges.round(6), collider.nodes[found.node])
     0.5 [0.6 0.8] c
     """
-    check_dag(dag)
-    check_space(space)
+    gamma = check_over_dag(dag, gamma, space)
     if is_traced(norm) or norm not in (2, math.inf):
         raise ValueError(f"norm must be 2 or math.inf, and static under jit; got {norm!r}")
-    gamma = check_gamma(dag, gamma)
     scales = check_sizes(dag, scale, "scale", jax.tree.leaves(gamma)[0].dtype, or_one=True)
     check_batches(gamma=batch_of(gamma), scale=scales.shape[:-1])
     return _nearest_failure(dag, gamma, scales, float(norm), space)

@@ -27,7 +27,7 @@ from jaxcomplete.explore.solution import (
     search_parts,
 )
 from jaxcomplete.explore.two_phase import footprint, scattered_starts, search
-from jaxcomplete.graphs import DAG, Graph, align_last_axis, list_names
+from jaxcomplete.graphs import DAG, Graph, list_names
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
@@ -36,22 +36,23 @@ from jaxcomplete.inputs import (
     Refusal,
     Space,
     Status,
+    along,
     as_count,
     as_entries,
     as_floats,
+    as_numbers,
     batch_of,
     check_batches,
     check_dag,
-    check_gamma,
     check_limits,
-    check_space,
+    check_over_dag,
     graph_jit,
     near_unit,
     needs_graph,
     per_edge,
 )
 from jaxcomplete.margins import margin_in_space
-from jaxcomplete.numerics import map_members, namespace
+from jaxcomplete.numerics import map_members
 from jaxcomplete.patterns import as_graph, perfect_dag
 from jaxcomplete.runtime import bounded_jit, fingerprint, is_traced, setting, trace
 
@@ -113,11 +114,14 @@ def nearest(
     True [0.9  0.9  0.62]
     """
     dag = _oriented(dag)
-    check_space(space)
-    gamma, edge_count = check_gamma(dag, gamma), len(dag.edges)
+    gamma, edge_count = check_over_dag(dag, gamma, space), len(dag.edges)
     dtype = jax.tree.leaves(gamma)[0].dtype
     unweighted = fixed is None and weights is None and lower is None and upper is None
-    free = np.ones(edge_count, bool) if fixed is None else ~_check_mask(dag, fixed, "fixed")
+    free = (
+        np.ones(edge_count, bool)
+        if fixed is None
+        else ~along(dag.edges, fixed, "fixed", "edge", _as_mask)
+    )
     weights = np.ones(edge_count) if weights is None else weights
     costs, least = check_sizes(dag, weights, "weights", dtype), _check_floor(dag, floor, dtype)
     batches = {"gamma": batch_of(gamma), "fixed": free.shape[:-1], "weights": costs.shape[:-1]}
@@ -134,7 +138,6 @@ def nearest(
 
 def _oriented(graph: DAG | Graph) -> DAG:
     if not isinstance(graph, Graph):
-        check_dag(graph)
         return graph
     if not graph.is_chordal():
         raise Refusal(
@@ -189,10 +192,11 @@ def maximize_margin(
     >>> print(best.converged, best.value.round(3))
     True 0.4
     """
-    check_dag(dag)
-    check_space(space)
     _check_optimizer(optimizer)
-    gamma, free = check_gamma(dag, gamma), _check_mask(dag, free, "free")
+    gamma, free = (
+        check_over_dag(dag, gamma, space),
+        along(dag.edges, free, "free", "edge", _as_mask),
+    )
     batches = {"gamma": batch_of(gamma), "free": free.shape[:-1]}
     limits = _check_edge_limits(dag, lower, upper, jax.tree.leaves(gamma)[0].dtype, batches)
 
@@ -285,8 +289,7 @@ def minimize(
     >>> print(best.converged, best.params.round(3), best.value.round(3))
     True [0.6 0.8] -5.0
     """
-    check_dag(dag)
-    check_space(space)
+    check_dag(dag, space)
     _check_optimizer(optimizer)
     for name, function in (("objective", objective), ("build", build)):
         if not callable(function):
@@ -376,7 +379,7 @@ def _minimize(
 
 def check_sizes(dag: DAG, sizes: Any, name: str, dtype: np.dtype, or_one: bool = False) -> Any:
     """Numbers that are not negative: `(..., E)`, or with `or_one` also one for all edges."""
-    array = _for_edges(dag, sizes, name, dtype, or_one)
+    array = along(dag.edges, sizes, name, "edge", as_numbers, or_one).astype(dtype)
     if not is_traced(array) and not (usable := np.isfinite(array) & (array >= 0)).all():
         place = tuple(np.argwhere(~usable)[0])
         parent, child = dag.edges[place[-1]]
@@ -387,17 +390,20 @@ def check_sizes(dag: DAG, sizes: Any, name: str, dtype: np.dtype, or_one: bool =
     return array
 
 
-def _check_mask(dag: DAG, mask: Any, name: str) -> Array:
-    wanted = f"{name} must be a Boolean mask over the edges"
-    try:
-        mask = align_last_axis(mask, dag.edges, name)
-        array = jnp.asarray(mask if is_traced(mask) or isinstance(mask, Array) else np.array(mask))
-    except TypeError:
-        raise TypeError(f"{wanted}, such as [edge in chosen for edge in dag.edges]") from None
-    _check_length(dag, array, name)
+def _as_mask(values: Any, name: str) -> Array:
+    array = (
+        values
+        if isinstance(values, Array)
+        else jnp.asarray(values)
+        if is_traced(values)
+        else np.array(values)
+    )
     if array.dtype != bool and array.size:
-        raise TypeError(f"{wanted}, got dtype {array.dtype}")
-    return array.astype(bool)
+        raise TypeError(
+            f"{name} must be a Boolean mask over the edges, such as "
+            f"[edge in chosen for edge in dag.edges]; got dtype {array.dtype}"
+        )
+    return jnp.asarray(array, bool)
 
 
 def _check_edge_limits(
@@ -407,8 +413,12 @@ def _check_edge_limits(
     if lower is None and upper is None:
         check_batches(**batches)
         return ()
-    low = _for_edges(dag, np.nan if lower is None else lower, "lower", dtype, True)
-    high = _for_edges(dag, np.nan if upper is None else upper, "upper", dtype, True)
+    low, high = (
+        along(dag.edges, np.nan if end is None else end, name, "edge", as_numbers, True).astype(
+            dtype
+        )
+        for name, end in {"lower": lower, "upper": upper}.items()
+    )
     check_batches(**batches, lower=low.shape[:-1], upper=high.shape[:-1])
     limits = Limits.of(low, high)
     check_limits(limits, lambda place: dag.edges[place[-1]])
@@ -416,15 +426,9 @@ def _check_edge_limits(
 
 
 def _check_floor(dag: DAG, floor: Any, dtype: np.dtype) -> Array:
-    array = _real(_default_floor(dag, dtype) if floor is None else floor, "floor", dtype)
-    if floor is not None and not is_traced(floor):
-        values = np.asarray(floor, float)
-        if not (usable := (values >= 0) & (values < 1)).all():
-            raise ValueError(
-                "floor is a margin on a unit diagonal, so it must be at least 0 and below 1, "
-                f"got {values[~usable][0]}"
-            )
-    return array
+    floor = _default_floor(dag, dtype) if floor is None else floor
+    rule = "at least 0 and below 1, as it is a margin on a unit diagonal"
+    return as_numbers(floor, "floor", lambda x: (x >= 0) & (x < 1), rule).astype(dtype)
 
 
 def _default_floor(dag: DAG, dtype: np.dtype) -> float:
@@ -451,28 +455,3 @@ def _check_optimizer(optimizer: Any) -> None:
             "optimizer must be an optax transformation, such as optax.adam(0.01), "
             f"got {type(optimizer).__name__}"
         )
-
-
-def _for_edges(dag: DAG, values: Any, name: str, dtype: np.dtype, or_one: bool) -> Any:
-    array = _real(align_last_axis(values, dag.edges, name), name, dtype)
-    if or_one and array.shape[-1:] in ((), (1,)):
-        return namespace(array).broadcast_to(array, (*array.shape[:-1], len(dag.edges)))
-    _check_length(dag, array, name)
-    return array
-
-
-def _check_length(dag: DAG, array: Array, name: str) -> None:
-    if array.shape[-1:] != (len(dag.edges),):
-        raise ValueError(
-            f"{name} must have shape (..., {len(dag.edges)}), one value for each of dag.edges, "
-            f"got shape {array.shape}"
-        )
-
-
-def _real(value: Any, name: str, dtype: np.dtype) -> Any:
-    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    if array.dtype.kind == "c":
-        raise TypeError(f"{name} must be real, got the complex dtype {array.dtype}")
-    if array.dtype.kind in "USO":
-        raise TypeError(f"{name} must be numbers, got {value!r}")
-    return array.astype(dtype)

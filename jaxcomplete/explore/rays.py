@@ -54,9 +54,8 @@ from jaxcomplete.inputs import (
     batch_of,
     block_slots,
     check_batches,
-    check_dag,
     check_gamma,
-    check_space,
+    check_over_dag,
     explains_nan,
     graph_jit,
     near_unit,
@@ -101,9 +100,7 @@ def boundary(dag: DAG, gamma: Gamma, direction: Gamma, space: Space = "covarianc
     >>> print(jc.boundary(collider, origin, direction).round(3))
     0.2
     """
-    check_dag(dag)
-    check_space(space)
-    gamma, direction = check_gamma(dag, gamma), check_gamma(dag, direction, "direction")
+    gamma, direction = check_over_dag(dag, gamma, space), check_gamma(dag, direction, "direction")
     check_batches(gamma=batch_of(gamma), direction=batch_of(direction))
     return _boundary(dag, gamma, direction, space)
 
@@ -131,9 +128,7 @@ def edge_range(dag: DAG, gamma: Gamma, space: Space = "covariance") -> tuple[Arr
     >>> print(low.round(3), high.round(3))
     [-0.8 -1. ] [0.8 1. ]
     """
-    check_dag(dag)
-    check_space(space)
-    return _edge_range(dag, check_gamma(dag, gamma), space)
+    return _edge_range(dag, check_over_dag(dag, gamma, space), space)
 
 
 @graph_jit("space")

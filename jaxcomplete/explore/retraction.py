@@ -9,7 +9,7 @@ as the forward substitution for q goes along.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -18,7 +18,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcomplete.compiler import ONE, Builder, Function, Program, ProgramTooLarge, Slot, map_lanes
+from jaxcomplete.compiler import (
+    ONE,
+    Builder,
+    Function,
+    Program,
+    ProgramTooLarge,
+    Slot,
+    differentiable,
+    map_lanes,
+)
 from jaxcomplete.engine import (
     CholeskyRow,
     CorrelationRecorder,
@@ -47,11 +56,11 @@ from jaxcomplete.inputs import (
     Refusal,
     Space,
     as_entries,
+    as_number,
     batch_jit,
     broadcast_entries,
-    check_dag,
-    check_gamma,
     check_matrices,
+    check_over_dag,
     check_space,
     explains_nan,
     graph_jit,
@@ -96,7 +105,8 @@ def violation(
     [0.     0.1491]
     """
     if isinstance(dag, DAGBatch):
-        matrices, slack = check_matrices(dag, gamma), _checked_slack(slack, space)
+        check_space(space)
+        matrices, slack = check_matrices(dag, gamma), _checked_slack(slack)
         return _violation_over_batch(dag, matrices, _usable(slack, matrices.dtype), space)
     return _violation(dag, *_checked(dag, gamma, slack, space), space)
 
@@ -144,30 +154,20 @@ def can_retract(dag: DAG, space: Space) -> bool:
     return True
 
 
-def _checked_slack(slack: Any, space: Space) -> Any:
-    check_space(space)
-    if np.ndim(slack):
-        raise ValueError(f"slack must be one number, got shape {np.shape(slack)}")
-    if not is_traced(slack):
-        if np.asarray(slack).dtype.kind not in "iuf":
-            raise TypeError(f"slack must be a real number, got {slack!r}")
-        slack = float(slack)
-        if not 0 < slack < 1:
-            raise ValueError(f"slack must lie strictly between 0 and 1, got {slack}")
-        slack = max(slack, 1e-30)  # within the range of float32
-    return slack
+def _checked_slack(slack: Any) -> Any:
+    slack = as_number(slack, "slack", lambda x: (x > 0) & (x < 1), "strictly between 0 and 1")
+    return slack if is_traced(slack) else max(slack, 1e-30)  # within the range of float32
 
 
 def _checked(dag: DAG, gamma: Gamma, slack: Any, space: Space) -> tuple[Entries | Array, Any]:
-    check_dag(dag)
-    slack = _checked_slack(slack, space)
+    gamma, slack = check_over_dag(dag, gamma, space), _checked_slack(slack)
     if not can_retract(dag, space):
         raise Refusal(
             f"this DAG's families are too wide to retract: the limit is {plan_of(dag).budget:,} "
             "terms, which a complete DAG reaches at about 125 nodes",
             "use constrain for a layer, or nearest for a repair",
         )
-    return check_gamma(dag, gamma), slack
+    return gamma, slack
 
 
 def retraction_factors(dag: DAG, entries: Entries, slack: Any, space: Space) -> list[Array]:
@@ -246,22 +246,6 @@ def _against_rounding(dag: DAG, space: Space, entries: Entries, least: Array) ->
 _COLUMNS_PER_FACTOR = 4
 
 
-def _tangent_of_power(exponent: float) -> Callable[..., Slot]:
-    def tangent(builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]) -> Slot:
-        return builder.sum([(exponent, result, builder.divide(along[0], at[0]))])
-
-    return tangent
-
-
-def _factor_tangent(
-    builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]
-) -> Slot:
-    used, room = builder.apply(_AT_LEAST, *at), at[1]
-    slope = builder.multiply(result, builder.apply(_BELOW_ONE, result))
-    of_room, of_used = builder.divide(along[1], room), builder.divide(along[0], used)
-    return builder.sum([(0.5, slope, of_room), (-0.5, slope, of_used)])
-
-
 def _within_one(*entries: Array) -> Array:
     return 1 / reduce(jnp.maximum, map(jnp.abs, entries), jnp.ones_like(entries[0]))
 
@@ -282,50 +266,21 @@ def _minus_log_tangent(
     return builder.sum((-1, builder.divide(*pair), ONE) for pair in zip(along, at, strict=True))
 
 
-def _lone_factor_tangent(
-    builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]
-) -> Slot:
-    entry, reach = (builder.apply(_OVER_IF_BELOW_ONE, result, slot) for slot in at)
-    return builder.sum([(-1, entry, along[0]), (1, reach, along[1])])
-
-
-_INVERSE_ROOT = Function(
-    "inverse root", lambda x: jnp.where(holds(x), 1 / jnp.sqrt(x), jnp.nan), _tangent_of_power(-0.5)
+_INVERSE_ROOT = differentiable(lambda x: jnp.where(holds(x), 1 / jnp.sqrt(x), jnp.nan))
+_FACTOR = differentiable(lambda used, room: jnp.where(used <= room, 1, jnp.sqrt(room / used)))
+#: The factor of a node with one edge, from its correlation and √(1 − slack); NaN unless finite.
+_LONE_FACTOR = differentiable(
+    lambda entry, reach: jnp.where(jnp.abs(entry) <= reach, 1, reach / jnp.abs(entry)) + 0 * entry
 )
-_PRODUCT = Function(
-    "product",
-    lambda a, b, c: a * b * c,
-    lambda builder, _, at, along: builder.dot(
-        (builder.multiply(at[n - 1], at[n - 2]), along[n]) for n in range(3) if along[n]
-    ),
-)
-_ROOT = Function("root", jnp.sqrt, _tangent_of_power(0.5))
-# The bound only guards against rounding or a division by zero, so it has no derivative.
-_AT_LEAST = Function("at least", jnp.maximum, lambda builder, result, at, along: along[0])
-_BELOW_ONE = Function("below one", lambda x: (x < 1).astype(x.dtype))
-_FACTOR = Function(
-    "factor", lambda used, room: jnp.minimum(jnp.sqrt(room / used), 1), _factor_tangent
+_ROOT, _PRODUCT = differentiable(jnp.sqrt), differentiable(lambda a, b, c: a * b * c)
+# The slack only guards against rounding here, so it has no derivative.
+_SPREAD = differentiable(
+    lambda left, slack: jnp.sqrt(left + lax.stop_gradient(jnp.maximum(slack - left, 0)))
 )
 # The factor that brings entries within ±1. It needs no derivative: where it is below 1, `_FACTOR`
 # then scales the row again, which cancels any change in it.
 _WITHIN_ONE = Function("within one", _within_one)
 _MINUS_LOG = Function("minus log", _minus_log, _minus_log_tangent)
-#: The factor of a node with one edge, from its correlation and √(1 − slack); NaN unless finite.
-_LONE_FACTOR = Function(
-    "lone factor",
-    lambda entry, reach: jnp.minimum(reach / jnp.abs(entry), 1) + 0 * entry,
-    _lone_factor_tangent,
-)
-_OVER_IF_BELOW_ONE = Function(
-    "over if below one",
-    lambda t, x: jnp.where(t < 1, t / x, 0),
-    lambda builder, result, at, along: builder.sum(
-        [
-            (1, result, builder.divide(along[0], at[0])),
-            (-1, result, builder.divide(along[1], at[1])),
-        ]
-    ),
-)
 
 
 class _Recorder:
@@ -351,7 +306,7 @@ class _Recorder:
             total, loadings = self._substitute(rows, given)
         self.factors[node] = total
         left = builder.subtract(ONE, ((slot, slot) for slot in loadings.values()))
-        spread = builder.apply(_ROOT, builder.apply(_AT_LEAST, left, self.slack)) if rows else ONE
+        spread = builder.apply(_SPREAD, left, self.slack) if rows else ONE
         return CholeskyRow(node, loadings, spread), [builder.multiply(total, x) for x in given]
 
     def _substitute(

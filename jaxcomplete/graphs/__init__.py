@@ -7,7 +7,7 @@ from jaxcomplete.graphs.algorithms import (
     nx,
     without_simplicial,
 )
-from jaxcomplete.graphs.dag_and_graph import DAG, Graph, Pattern
+from jaxcomplete.graphs.dag_and_graph import DAG, Graph, Pattern, node_positions, pair_positions
 from jaxcomplete.graphs.dag_batch import DAGBatch
 from jaxcomplete.graphs.labels import (
     Frame,

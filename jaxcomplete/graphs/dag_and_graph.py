@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
@@ -183,11 +183,28 @@ def _name(name: Any) -> Hashable:
     return name.item() if isinstance(name, np.integer | np.str_) else name
 
 
-def _as_pair(edge: Any) -> Edge:
+def _as_pair(edge: Any, what: str = "edge") -> Edge:
     ends = tuple(_plain(edge)) if isinstance(edge, Iterable) and not isinstance(edge, str) else ()
     if len(ends) != 2:
-        raise ValueError(f"expected each edge as a pair of node names, got {edge!r}")
+        raise ValueError(f"expected each {what} as a pair of node names, got {edge!r}")
     return _name(ends[0]), _name(ends[1])
+
+
+def node_positions(nodes: Sequence[Hashable], names: Iterable[Hashable], what: str) -> list[int]:
+    """`what` is the argument that holds the names."""
+    index, names = {name: n for n, name in enumerate(nodes)}, list(names)
+    if unknown := [name for name in names if name not in index]:
+        hint = closest_match(unknown[0], nodes)
+        raise ValueError(f"{what}: the graph has no node {list_names(unknown)}{hint}")
+    return [index[name] for name in names]
+
+
+def pair_positions(
+    nodes: Sequence[Hashable], pairs: Any, what: str = "pairs"
+) -> tuple[tuple[int, int], ...]:
+    names = (name for each in _plain(pairs) for name in _as_pair(each, f"item of {what}"))
+    ends = node_positions(nodes, names, what)
+    return tuple(zip(ends[::2], ends[1::2], strict=True))
 
 
 def _default_order(edges: tuple[Edge, ...]) -> tuple[Hashable, ...]:

@@ -1,6 +1,5 @@
 """Checks of arguments: the forms that a partial matrix may take, and counts, keys and dtypes."""
 
-import math
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import wraps
@@ -26,6 +25,7 @@ from jaxcomplete.graphs import (
 )
 from jaxcomplete.inputs.entries import Entries, Gamma, Space, read_pattern
 from jaxcomplete.inputs.structure import graph_jit
+from jaxcomplete.numerics import namespace
 from jaxcomplete.runtime import is_traced, xp
 
 Arguments = ParamSpec("Arguments")
@@ -40,7 +40,8 @@ def check_space(space: str) -> None:
         raise ValueError(f"space must be 'covariance' or 'precision', got {space!r}")
 
 
-def check_dag(dag: object) -> None:
+def check_dag(dag: object, space: str = "covariance") -> None:
+    check_space(space)
     if not isinstance(dag, DAG):
         raise TypeError(f"expected a jaxcomplete.DAG, got {type(dag).__name__}; {_to_dag(dag)}")
 
@@ -110,6 +111,11 @@ def check_gamma(graph: Pattern | DAGBatch, gamma: Any, what: str = "gamma") -> E
     return Entries(diagonal, edges)
 
 
+def check_over_dag(dag: DAG, gamma: Any, space: str = "covariance") -> Entries | Array:
+    check_dag(dag, space)
+    return check_gamma(dag, gamma)
+
+
 def check_matrices(dags: DAGBatch, gamma: Gamma, what: str = "gamma") -> Array:
     """As `check_gamma`, for full matrices whose batch shape broadcasts with the graphs'."""
     if isinstance(gamma, Entries):
@@ -144,18 +150,32 @@ def places_of_nodes(names: Iterable[Hashable], nodes: Sequence[Hashable]) -> lis
     return kept if len(kept) >= len(nodes) else []
 
 
-def along(labels: Sequence[Hashable], values: Any, what: str, unit: str) -> Array:
-    """`(..., len(labels))`: one number for each node or edge, aligned by any names."""
+def along(
+    labels: Sequence[Hashable],
+    values: Any,
+    what: str,
+    unit: str,
+    convert: Callable[[Any, str], Any] | None = None,
+    or_one: bool = False,
+) -> Any:
+    """`(..., len(labels))`: a value for each node or edge, by any names; `or_one` for them all.
+
+    `convert(values, what)` makes the array, which by default is real and JAX's.
+    """
     if isinstance(values, Mapping):
         raise TypeError(
             f"{what} must be numbers in the order of the graph's {unit}s, not a dict; give "
             f"[values[{unit}] for {unit} in graph.{unit}s], or pandas.Series(values)"
         )
-    array = _as_real_array(align_last_axis(values, labels, what), what.partition(".")[0])
+    array = (convert or _as_real_array)(
+        align_last_axis(values, labels, what), what.partition(".")[0]
+    )
+    if or_one and array.shape[-1:] in ((), (1,)):
+        return namespace(array).broadcast_to(array, (*array.shape[:-1], len(labels)))
     if array.shape[-1:] != (len(labels),):
         raise ValueError(
-            f"{what} must have shape (..., {len(labels)}), one value per {unit}, "
-            f"got shape {array.shape}"
+            f"{what} must have shape (..., {len(labels)}), one value per {unit}, got shape "
+            f"{array.shape}" + f"; K values for all {unit}s have shape (K, 1)" * or_one
         )
     return array
 
@@ -210,7 +230,7 @@ def as_count(value: Any, what: str = "n", most: int = 2**63 - 1) -> int:
     """A whole number from 1 to `most`, which may be written as a float such as 1e9."""
     if is_traced(value):
         raise TypeError(f"{what} must be known before tracing; under jax.jit, make it static")
-    number = _plain(value)
+    number = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(number, bool) or not isinstance(number, int | float):
         raise TypeError(f"{what} must be a whole number, got {value!r}")
     if not 1 <= number <= most or number != int(number):
@@ -245,22 +265,30 @@ def as_dtype(dtype: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
+def as_numbers(value: Any, what: str, admits: Any = None, rule: str = "") -> Any:
+    """A real array of NumPy's, which `admits` must accept; or else a traced one, unchecked.
+
+    `rule` says in words what it accepts.
+    """
+    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if array.dtype.kind in "cUSO" or isinstance(value, bool):
+        kind = "real numbers" if array.ndim else "a real number"
+        raise TypeError(f"{what} must be {kind}, got {value!r}")
+    if admits and not is_traced(array) and not (fits := admits(array)).all():
+        raise ValueError(f"{what} must be {rule}, got {array[~fits][0]:g}")
+    return array
+
+
+def as_number(value: Any, what: str, admits: Any, rule: str) -> Any:
+    """As `as_numbers`, for one: a float, unless it is traced."""
+    if shape := np.shape(value):
+        raise ValueError(f"{what} must be one number, got shape {shape}")
+    number = as_numbers(value, what, admits, rule)
+    return number if is_traced(number) else float(number)
+
+
 def as_eta(eta: Any, dtype: np.dtype) -> Any:
-    """A positive scalar of the dtype. A traced one has only its shape checked."""
-    if np.shape(eta):
-        raise ValueError(f"eta must be one number, got shape {np.shape(eta)}")
-    if is_traced(eta):
-        return jnp.asarray(eta, dtype)
-    number = _plain(eta)
-    if isinstance(number, bool) or not isinstance(number, int | float):
-        raise TypeError(f"eta must be a real number, got {eta!r}")
-    if not 0 < number < math.inf:
-        raise ValueError(f"eta must be positive and finite, got {number!r}")
-    if not float(np.finfo(dtype).tiny) <= number <= float(np.finfo(dtype).max):
-        raise ValueError(f"eta must be within the range of {dtype}, got {number!r}")
-    return dtype.type(number)
-
-
-def _plain(value: Any) -> Any:
-    is_scalar = isinstance(value, np.generic | np.ndarray | jax.Array) and not value.shape
-    return value.item() if is_scalar else value
+    least, most = np.array([np.finfo(dtype).tiny, np.finfo(dtype).max], float)
+    rule = f"positive, and within the range of {dtype}"
+    eta = as_number(eta, "eta", lambda x: (x >= least) & (x <= most), rule)
+    return jnp.asarray(eta, dtype) if is_traced(eta) else dtype.type(eta)

@@ -18,13 +18,13 @@ from jaxcomplete.graphs import (
     LabelledMatrix,
     Pattern,
     align,
-    align_last_axis,
     split_labels,
 )
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
     Numbers,
+    along,
     broadcast_entries,
     check_dag,
     check_gamma,
@@ -150,11 +150,7 @@ def _kind(graph: Pattern, shape: tuple[int, ...]) -> Literal["nodes", "edges"]:
 
 
 def _with_length(graph: Pattern, values: Any, of: str) -> Any:
-    labels = getattr(graph, of)
-    array = np.array(align_last_axis(values, labels, "values"))
-    if array.shape[-1:] != (len(labels),):
-        raise ValueError(f"expected shape (..., {len(labels)}) for the {of}, got {array.shape}")
-    return array
+    return along(getattr(graph, of), values, "values", of[:-1], lambda each, _: np.array(each))
 
 
 def _named_values(matrix: Any, graph: Any) -> tuple[tuple[Hashable, ...], Any]:

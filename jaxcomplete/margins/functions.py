@@ -34,10 +34,10 @@ from jaxcomplete.inputs import (
     Space,
     all_finite,
     as_entries,
+    as_number,
     batch_jit,
-    check_dag,
-    check_gamma,
     check_matrices,
+    check_over_dag,
     explains_nan,
     graph_jit,
     needs_graph,
@@ -52,7 +52,7 @@ from jaxcomplete.margins.eigenvalues import (
 )
 from jaxcomplete.margins.weakest import weakest_family
 from jaxcomplete.numerics import finite_or
-from jaxcomplete.runtime import is_traced, on_each_device
+from jaxcomplete.runtime import on_each_device
 
 
 @explains_nan(f"{NOT_FINITE}, and in a family that depends on a zero pivot")
@@ -75,8 +75,7 @@ def family_margins(dag: DAG | DAGBatch, gamma: Gamma) -> Array:
     """
     if isinstance(dag, DAGBatch):
         return _family_margins_over_batch(dag, check_matrices(dag, gamma))
-    check_dag(dag)
-    return _family_margins(dag, check_gamma(dag, gamma))
+    return _family_margins(dag, check_over_dag(dag, gamma))
 
 
 @explains_nan(NOT_FINITE)
@@ -128,17 +127,12 @@ def precision_margin(dag: DAG | DAGBatch, gamma: Gamma, smooth: ArrayLike = 0.0)
 def margin_in_space(
     dag: DAG | DAGBatch, gamma: Gamma, space: Space, smooth: ArrayLike = 0.0
 ) -> Array:
-    if np.ndim(smooth):
-        raise ValueError(f"smooth must be one number, got shape {np.shape(smooth)}")
-    if not is_traced(smooth):
-        smooth = float(smooth)  # type: ignore[arg-type]
-        if not 0 <= smooth < np.inf:
-            raise ValueError(f"smooth must be zero or a positive temperature, got {smooth}")
+    rule = "zero or a positive temperature"
+    smooth = as_number(smooth, "smooth", lambda x: (x >= 0) & (x < np.inf), rule)
     temperature = None if isinstance(smooth, float) and not smooth else smooth
     if isinstance(dag, DAGBatch):
         return _margin_over_batch(dag, check_matrices(dag, gamma), space, temperature)
-    check_dag(dag)
-    return _margin(dag, check_gamma(dag, gamma), space, temperature)
+    return _margin(dag, check_over_dag(dag, gamma), space, temperature)
 
 
 @graph_jit("space")

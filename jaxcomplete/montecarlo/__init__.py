@@ -1,10 +1,4 @@
-"""Streaming Monte Carlo over devices and hosts, with checkpoints."""
+"""Streaming Monte Carlo over devices and hosts, with checkpoints; and rare failures."""
 
-from jaxcomplete.montecarlo.rare_failures import (
-    MOST_STRESSED_PAIRS,
-    FailureProbability,
-    Stress,
-    failure_probability,
-    stress_test,
-)
+from jaxcomplete.montecarlo.rare_failures import FailureProbability, failure_probability
 from jaxcomplete.montecarlo.runner import MonteCarloResult, monte_carlo

@@ -22,7 +22,6 @@ from jaxcomplete.inputs import (
     as_dtype,
     check_dag,
     check_gamma,
-    check_space,
 )
 from jaxcomplete.numerics import linalg
 from jaxcomplete.runtime import (
@@ -98,8 +97,7 @@ class Experiment:
         statistic: Statistic | None,
         params: Any = None,
     ) -> None:
-        check_dag(dag)
-        check_space(space)
+        check_dag(dag, space)
         #: The kind of law, if `draw` is one. Its fields are then `params`, and not compiled in.
         self.law: Any = type(draw) if isinstance(draw, Law) else None
         if isinstance(draw, Law):
@@ -147,7 +145,8 @@ class Experiment:
             quick = partial(stream.with_quick_numbers, self._one_gamma)
             draw = quick if expects_cpu() else self._one_gamma
             return jax.vmap(draw, (0, None))(stream.as_jax_keys(keys), param)
-        edges = stream.numbers(_noise(self.law), keys, len(self.dag.edges), self.dtype)
+        kind = self.law.generator if self.law else "centred"
+        edges = stream.numbers(kind, keys, len(self.dag.edges), self.dtype)
         if self.law:
             edges = self.law._edge(param[0][None], param[1][None], edges)
         return Entries(jnp.ones(len(self.dag.nodes), self.dtype), edges)
@@ -250,11 +249,6 @@ def _fields(dag: DAG, law: Law, dtype: Any, params: Any) -> tuple[Array, Array]:
     return first, second
 
 
-def _noise(law: type[Law] | None) -> str:
-    """A law's normal numbers need not be JAX's, and so come by the quicker method."""
-    return law.noise.replace("normal", "Box-Muller") if law else "centred"
-
-
 @lru_cache(GRAPHS_CACHED)
 def _counter(plan: Plan, space: str, law: type[Law] | None, dtype: np.dtype) -> Program | None:
     """From a seed, a position and any law's fields, straight to the node at which that draw fails.
@@ -267,7 +261,7 @@ def _counter(plan: Plan, space: str, law: type[Law] | None, dtype: np.dtype) -> 
     builder = Builder(key_size, key_size, *([count, count] if law else []))
     seed, position, *fields = builder.inputs
     key = stream.record_key(builder, seed, position)
-    edges = stream.record_numbers(builder, _noise(law), key, count)
+    edges = stream.record_numbers(builder, law.generator if law else "centred", key, count)
     if law:
         edge = Function("edge", law._edge)
         edges = [builder.apply(edge, *each) for each in zip(*fields, edges, strict=True)]

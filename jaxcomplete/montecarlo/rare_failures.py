@@ -3,15 +3,12 @@
 A common failure is simply counted. For a rare one, the noise is drawn from a mixture over the ways
 to fail, whose shares pilot runs set. The estimate then comes from fresh draws, and is unbiased.
 Where no way is found, or the mixture does worse than a count or contradicts one, it counts too.
-
-A stress test of one matrix adds how that noise moves the rest of its completion.
 """
 
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -23,11 +20,10 @@ from jax import Array
 from jax.scipy.special import ndtr
 from scipy.special import pdtr, pdtrc, softmax
 
-from jaxcomplete.completion import Completion, complete_covariance
-from jaxcomplete.explore import check_sizes, nearest_failure
+from jaxcomplete.completion import complete_covariance
+from jaxcomplete.explore import check_sizes
 from jaxcomplete.graphs import DAG
 from jaxcomplete.inputs import (
-    Entries,
     Gamma,
     Numbers,
     Refusal,
@@ -37,7 +33,6 @@ from jaxcomplete.inputs import (
     as_entries,
     batch_of,
     check_dag,
-    check_space,
     graph_jit,
     near_unit,
     per_edge,
@@ -46,10 +41,9 @@ from jaxcomplete.inputs import (
 )
 from jaxcomplete.montecarlo.failure_modes import Mixture, NoisyMatrix, failure_modes, joined
 from jaxcomplete.montecarlo.hosts import NOT_TRACEABLE
-from jaxcomplete.montecarlo.runner import monte_carlo
 from jaxcomplete.numerics import matmul
 from jaxcomplete.runtime import fingerprint, is_traced, trace
-from jaxcomplete.sampling import FisherZ, Normal, Words, draws_at_once, seed_of, words
+from jaxcomplete.sampling import Words, draws_at_once, seed_of, words
 
 _PILOT_DRAWS, _PILOTS = 1 << 14, 2
 #: From this probability on, counting is as precise as a mixture.
@@ -148,8 +142,7 @@ def failure_probability(
     >>> print(f"{found.probability:.1e}", found.drivers.round(1))
     2.9e-10 [3.8 5.1]
     """
-    check_dag(dag)
-    check_space(space)
+    check_dag(dag, space)
     n, noise = as_count(n), _noisy_matrix(dag, gamma, scale, seed_of(key), space, perturb)
     moves, run = np.asarray(noise.scale) > 0, partial(_run, dag, noise)
     if not moves.any():
@@ -279,85 +272,3 @@ def _weigh(dag: DAG, lanes: int, noise: NoisyMatrix, mixture: Any, start: Words,
     undefined = (counted & jnp.isnan(noise.edges_at(points)).any(1)).sum()
     sums = weights.sum(), (weights**2).sum(), matmul(weights, points)
     return _FailureSums(peak, *sums, parts, undefined)
-
-
-_LEVELS = (0.05, 0.5, 0.95)
-#: The draws behind the quantiles of the filled entries, and the most values that they may hold.
-_KEPT_DRAWS, _LEAST_KEPT, _KEPT_VALUES = 20_000, 500, 5 * 10**7
-MOST_STRESSED_PAIRS = _KEPT_VALUES // _LEAST_KEPT
-#: A mean shift within this many of its standard errors may be an artefact of the weights.
-_CLEAR_SHIFT = 20
-Pairs = Sequence[tuple[Hashable, Hashable]]
-
-
-class Stress(NamedTuple):
-    failure: FailureProbability
-    #: Positions in `edges`, by the size of their mean shift in a failure, the largest first.
-    drivers: np.ndarray
-    #: `(pairs, 3)`: the 5%, 50% and 95% points of each pair, over the draws that complete.
-    points: np.ndarray
-    fails_without_noise: bool
-    #: On the scale of correlations: the distance to the nearest failure, and each edge's change.
-    distance: float
-    changes: np.ndarray
-    #: The position of the node that fails there, or −1.
-    node: int
-
-    @property
-    def shifts(self) -> np.ndarray:
-        return self.failure.drivers[self.drivers]
-
-    @property
-    def has_clear_driver(self) -> bool:
-        return bool(np.abs(self.shifts).max(initial=0) * self.failure.ess**0.5 > _CLEAR_SHIFT)
-
-
-def stress_test(
-    seed: int,
-    dag: DAG,
-    entries: Entries,
-    space: Space,
-    noise: float,
-    n: int,
-    pairs: Pairs,
-    on_fisher_z: bool = False,
-) -> Stress:
-    """`noise` is a standard deviation on the scale of correlations, or of their Fisher z."""
-    key, units = jax.random.key(seed), per_edge(dag, np.sqrt(np.abs(entries.diagonal)))
-    scale, units = noise * (units > 0 if on_fisher_z else units), np.where(units > 0, units, 1)
-    perturb = partial(_on_fisher_z, units) if on_fisher_z else None
-    found = failure_probability(key, dag, entries, scale, n, space, perturb=perturb)
-    law = (FisherZ if on_fisher_z else Normal)(entries.edges / units, np.full_like(units, noise))
-    points = _points(jax.random.fold_in(key, 1), dag, entries.diagonal, law, space, n, pairs)
-    distance, nearest, node = jax.device_get(nearest_failure(dag, entries, units, 2, space))
-    drivers, changes = np.argsort(-abs(found.drivers), kind="stable"), nearest.edges - entries.edges
-    return Stress(found, drivers, points, not distance, float(distance), changes / units, int(node))
-
-
-def _on_fisher_z(units: np.ndarray, edges: Array, noise: Array) -> Array:
-    moved = FisherZ._edge(edges / units, jnp.ones_like(noise), noise)
-    return jnp.where(jnp.abs(edges) < units, moved * units, edges)
-
-
-def _points(
-    key: Array, dag: DAG, diagonal: Any, law: Any, space: Space, n: int, pairs: Pairs
-) -> np.ndarray:
-    """The law is that of the correlations, and the points are in the diagonal's units."""
-    if not pairs:
-        return np.empty((0, len(_LEVELS)))
-    count, kept = min(n, _KEPT_DRAWS, _KEPT_VALUES // len(pairs)), np.empty(0)
-
-    def filled(completion: Completion) -> Array:
-        return completion.entry(pairs)
-
-    # Otherwise no draw completes.
-    if (diagonal > 0).all() and law._admits(law.mean, law.scale).all():
-        # The warnings are about the statistic's mean, which is not used.
-        with warnings.catch_warnings(action="ignore"):
-            kept = monte_carlo(key, dag, count, law, filled, space, keep=count).kept
-    if len(kept) < _LEAST_KEPT // 5:
-        warn(f"the filled entries' points rest on {len(kept)} of {count:,} draws that complete")
-    if not len(kept):
-        return np.full((len(pairs), len(_LEVELS)), np.nan)
-    units = np.sqrt(diagonal)[[[dag.index[name] for name in pair] for pair in pairs]].prod(1)
-    return (np.quantile(kept, _LEVELS, axis=0) * units).T

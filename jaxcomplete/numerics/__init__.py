@@ -16,11 +16,8 @@ from jaxcomplete.numerics.arrays import (
 )
 from jaxcomplete.numerics.batches import map_members, map_stacks
 from jaxcomplete.numerics.guarded_cholesky import (
-    CLIPPED,
-    COEFFICIENT,
-    LOADING,
-    SPREAD,
     clipped,
+    coefficient,
     loading,
     log_spread,
     spread_of,

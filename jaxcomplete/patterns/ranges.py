@@ -20,20 +20,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomplete.convex import DenseProblem, PrimalDual, follow_path, step_work
-from jaxcomplete.graphs import (
-    DAG,
-    Graph,
-    align_last_axis,
-    closest_match,
-    is_clique,
-    list_names,
-    without_simplicial,
-)
+from jaxcomplete.graphs import DAG, Graph, is_clique, pair_positions, without_simplicial
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
     Numbers,
     Refusal,
+    along,
     as_entries,
     as_floats,
     batch_of,
@@ -116,7 +109,7 @@ def bounds(
     """
     graph = as_graph(graph)
     entries = as_entries(graph, gamma)
-    wanted = None if pairs is None else tuple(_positions(graph, pair) for pair in _listed(pairs))
+    wanted = None if pairs is None else pair_positions(graph.nodes, pairs)
     named = wanted and [(graph.nodes[i], graph.nodes[j]) for i, j in wanted]
     _plan(graph, wanted)
     result = complete_maxdet(graph, entries)
@@ -150,23 +143,6 @@ def _checked(
             f"nearly singular for {result.logdet.dtype}"
         )
     return ends
-
-
-def _listed(pairs: Any) -> Any:
-    return pairs.tolist() if isinstance(pairs, np.ndarray | Array) else pairs
-
-
-def _positions(graph: Graph, pair: Any) -> tuple[int, int]:
-    names = tuple(_listed(pair)) if isinstance(pair, Iterable) and not isinstance(pair, str) else ()
-    if len(names) != 2:
-        raise ValueError(f"pairs must be a list of pairs of node names, but it holds {pair!r}")
-    for name in names:
-        if name not in graph.index:
-            raise ValueError(
-                f"the pair {names!r} has the unknown node {name!r}"
-                f"{closest_match(name, graph.nodes)}; expected one of {list_names(graph.nodes)}"
-            )
-    return graph.index[names[0]], graph.index[names[1]]
 
 
 @by_structure(32)
@@ -347,10 +323,7 @@ def variance_bounds(graph: Graph | DAG, gamma: Gamma, weights: Numbers) -> tuple
     """
     graph = as_graph(graph)
     entries = as_entries(graph, gamma)
-    (w,) = as_floats(align_last_axis(weights, graph.nodes, "weights"), what="weights")
-    p = len(graph.nodes)
-    if w.shape[-1:] != (p,):
-        raise ValueError(f"weights must have shape (..., {p}), one for each node, got {w.shape}")
+    (w,), p = as_floats(along(graph.nodes, weights, "weights", "node")), len(graph.nodes)
     check_batches(gamma=batch_of(entries), weights=w.shape[:-1])
     if 2 * step_work(p, len(graph.edges)) > MAX_WORK:
         raise Refusal(

@@ -7,7 +7,6 @@ nothing is compiled, whatever the graph.
 from __future__ import annotations
 
 import math
-from functools import partial
 from itertools import islice
 from typing import Any, Self
 
@@ -16,32 +15,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcomplete.compiler import map_lanes
 from jaxcomplete.completion import Completion, complete_covariance, complete_in_space, invalid_entry
+from jaxcomplete.engine import entries_program, plan_of
 from jaxcomplete.graphs import DAG, Graph, acyclic_orders, nx
 from jaxcomplete.inputs import (
     Entries,
     Gamma,
     Space,
-    all_finite,
     as_entries,
-    block_slots,
     broadcast_entries,
     by_structure,
     check_dag,
     check_gamma,
-    check_space,
     graph_jit,
-    near_unit,
     outer,
-    per_edge,
-    slot_values,
     to_matrix,
     units_of,
-    usable_or_identity,
     warn,
 )
 from jaxcomplete.margins import covariance_margin, least_on_host
-from jaxcomplete.numerics import linalg, padded
+from jaxcomplete.numerics import finite_or, linalg
 from jaxcomplete.patterns.known_blocks import cliques_are_positive
 from jaxcomplete.patterns.maxdet import as_graph, complete_maxdet, perfect_dag
 from jaxcomplete.runtime import is_traced
@@ -95,8 +89,7 @@ def in_model(
     >>> bool(jc.in_model(chain, sigma)), bool(jc.in_model(chain, sigma, "precision"))
     (True, False)
     """
-    check_dag(dag)
-    check_space(space)
+    check_dag(dag, space)
     full = check_gamma(dag, matrix, "matrix")
     if isinstance(full, Entries):
         raise TypeError(
@@ -180,41 +173,15 @@ def _closure(dag: DAG) -> DAG:
 
 @graph_jit()
 def _fill_closure(dag: DAG, entries: Entries) -> Entries:
-    """Parents first, Σ[added, j] = Σ[added, pa] β. A family of the closure holds all it needs."""
-    closure, p = _closure(dag), len(dag.nodes)
-    extra = len(closure.edges) - len(dag.edges)
-    if not extra:
+    """Parents first, Σ[added, j] = Σ[added, pa] β."""
+    added, model = _closure(dag).edge_index[len(dag.edges) :], complete_covariance(dag, entries)
+    if not len(added):
         return entries
-    given, joined = dag.parent_index, closure.parent_index
-    nodes = [node for node in dag.topological_order if len(joined[node]) > len(given[node])]
-    parents = padded([given[node] for node in nodes], -1)
-    added = padded([joined[node][len(given[node]) :] for node in nodes], -1)
-    tables = block_slots(closure, np.hstack([np.array(nodes)[:, None], parents, added]))
-    pa, new = slice(1, 1 + parents.shape[1]), slice(1 + parents.shape[1], None)
-    steps = tables[:, pa, pa], tables[:, pa, 0], tables[:, new, pa], tables[:, new, 0]
-
-    def regress(values: Array, step: Any) -> tuple[Array, None]:
-        block, links, cross, targets = step
-        beta = linalg.per_matrix(_solve_if_regular, values[block], values[links, None])[:, 0]
-        return values.at[targets].set(jnp.sum(values[cross] * beta[None], axis=1)), None
-
-    @partial(jnp.vectorize, signature="(p),(e)->(n)")
-    def fill(diagonal: Array, edges: Array) -> Array:
-        values = slot_values(diagonal, jnp.pad(edges, (0, extra)))
-        values, _ = lax.scan(regress, values, steps)
-        return values[p + len(dag.edges) : -2]
-
-    entries = broadcast_entries(entries)
-    valid = all_finite(entries, entries.diagonal.shape[:-1])[..., None]
-    scaled = near_unit(dag, usable_or_identity(entries, valid))[0]
-    filled = fill(*scaled) * per_edge(closure, units_of(entries.diagonal))[..., -extra:]
-    return Entries(entries.diagonal, jnp.concatenate([entries.edges, filled], axis=-1))
-
-
-def _solve_if_regular(square: Array, side: Array) -> Array:
-    regular = jnp.isfinite(jnp.linalg.slogdet(lax.stop_gradient(square))[1])
-    # A singular block already makes the matrix infeasible, so any finite fill will do.
-    return jnp.linalg.solve(jnp.where(regular, square, jnp.eye(len(side), dtype=side.dtype)), side)
+    program = entries_program(plan_of(dag), "covariance", tuple(map(tuple, added.tolist())))
+    arrays = model.coefficients, model.pivots, *entries
+    fill = map_lanes(program, *arrays)[0] if program else model.matrix()[..., *added.T]
+    # A singular block already makes the matrix infeasible, so past it any finite fill will do.
+    return Entries(entries.diagonal, jnp.concatenate([model.entries.edges, finite_or(fill, 0)], -1))
 
 
 #: The largest graph that is searched. A chordal one needs no search.

@@ -26,15 +26,15 @@ from jax.typing import ArrayLike
 from jaxcomplete.compiler import batch_shape
 from jaxcomplete.completion import complete_in_space
 from jaxcomplete.engine import pair, plan_of
-from jaxcomplete.graphs import DAG, Graph, closest_match
+from jaxcomplete.graphs import DAG, Graph, pair_positions
 from jaxcomplete.inputs import (
     GRAPHS_CACHED,
     Entries,
     Refusal,
     Space,
+    as_numbers,
     by_structure,
     check_dag,
-    check_space,
 )
 from jaxcomplete.numerics import loops
 from jaxcomplete.runtime import is_traced, on_each_device, pruned
@@ -229,41 +229,29 @@ def given_first(dag: DAG, given: tuple[int, ...]) -> DAG:
 
 def check_given(dag: DAG, given: Given | None, space: str) -> tuple[tuple[int, ...], list[Any]]:
     """Check all three, and give the positions of the given edges in order, and their values."""
-    check_dag(dag)
-    check_space(space)
+    check_dag(dag, space)
     if given is None:
         return (), []
     if not hasattr(given, "items"):
         kind = type(given).__name__
         raise TypeError(f"given must map edges to correlations, as {{('a', 'b'): 0.0}}, got {kind}")
     found: dict[int, Any] = {}
-    for key, value in given.items():
-        edge = _position(dag, key)
-        if not is_traced(value):
-            value = np.asarray(value)
-            if value.dtype.kind not in "iuf":
-                raise TypeError(f"given[{key!r}] must be a real number, got {value.tolist()!r}")
-            if not value.ndim and not abs(value) < 1:
-                raise NoRoom(f"given[{key!r}] is {value}, and a correlation lies between -1 and 1")
+    for (key, value), ends in zip(
+        given.items(), pair_positions(dag.nodes, given.keys(), "given"), strict=True
+    ):
+        if (edge := plan_of(dag).edge_of.get(pair(*ends))) is None:
+            raise ValueError(
+                f"given has the key {key!r}, which is no edge of the DAG; add that edge"
+            )
+        value = as_numbers(value, f"given[{key!r}]")
+        if not (is_traced(value) or value.ndim or abs(value) < 1):
+            raise NoRoom(f"given[{key!r}] is {value}, and a correlation lies between -1 and 1")
         if edge in found and (is_traced([value, found[edge]]) or np.any(value != found[edge])):
             raise ValueError(f"given has the edge {key!r} twice, once in each direction")
         found[edge] = value
     if found and space != "covariance":
         raise ValueError("given holds correlations, so it needs space='covariance'")
     return tuple(sorted(found)), [found[edge] for edge in sorted(found)]
-
-
-def _position(dag: DAG, key: Any) -> int:
-    if not (isinstance(key, tuple) and len(key) == 2):
-        raise ValueError(f"each key of given must be a pair of nodes, got {key!r}")
-    for name in key:
-        if name not in dag.index:
-            hint = closest_match(name, dag.nodes)
-            raise ValueError(f"given has the key {key!r}, but {name!r} is no node of the DAG{hint}")
-    edge = plan_of(dag).edge_of.get(pair(dag.index[key[0]], dag.index[key[1]]))
-    if edge is None:
-        raise ValueError(f"given has the key {key!r}, which is no edge of the DAG; add that edge")
-    return edge
 
 
 def stacked(values: list[Any], dtype: np.dtype, *, scalars: bool = False) -> Any:

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,10 +21,10 @@ from jaxcomplete.compiler import (
     ONE,
     ZERO,
     Builder,
-    Function,
     Program,
     ProgramTooLarge,
     Slot,
+    differentiable,
     map_lanes,
 )
 from jaxcomplete.completion import complete_in_space
@@ -54,7 +54,6 @@ from jaxcomplete.inputs import (
     warn,
 )
 from jaxcomplete.numerics import (
-    SPREAD,
     appended,
     clipped,
     linalg,
@@ -275,21 +274,6 @@ def _sum_of_later(balls: Balls, values: Array) -> Array:
     return total[..., :count]
 
 
-@cache
-def differentiable(apply: Callable[..., Array]) -> Function:
-    """An elementwise function whose partial derivatives JAX finds."""
-    slopes = cache(lambda n: differentiable(partial(_slope, apply, n)))
-
-    def tangent(builder: Builder, _: Slot, at: Sequence[Slot], along: Sequence[Slot]) -> Slot:
-        return builder.dot((builder.apply(slopes(n), *at), x) for n, x in enumerate(along) if x)
-
-    return Function(getattr(apply, "__name__", "slope"), apply, tangent)
-
-
-def _slope(apply: Callable[..., Array], n: int, *at: Array) -> Array:
-    return jax.jvp(lambda x: apply(*at[:n], x, *at[n + 1 :]), [at[n]], [jnp.ones_like(at[n])])[1]
-
-
 @lru_cache(2 * GRAPHS_CACHED)
 def recorded(record: Callable[[Balls], Any], balls: Balls) -> Any:
     """`record(balls)`, or None where dense algebra is the better method."""
@@ -355,7 +339,7 @@ def _own_row(
         row.loadings[other.node] = loading_of(builder, residual, other)
     if held:
         room = builder.subtract(ONE, ((slot, slot) for slot in row.loadings.values()))
-        row.spread = builder.apply(SPREAD, room, ZERO)
+        row.spread = builder.apply(differentiable(spread_of), room, ZERO)
     deviations = {len(held): row.spread}
     for n in range(len(held), len(edges)):
         row.loadings[balls.members[node][n]] = builder.multiply(tanh[edges[n]], row.spread)

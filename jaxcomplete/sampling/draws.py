@@ -194,6 +194,8 @@ def sample_weighted(
     >>> print(gamma.edges.shape, f"{jnp.exp(log_weights).mean():.2f}")
     (10000, 4) 0.94
     """
+    if isinstance(eta, Law):
+        raise TypeError("the fourth argument is eta; give a law by its name, as law=...")
     if law is not None:
         if given or is_traced(eta) or np.any(np.not_equal(eta, 1)):
             raise ValueError("with a law there is no eta or given; a scale of 0 holds an edge")

@@ -12,8 +12,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcomplete.graphs import DAG, align_last_axis
-from jaxcomplete.inputs import Entries, Numbers, as_dtype, as_floats, check_batches, exportable
-from jaxcomplete.numerics import clipped
+from jaxcomplete.inputs import (
+    Entries,
+    Numbers,
+    along,
+    as_dtype,
+    as_floats,
+    as_numbers,
+    check_batches,
+    exportable,
+)
+from jaxcomplete.numerics import clipped, namespace
 from jaxcomplete.runtime import eval_context, is_traced
 
 
@@ -22,6 +31,8 @@ class Law:
 
     #: What `_edge` takes: a standard `"normal"` number, or one `"uniform"` on [0, 1).
     noise: ClassVar[str] = "normal"
+    #: The kind of `stream.numbers` for that. They need not be JAX's, so they are the quickest.
+    generator: ClassVar[str] = "Box-Muller"
     #: Elementwise, from both fields and the noise, the edge; and from them and the edge, the noise.
     _edge: ClassVar[Any]
     _noise_at: ClassVar[Any]
@@ -34,7 +45,7 @@ class Law:
 
         By default the dtype is that of the fields, where a Python number takes the other's.
         """
-        kind, count = type(self).__name__, len(dag.edges)
+        kind = type(self).__name__
         if any(isinstance(x, Entries | Mapping) for x in vars(self).values()):
             raise TypeError(
                 f"the fields of {kind} hold edges alone: give one value for each of dag.edges, or "
@@ -45,16 +56,13 @@ class Law:
             weak = (jnp.asarray(x) if type(x) in (int, float) else x for x in given.values())
             arrays = as_floats(*weak, what=f"a field of {kind}")
             dtype = arrays[0].dtype if dtype is None else as_dtype(dtype)
-        for name, array in zip(given, arrays, strict=True):
-            if array.shape[-1:] not in ((), (1,), (count,)):
-                raise ValueError(
-                    f"{kind}.{name} must be one number or broadcast to (..., {count}), one value "
-                    f"per edge, got shape {array.shape}; K values for all edges have shape (K, 1)"
-                )
-        check_batches(**{name: x.shape[:-1] for name, x in zip(given, arrays, strict=True)})
-        shape = np.broadcast_shapes((count,), *(array.shape for array in arrays))
-        xp: Any = jnp if is_traced(given) else np
-        first, second = (xp.broadcast_to(xp.asarray(array, dtype), shape) for array in arrays)
+        fields = {
+            name: along(dag.edges, array, f"{kind}.{name}", "edge", as_numbers, True).astype(dtype)
+            for name, array in zip(given, arrays, strict=True)
+        }
+        check_batches(**{name: array.shape[:-1] for name, array in fields.items()})
+        xp = namespace(*fields.values())
+        first, second = xp.broadcast_arrays(*fields.values())
         valid = xp.isfinite(first) & xp.isfinite(second) & self._admits(first, second)
         if xp is jnp:
             spoilt = jnp.where(valid.all(-1, keepdims=True), 0, jnp.nan).astype(dtype)
@@ -102,7 +110,7 @@ class Uniform(Law):
     low: Numbers
     high: Numbers
 
-    noise = "uniform"
+    noise = generator = "uniform"
     _admits = staticmethod(lambda low, high: low <= high)
     _needs = "finite ends, with low at most high"
     _edge = staticmethod(lambda low, high, noise: low + (high - low) * noise)

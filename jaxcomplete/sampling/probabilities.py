@@ -34,6 +34,7 @@ from jaxcomplete.compiler import (
     ProgramTooLarge,
     Slot,
     dependencies,
+    differentiable,
     map_lanes,
     with_rule,
 )
@@ -45,7 +46,6 @@ from jaxcomplete.numerics import appended, clipped, finite_or, loops, map_member
 from jaxcomplete.runtime import bounded_jit, is_traced, pruned
 from jaxcomplete.sampling import rejection, stream
 from jaxcomplete.sampling.balls import Balls, balls_of, check_given, with_unit_diagonal
-from jaxcomplete.sampling.coordinates import differentiable
 from jaxcomplete.sampling.laws import Law
 from jaxcomplete.sampling.stream import Words
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomplete.compiler import LEAST, ONE, Builder, Program, map_lanes
+from jaxcomplete.compiler import LEAST, ONE, Builder, Program, differentiable, map_lanes
 from jaxcomplete.engine import failure_program
 from jaxcomplete.graphs import DAG, Graph, list_names, nx
 from jaxcomplete.inputs import GRAPHS_CACHED, Entries, Status
@@ -25,7 +25,6 @@ from jaxcomplete.sampling.balls import SLACK, Balls, NoRoom, NoRoomFound
 from jaxcomplete.sampling.coordinates import (
     Point,
     at_sinh,
-    differentiable,
     forward,
     inside,
     is_spoilt,

@@ -64,3 +64,19 @@ def test_stress_refuses_before_any_work(run):
 def test_stress_gives_a_bound_where_no_draw_fails(run):
     done = run("stress m.csv --noise 0.001 -n 1000", terminal=True, m=",a,b\na,1,.1\nb,.1,1\n")
     assert "is below 0.0037" in done.out + done.err and "standard error" not in done.out
+
+
+@pytest.mark.full
+def test_the_filled_entries_points_are_in_the_matrixs_units(run):
+    def stress(variance, covariance):
+        files = {"m": f",a,b,c\na,{variance}\nb,{covariance},9\nc,,24,100\n", "g": "a,b\nb,c\n"}
+        found = run("stress m.csv --dag g.csv --cases 28 -n 20000 --json", **files).json
+        return [found["filled"][0][key] for key in ("q05", "q50", "q95")], " ".join(found["notes"])
+
+    z = np.random.default_rng(0).normal(np.arctanh([0.3, 0.8]), 0.2, (10**5, 2))
+    points, notes = stress(4, 1.8)
+    assert_allclose(points, np.quantile(20 * np.tanh(z).prod(1), [0.05, 0.5, 0.95]), atol=0.15)
+    assert "no failure" in notes
+    for impossible in (4, 7), (-4, 1.8):
+        points, notes = stress(*impossible)
+        assert points == [None] * 3 and "rest on 0 of" in notes

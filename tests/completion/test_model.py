@@ -61,7 +61,7 @@ def test_vectors_are_aligned_by_name(farm):
     ("ask", "words"),
     [
         (lambda model: model.entry([("rain", "Soil")]), "no node 'Soil'.*did you mean 'soil'"),
-        (lambda model: model.entry(("rain", "soil")), "list such as.*holds 'rain'"),
+        (lambda model: model.entry(("rain", "soil")), "item of pairs as a pair.*got 'rain'"),
         (lambda model: model.effects("sun"), "no node 'sun'"),
         (lambda model: model.variance({"sun": 1}), "weights: .* 'sun'"),
         (lambda model: model.variance(pd.Series(1.0, [*FARM.nodes, "sun"])), "'sun'"),

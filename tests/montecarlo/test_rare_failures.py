@@ -220,21 +220,3 @@ def test_under_a_trace_the_message_says_what_can_be_differentiated():
         for transform, x in ((jax.grad, 1.0), (jax.jit, 1.0), (jax.vmap, jnp.ones(2))):
             with pytest.raises(TypeError, match="What can be differentiated"):
                 transform(estimate)(x)
-
-
-@pytest.mark.full
-def test_a_stress_tests_points_are_in_the_matrixs_units():
-    chain, pairs = jc.DAG([("a", "b"), ("b", "c")]), [("c", "a")]
-
-    def points(diagonal, edges):
-        entries = jc.Entries(np.array(diagonal), np.array(edges))
-        found = rare_failures.stress_test(0, chain, entries, "covariance", 0.2, 20_000, pairs, True)
-        return found.points
-
-    z = np.random.default_rng(0).normal(np.arctanh([0.3, 0.8]), 0.2, (10**5, 2))
-    expected = np.quantile(20 * np.tanh(z).prod(1), [0.05, 0.5, 0.95])
-    with pytest.warns(UserWarning, match="no failure"):
-        assert abs(points([4.0, 9, 100], [1.8, 24]) - expected).max() < 0.15
-    for impossible in ([4.0, 9, 100], [7.0, 24]), ([-4.0, 9, 100], [1.8, 24]):
-        with pytest.warns(UserWarning, match="rest on 0 of"):
-            assert np.isnan(points(*impossible)).all()

@@ -117,7 +117,7 @@ def test_empty_batches_and_lowering_for_accelerators():
 
 @pytest.mark.parametrize(
     "pairs, words",
-    [([("a", "B")], "unknown node 'B' .did you mean 'b'"), (("a", "c"), "list of pairs")],
+    [([("a", "B")], "has no node 'B' .did you mean 'b'"), (("a", "c"), "item of pairs as a pair")],
 )
 def test_bad_pairs(pairs, words):
     with pytest.raises(ValueError, match=words):

@@ -135,8 +135,8 @@ def test_entries_that_admit_no_completion_are_named():
     ("given", "message"),
     [
         ({(0, 3): 0.1}, "no edge of the DAG"),
-        ({(0, 9): 0.1}, "9 is no node"),
-        ({0: 0.1}, "pair of nodes"),
+        ({(0, 9): 0.1}, "has no node 9"),
+        ({0: 0.1}, "given as a pair of node names"),
         ({(0, 1): 1.0}, "between -1 and 1"),
         ({(0, 1): np.nan}, "between -1 and 1"),
         ({(0, 1): 0.1, (1, 0): 0.2}, "twice"),
