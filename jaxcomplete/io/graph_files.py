@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from itertools import product
+from functools import partial
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ from jaxcomplete.io.source import (
     refuse_foreign,
 )
 from jaxcomplete.io.square import Cells, read_square
-from jaxcomplete.io.square_layout import Layout, labelled_layout, unlabelled_layout
+from jaxcomplete.io.square_layout import Layout, labelled_layout, refuse_typo, unlabelled_layout
 from jaxcomplete.io.table import (
     Row,
     Table,
@@ -76,7 +77,6 @@ _FLAG = re.compile(r"(?i)[01](\.0)?|true|false")
 _ZERO_IS_A_VALUE = re.compile(r"(?i)\b(lag|delay|sign|fixed|free|group|type|id|r|cor|coef)s?\b")
 _THIRD = re.compile(r"(?i)parent[ _]?\d|mediators?")
 _PLURAL = re.compile(r"(?i)(parent|predictor|cause)\(?s|child\(?ren")
-_REMARKS = ("remark", "note", "comment", "description")
 _ONE_EDGE = "give each edge a row"
 _WITH_ZEROS = "write an adjacency table with its zeros"
 
@@ -191,6 +191,8 @@ def _read_table(graph: GraphFile, table: Table, wanted: set[str], transpose: boo
     columns = None if _is_hollow(table) else _titled_columns(table, wanted)
     if columns and layout and columns.first_line >= layout.first_line:
         columns = None
+    if not columns:
+        refuse_typo(table, partial(_could_be_adjacency, wanted))
     if not columns and (layout := layout or _unlabelled_adjacency(table)):
         cells = read_square(table, layout, None, truth=True)
         read_adjacency(graph, cells, transpose or _has_children_as_rows(table, layout))
@@ -207,8 +209,6 @@ def _role(title: str) -> str:
 def _find_ends(roles: list[str]) -> tuple[int, int] | None:
     """The columns of a usual pair of titles, or else of any two titles that are opposed."""
     column = {title: roles.index(title) for title in roles}
-    if {"v", "w", "e"} <= set(column):  # the titles of dagitty's table of edges
-        return column["v"], column["w"]
     for pairs in (_PAIRS, _MIXED_PAIRS):
         if found := [(column[a], column[b]) for a, b in pairs if a in column and b in column]:
             return min(pair for pair in found if pair[1] == found[0][1])
@@ -278,6 +278,13 @@ def _is_hollow(table: Table) -> bool:
     is_list = len(rows) < 4 and all(re.fullmatch(r"[1-9]\d*", cell) for cell in pair)
     diagonal = (row.at(column) for row, column in zip(rows, span, strict=False))
     return not is_list and all(_is_zero(cell) or is_unknown(cell) for cell in diagonal)
+
+
+def _could_be_adjacency(wanted: set[str], cells: list[list[str]]) -> bool:
+    """Whether a square is full, has zeros on its diagonal, and names no node that is wanted."""
+    diagonal = filter(is_number, (row[n] for n, row in enumerate(cells)))
+    is_full, words = all(chain(*cells)), filter(is_text, chain(*cells))
+    return is_full and all(map(_is_zero, diagonal)) and wanted.isdisjoint(words)
 
 
 def _has_children_as_rows(table: Table, layout: Layout) -> bool:
@@ -422,7 +429,6 @@ def _read_edge_list(graph: GraphFile, table: Table, columns: EdgeColumns, wanted
     weighted = any(is_number(row.at(last + 1)) for row in body)
     flags = [n for n in range(last + 1, 32) if all(_FLAG.fullmatch(row.at(n)) for row in body)]
     flags = [n for n in flags if not _ZERO_IS_A_VALUE.search("".join(columns.titles[n : n + 1]))]
-    remarks = {n for n, title in enumerate(roles) if title in _REMARKS}
     for row in table.rows_from(columns.first_line):
         tail, head = table.name(row.at(columns.tail)), table.name(row.at(columns.head))
         place, mark = table.place(row.line), row.at(kind).lower()
@@ -442,8 +448,7 @@ def _read_edge_list(graph: GraphFile, table: Table, columns: EdgeColumns, wanted
         # R writes NA for the missing end beside an isolated node.
         if "NA" not in wanted and (wanted or mark == "na"):
             tail, head = ("" if end == "NA" else end for end in (tail, head))
-        cells = (cell for n, cell in enumerate(row.cells) if n > last and n not in remarks)
-        further = [cell for cell in cells if cell and not is_unknown(cell)]
+        further = [cell for cell in row.cells[last + 1 :] if cell and not is_unknown(cell)]
         if weighted and not further and is_text(tail) and is_number(head) and head not in wanted:
             head, further = "", [head]  # The weight has moved into the place of the name.
         mark, lone = mark if mark in MARKS else "", tail or head

@@ -18,7 +18,6 @@ from jaxcomplete.io.cells import (
     is_number,
     is_odd,
     is_text,
-    is_unknown,
     is_value,
     loose,
     quote,
@@ -210,11 +209,9 @@ def _name_pairs(cells: dict[int, list[str]], title: dict[int, str]) -> list[tupl
         same_words = any(map(is_text, shared))
         both = worded[a] and worded[b]
         words = 2 if both else any(worded[n] and len({*cells[n]}) > 1 for n in (a, b))
-        # Given both trait1, trait2 and group1, group2, prefer the pair with more distinct values.
-        variety = len({*cells[a], *cells[b]}) if twins and title[a][1:] and both else 0
         fit = has_no_fraction(cells[a] + cells[b])
         nearness = a - b
-        return variety, same_words, words, twins and fit, bool(shared), fit, twins, nearness
+        return same_words, words, twins and fit, bool(shared), fit, twins, nearness
 
     scores = {pair: likeness(*pair) for pair in combinations(cells, 2)}
     best = max(scores.values(), default=())
@@ -230,25 +227,26 @@ def _numbers_are_names(
     """
     rows, ends = [row for row in rows if row.line >= layout.first_line], layout.ends
     counted = len(span) == len(body) + 1 > 3 and is_row_count([r.at(span[0]) for r in body], True)
-    first, a, b = ([row.at(n) for row in body] for n in (span[counted], *ends))
+    a, b = ([row.at(n) for row in body] for n in ends)
     numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
-    symmetric = len(body) > 1 and first[:4] == body[0].cells[span[counted] :][: len(body)][:4]
-    # A title for the values decides, unless the rows form a symmetric square.
+    pairs = combinations(zip(body[:4], span[counted:], strict=False), 2)
+    slips = sum(row.at(j) != other.at(i) for (row, i), (other, j) in pairs)
+    symmetric = len(body) > 1 and slips <= (1 if len(body) > 2 else 0)
+    # A title for the values decides, unless the rows form a square, symmetric but for one slip.
     if not symmetric or min(len(numeric), 32) != min(len(span) - counted, 32):
         worded = any(map(is_text, a)) and any(map(is_text, b))
         named = all(row.at(n).isdigit() or is_text(row.at(n)) for row in numeric for n in ends)
-        if any(tiers) and (worded or named):
+        has_diagonal = len({x for x, y in zip(a, b, strict=True) if x == y}) > 1
+        if any(tiers) and (worded or named or has_diagonal):
             return True
         if tiers[0] and shared and len(numeric) != len(span) <= _WIDEST:
             return True
-    # Otherwise only three columns are a long table: with more rows than a square has, or with the
-    # three entries of two variables.
+    # Otherwise only three columns are a long table: with more rows than a square has, or with a
+    # word that is in both columns of names.
     whole = has_no_fraction(a + b) and not is_row_count(a, unbroken=True)
-    entries = {frozenset(map(row.at, ends)) for row in rows if all(map(row.at, ends))}
-    two_by_two = len(entries) == 3 and len(frozenset.union(*entries)) == 2
-    two_by_two = two_by_two and not (first[1:] and is_unknown(first[1]) and is_number(first[0]))
     headed = not layout.titles and could_be_names(body[0].cells[span[0] : span[-1] + 1])
-    return len(span) == 3 and bool(whole or shared) and (len(body) > 3 + headed or two_by_two)
+    is_no_square = len(body) > 3 + headed or any(map(is_text, shared))
+    return len(span) == 3 and bool(whole or shared) and is_no_square
 
 
 def _first_line(rows: list[Row], first: Row, ends: tuple[int, int]) -> int:

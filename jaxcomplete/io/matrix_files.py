@@ -4,7 +4,8 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
-from itertools import combinations_with_replacement, product
+from functools import partial
+from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from jaxcomplete.io.cells import (
     Kind,
     Numbers,
     is_interval,
+    is_number,
     is_text,
     quote,
     refuse_punctuation,
@@ -34,6 +36,7 @@ from jaxcomplete.io.square_layout import (
     NO_MATRIX,
     journal_layout,
     labelled_layout,
+    refuse_typo,
     unlabelled_layout,
     unwrapped,
 )
@@ -90,7 +93,7 @@ def read_matrix(
     with open_source(path, encoding) as source:
         cells = _read(source, decimal, no_diagonal, unit_diagonal, sheet, chosen)
         advice = "give symmetrize (--symmetrize) to average them"
-        if cells.names is None and cells.values.shape[-1] == 3:
+        if cells.values.shape == (3, 3) and not (cells.names and (cells.values[:, :2] % 1).any()):
             advice += ", or columns (--columns 1,2,3) if each row holds two names and a value"
         return _as_matrix(source, cells, unit_diagonal or bool(no_diagonal), symmetrize, advice)
 
@@ -152,6 +155,8 @@ def _read(
         return read_long(table, chosen_layout(table, columns), decimal)
     table = unwrapped(table)
     layout = labelled_layout(table)
+    if not (layout and layout.header) or set(layout.header.kinds) != {Kind.TEXT}:
+        refuse_typo(table, partial(_could_be_symmetric, table))
     if layout is None or all(name.strip("().").isdigit() for name in layout.columns.values()):
         table, layout = journal_layout(table) or (table, layout)
     if layout is None and (long := long_layout(table, purpose)):
@@ -166,6 +171,13 @@ def _read(
         drop_reliabilities(cells.values, table, layout, no_diagonal, unit_diagonal)
         return cells
     return with_room_for_diagonal(cells, table, layout, no_diagonal, unit_diagonal)
+
+
+def _could_be_symmetric(table: Table, cells: list[list[str]]) -> bool:
+    """Between spaces, an upper triangle's cells need not stand in their columns."""
+    pairs = ((cells[i][j], cells[j][i]) for i, j in combinations(range(len(cells)), 2))
+    is_ragged = table.spaced and not cells[-1][-1]
+    return is_ragged or all(a == b for a, b in pairs if is_number(a) and is_number(b))
 
 
 def _as_matrix(

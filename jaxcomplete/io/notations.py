@@ -16,11 +16,11 @@ from jaxcomplete.io.source import GRAPHS, damaged, refuse_foreign
 
 _TETRAD_START = re.compile(r"^[ \t]*+Graph Nodes:", re.MULTILINE | re.IGNORECASE)
 _FAMILY = re.compile(r"\s*+\[([^\[\]|]++)(?:\|([^\[\]|]++))?\]")
-#: A model string stands alone, in quotes, after R's `[1]`, or under `model:` in a printed network.
-#: A table can start with a name in brackets too, but then a separator follows it.
+#: A model string stands alone, in quotes, or after R's `[1]`. A table can start with a name in
+#: brackets too, but then a separator follows it.
 _BNLEARN_START = re.compile(
-    r"""(?m)(?:\A(?:\s|#[^\n]*+)*+(?:\[1\]\s++(?=")|[\w.<= -]*model2network\()?["']?(?=\[(?!,\d))"""
-    rf"""|^[ \t]*+model:\s*+)(?={_FAMILY.pattern}(?:\s*+(?:[\["']|\Z)|\s*\n))"""
+    r"""(?:\s|#[^\n]*+)*+(?:\[1\]\s++(?=")|[\w.<= -]*model2network\()?["']?(?=\[(?!,\d))"""
+    rf"""(?={_FAMILY.pattern}(?:\s*+(?:[\["']|\Z)|\s*\n))"""
 )
 _ARROW = "|".join(
     # An arrow that ends in a circle or has no head could be part of a name, unless it stands apart.
@@ -50,7 +50,7 @@ def read_notation(graph: GraphFile, text: str, size: int) -> bool:
         ("GML", _GML_START.search, _read_gml),
         ("Tetrad", _TETRAD_START.search, _read_tetrad),
         ("a list of pairs", _PAIRS_START.match, _read_pairs),
-        ("bnlearn", _BNLEARN_START.search, _read_bnlearn),
+        ("bnlearn", _BNLEARN_START.match, _read_bnlearn),
         ("arrows", _is_arrows, _read_arrows),
     ):
         if recognises(start):
@@ -95,19 +95,16 @@ def _read_tetrad(graph: GraphFile, text: str) -> None:
 
 
 def _read_bnlearn(graph: GraphFile, text: str) -> None:
-    start = position = _end_of(_BNLEARN_START, text)
+    position = _end_of(_BNLEARN_START, text)
     families = []
     while family := _FAMILY.match(text, position):
         position = family.end()
         graph.add_node(clean(family[1]))
         families.append(family)
     rest = text[position:].strip()
-    printed = text[:start].rstrip().endswith("model:") and not rest.startswith("[")
-    if rest.strip("\"');") and not printed:
+    if rest.strip("\"');"):
         line = text.count("\n", 0, len(text) - len(text[position:].lstrip())) + 1
         raise ValueError(f"line {line}: expected [node] or [node|parent:parent], got {quote(rest)}")
-    if list(graph.nodes) == ["partially directed graph"] or "undirected graph" in graph.nodes:
-        raise ValueError("the network has undirected edges; a DAG needs a direction for each")
     for family in families:
         for parent in family[2].split(":") if family[2] else ():
             graph.add_edge(clean(parent), "->", clean(family[1]), quote(family[0].strip()))

@@ -51,6 +51,7 @@ TABLES = {
 _AS_EDGES = "save its edges as CSV, under the header from,to"
 GRAPHS = {
     r"^\s*(network\b.*\{|probability\s*\(.*\{|<BIF\b)": f"a BIF network; {_AS_EDGES}",
+    r"^ +model:$": "a printed network; save its model string alone, as modelstring() gives it",
     r"<gexf\b": f"a GEXF network; {_AS_EDGES}",
     r"^\*[Vv]ertices\b": f"a Pajek network; {_AS_EDGES}",
     r"\A1 .*\n(\d+ [^\d\s].*\n)+#\n\d+ \d": f"in Trivial Graph Format; {_AS_EDGES}",

@@ -5,12 +5,20 @@ That includes tables as journals print them, and matrices as R, pandas and Stata
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import count, pairwise, takewhile
 from typing import NamedTuple
 
 from jaxcomplete.io import limits
-from jaxcomplete.io.cells import Kind, is_number, is_text, is_value, loose, starts_as_number
+from jaxcomplete.io.cells import (
+    Kind,
+    Numbers,
+    is_number,
+    is_text,
+    is_value,
+    loose,
+    starts_as_number,
+)
 from jaxcomplete.io.table import (
     HEAD_ROWS,
     Row,
@@ -27,6 +35,8 @@ _STATISTIC = re.compile(
     r"m|means?|median|s ?ds?|(std|stdev|standard dev|cronbach|reliabilit)\S*( \S+)?|variance|vif|n"
     r"|obs|min|max|range|skew(ness)?|kurtosis|alpha|α|ω|ave|cr|se|p(.?(val(ue)?|adj|unc))?"
 )
+#: What is more likely a mistyped number than a word: `0.5x`, or a letter that looks like a digit.
+_TYPO = re.compile(r"[-−(]?[OolI]?[.,]?\d\S*|[OolI]")
 
 
 class Layout(NamedTuple):
@@ -174,6 +184,29 @@ def is_summary_row(table: Table, row: Row, labels: int) -> bool:
     return _is_summary(row.at(labels), row.cells[labels + 1 :], (r.at(labels) for r in table.head))
 
 
+def refuse_typo(table: Table, fits: Callable[[list[list[str]]], bool]) -> None:
+    """Refuse the only text in a square of values, if the square `fits` the matrix expected.
+
+    In a small table it would pass for a name, or its row for a header or a note.
+    """
+    if len(rows := data_rows(table.head, _has_value_or_typo)) < 2:
+        return
+    named = all(is_text(row.at(extent(rows).start)) for row in rows)
+    span = extent(rows)[named:]
+    texts = [(row, n) for row in rows for n in span[:HEAD_ROWS] if is_text(row.at(n))]
+    if len(span) == len(rows) and len(texts) == 1:
+        ((row, n),) = texts
+        is_corner = not named and (row, n) == (rows[0], span[0]) and not _TYPO.fullmatch(row.at(n))
+        recurs = sum(other.cells.count(row.at(n)) for other in table.head) > 1
+        if not (is_corner or recurs) and fits([[other.at(k) for k in span] for other in rows]):
+            table.number(Numbers((), table.separator, None), row, n)
+
+
+def _has_value_or_typo(row: Row) -> bool:
+    is_typo = len(row.kinds) <= 2 and bool(_TYPO.fullmatch(row.at(row.stop - 1)))
+    return is_typo or set(row.kinds) != {Kind.TEXT}
+
+
 def unlabelled_layout(table: Table) -> Layout:
     """The layout of a square with names above it, beside it or nowhere."""
     body, height, span = _rows_of_values(table)
@@ -306,9 +339,7 @@ def _counted_rows(table: Table, header: Row, labels: int, size: int) -> dict[int
     starts = ((r.line, " ".join(r.cells[: labels + 1])) for r in table.rows_from(header.line + 1))
     found = {line: m for line, text in starts if (m := _NUMBERED_NAME.fullmatch(text.strip()))}
     serials, names = [int(m[1]) for m in found.values()], {n: m[2] for n, m in found.items()}
-    are_terms = len({*names.values()}) < len(names) and all("." not in m[0] for m in found.values())
-    # In names such as `1 year` and `2 year`, the number belongs to the name and counts no row.
-    if are_terms or {b - a for a, b in pairwise(serials)} != {1}:
+    if {b - a for a, b in pairwise(serials)} != {1}:
         return {}
     if serials[0] > 1 or len(names) - size not in (0, 1):
         raise ValueError(

@@ -261,9 +261,9 @@ def is_data(row: Row) -> bool:
     )
 
 
-def data_rows(head: list[Row]) -> list[Row]:
+def data_rows(head: list[Row], holds_values: Callable[[Row], bool] = is_data) -> list[Row]:
     """The longest run of rows that hold values."""
-    runs = groupby((row for row in head if not row.is_comment), is_data)
+    runs = groupby((row for row in head if not row.is_comment), holds_values)
     return max((list(run) for data, run in runs if data), key=len, default=[])
 
 

@@ -19,7 +19,7 @@ FILES = {
     "spaces": "# an edge list\na c\nb c\nc d",
     "networkx edge list": "a c {}\nb c {'weight': 0.5, 'x': 1}\nc d {}",
     "bnlearn arcs": '"","from","to"\n"1","a","c"\n"2","b","c"\n"3","c","d"',
-    "dagitty edges()": "v,w,e,x,y\na,c,->,NA,NA\nc,b,<-,NA,NA\nc,d,->,NA,NA",
+    "kinds of edge": "from,to,e,x,y\na,c,->,NA,NA\nc,b,<-,NA,NA\nc,d,->,NA,NA",
     "Gephi": "Source,Target,Type,Id\na,c,Directed,0\nb,c,Directed,1\nc,d,Directed,2",
     "arrows": "a -> c <- b\nc → d",
     "adjacency": ",a,b,c,d\na,0,0,1,0\nb,0,0,1,0\nc,0,0,0,1\nd,0,0,0,0",
@@ -73,6 +73,8 @@ REFUSED = {
     "[a][b|a": r"expected \[node\]",
     "<?xml version='1.0'?><svg/>": "expected GraphML",
     '<!DOCTYPE g [<!ENTITY a "aa">]><graphml>&a;</graphml>': "entities",
+    "v,w,e\na,c,->\nc,b,<-": "put a header such as from,to",
+    "  Random/Generated Bayesian network\n\n  model:\n   [a][b|a]\n  nodes: 2": "printed network",
     "from,to\n": "no nodes",
     '// exported on Monday\n{"edges": []}': "JSON is damaged",
 }

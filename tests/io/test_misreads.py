@@ -50,7 +50,6 @@ THREES = {
     "z beside the values": pairs("x y se z value", "{} {} .1 4.2 {}"),
     "a title that is cut in two": pairs("x y r std err", "{} {} {} 0.01"),
     "a caption and a note": "Table 1\na 1\nb .5 1\nc .3 .4 1\nNote. N = 200",
-    "groups of names": pairs("trait1,group1,trait2,group2,rg", "{},x,{},x,{}"),
     "PLINK 2": pairs("#CHROM_A POS_A ID_A CHROM_B POS_B ID_B UNPHASED_R", "1 {n}0 {} 1 {n}5 {} {}"),
     "Stata with p-values and counts": "   | a b c\n---+-----\n a | 1\n   |\n   | 74\n   |\n"
     " b | .5 1\n   | 0.0010\n   | 74 74\n   |\n c | .3 .4 1\n   | 0.02 0.01\n   | 69 69 69",
@@ -265,6 +264,7 @@ REFUSED_MATRICES = [
     (FILES["other_spss"], "SPSS.*save"),
     ("_TYPE_,_NAME_,a,b\nMEAN,,3,4\nCORR,a,1,.5\nCORR,b,.5,1", "SAS.*save"),
     ("    a  ...    z\na 1.0  ...  0.1\n.. ...  ...  ...\nz 0.1  ...  1.0", "cut short"),
+    (pairs("trait1,group1,trait2,group2,rg", "{},x,{},x,{}"), "several columns.*--columns"),
     (pairs("x,y,cor,cov", "{},{},{},7.5"), "could each hold.*--columns"),
     (pairs("x y r p value", "{n} {} {} {} .01"), "split at its space"),
     (pairs("Ticker,Ticker,0\na,a,1.0", "{},{},{}"), "change its 0 to 'value'"),

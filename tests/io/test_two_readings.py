@@ -1,11 +1,13 @@
 """A file that has lost part of an edge, or that could mean two things, is refused."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import jaxcomplete as jc
-from tests.io.samples import stream, workbook
+from tests.io.samples import delimited, labelled, stream, workbook
 from tests.support import matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -36,6 +38,7 @@ LOST_ENDS = [
     "c,,.3\na,b,.5",
     "a b .5\nc .3",
     "from,to,type\na,b,->\nc,,->",
+    "from,to,Remarks\na,b,checked\nc,,checked",
     "from,to,sign\na,b,positive\nc,,negative",
     "a,->,b\nc,->,",
     workbook(s=[["from", "to"], ["a", "b"], [None, "c"]]),
@@ -83,7 +86,6 @@ def test_an_edge_to_a_node_that_was_deleted():
         "from,to\na,b\nc,",
         "from,to,weight\na,b,.5\nc,,",
         "from,to,weight\na,b,.5\nc,NA,NA",
-        "from,to,Remarks\na,b,checked\nc,,checked",
         "child,parent\nb,a\nc,",
         "parent,node\na,b\n,c",
         "node,parent,variance\nb,a,2\nc,,3",
@@ -136,6 +138,8 @@ def test_a_bare_adjacency_table_must_fit_the_nodes_in_one_way(nodes):
         ("Variable,1,2\n1. a,1.2\n2. b,.45,2.3", "SDs", {"no_diagonal": False}, "1.2 .45; .45 2.3"),
         ("Correlations\n,a,b\na,18%\nb,.45,5%", "SDs", {"no_diagonal": True}, "1 .45; .45 1"),
         (".04\n.01,.09", "may lack", {"no_diagonal": False}, ".04 .01; .01 .09"),
+        ("1,1,1\n1,2,2\n2,2,3", "line 3, column 1.*--columns", {"columns": "1,2,3"}, "1 2; 2 3"),
+        ("a,b,r\n1,1,1\n1,2,2\n2,2,3", "column 1.*--columns", {"columns": "a,b,r"}, "1 2; 2 3"),
         ("x,y,n\na,b,120", "only numbers", {"columns": "x,y,n"}, "? 120; 120 ?"),
         ("i,j,P\na,a,2\na,b,-1\nb,b,2", "only numbers", {"columns": "i,j,P"}, "2 -1; -1 2"),
     ],
@@ -157,3 +161,39 @@ def test_an_entry_that_was_commented_out_makes_no_variable():
     for text in ("x,y,r\n'#a,b,.5", "x,y,r\n#a,#a,1\n#a,b,.5\nb,b,1"):
         names, values = jc.read_matrix(stream(text), unit_diagonal=True)
         assert names == ("#a", "b") and np.array_equal(values, matrix("1 .5; .5 1"))
+
+
+@pytest.mark.parametrize("p", [2, 3, 4])
+@pytest.mark.parametrize("typo", ["0.5x", "O"])
+@pytest.mark.parametrize(("above", "beside"), list(product([0, 1], repeat=2)))
+@pytest.mark.parametrize(
+    ("read", "cell"),
+    [
+        (jc.read_matrix, lambda i, j: "1" if i == j else "0.5"),
+        (jc.read_matrix, lambda i, j: str(j + 1) * (j <= i)),
+        (jc.read_matrix, lambda i, j: str(i + 1) * (j >= i)),
+        (jc.read_dag, lambda i, j: "0.5" if j == i + 1 else "0"),
+    ],
+    ids=["full", "lower", "upper", "adjacency"],
+)
+def test_a_mistyped_cell_of_a_small_square_is_named(read, cell, above, beside, typo, p):
+    for i, j in product(range(p), repeat=2):
+        rows = [[cell(a, b) for b in range(p)] for a in range(p)]
+        rows[i][j] = typo
+        table = [row[1 - beside :] for row in labelled("abcd"[:p], rows)[1 - above :]]
+        place = f"line {i + 1 + above}, column {j + 1 + beside}"
+        with pytest.raises(ValueError, match=f"{place}.*'{typo}' is not a number"):
+            read(stream(delimited(table)))
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("a,a,1\na,7,.5\n7,7,1", ("a", "7")),
+        ("i,j,value\n1,2,.5\n1,3,.3\n2,X,.4", ("1", "2", "3", "X")),
+        ("x,y,r\nSPX,10,.5\nVIX,SPX,.3", ("SPX", "10", "VIX")),
+        ("i,j,value\n1,1,7\n1,2,\n2,2,10", ("1", "2")),
+    ],
+)
+def test_a_small_long_table_may_mix_words_and_numbers(text, names):
+    assert jc.read_matrix(stream(text)).names == names
