@@ -5,7 +5,7 @@ A reader accepts those layouts and refuses any other. It works in four steps:
 1. `source` opens the file, within the `limits`, and gives its text or its arrays.
 2. `table` turns text or a sheet into rows of cells, and `cells` says what each cell holds.
 3. The first rows tell the layout: for a matrix in `square_layout` or `long`, and for a graph in
-   `graph_files`, unless its text is in one of the `notations`.
+   `graph_files` or `edges`, unless its text is in one of the `notations`.
 4. The rows are read into `square.Cells`, or into an `edges.GraphFile`.
 
 Start at `matrix_files` or `graph_files`, which take these steps. `write` and `frames` go out.
@@ -13,9 +13,9 @@ Start at `matrix_files` or `graph_files`, which take these steps. `write` and `f
 
 from jaxcomplete.io import limits
 from jaxcomplete.io.cells import printable
-from jaxcomplete.io.edges import GraphFile, MatrixNotGraph, UndirectedEdge, build_dag
+from jaxcomplete.io.edges import GraphFile, UndirectedEdge
 from jaxcomplete.io.frames import HasEntries, to_frame, to_series
-from jaxcomplete.io.graph_files import read_dag, read_graph
+from jaxcomplete.io.graph_files import MatrixNotGraph, build_dag, read_dag, read_graph
 from jaxcomplete.io.long import Purpose
 from jaxcomplete.io.matrix_files import (
     read_matrix,

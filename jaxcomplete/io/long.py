@@ -229,11 +229,10 @@ def _numbers_are_names(
     counted = len(span) == len(body) + 1 > 3 and is_row_count([r.at(span[0]) for r in body], True)
     a, b = ([row.at(n) for row in body] for n in ends)
     numeric, shared = [r for r in rows if Kind.NUMBER in r.kinds and is_data(r)], {*a} & {*b}
-    pairs = combinations(zip(body[:4], span[counted:], strict=False), 2)
+    pairs = combinations(zip(numeric[:4], span[counted:], strict=False), 2)
     slips = sum(row.at(j) != other.at(i) for (row, i), (other, j) in pairs)
-    symmetric = len(body) > 1 and slips <= (1 if len(body) > 2 else 0)
     # A title for the values decides, unless the rows form a square, symmetric but for one slip.
-    if not symmetric or min(len(numeric), 32) != min(len(span) - counted, 32):
+    if slips > 1 or min(len(numeric), 32) != min(len(span) - counted, 32):
         worded = any(map(is_text, a)) and any(map(is_text, b))
         named = all(row.at(n).isdigit() or is_text(row.at(n)) for row in numeric for n in ends)
         has_diagonal = len({x for x, y in zip(a, b, strict=True) if x == y}) > 1

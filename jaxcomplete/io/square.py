@@ -295,8 +295,9 @@ def with_room_for_diagonal(
         others = np.abs(values[:, 1:])
         if counts and ((others > 0) & (others < 1)).any() and not (others > 1).any():
             raise ValueError("the first column seems to hold row numbers; put names in their place")
-    elif cells.names and unknown[-1] and not unknown[0] and is_statistic(str(cells.names[-1])):
-        raise ValueError(f"{cells.names[-1]!r} seems to be no variable; delete it, or add a header")
+    elif cells.names and unknown[-1] and not unknown[0]:
+        if is_statistic(last := str(cells.names[-1])) or loose(last) in ("total", "sum"):
+            raise ValueError(f"{last!r} seems to be no variable; delete it, or add a header")
     above = [] if layout.header else table.above(layout.first_line)
     titles = header_names(above[-1]) if above and cells.names is None else []
     not_ones = (values.diagonal()[~unknown] != 1).any()

@@ -35,8 +35,8 @@ _STATISTIC = re.compile(
     r"m|means?|median|s ?ds?|(std|stdev|standard dev|cronbach|reliabilit)\S*( \S+)?|variance|vif|n"
     r"|obs|min|max|range|skew(ness)?|kurtosis|alpha|α|ω|ave|cr|se|p(.?(val(ue)?|adj|unc))?"
 )
-#: What is more likely a mistyped number than a word: `0.5x`, or a letter that looks like a digit.
-_TYPO = re.compile(r"[-−(]?[OolI]?[.,]?\d\S*|[OolI]")
+#: More likely a spoilt number than a word: `0.5x`, a letter that looks like a digit, or `#REF!`.
+_TYPO = re.compile(r"[-−(]?[OolI]?[.,]?\d\S*|[OolI]|#\S+[!?]")
 
 
 class Layout(NamedTuple):
@@ -80,12 +80,19 @@ def _under_header(table: Table, header: Row) -> Layout | None:
         # The first row of a symmetric matrix repeats its first column, but has no blank corner.
         no_corner = all(len(row.cells) > len(header.cells) for row in body) or not header.at(labels)
         # So a row of values is no header, even if its first is mistyped, or a remark ends it.
-        is_doubtful = is_data(header) and not (no_corner or header.at(labels)[0].isalpha())
+        is_doubtful = is_data(header) and not (no_corner or _is_corner(header, labels))
         has_word = Kind.TEXT in (header.kinds[1:-1] if is_doubtful else header.kinds)
         could_name = has_word or (no_corner and could_be_names([*cells.values()]))
         if could_name and _lists_the_rows(cells, body, labels, every=labels > first):
             return _with_header(table, header, cells, labels)
     return None
+
+
+def _is_corner(row: Row, column: int) -> bool:
+    """Whether a cell before numbers is more likely a title for names than a mistyped value."""
+    cell, names = row.at(column), row.cells[column + 1 : row.stop]
+    is_word = cell[0].isalpha() and not _TYPO.fullmatch(cell)
+    return is_word and (could_be_names(names) or not any(map(str.isdigit, cell)))
 
 
 def _is_date(row: Row) -> bool:
@@ -196,7 +203,7 @@ def refuse_typo(table: Table, fits: Callable[[list[list[str]]], bool]) -> None:
     texts = [(row, n) for row in rows for n in span[:HEAD_ROWS] if is_text(row.at(n))]
     if len(span) == len(rows) and len(texts) == 1:
         ((row, n),) = texts
-        is_corner = not named and (row, n) == (rows[0], span[0]) and not _TYPO.fullmatch(row.at(n))
+        is_corner = not named and (row, n) == (rows[0], span[0]) and _is_corner(row, n)
         recurs = sum(other.cells.count(row.at(n)) for other in table.head) > 1
         if not (is_corner or recurs) and fits([[other.at(k) for k in span] for other in rows]):
             table.number(Numbers((), table.separator, None), row, n)

@@ -125,6 +125,8 @@ def test_numbers_among_the_names_of_a_long_table_make_no_journal():
     [
         ("1,\n.5,\n.3", "one column of 3"),
         ("1x,.5,.3\n.5,1,.4\n.3,.4,1", "line 1, column 1: '1x' is not a number"),
+        ("about 1,.5,.3\n.5,1,.4\n.3,.4,1", "line 1, column 1: 'about 1' is not a number"),
+        ("a,4,\nb,.5,9\nTotal,4.5,9", "'Total' seems to be no variable"),
         ("#REF!,.5,.3\n.5,1,.4\n.3,.4,1", "line 1, column 1: '#REF!' is not a number"),
         ("1,.5,.3,a\n.5,1,.4,b\n.3,.4,1,c", "ends in text"),
         ("A,b,c,\n1,.5,.3,a\n.5,1,.4,b\n.3,.4,1,c", "ends in text"),

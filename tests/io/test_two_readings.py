@@ -164,7 +164,7 @@ def test_an_entry_that_was_commented_out_makes_no_variable():
 
 
 @pytest.mark.parametrize("p", [2, 3, 4])
-@pytest.mark.parametrize("typo", ["0.5x", "O"])
+@pytest.mark.parametrize("typo", ["0.5x", "O", "#REF!"])
 @pytest.mark.parametrize(("above", "beside"), list(product([0, 1], repeat=2)))
 @pytest.mark.parametrize(
     ("read", "cell"),
@@ -193,6 +193,7 @@ def test_a_mistyped_cell_of_a_small_square_is_named(read, cell, above, beside, t
         ("i,j,value\n1,2,.5\n1,3,.3\n2,X,.4", ("1", "2", "3", "X")),
         ("x,y,r\nSPX,10,.5\nVIX,SPX,.3", ("SPX", "10", "VIX")),
         ("i,j,value\n1,1,7\n1,2,\n2,2,10", ("1", "2")),
+        ("i,j,value\n1,1,\n1,2,.5\n2,2,9", ("1", "2")),
     ],
 )
 def test_a_small_long_table_may_mix_words_and_numbers(text, names):
