@@ -231,7 +231,7 @@ def _is_hollow(table: Table) -> bool:
 
 def _could_be_adjacency(wanted: set[str], cells: list[list[str]]) -> bool:
     """Whether a square is full, has zeros on its diagonal, and names no node that is wanted."""
-    diagonal = filter(is_number, (row[n] for n, row in enumerate(cells)))
+    diagonal = (row[n] for n, row in enumerate(cells) if not is_text(row[n]))
     is_full, words = all(chain(*cells)), filter(is_text, chain(*cells))
     return is_full and all(map(is_zero, diagonal)) and wanted.isdisjoint(words)
 

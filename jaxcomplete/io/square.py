@@ -296,7 +296,8 @@ def with_room_for_diagonal(
         if counts and ((others > 0) & (others < 1)).any() and not (others > 1).any():
             raise ValueError("the first column seems to hold row numbers; put names in their place")
     elif cells.names and unknown[-1] and not unknown[0]:
-        if is_statistic(last := str(cells.names[-1])) or loose(last) in ("total", "sum"):
+        last = str(cells.names[-1])
+        if is_statistic(last) or loose(last) in ("total", "sum"):
             raise ValueError(f"{last!r} seems to be no variable; delete it, or add a header")
     above = [] if layout.header else table.above(layout.first_line)
     titles = header_names(above[-1]) if above and cells.names is None else []
