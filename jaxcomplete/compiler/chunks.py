@@ -47,16 +47,24 @@ class Backend:
         return _wavefronts(program)(*inputs)
 
     def lanes(self, count: Any, row_bytes: int) -> int:
-        """Lanes per chunk, such that the chunks share `count` matrices evenly."""
-        if not isinstance(count, int):  # a symbolic size, under jax.export
-            return count
+        """How many of `count` matrices to take at a time."""
         least = self.least_lanes
         if least * row_bytes > 3 * self.chunk_bytes:
             least = least * 3 // 5  # memory now costs more than short vectors do
         most = min(max(self.chunk_bytes // row_bytes, least), max(self.most_bytes // row_bytes, 1))
-        even = -(-count // -(-count // most))
-        # With an odd multiple of 16, the rows of a lane do not crowd into a few sets of the cache.
-        return min(even // 32 * 32 + 16, count) if 32 < even < count else even
+        return chunk_size(count, most)
+
+
+def chunk_size(count: Any, most: int) -> int:
+    """Up to about `most`, such that the chunks share `count` members evenly.
+
+    Past 32 it is an odd multiple of 16, so that a lane's rows do not crowd a few sets of the cache.
+    """
+    if not isinstance(count, int) or count <= most:  # jax.export's symbolic sizes cannot be cut.
+        return count
+    most = most // 32 * 32 + 16 if most > 32 else max(most, 1)
+    even = -(-count // -(-count // most))
+    return min((even + 15) // 32 * 32 + 16, count) if even > 32 else even
 
 
 def _wavefronts(program: Program) -> Wavefronts:

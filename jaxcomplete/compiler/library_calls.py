@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomplete.compiler.chunks import Backend, batch_shape
+from jaxcomplete.compiler.chunks import Backend, batch_shape, chunk_size
 from jaxcomplete.compiler.derivatives import Mask
 
-#: With this many lanes, a CPU takes one group at a time. A block has at most so many of each.
+#: With this many lanes, a CPU takes one group at a time. A block has up to about so many of each.
 _FEWEST_LANES, _MOST_LANES, _MOST_GROUPS = 16, 240, 128
 _CPU_WORKING_BYTES, _CPU_BLOCK_BYTES = 1 << 20, 1 << 24
 
@@ -37,22 +37,12 @@ class LibraryCall:
         return list(self.function(*self.settings, *vectors))
 
     def run(self, in_turn: bool, *arrays: Array) -> list[Array]:
-        """Over arrays `(..., size)` of one rank. An axis of length one is shared, not copied."""
+        """Over arrays `(..., size)` of one rank, whose batch shapes broadcast."""
         if arrays[0].ndim == 1:
             # JAX's own derivative rules for factorisations multiply at the default precision.
             with jax.default_matmul_precision("highest"):
                 return self(*arrays)
-        mapped = [array.shape[0] != 1 for array in arrays]
-
-        def one(own: list[Array]) -> list[Array]:
-            supply = iter(own)
-            pairs = zip(arrays, mapped, strict=True)
-            return self.run(in_turn, *(next(supply) if flag else each[0] for each, flag in pairs))
-
-        if not any(mapped):
-            return [result[None] for result in one([])]
-        own = list(compress(arrays, mapped))
-        return lax.map(one, own) if in_turn else jax.vmap(one)(own)
+        return _over_first_axis(partial(self.run, in_turn), in_turn, arrays)
 
     def restricted(self, wanted: Mask) -> Self:
         sizes = tuple(compress(self.output_sizes, wanted))
@@ -73,6 +63,19 @@ class LibraryCall:
             input_sizes=(*fixed, *self.output_sizes),
             output_sizes=tuple(compress(self.input_sizes, linear)),
         )
+
+
+def _over_first_axis(function: Callable[..., Any], in_turn: bool, operands: Sequence[Any]) -> Any:
+    """Map a function over arrays or pytrees. An axis of length one is shared, not copied."""
+    own = {n: each for n, each in enumerate(operands) if jax.tree.leaves(each)[0].shape[0] != 1}
+
+    def one(own: dict[int, Any]) -> list[Array]:
+        first = partial(jax.tree.map, lambda array: array[0])
+        return function(*(own[n] if n in own else first(each) for n, each in enumerate(operands)))
+
+    if not own:
+        return [result[None] for result in one({})]
+    return lax.map(one, own) if in_turn else jax.vmap(one)(own)
 
 
 def _some_outputs(call: LibraryCall, wanted: Mask, *vectors: Array) -> list[Array]:
@@ -148,11 +151,8 @@ class _Axes:
         self.size, self.blocks = self.count, 1
 
     def cut(self, most: int) -> None:
-        if self.count > (most := max(most, 1)):
-            even = -(-self.count // -(-self.count // most))
-            # With an odd multiple of 16, rows do not crowd into a few sets of the cache.
-            self.size = min((even + 15) // 32 * 32 + 16 if even > 32 else even, most)
-            self.blocks = -(-self.count // self.size)
+        self.size = chunk_size(self.count, most)
+        self.blocks = -(-self.count // self.size)
 
     def numbers(self, block: Array) -> Array:
         return block * self.size + jnp.arange(self.size, dtype=jnp.int32)
@@ -185,7 +185,7 @@ def run_in_blocks(call: TableCall, backend: Backend, *arrays: Array) -> list[Arr
             flat = array.reshape(-1, array.shape[-1])
             return flat.at[rows_of(array.shape[:-1])].get(mode="promise_in_bounds")
 
-        blocks = _apply(call, in_turn, groups.size, lanes.size, list(map(read, arrays)))
+        blocks = _apply(call, in_turn, lanes.size, list(map(read, arrays)))
         real_groups = groups.numbers(group) < groups.count
         is_real = real_groups[:, None] & (lanes.numbers(lane) < lanes.count)[None]
         written = []
@@ -225,17 +225,15 @@ def _cut(call: TableCall, backend: Backend, groups: _Axes, lanes: _Axes, itemsiz
     return in_turn
 
 
-def _apply(call: TableCall, in_turn: bool, groups: int, lanes: int, blocks: list[Array]) -> Any:
+def _apply(call: TableCall, in_turn: bool, lanes: int, blocks: list[Array]) -> Any:
     """From blocks `(groups or 1, lanes or 1, size)`, the outputs `(groups, size, lanes)`."""
     alone = in_turn and lanes >= 4 * _FEWEST_LANES and call.settings_for_derivatives is not None
     operands = [call.tabulate(x[:, 0], alone) if x.dtype == bool else x.mT for x in blocks]
-    own = {n: x for n, x in enumerate(operands) if len(blocks[n]) == groups}
 
-    def one(own: dict[int, Any]) -> list[Array]:
-        parts = [own[n] if n in own else each[0] for n, each in enumerate(operands)]
+    def of_group(*parts: Any) -> list[Array]:
         pairs = zip(parts, blocks, strict=True)
         return call(
             *(x if y.dtype == bool else jnp.broadcast_to(x, (len(x), lanes)) for x, y in pairs)
         )
 
-    return lax.map(one, own) if in_turn else jax.vmap(one)(own)
+    return _over_first_axis(of_group, in_turn, operands)

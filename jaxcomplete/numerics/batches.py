@@ -106,8 +106,6 @@ def _in_chunks(function: Callable[..., Any], recompute: bool, most: int, inputs:
     step = _VECTOR_LANES if most >= _VECTOR_LANES else 1
     chunks = -(-count // max(most - most % step, 1))
     size = -(-count // (chunks * step)) * step
-
-    size = min(size, count)
     # The last chunk overlaps the one before it, so that no result is padded and then copied.
     firsts = np.minimum(np.arange(chunks, dtype=np.int32) * size, count - size)
     cut = jax.tree.map(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcomplete.compiler.chunks import ACCELERATOR, CPU, run_in_chunks
+from jaxcomplete.compiler.chunks import ACCELERATOR, CPU, chunk_size, run_in_chunks
 from jaxcomplete.compiler.primitive import map_lanes
 from jaxcomplete.compiler.program import ONE, Builder, Function, ProgramTooLarge
 from tests.support import assert_close, later
@@ -84,6 +84,11 @@ def test_chunks_and_paths_change_no_value(backend, length, x_batch, y_batch):
     found = jax.jit(partial(run_in_chunks, recorded(1, length), backend))(x, y)
     for actual, expected in zip(found, plain(1, length, x, y), strict=True):
         assert_close(actual, expected)
+
+
+def test_no_chunk_is_nearly_all_overlap():
+    for count in range(1_000_000, 1_000_100):
+        assert count <= 2 * chunk_size(count, 600_000) < count + 64
 
 
 def test_derivative_programs_match_jax_on_the_plain_formula():
