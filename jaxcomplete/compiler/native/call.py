@@ -44,7 +44,7 @@ def run_natively(kernel: Program | Kernel, *arrays: Array) -> list[Array]:
     rows = RowShape(dtype, vector // dtype.itemsize, row // dtype.itemsize)
     listing = _listing(kernel, tuple(array.shape[-1] for array in arrays), rows)
 
-    operands, loads = _loads(listing, arrays, rows)
+    operands, loads = _loads(listing, (jnp.array([0, 1], dtype), *arrays), rows)
     stores = [
         (_transfer(False, len(own), rows), [len(own), n, 0, *own.tolist()])
         for n, own in enumerate(listing.outputs, 1 + len(operands))
@@ -54,8 +54,6 @@ def run_natively(kernel: Program | Kernel, *arrays: Array) -> list[Array]:
         pages = result.size * dtype.itemsize // steps.HUGE_PAGE - 1
         if pages > 0 and sys.platform == "linux":
             loads.insert(0, ((steps.ask_for_huge_pages,), [pages, n]))
-    zero, one = np.array([[0], [1]], dtype).view(np.int32).tolist()
-    loads.append(((steps.constants,), [2, 0, *zero, rows.bytes, *one]))
     kinds = [*listing.kinds, *dict.fromkeys(kind for kind, _ in loads + stores)]
     if len(kinds) > handler.MOST_KINDS or len(operands + results) + 2 > handler.MOST_ARRAYS:
         raise ValueError(f"{kernel} has too many kinds of operation, or too many arrays")

@@ -196,12 +196,6 @@ def _absorbing_quotient(a: Array, b: Array) -> Array:
     return jnp.where(a == 0, a + a, divided(a, b))
 
 
-def constants(code: _Step) -> Any:
-    """After the result, the number."""
-    size = 1 + code.rows.dtype.itemsize // 4
-    return code.each_operation(size, lambda words: code.repeated(code.at(words, 4)))
-
-
 def repeat(code: _Step) -> Any:
     """Go back by `count` words if any lane of a row is not zero."""
     back = code.at(code.start, code.neg(code.count), 4)

@@ -31,6 +31,7 @@ class Listing(NamedTuple):
     words: np.ndarray
     workspace_bytes: int
     #: For each input and output, the row of each column. An input that nothing reads has none.
+    #: The first input is the constants zero and one.
     inputs: list[np.ndarray]
     outputs: list[np.ndarray]
 
@@ -67,7 +68,7 @@ def lay_out(tape: Tape, rows: RowShape) -> Listing:
         kinds.append((steps.repeat,))
 
     spans = map(program.input_slots, range(len(program.input_sizes)))
-    inputs = [row[span] if live[span].any() else row[:0] for span in spans]
+    inputs = [row[[ZERO, ONE]], *(row[span] if live[span].any() else row[:0] for span in spans)]
     return Listing(kinds, words, size, inputs, [row[list(each)] for each in program.outputs])
 
 
