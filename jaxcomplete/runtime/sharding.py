@@ -152,20 +152,12 @@ def _is_concrete(array: Any) -> bool:
 
 
 def _distributed(mesh: Any, array: Any, length: int) -> Any:
-    """The array in a form that reaches the mesh cheaply, wherever it is committed."""
-    if not (isinstance(mesh, Mesh) and _is_concrete(array)):
-        return array
-    held, wanted = array.sharding.device_set, set(mesh.devices.flat)
-    if held == wanted:
-        return array
-    on_one_cpu = len(held) == 1 and all(device.platform == "cpu" for device in held | wanted)
-    if on_one_cpu and length and jnp.issubdtype(array.dtype, jnp.number) and not array.weak_type:
-        # CPU devices share memory: they take views of a NumPy array, but copy each other's.
-        return np.asarray(array)
-    if not array.committed:
+    """Move to the mesh an array that is committed to other devices, which `jit` would refuse."""
+    is_committed = isinstance(mesh, Mesh) and _is_concrete(array) and array.committed
+    if not is_committed or array.sharding.device_set == set(mesh.devices.flat):
         return array
     even = length and length % mesh.size == 0
-    spec = PartitionSpec(mesh.axis_names if even else None) if array.ndim else PartitionSpec()
+    spec = PartitionSpec(mesh.axis_names) if even else PartitionSpec()
     return jax.device_put(array, NamedSharding(mesh, spec))
 
 
