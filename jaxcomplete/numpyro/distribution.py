@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import Transform, biject_to
-from numpyro.distributions.util import validate_sample
+from numpyro.distributions.util import array_equiv, validate_sample
 
 from jaxcomplete.completion import (
     GaussianResult,
@@ -71,26 +71,10 @@ class _OverDAG:
         return cls(static[0], dict(zip(static[1], leaves[0], strict=True)))
 
     def eq(self, other: object, static: bool = False) -> Any:
-        if not (
-            isinstance(other, type(self)) and self.tree_flatten()[1] == other.tree_flatten()[1]
-        ):
+        if not isinstance(other, type(self)) or self.tree_flatten()[1] != other.tree_flatten()[1]:
             return False
-        pairs = list(zip(self.given.values(), other.given.values(), strict=True))
-        same = [_are_equal(a, b, static) for a, b in pairs]
-        return all(same) if static else reduce(operator.and_, same, True)
-
-    def __eq__(self, other: object) -> bool:
-        return bool(self.eq(other, static=True))
-
-    def __hash__(self) -> int:
-        return hash(self.tree_flatten()[1])
-
-
-def _are_equal(a: Any, b: Any, static: bool) -> Any:
-    """As in NumPyro, a static comparison never reads a JAX array, which may be traced."""
-    if a is b or not (isinstance(a, Array) or isinstance(b, Array)):
-        return a is b or bool(np.array_equiv(a, b))
-    return False if static else jnp.array_equiv(a, b)
+        same = (array_equiv(value, other.given[edge], static) for edge, value in self.given.items())
+        return reduce(operator.and_, same, True)
 
 
 class _Completable(_OverDAG, constraints.Constraint):

@@ -286,10 +286,8 @@ def _in_layers(dag: Any, width: float) -> tuple[_Places, float]:
 
 def _in_a_ring(graph: Any, width: float) -> tuple[_Places, float]:
     """A walk orders the ring, so that most edges join neighbours on it."""
-    turn = 2 * math.pi / len(graph)
-    angles = {node: k * turn for k, node in enumerate(nx.dfs_preorder_nodes(graph))}
-    places = {n: (0.5 + 0.4 * math.sin(a), 0.5 - 0.42 * math.cos(a)) for n, a in angles.items()}
-    return places, 0.4 * _PANEL * turn / (width + 0.5)
+    places = nx.circular_layout(list(nx.dfs_preorder_nodes(graph)), scale=0.4, center=(0.5, 0.5))
+    return places, 0.4 * _PANEL * math.tau / len(graph) / (width + 0.5)
 
 
 def _is_blocked(places: _Places, a: int, b: int) -> bool:

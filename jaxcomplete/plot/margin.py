@@ -213,8 +213,7 @@ def _draw_slopes(axes: Axes, xs: np.ndarray, ys: np.ndarray, slopes: np.ndarray)
     spans = np.array([xs[-1] - xs[0], ys[-1] - ys[0]], float)
     uphill = slopes[np.ix_(picked, picked)] * spans
     lengths = np.linalg.norm(uphill, axis=-1, keepdims=True)
-    flat = ~(lengths > 0) | np.isinf(lengths)
-    arrows = np.ma.array(uphill / np.where(flat, 1, lengths), mask=np.repeat(flat, 2, -1))
+    arrows = np.ma.divide(uphill, lengths)  # Where it is flat or undefined, there is none.
     style: Any = {"pivot": "middle", "color": _INK, "alpha": 0.55, "width": 0.004}
     scale = 1.6 * _ARROWS_ACROSS
     axes.quiver(xs[picked], ys[picked], arrows[..., 0], arrows[..., 1], scale=scale, **style)
