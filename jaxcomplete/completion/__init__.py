@@ -10,7 +10,6 @@ from jaxcomplete.completion.explanation import (
     find_indefinite_block,
     inflated,
     invalid_entry,
-    nudged,
     probe,
     rounding_above,
     rounding_below,

@@ -6,7 +6,7 @@ whether the verdict changes.
 """
 
 from bisect import bisect_left
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from enum import Enum
 from itertools import combinations, groupby, islice
 from typing import Any, NamedTuple, cast
@@ -35,7 +35,6 @@ from jaxcomplete.runtime import xp
 #: Scaled to a unit diagonal, a semidefinite result has no eigenvalue below minus this.
 SEMIDEFINITE_SLACK = 1e-9
 _MOST_BLOCKS, _MOST_BLOCK_ENTRIES = 20_000, 10**7
-_FREE_IT = " Or add that edge, or try complete_maxdet(), which leaves it free."
 _LARGEST_BLOCK_SHOWN = 6
 _VALID_BUT_SINGULAR = "The matrix is valid, but singular, exactly or to rounding."
 _NONE = "No positive definite completion exists: "
@@ -46,6 +45,14 @@ _NO_ROOM = " among {nodes} admit no completion with a margin above {value:.3g}. 
 class Fault(Enum):
     """The kinds of failure. Each one's value is its wording, in the fields of a `Diagnosis`."""
 
+    # Of a completion over a DAG. They follow the words on the pivot that fails.
+    KNOWN_BLOCK = "It is not just singular: " + _BLOCK + "."
+    IMPLIED_BLOCK = (
+        "With the entries that the DAG implies, the block on {nodes} is indefinite, with least "
+        "eigenvalue {value:.6g}. No edge joins the parents {a!r} and {b!r}, so the DAG fixes their "
+        "covariance."
+    )
+    INDEFINITE = "The completion is indefinite, and not just singular."
     # Of a completion without a DAG.
     VARIANCE = _NONE + "the variance of {nodes} is {value:.6g}. Every variance must be positive."
     BLOCK = _NONE + _BLOCK + ". Correct one of its entries, or leave one unknown."
@@ -58,6 +65,10 @@ class Fault(Enum):
         "Correct an entry among those, or leave one unknown."
     )
     LIMITS = _NONE + "the limits and the known entries among {nodes} conflict. Widen a limit there."
+    OUTSIDE_LIMITS = (
+        "Impossible: the {noun} {nodes} is a correlation of {value:.15g}, outside its limits of "
+        "{low:.15g} to {high:.15g}. Widen them, or let the entry change."
+    )
     BEYOND_SINGULAR = (
         _NONE + "the fully known block on {nodes} is singular, and no semidefinite completion was "
         "found either, so the known entries seem to be indefinite together. Correct one of them, "
@@ -88,6 +99,8 @@ class Fault(Enum):
     )
     # Of a repair. Unless a block is indefinite, the value is the floor.
     DIAGONAL = "Impossible: the diagonal is not positive at {nodes}. Correct it."
+    CONSTANT_UNDER_FLOOR = DIAGONAL + " If a variable is constant on purpose, give a floor of 0."
+    SINGULAR_UNDER_FLOOR = "{conflict} If those entries are singular on purpose, give a floor of 0."
     FIXED_BLOCK = (
         "Impossible: of the fixed entries, " + _BLOCK + " as correlations. Free one of them."
     )
@@ -104,6 +117,17 @@ class Fault(Enum):
     )
     NOT_FOUND = "Undecided: the search found no repair, nor ruled one out. Fix fewer entries."
     TOO_NEAR = "Undecided: the repair is too near the boundary to complete. Raise the floor."
+    # Of a repair that must lie on a grid of values.
+    ROUNDS_TO_ZERO = "Impossible with {grid}: the diagonal at {nodes} rounds to 0. Allow {finer}."
+    FIXED_OFF_GRID = (
+        "Impossible with {grid}: the fixed entry {nodes} is {value:.15g}. Allow {finer}, or "
+        "free it."
+    )
+    LIMITS_OFF_GRID = "Impossible with {grid}: no value lies within the limits of the pair {nodes}."
+    NO_ROUNDING = (
+        "Undecided: there is a repair, but none with {grid} was found. Allow {finer}, or fix fewer "
+        "entries."
+    )
 
 
 class Diagnosis(NamedTuple):
@@ -119,6 +143,8 @@ class Diagnosis(NamedTuple):
     value: float = 0
     #: The entries at fault, as pairs of positions, if a proof singles them out.
     pairs: Sequence[Sequence[int]] = ()
+    #: Any other fields of the fault's wording.
+    details: Mapping[str, Any] = {}
 
     def explain(self, dtype: Any = float, noun: str = "entry") -> Explanation:
         """`dtype` is that of the work, and `noun` is what the reader calls a known entry."""
@@ -130,6 +156,7 @@ class Diagnosis(NamedTuple):
             steps=counted(int(self.value), "step") if self.fault is Fault.NEWTON_UNSETTLED else "",
             noun=noun,
             lower=", or lower the floor" if self.value else "",
+            **self.details,
         )
         advice = ""
         if self.fault in (Fault.CONSTANT, Fault.SINGULAR_BLOCK, Fault.BOUNDARY):
@@ -159,50 +186,48 @@ def diagnose_completion(batch: Any, index: int | Sequence[int]) -> Explanation:
             singular_advice(pivots.dtype) if singular else "",
         )
     node = int(result.failed_node)
-    cause, advice, _ = _failed_pivot(result, node)
-    cause = f"Not completable at {dag.nodes[node]!r}: {cause}"
+    cause = f"Not completable at {dag.nodes[node]!r}: {_failed_pivot(result, node)}"
     if singular:
         return Explanation(f"{cause} {_VALID_BUT_SINGULAR}", singular_advice(pivots.dtype))
     if entries.diagonal[node] < 0:
         return Explanation(f"{cause} Correct it, or leave the variable out.")
-    sentence, _, block = _indefinite(result, moved, moved_pivots)
-    depends_on_fill = any(
-        pair(*ends) not in plan_of(dag).edge_of for ends in combinations(block, 2)
-    )
-    return Explanation(
-        f"{cause} {sentence}",
-        advice if depends_on_fill or not block else advice.removesuffix(_FREE_IT),
-        block,
-    )
+    why = _indefinite(result, moved, moved_pivots)
+    advice = _advice(result, node, why.fault) if entries.diagonal[node] else ""
+    return Explanation(f"{cause} {why.explain().cause}", advice, tuple(why.nodes))
 
 
-def _failed_pivot(result: Any, node: int) -> Explanation:
+def _failed_pivot(result: Any, node: int) -> str:
     plan, nodes, own = plan_of(result.dag), result.dag.nodes, result.entries.diagonal[node]
     pivot = "lost to rounding" if np.isnan(result.pivots[node]) else f"{result.pivots[node]:.6g}"
     if own <= 0:
-        return Explanation(f"its diagonal entry is {own:.6g}, and must be positive.")
+        return f"its diagonal entry is {own:.6g}, and must be positive."
     if result.space == "precision":
         children = list_names(nodes[child] for child in sorted(plan.children[node]))
-        return Explanation(
+        return (
             f"its pivot is {pivot}, and must be positive. Its edges to {children} use up all of "
-            f"its diagonal entry, {own:.6g}.",
-            "Raise that entry or weaken those edges; nearest(space='precision') finds the least "
-            "change.",
+            f"its diagonal entry, {own:.6g}."
         )
-    parents, table = sorted(plan.parents[node]), []
-    cause = f"its variance given {list_names(nodes[n] for n in parents)} is {pivot}, and must be "
-    cause += "positive."
-    advice = f"Weaken the edges into {nodes[node]!r}; nearest() finds the least change."
-    if unmarried := [ends for ends in combinations(parents, 2) if pair(*ends) not in plan.edge_of]:
-        a, b = (nodes[n] for n in unmarried[0])
-        cause += f" No edge joins the parents {a!r} and {b!r}, so the DAG fixes their covariance."
-        advice += _FREE_IT
-    if len(family := [*parents, node]) <= _LARGEST_BLOCK_SHOWN:
-        names, block = [repr(nodes[n]) for n in family], _block(result.dag, result.entries, family)
-        for name, row in zip(names, block, strict=True):
+    parents = list_names(nodes[parent] for parent in sorted(plan.parents[node]))
+    return f"its variance given {parents} is {pivot}, and must be positive."
+
+
+def _advice(result: Any, node: int, fault: Fault) -> str:
+    """What to try, under the table of a small family's covariances."""
+    if result.space == "precision":
+        return (
+            "Raise that entry or weaken those edges; nearest(space='precision') finds the least "
+            "change."
+        )
+    dag, table = result.dag, []
+    if len(family := [*sorted(plan_of(dag).parents[node]), node]) <= _LARGEST_BLOCK_SHOWN:
+        names = [repr(dag.nodes[n]) for n in family]
+        for name, row in zip(names, _block(dag, result.entries, family), strict=True):
             numbers = "".join(f"{value:>13.6g}" for value in row)
             table.append(f"  {name:<{max(map(len, names))}}{numbers}")
-    return Explanation(cause, "\n".join([*table, advice]))
+    advice = f"Weaken the edges into {dag.nodes[node]!r}; nearest() finds the least change."
+    if fault is Fault.IMPLIED_BLOCK:
+        advice += " Or add that edge, or try complete_maxdet(), which leaves it free."
+    return "\n".join([*table, advice])
 
 
 def singular_advice(dtype: Any) -> str:
@@ -212,8 +237,8 @@ def singular_advice(dtype: Any) -> str:
     return advice
 
 
-def _indefinite(result: Any, moved: Entries, pivots: Array) -> Explanation:
-    """A sentence on the block at fault.
+def _indefinite(result: Any, moved: Entries, pivots: Array) -> Diagnosis:
+    """The block at fault.
 
     It is found from entries with a slightly raised diagonal, and their pivots, so that a block that
     is only singular is passed over.
@@ -221,21 +246,15 @@ def _indefinite(result: Any, moved: Entries, pivots: Array) -> Explanation:
     dag, plan = result.dag, plan_of(result.dag)
     family = sorted(plan.family(int(failed_node(plan, result.space, pivots))))
     if known := find_indefinite_block(dag.skeleton(), result.entries, family):
-        words = _BLOCK.format(
-            nodes=list_names(dag.nodes[n] for n in known.nodes), value=known.value
-        )
-        return Explanation(f"It is not just singular: {words}.", block=tuple(known.nodes))
-    block = _block(dag, moved, family) if result.space == "covariance" else None
-    if block is None or not (block.diagonal() > 0).all():
-        return Explanation("The completion is indefinite, and not just singular.")
+        return known._replace(fault=Fault.KNOWN_BLOCK)
+    unmarried = [ends for ends in combinations(family, 2) if pair(*ends) not in plan.edge_of]
+    if result.space == "precision" or not unmarried or moved.diagonal[family].min() <= 0:
+        return Diagnosis(Fault.INDEFINITE)
+    block = _block(dag, moved, family)
     np.fill_diagonal(block, result.entries.diagonal[family])
     least = least_on_host(at_unit_diagonal(block)[None], spreads_of(block)[None])[0]
-    names = list_names(dag.nodes[member] for member in family)
-    return Explanation(
-        f"With the entries that the DAG implies, the block on {names} is indefinite, with least "
-        f"eigenvalue {least:.6g}.",
-        block=tuple(family),
-    )
+    a, b = (dag.nodes[parent] for parent in unmarried[0])
+    return Diagnosis(Fault.IMPLIED_BLOCK, dag.nodes, family, value=least, details={"a": a, "b": b})
 
 
 def _block(dag: DAG, entries: Entries, family: list[int]) -> np.ndarray:
@@ -300,19 +319,15 @@ def inflated(graph: Pattern, entries: Entries, share: Any) -> Entries:
     return Entries(*cast(Any, (raised, edges)))
 
 
-def nudged(graph: Pattern, entries: Entries, feasible: Any) -> Entries:
-    """The entries, with the diagonal lowered a hair where `feasible`, and raised elsewhere.
+def probe(dag: DAG, space: Space, entries: Entries, feasible: Any) -> tuple[Any, Entries, Array]:
+    """`(...)`: whether the completion is singular; then the moved entries and their pivots.
 
-    That changes the verdict only for a singular matrix.
+    The diagonal is lowered a hair where `feasible`, and raised elsewhere.
     """
     dtype = entries.diagonal.dtype
-    shares = np.where(feasible, -rounding_above(dtype), rounding_below(dtype))
-    return inflated(graph, entries, shares)
-
-
-def probe(dag: DAG, space: Space, entries: Entries, feasible: Any) -> tuple[Any, Entries, Array]:
-    """`(...)`: whether the completion is singular; then the nudged entries and their pivots."""
-    moved = nudged(dag, entries, feasible)
+    moved = inflated(
+        dag, entries, np.where(feasible, -rounding_above(dtype), rounding_below(dtype))
+    )
     pivots = _pivots(dag, moved, space)
     return np.asarray(holds(pivots).all(-1)) != feasible, moved, pivots
 

@@ -24,7 +24,7 @@ from jaxcomplete.completion import (
     diagnose_block,
     diagnose_completion,
     inflated,
-    nudged,
+    probe,
     rounding_above,
     rounding_below,
     spreads_of,
@@ -63,6 +63,7 @@ from jaxcomplete.runtime import on_host
 FEW_PAIRS, _EXPLAINED_PAIRS, _MOST_PAIRS = 2000, 20_000, 500_000
 #: With a lower least eigenvalue, sweeps of regressions crawl.
 _ROOM_FOR_SWEEPS = 1e-4
+#: The steps for which a repair waits on a sparse pattern, before it turns to dense algebra.
 STEPS_AFTER_REPAIR = 60
 
 
@@ -241,8 +242,6 @@ class Request(NamedTuple):
     #: After a repair: valid completions, and the members that it left singular.
     start: Any = None
     on_boundary: Any = False
-    #: The answer for one matrix at a unit diagonal, if the repair came upon it.
-    greatest: Any = None
 
 
 def completed(problem: Problem, **settings: Any) -> Answer:
@@ -250,45 +249,66 @@ def completed(problem: Problem, **settings: Any) -> Answer:
     request = Request(**settings)
     if problem.over is not None:
         return _by_graph(problem, request)
-    p, unknown, start = len(problem.names), int(np.max(problem.unknown_count)), request.start
-    pairs, values = p * (p - 1) // 2 - unknown, problem.values
-    is_small = pairs <= FEW_PAIRS or (request.max_steps is not None and pairs <= _MOST_PAIRS)
     is_limited = problem.limits is not None and (problem.limits.exist & ~problem.known).any()
+    if not is_limited and _suits_graph(problem, request):
+        return _by_graph(problem, request)
     if problem.batch:
-        is_alike = problem.known.ndim == 2 and is_small and not is_limited
-        if is_alike and (start is None or (problem.is_many and clique_sequence(problem.known))):
-            return _by_graph(problem, request)
         return _one_by_one(problem, request)
     if is_limited:
         return _within_limits(problem, request)
-    is_finite = np.isfinite(problem.diagonal).all() and not np.isinf(values).any()
-    if not is_finite or (values > values.T).any() or (is_small and start is None):
-        return _by_graph(problem, request)  # which also says what is wrong with a matrix
-    if unknown > max(pairs, FEW_PAIRS) and pairs <= _MOST_PAIRS and request.greatest is None:
+    return _afresh(problem, request) if request.start is None else _from_start(problem, request)
+
+
+def completed_after_repair(problem: Problem, repaired: np.ndarray, semidefinite: bool) -> Answer:
+    """With the known entries of repaired matrices, whose others are a valid completion."""
+    changed = ((repaired < problem.values) | (repaired > problem.values)).any((-2, -1))
+    settings = {"start": repaired, "on_boundary": changed & semidefinite}
+    return completed(problem.with_values(repaired), semidefinite=semidefinite, **settings)
+
+
+def _suits_graph(problem: Problem, request: Request) -> bool:
+    if problem.known.ndim > 2:
+        return False
+    if not problem.batch and problem.is_invalid:  # The graph's result says what is wrong.
+        return True
+    is_small = problem.known_count <= (_MOST_PAIRS if request.max_steps else FEW_PAIRS)
+    if request.start is None:
+        return is_small
+    return is_small and problem.is_many and bool(clique_sequence(problem.known))
+
+
+def _is_sparse(problem: Problem) -> bool:
+    known, unknown = problem.known_count, problem.unknown_count
+    return known <= _MOST_PAIRS and unknown > max(known, FEW_PAIRS)
+
+
+def _afresh(problem: Problem, request: Request) -> Answer:
+    """For one large matrix. Where dense algebra finds it at fault, the graph says more."""
+    if _is_sparse(problem):
         try:
-            if answer := _if_sparse(problem, request):
-                return answer
+            return _by_graph(problem, request)
         except TooLargeForNewton:
-            if unknown > _MOST_PAIRS and start is None:
+            if problem.unknown_count > _MOST_PAIRS:
                 raise
     answer = _by_dense_algebra(problem, request)
-    is_in_doubt = start is None and (answer.singular or not answer.feasible)
-    if is_in_doubt and pairs <= (_MOST_PAIRS if unknown else _EXPLAINED_PAIRS):
+    most = _MOST_PAIRS if problem.unknown_count else _EXPLAINED_PAIRS
+    if (answer.singular or not answer.feasible) and problem.known_count <= most:
         with suppress(TooLargeForNewton):
             return _by_graph(problem, request)
     return answer
 
 
 @on_host()
-def _if_sparse(problem: Problem, request: Request) -> Answer | None:
-    """By the graph; but after a repair, only if that succeeds in a few steps."""
-    if request.start is None:
-        return _by_graph(problem, request)
-    if suits_newton(problem.graph) or is_above(at_unit_diagonal(request.start), _ROOM_FOR_SWEEPS):
-        result = over_graph(problem, steps=STEPS_AFTER_REPAIR)
-        if result.feasible:
-            return _by_graph(problem, request._replace(max_steps=STEPS_AFTER_REPAIR), result)
-    return None
+def _from_start(problem: Problem, request: Request) -> Answer:
+    """For one repaired matrix: by a sparse graph if that succeeds soon, or else from the start."""
+    if _is_sparse(problem) and (
+        suits_newton(problem.graph) or is_above(at_unit_diagonal(request.start), _ROOM_FOR_SWEEPS)
+    ):
+        with suppress(TooLargeForNewton):
+            answer = _by_graph(problem, request._replace(max_steps=STEPS_AFTER_REPAIR))
+            if answer.feasible:
+                return answer
+    return _by_dense_algebra(problem, request)
 
 
 def _one_by_one(problem: Problem, request: Request) -> Answer:
@@ -312,25 +332,24 @@ def _within_limits(problem: Problem, request: Request) -> Answer:
     assert problem.limits is not None
     free = completed(replace(problem, limits=None), **request._asdict())
     limits = problem.limits.only(~problem.known)
-    may_complete = request.start is not None or free.feasible or free.singular
     is_definite = free.feasible and not free.singular
     is_within = is_definite and not limits.in_units(problem.units).miss(free.matrix).any()
-    if is_within or free.status == Status.INVALID_INPUT or not may_complete:
+    if is_within or not (free.feasible or free.singular):
         return replace(free, problem=problem)
-    return _by_dense_algebra(problem, request._replace(greatest=None), limits)
+    return _by_dense_algebra(problem, request, limits)
 
 
-def _by_graph(problem: Problem, request: Request, result: Any = None) -> Answer:
+def _by_graph(problem: Problem, request: Request) -> Answer:
     graph, entries = problem.graph, problem.entries
     complete = partial(over_graph, problem, steps=request.max_steps)
     with problem.computing():
-        result = result or complete()
+        result = complete()
         method = "dag" if isinstance(graph, DAG) else result.method
         matrix, feasible = np.array(result.matrix()), np.asarray(result.feasible)
-        if method == "newton":
+        if isinstance(graph, DAG):
+            singular = probe(graph, problem.space, entries, feasible)[0]
+        else:
             singular = singular_over_pattern(result)
-        else:  # Completing again compiles nothing new.
-            singular = np.asarray(complete(nudged(graph, entries, feasible)).feasible) != feasible
         singular = np.asarray(singular | request.on_boundary)
         pending = singular & request.semidefinite
         for share in (1e-12, 3e-11, 0.8 * SEMIDEFINITE_SLACK):
@@ -380,10 +399,9 @@ def _by_dense_algebra(problem: Problem, request: Request, limits: Limits | None 
     """For one matrix with finite entries."""
     sequence = [] if limits else clique_sequence(problem.known)
     fill = partial(_fill, problem, sequence, request.start, limits)
-    exact = fill(0) if request.greatest is None else Filled(request.greatest, True)
+    exact = fill(0)
     is_definite = exact.matrix is not None
-    is_indefinite = exact.blame is not None and limits is None
-    raised = exact if is_definite or is_indefinite else fill(rounding_below(float))
+    raised = exact if is_definite else fill(rounding_below(float))
     if raised.matrix is None and request.on_boundary:  # A repair may have used all the slack.
         raised = fill(0.9 * SEMIDEFINITE_SLACK)
     has_room = is_definite and is_above(exact.matrix, rounding_above(float))
@@ -403,7 +421,7 @@ def _by_dense_algebra(problem: Problem, request: Request, limits: Limits | None 
         filled = raised.matrix * units
         filled = limits.in_units(units).clip(filled) if limits else filled
         matrix = np.where(problem.known, matrix, filled)
-    diagnosis = _diagnosis(problem, status, raised.blame if exact.blame is None else exact.blame)
+    diagnosis = _diagnosis(problem, status, raised.blame)
     is_block = diagnosis.nodes and diagnosis.fault not in (Fault.CONTRADICTION, Fault.LIMITS)
     doubt = "the filled entries are valid, but may not give the greatest determinant"
     return Answer(
@@ -439,14 +457,12 @@ def _fill(
         free = blank & (limits.lower != limits.upper)
         return Filled(*raise_determinant_within(whole, free, limits.only(free)))
     # A repair under a floor finds a definite completion, several times sooner than `find_inside`.
-    # A proof that there is none must outlast the raise by which a singular matrix would complete.
-    allowance = max(rounding_below(float) - raised, 0)
     for floor, steps in ROOMS[1:]:
         if is_above(whole, 0):
             break
         nearest = with_fixed(whole, np.where(blank, 0.0, 1.0), False, floor)
         solved = solve(nearest, steps, limited=False)
-        if least_cost(nearest._replace(floor=-allowance), solved.multiplier) > 0:
+        if least_cost(nearest._replace(floor=0), solved.multiplier) > 0:
             return Filled(None, True, np.diagonal(solved.multiplier))
         whole = np.where(blank, solved.matrix, matrix)
     return Filled(*raise_determinant(whole, blank)) if is_above(whole, 0) else Filled(None, False)

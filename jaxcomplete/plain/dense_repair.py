@@ -27,10 +27,9 @@ from jaxcomplete.convex import (
     lowered,
     solve,
     solve_certified,
-    solve_evenly,
     with_fixed,
 )
-from jaxcomplete.inputs import Explanation, Limits, Space, Status, outer
+from jaxcomplete.inputs import Explanation, Limits, Status, outer
 from jaxcomplete.numerics import PROGRESS, linalg, map_members
 from jaxcomplete.patterns import TooLargeForNewton
 from jaxcomplete.plain.completing import (
@@ -40,6 +39,7 @@ from jaxcomplete.plain.completing import (
     Clique,
     clique_sequence,
     completed,
+    completed_after_repair,
     in_closed_form,
     over_graph,
 )
@@ -66,8 +66,8 @@ class Found(NamedTuple):
     converged: np.ndarray
     #: Proved not to exceed the least cost, or NaN.
     bound: np.ndarray
-    #: Why a member has no repair.
-    diagnose: Callable[[Index], Diagnosis | Explanation]
+    #: Why a member's fixed entries or limits admit no repair.
+    conflict: Callable[[Index], Diagnosis | Explanation]
     #: Without a DAG: completions of the repaired entries that are themselves above the floor.
     witness: Any = None
 
@@ -112,8 +112,15 @@ class Repaired(NamedTuple):
     converged: Any = False
     #: Why there is no repair.
     failure: Diagnosis | None = None
-    #: The completion of greatest determinant, if it was found on the way.
-    greatest: Any = None
+
+
+def beyond_repair(problem: Problem, must_be_definite: Any) -> np.ndarray:
+    """`(..., p)`: the variables whose variance rules out any repair.
+
+    Under a floor of 0, a constant variable's entries have been set to zero, unless they are fixed.
+    """
+    may_be_constant = ~np.asarray(must_be_definite)[..., None] & ~(abs(problem.values) > 0).any(-1)
+    return (problem.diagonal <= 0) & ~may_be_constant
 
 
 class DenseSearch:
@@ -131,29 +138,26 @@ class DenseSearch:
         self._scales, self._weights = spreads / middle[:, None], weights / heaviest
         self._unit = middle**2 * heaviest ** (1 / norm)
         self._is_smooth = norm == 2 and problem.limits is None
-        is_full = not fixed.any() and not self._blank.any()
-        self._is_even = self._is_smooth and is_full and (self._weights == 1).all()
         self._repaired = lru_cache(2 * len(values))(self._repair)
 
-    def run(self, floors: Any, space: Space | None = None) -> Found:
+    def run(self, floors: Any) -> Found:
         """Under a floor for each member. If all are 0, the result may be singular."""
         problem, floors = self.problem, np.broadcast_to(floors, self.problem.batch).astype(float)
-        status, needy = self._screened(floors.ravel())
+        status, needy = self._screened(floors)
         matrices, bounds, converged = self._given.copy(), np.zeros(len(status)), status == Status.OK
         is_many = len(needy) > MOST_ON_HOST and len(self.fixed) <= _LARGEST_COMPILED
         if is_many and self._is_smooth and floors.all():
             matrices[needy], bounds[needy], settled = self._compiled(needy, floors.ravel())
             needy = needy[~settled]
-        failures, last = dict[int, Diagnosis](), Repaired()
+        conflicts = dict[Index, Diagnosis]()
         for n in needy.tolist():
             if len(needy) > 1:
                 PROGRESS.info("matrix %s of %s", f"{n + 1:,}", f"{len(status):,}")
-            last = self._repaired(n, floors.flat[n])
-            matrices[n], bounds[n], converged[n] = last.matrix, last.bound, last.converged
-            if last.failure:
-                is_proved = last.failure.fault is not Fault.NOT_FOUND
+            matrices[n], bounds[n], converged[n], failure = self._repaired(n, floors.flat[n])
+            if failure:
+                is_proved = failure.fault is not Fault.NOT_FOUND
                 status[n] = Status.NOT_POSITIVE if is_proved else Status.UNDECIDED
-                failures[n] = last.failure
+                conflicts[tuple(map(int, np.unravel_index(n, problem.batch)))] = failure
 
         with np.errstate(all="ignore"):
             moved = (matrices != self._given) & (status == Status.OK)[:, None, None]
@@ -162,43 +166,20 @@ class DenseSearch:
             found = problem.limits.in_units(units).clip(found) if problem.limits else found
             bounds = (self._norm * np.maximum(bounds, 0)) ** (1 / self._norm) * self._unit
         witness = np.where(moved | self._blank, found, self._values).reshape(problem.values.shape)
-        changed = (moved & ~self._blank).any((1, 2)).reshape(problem.batch)
-        answer = completed(
-            problem.with_values(witness),
-            semidefinite=not floors.any(),
-            start=witness,
-            on_boundary=changed & (not floors.any()),
-            greatest=None if problem.batch else last.greatest,
-        )
-
-        def diagnose(index: Index) -> Diagnosis | Explanation:
-            if answer.status[index] == Status.INVALID_INPUT:
-                return answer.explain(index)
-            n = int(np.ravel_multi_index(index, problem.batch)) if index else 0
-            nodes = np.flatnonzero(self._hopeless(floors.ravel())[n]).tolist()
-            return failures.get(n, Diagnosis(Fault.DIAGONAL, problem.names, nodes))
-
+        answer = completed_after_repair(problem, witness, not floors.any())
         status, converged, bound = (x.reshape(problem.batch) for x in (status, converged, bounds))
-        return Found(answer, floors, status, converged, bound, diagnose, witness)
-
-    def _hopeless(self, floors: np.ndarray) -> np.ndarray:
-        """`(n, p)`. A constant variable's entries have been set to zero, unless they are fixed."""
-        variances = np.diagonal(self._values, axis1=1, axis2=2)
-        is_related = np.count_nonzero(self._given, 2) > 1
-        return (variances < 0) | ((variances == 0) & ((floors[:, None] > 0) | is_related))
+        return Found(answer, floors, status, converged, bound, conflicts.__getitem__, witness)
 
     @on_host()
     def _screened(self, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each member's status so far, and those that are neither valid nor beyond repair."""
-        values, variances = self._values, np.diagonal(self._values, axis1=1, axis2=2)
-        is_invalid = (np.isinf(values) | (values > values.mT)).any((1, 2))
         faults = {
-            Status.INVALID_INPUT: is_invalid | np.isnan(variances).any(1),
-            Status.NOT_POSITIVE: (variances < 0).any(1),
-            Status.SINGULAR: self._hopeless(floors).any(1),
+            Status.INVALID_INPUT: self.problem.is_invalid,
+            Status.NOT_POSITIVE: (self.problem.diagonal < 0).any(-1),
+            Status.SINGULAR: beyond_repair(self.problem, floors > 0).any(-1),
         }
-        status = np.select(list(faults.values()), list(faults), Status.OK)
-        least = np.where(floors, floors, -rounding_below(float))[:, None, None]
+        status = np.select(list(faults.values()), list(faults), Status.OK).ravel()
+        least = np.where(floors, floors, -rounding_below(float)).reshape(-1, 1, 1)
         is_intact = linalg.cholesky(self._given - least * np.eye(len(self.fixed)))[:, -1, -1] > 0
         if limits := self.problem.limits:
             is_intact &= ~limits.only(self._blank | ~self.fixed).miss(self._given).any((1, 2))
@@ -212,19 +193,19 @@ class DenseSearch:
         problem = _weighted(self._given[n], blank, scales, fixed, self._weights, floor, limits)
         if self._norm == 1:
             problem = problem.with_l1(problem.weights / outer(scales))
-        spreads = scales if self._is_even and not constant.any() else None
+        is_even = self._is_smooth and not (fixed | blank).any() and (self._weights == 1).all()
+        spreads = scales if is_even else None
         return repair_in_parts(Part(self.problem.names, problem, blank, spreads))
 
     def _compiled(self, members: np.ndarray, floors: np.ndarray) -> list[np.ndarray]:
         """Their matrices and bounds from the solver alone, and whether it settled each."""
-        chunks, kind = [], "even" if self._is_even else "fixed" if self.fixed.any() else "uneven"
+        chunks, arrays = [], (self._given, self._blank, self._scales, floors)
         for first in range(0, len(members), _AT_ONCE):
             PROGRESS.info("matrix %s of %s", f"{first + 1:,}", f"{len(members):,}")
             some = np.resize(members[first : first + _AT_ONCE], _AT_ONCE)
-            arrays = (self._given, self._blank, self._scales, floors)
             with float64_on_cpu():
                 rows = (each[some].reshape(_AT_ONCE, -1) for each in arrays)
-                found = _solve_many(kind, self.fixed, self._weights, *rows)
+                found = _solve_many(_COMPILED_STEPS, self.fixed, self._weights, *rows)
             chunks.append(jax.device_get(jax.block_until_ready(found)))
         return [np.concatenate(each)[: len(members)] for each in zip(*chunks, strict=True)]
 
@@ -237,29 +218,26 @@ def _weighted(
 
 
 @bounded_jit()
-def _solve_many(kind: str, fixed: Any, weights: Any, *members: Any) -> Any:
+def _solve_many(steps: int, fixed: Any, weights: Any, *members: Any) -> Any:
     def one(given: Any, blank: Any, scales: Any, floor: Any) -> Any:
         square = given.reshape(fixed.shape), blank.reshape(fixed.shape)
         problem = _weighted(*square, scales, fixed, weights, floor[0])
-        if kind == "even":
-            solved = solve_evenly(problem, scales, _COMPILED_STEPS)
-        else:
-            solved = solve(problem, _COMPILED_STEPS, limited=kind == "fixed")
+        solved = solve(problem, steps)
         return solved.matrix, solved.bound, is_settled(problem, solved)
 
     return map_members(one, 30 * fixed.size, *members)
 
 
-def repair_in_parts(part: Part, is_whole: bool = True) -> Repaired:
-    clipped, share = part.clipped, part.blank.mean()
+def repair_in_parts(part: Part) -> Repaired:
+    clipped, is_sparse = part.clipped, part.blank.mean() > _SPARSE
     if is_above(clipped, part.floor):
         return Repaired(clipped, part.problem.cost(clipped), True)
-    sequence = clique_sequence(~part.blank) if share > (_SPARSE if is_whole else 0) else []
+    sequence = clique_sequence(~part.blank) if is_sparse else []
     if sequence and (found := _near_faults(part, sequence)):
         return found
     if len(groups := _components(clipped != 0)) > 1:
-        return _together(part, groups, lambda nodes: repair_in_parts(part.among(nodes), False))
-    is_large = not sequence and share > _SPARSE and part.blank.sum() > 2 * FEW_PAIRS
+        return _together(part, groups, lambda nodes: repair_in_parts(part.among(nodes)))
+    is_large = is_sparse and not sequence and part.blank.sum() > 2 * FEW_PAIRS
     return (is_large and _near_faults(part, [])) or repair_at_once(part)
 
 
@@ -281,9 +259,12 @@ def _together(part: Part, groups: list[np.ndarray], repair: Callable[[Any], Repa
 
 
 def _near_faults(part: Part, sequence: list[Clique]) -> Repaired | None:
-    """None if that is no saving, or if the whole does not complete. A chordal part has cliques."""
+    """None if that is no saving, or if the whole does not complete. A chordal part has cliques.
+
+    On a grid of 400 strongly correlated variables with one faulty cycle, it is ten times as quick.
+    """
     problem, blank, floor = part.problem, part.blank, part.floor
-    repair = cache(lambda *nodes: repair_in_parts(part.among(np.array(nodes)), False))
+    repair = cache(lambda *nodes: repair_in_parts(part.among(np.array(nodes))))
     found, searched = _together(part, [], repair), np.zeros(len(blank), bool)
     while True:
         matrix, before = np.where(blank, np.nan, found.matrix), searched.copy()
@@ -300,14 +281,12 @@ def _near_faults(part: Part, sequence: list[Clique]) -> Repaired | None:
             return None
         if (found := _together(part, groups, lambda nodes: repair(*nodes))).failure:
             return found
-    shift = problem.floor - SEMIDEFINITE_SLACK  # which leaves every repaired block definite
-    whole = greatest = _by_iteration(matrix) if problem.floor and not sequence else None
-    if whole is None or not is_above(whole, shift):
-        shifted = lowered(matrix, shift)
-        whole = in_closed_form(shifted, sequence) if sequence else _by_iteration(shifted)
+    # Just under the floor, every repaired block is definite.
+    shifted = lowered(matrix, problem.floor - SEMIDEFINITE_SLACK)
+    whole = in_closed_form(shifted, sequence) if sequence else _by_iteration(shifted)
     if whole is None or (blank & problem.limits.miss(whole)).any():
         return None
-    return found._replace(matrix=np.where(blank, whole, matrix), greatest=greatest)
+    return found._replace(matrix=np.where(blank, whole, matrix))
 
 
 def _on_failing_cycles(matrix: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcomplete.completion import Completion, spreads_of
+from jaxcomplete.completion import Completion, Diagnosis, Fault, spreads_of
 from jaxcomplete.graphs import (
     DAG,
     DAGBatch,
@@ -87,6 +87,12 @@ class Problem:
         return np.diagonal(self.values, axis1=-2, axis2=-1)
 
     @property
+    def is_invalid(self) -> np.ndarray:
+        """`(...)`: whether an entry is infinite, a variance blank, or the triangles disagree."""
+        is_wrong = (np.isinf(self.values) | (self.values > self.values.mT)).any((-2, -1))
+        return is_wrong | np.isnan(self.diagonal).any(-1)
+
+    @property
     def units(self) -> np.ndarray:
         """`(..., p, p)`: what turns each correlation into its entry."""
         return outer(spreads_of(self.values))
@@ -105,6 +111,10 @@ class Problem:
         """Of pairs: one number, or `(...)` if the members differ."""
         counts = np.count_nonzero(~self.known, axis=None if self.known.ndim == 2 else (-2, -1)) // 2
         return int(counts) if self.known.ndim == 2 else counts
+
+    @property
+    def known_count(self) -> Any:
+        return math.comb(len(self.names), 2) - self.unknown_count
 
     @cached_property
     def ignored(self) -> np.ndarray:
@@ -168,22 +178,18 @@ def checked(problem: Problem, of_ones: str = "which is 1") -> Problem:
             f"the diagonal is blank at {list_names(names[n] for n in nodes)}; give each variance, "
             f"{of_ones} for correlations"
         )
-    if len(nodes := np.flatnonzero(np.isinf(problem.diagonal).all(axes))):
-        raise ValueError(f"the diagonal is infinite at {list_names(names[n] for n in nodes)}")
+    if (infinite := (np.isinf(problem.values) & problem.known).all(axes)).any():
+        pairs = list_names(problem.named(np.triu(infinite)))
+        raise ValueError(f"the matrix is infinite at {pairs}; give a finite value")
     if dag is None:
-        if (infinite := np.isinf(problem.values).all(axes)).any():
-            pairs = list_names(problem.named(np.triu(infinite)))
-            raise ValueError(f"the matrix is infinite at {pairs}; give a value, or leave it blank")
         return problem
-    blank = "blank or not symmetric" if axes else "blank"
-    for fault, test in ((blank, np.isnan), ("infinite", np.isinf)):
-        if len(edges := np.flatnonzero(test(problem.entries.edges).all(axes))):
-            a, b = dag.edges[edges[0]]
-            more = f", and on {len(edges) - 1} more" if len(edges) > 1 else ""
-            raise ValueError(
-                f"the matrix is {fault} on the edge {a!r} -> {b!r}{more}; give a value, or drop "
-                "the edge"
-            )
+    if len(edges := np.flatnonzero(np.isnan(problem.entries.edges).all(axes))):
+        (a, b), fault = dag.edges[edges[0]], "blank or not symmetric" if axes else "blank"
+        more = f", and on {len(edges) - 1} more" if len(edges) > 1 else ""
+        raise ValueError(
+            f"the matrix is {fault} on the edge {a!r} -> {b!r}{more}; give a value, or drop "
+            "the edge"
+        )
     note_ignored(problem)
     return problem
 
@@ -433,12 +439,15 @@ def with_limits(problem: Problem, lower: Any, upper: Any, kept: Any = None) -> P
     units, values = problem.units, problem.values
     stays = problem.known & (True if kept is None else kept)
     for *index, i, j in np.argwhere(stays & of_known.miss(values, units))[:1].tolist():
-        raise NotCompletable(
-            f"{member(tuple(index))}Impossible: the {'known' if kept is None else 'fixed'} entry "
-            f"{names[i], names[j]!r} is a correlation of {(values / units)[*index, i, j]:.15g}, "
-            f"outside its limits of {max(of_known.lower[i, j], -1):.15g} to "
-            f"{min(of_known.upper[i, j], 1):.15g}. Widen them, or let the entry change."
+        why = Diagnosis(
+            Fault.OUTSIDE_LIMITS,
+            names,
+            pairs=[(i, j)],
+            value=(values / units)[*index, i, j],
+            details={"low": max(of_known.lower[i, j], -1), "high": min(of_known.upper[i, j], 1)},
         )
+        noun = "known entry" if kept is None else "fixed entry"
+        raise NotCompletable(f"{member(tuple(index))}{why.explain(noun=noun)}")
     # No correlation lies beyond ±1, so a limit there either says nothing or leaves one value.
     low = np.where(limits.lower == -1, -np.inf, limits.lower)
     high = np.where(limits.upper == 1, np.inf, limits.upper)

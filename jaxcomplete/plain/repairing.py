@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, NoReturn, cast
 
 import jax
 import numpy as np
@@ -27,9 +27,15 @@ from jaxcomplete.convex import cushion
 from jaxcomplete.graphs import DAG, Graph, counted
 from jaxcomplete.inputs import Entries, Explanation, Limits, Space, Status, outer, warn
 from jaxcomplete.margins import margin_in_space
-from jaxcomplete.plain.completing import Answer, completed, extreme_eigenvalues, over_graph
-from jaxcomplete.plain.dense_repair import SLACK, DenseSearch, Found
-from jaxcomplete.plain.problem import Index, NotCompletable, Problem, member
+from jaxcomplete.plain.completing import (
+    Answer,
+    completed,
+    completed_after_repair,
+    extreme_eigenvalues,
+    over_graph,
+)
+from jaxcomplete.plain.dense_repair import SLACK, DenseSearch, Found, beyond_repair
+from jaxcomplete.plain.problem import Index, Names, NotCompletable, Problem, member
 from jaxcomplete.runtime import float64_on_cpu
 
 #: Leaving out fewer edges from a search would not repay compiling it for another DAG.
@@ -48,6 +54,8 @@ _ZERO = SEMIDEFINITE_SLACK / 4
 _RISES, _HIGHEST_FLOOR = 40, 0.999
 #: Beside the nearest, so many seeded random roundings are tried, or fewer if they cost more work.
 _MOST_TRIES, _WORK = 200, 10**8
+#: How two lengths add up, in each norm.
+_COMBINE = {1: np.add, 2: np.hypot}
 
 
 class Grid(NamedTuple):
@@ -75,37 +83,45 @@ class Grid(NamedTuple):
         upper = np.where(upper > limits.upper, self.nearest(upper - self.spacing), upper)
         return Limits(lower, upper)
 
-    def __str__(self) -> str:
-        return f"steps of {self.step:g}" if self.step else counted(self.digits or 0, "decimal")
+    @property
+    def words(self) -> dict[str, str]:
+        """For a `Diagnosis`."""
+        if self.step:
+            return {"grid": f"steps of {self.step:g}", "finer": "a finer step"}
+        return {"grid": counted(self.digits or 0, "decimal"), "finer": "more digits"}
+
+    def refuse(self, fault: Fault, names: Names, **facts: Any) -> NoReturn:
+        raise NotCompletable(Diagnosis(fault, names, details=self.words, **facts).explain().cause)
 
 
 class DagSearch:
-    """By `nearest`, which compiles for each DAG."""
+    """By `nearest`, which compiles for each DAG. The floors bound the margin in `space`."""
 
-    def __init__(self, problem: Problem, fixed: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, problem: Problem, fixed: np.ndarray, weights: np.ndarray, space: Space
+    ) -> None:
         self.problem, self.fixed, self._dag = problem, fixed, cast(DAG, problem.over)
-        self._weights = np.broadcast_to(weights, fixed.shape)
+        self._weights, self._space = np.broadcast_to(weights, fixed.shape), space
 
-    def run(self, floors: Any, space: Space | None = None) -> Found:
-        """As for `DenseSearch`. The floors bound the margin in that space."""
+    def run(self, floors: Any) -> Found:
+        """As for `DenseSearch`."""
         if np.any(floors):
-            return self._run(floors, 0, space or self.problem.space)
+            return self._run(floors, 0)
         # The search needs some room, which a raised diagonal gives. A valid matrix gets enough to
         # come back unchanged.
         is_valid = completed(self.problem, semidefinite=True).feasible
         shares = np.where(is_valid, 2 * SEMIDEFINITE_SLACK, 1e-12)
-        found = self._run(5e-13, shares, self.problem.space)
+        found = self._run(5e-13, shares)
         if found.solved.all():
             return found
-        shares = np.where(found.solved, shares, np.fmax(shares, SLACK))
-        return self._run(5e-13, shares, self.problem.space)
+        return self._run(5e-13, np.where(found.solved, shares, np.fmax(shares, SLACK)))
 
-    def _run(self, floors: Any, raised: Any, space: Space) -> Found:
+    def _run(self, floors: Any, raised: Any) -> Found:
         """Under a diagonal that is higher by the share `raised`."""
         from jaxcomplete.explore import nearest  # The searches are slow to import.
 
         problem, floors = self.problem, np.broadcast_to(floors, self.problem.batch)
-        searched, is_raised = self._in_doubt(floors, space), bool(np.any(raised))
+        searched, is_raised = self._in_doubt(floors), bool(np.any(raised))
         pairs, names = self._dag.edge_index[searched], problem.names
         dag = self._dag if searched.all() else DAG([(names[a], names[b]) for a, b in pairs], names)
         ends, (diagonal, edges) = tuple(pairs.T), problem.entries
@@ -117,7 +133,7 @@ class DagSearch:
         settings = fixed if fixed.any() else None, weights if (weights != 1).any() else None
         entries = inflated(dag, Entries(diagonal, edges[..., searched]), raised)
         with float64_on_cpu():
-            solution = nearest(dag, entries, *settings, floors, space, **limits)
+            solution = nearest(dag, entries, *settings, floors, self._space, **limits)
         jax.block_until_ready(solution)  # Unlike NumPy's wait, this one ends at Ctrl-C.
         status, values = np.asarray(solution.status), problem.values.copy()
         values[..., *ends] = values[..., *ends[::-1]] = np.asarray(solution.entries.edges)
@@ -126,13 +142,10 @@ class DagSearch:
         if is_raised and problem.limits:
             within = problem.limits.only(~self.fixed).in_units(problem.units).clip(values)
             values = np.where((status == Status.OK)[..., None, None], within, values)
-        changed = (status == Status.OK) & ((values != problem.values) & problem.known).any((-2, -1))
-        answer = completed(
-            problem.with_values(values), semidefinite=is_raised, on_boundary=changed & is_raised
-        )
+        answer = completed_after_repair(problem, values, is_raised)
 
-        def diagnose(index: Index) -> Diagnosis | Explanation:
-            if status[index] != Status.INVALID_INPUT and (block := self._fixed_block(index)):
+        def conflict(index: Index) -> Diagnosis | Explanation:
+            if block := self._fixed_block(index):
                 return block._replace(fault=Fault.FIXED_BLOCK)
             if status[index] == Status.UNDECIDED:
                 return Diagnosis(Fault.NOT_FOUND)
@@ -140,22 +153,22 @@ class DagSearch:
                 return Explanation(solution.explain(index))
 
         no_bound = np.full(problem.batch, np.nan)
-        return Found(answer, floors, status, np.asarray(solution.converged), no_bound, diagnose)
+        return Found(answer, floors, status, np.asarray(solution.converged), no_bound, conflict)
 
-    def _in_doubt(self, floors: np.ndarray, space: Space) -> np.ndarray:
+    def _in_doubt(self, floors: np.ndarray) -> np.ndarray:
         """`(E,)`: all the edges, but for those of convex parts that hold, if they are many.
 
         Beside a valid band of 3,600 edges, this makes a small repair about ten times as quick.
         """
         from jaxcomplete.explore import blocks_of
 
-        problem, (tails, heads) = self.problem, self._dag.edge_index.T
+        problem, space, (tails, heads) = self.problem, self._space, self._dag.edge_index.T
         if len(tails) <= _MANY_EDGES or not problem.unknown_count:
             return np.ones(len(tails), bool)
         labels, convex = cast(Any, blocks_of(self._dag, space))
         values = problem.values * (1 - 2 * floors[..., None, None] * np.eye(len(problem.names)))
         with problem.computing():
-            pivots = np.asarray(over_graph(replace(problem, values=values, space=space)).pivots)
+            pivots = np.asarray(over_graph(replace(problem, values=values)).pivots)
         fails = ~(pivots[..., heads if space == "covariance" else tails] > 0)
         if problem.limits:
             outside = problem.limits.miss(problem.values, outer(spreads_of(values)))
@@ -166,8 +179,6 @@ class DagSearch:
     def _fixed_block(self, index: Index) -> Diagnosis | None:
         """A block of fixed correlations that is indefinite."""
         problem, fixed = self.problem.member(index), np.triu(self.fixed)
-        if not fixed.any():
-            return None
         correlations = problem.values / problem.units
         entries = Entries(correlations.diagonal(), correlations[fixed])
         return find_indefinite_block(Graph(problem.named(fixed), problem.names), entries, [])
@@ -195,8 +206,10 @@ def repaired(
     # The least eigenvalue that outlasts both rounding to float32 and a factorisation in it.
     least = cushion(len(given.names), np.float32) / 2 if in_float32 and floor is None else 0
 
+    # On a full matrix the spaces differ only in what the floor bounds; SciPy bounds eigenvalues.
+    space = "covariance" if floor is None and not np.any(given.unknown_count) else given.space
     settings = problem, fixed, weights
-    search = DagSearch(*settings) if given.over else DenseSearch(*settings, norm)
+    search = DagSearch(*settings, space) if given.over else DenseSearch(*settings, norm)
     found = _usable(search, least) if floor is None else search.run(floor)
 
     answer = replace(found.answer, status=np.where(found.solved, found.answer.status, found.status))
@@ -206,7 +219,7 @@ def repaired(
     length = partial(_length, given, weights=weights, norm=norm)
     cost = np.where(answer.feasible, length(answer.problem), np.nan)
     forced = 0 if problem is given else length(problem)
-    bound = np.minimum((np.hypot if norm == 2 else np.add)(found.bound, forced), cost)
+    bound = np.minimum(_COMBINE[norm](found.bound, forced), cost)
     return replace(
         answer,
         explain=partial(_why_not, search, found, floor, grid),
@@ -230,12 +243,7 @@ def _length(before: Problem, after: Problem, weights: Any = 1, norm: int = 2) ->
     """`(...)`: √(Σ w δ²) or Σ w |δ| over both triangles, without overflow."""
     with np.errstate(all="ignore"):
         changes = np.where(before.known, np.abs(after.values - before.values), 0)
-        if norm == 1:
-            return (changes * weights).sum((-2, -1))
-        changes *= np.sqrt(weights)
-        largest = changes.max((-2, -1), keepdims=True)
-        changes /= np.where(largest > 0, largest, 1)
-        return largest[..., 0, 0] * np.linalg.norm(changes, axis=(-2, -1))
+        return _COMBINE[norm].reduce(changes * weights ** (1 / norm), axis=(-2, -1))
 
 
 def _doubts(found: Found, length: Callable[[Problem], np.ndarray], bound: np.ndarray) -> list[str]:
@@ -252,33 +260,30 @@ def _doubts(found: Found, length: Callable[[Problem], np.ndarray], bound: np.nda
 
 
 def _why_not(search: Search, found: Found, floor: Any, grid: Grid, index: Index) -> Explanation:
-    if found.completed[index]:
-        return Explanation(
-            f"Undecided: there is a repair, but none with {grid} was found. Allow "
-            f"{'a finer step' if grid.step else 'more digits'}, or fix fewer entries."
-        )
-    why = Diagnosis(Fault.TOO_NEAR) if found.solved[index] else found.diagnose(index)
+    problem = search.problem.member(index)
+    if found.solved[index]:
+        fault = Fault.NO_ROUNDING if found.completed[index] else Fault.TOO_NEAR
+        return Diagnosis(fault, details=grid.words).explain()
+    if found.status[index] == Status.INVALID_INPUT:
+        return found.answer.explain(index)
+    if nodes := np.flatnonzero(beyond_repair(problem, floor != 0)).tolist():
+        is_constant = floor != 0 and problem.diagonal.min() == 0
+        fault = Fault.CONSTANT_UNDER_FLOOR if is_constant else Fault.DIAGONAL
+        return Diagnosis(fault, problem.names, nodes).explain()
+    why = found.conflict(index)
     fault, words = (why.fault, why.explain()) if isinstance(why, Diagnosis) else (None, why)
-    is_firm = fault in (Fault.TOO_NEAR, Fault.FIXED_BLOCK, Fault.LIMITED_BLOCK)
-    if floor == 0 or is_firm or found.status[index] == Status.INVALID_INPUT:
+    is_indefinite = fault in (Fault.FIXED_BLOCK, Fault.LIMITED_BLOCK)
+    if floor == 0 or is_indefinite or not (search.fixed.any() or problem.limits):
         return words
-    least, hint = search.problem.diagonal[index].min(), ""
-    if least == 0:
-        hint = " If a variable is constant on purpose, give a floor of 0."
-    elif least > 0 and (search.fixed.any() or search.problem.limits):
-        held = "they" if search.problem.limits else "the fixed entries"
-        hint = f" If {held} are singular on purpose, give a floor of 0."
-    return words._replace(cause=words.cause + hint)
+    return Diagnosis(Fault.SINGULAR_UNDER_FLOOR, details={"conflict": words.cause}).explain()
 
 
 def _usable(search: Search, least: float) -> Found:
     """Under the least floor that suits SciPy and leaves that eigenvalue, if one is allowed."""
     problem, is_full = search.problem, not np.any(search.problem.unknown_count)
-    # On a full matrix the spaces differ only in what the floor bounds; SciPy bounds eigenvalues.
-    space = "covariance" if is_full else problem.space
     floors: Any = 2 * max(_USABLE_RATIO * len(problem.names), least)
     for _ in range(_ATTEMPTS):
-        found = search.run(floors, space)
+        found = search.run(floors)
         # No eigenvalue of a correlation matrix exceeds p, so that floor is enough for a full one.
         room = np.full(problem.batch, 2) if is_full else _room(found, least)
         short = found.solved & (room <= 1)
@@ -288,17 +293,15 @@ def _usable(search: Search, least: float) -> Found:
         floors = np.where(short, np.minimum(higher, _HIGHEST_DEFAULT_FLOOR), floors)
     for lower in filter(None, (1.1 * least, least / 4, _LEAST_DEFAULT_FLOOR)):
         if (search.fixed.any() or problem.limits) and not found.solved.all():
-            found = search.run(np.where(found.solved, found.floors, lower), space)
+            found = search.run(np.where(found.solved, found.floors, lower))
             room = _room(found, least)
     if (found.completed & (room <= 1)).any():
         judge = "a factorisation in float32" if least else "SciPy"
         warn(f"the repair is definite, but so nearly singular that {judge} may refuse it")
-    return (
-        _usable_in_own_units(search, found, space) if np.ptp(problem.diagonal, -1).any() else found
-    )
+    return _usable_in_own_units(search, found) if np.ptp(problem.diagonal, -1).any() else found
 
 
-def _usable_in_own_units(search: Search, first: Found, space: Space) -> Found:
+def _usable_in_own_units(search: Search, first: Found) -> Found:
     """SciPy judges a covariance matrix unscaled. The floor rises for that, if it costs little."""
     variances, found, floors = search.problem.diagonal, first, first.floors
     distance = _length(search.problem, first.answer.problem)
@@ -317,10 +320,10 @@ def _usable_in_own_units(search: Search, first: Found, space: Space) -> Found:
         if not pending.any():
             break
         floors = np.where(pending, np.clip(higher, 1.5 * floors, _HIGHEST_DEFAULT_FLOOR), chosen)
-        found = search.run(floors, space)
+        found = search.run(floors)
     if (chosen == first.floors).all():
         return first
-    found = found if (found.floors == chosen).all() else search.run(chosen, space)
+    found = found if (found.floors == chosen).all() else search.run(chosen)
     return found._replace(bound=first.bound)  # which holds for the lower floor too
 
 
@@ -333,17 +336,12 @@ def _room(found: Found, least: float) -> np.ndarray:
 def _with_rounded_diagonal(problem: Problem, fixed: np.ndarray, grid: Grid) -> Problem:
     """Refuses what must be kept but cannot be written with so few decimals."""
     names, diagonal, values = problem.names, problem.diagonal, problem.values
-    rounded, start = grid.nearest(diagonal), f"Impossible with {grid}"
+    rounded = grid.nearest(diagonal)
     for *_, node in np.argwhere((rounded == 0) & (diagonal != 0))[:1]:
-        raise NotCompletable(
-            f"{start}: the diagonal at {names[node]!r} rounds to 0. Allow more digits."
-        )
+        grid.refuse(Fault.ROUNDS_TO_ZERO, names, nodes=[node])
     off_grid = np.abs(grid.nearest(values) - values) > 4 * np.spacing(np.abs(values))
     for *index, i, j in np.argwhere(off_grid & fixed)[:1]:
-        raise NotCompletable(
-            f"{start}: the fixed entry {names[i], names[j]!r} is {values[*index, i, j]:.15g}. "
-            "Allow more digits, or free it."
-        )
+        grid.refuse(Fault.FIXED_OFF_GRID, names, pairs=[(i, j)], value=values[*index, i, j])
     shares = np.abs(rounded - diagonal) / np.where(diagonal == 0, 1, np.abs(diagonal))
     if (shares > 1e-12).any():
         place = np.unravel_index(np.nanargmax(shares), shares.shape)
@@ -361,10 +359,7 @@ def _rounded(
     if problem.limits:
         limits = grid.within(problem.limits.only(~kept).in_units(problem.units))
         for *_, i, j in np.argwhere(limits.lower > limits.upper)[:1].tolist():
-            raise NotCompletable(
-                f"Impossible with {grid}: no value lies within the limits of the pair "
-                f"{problem.names[i], problem.names[j]!r}."
-            )
+            grid.refuse(Fault.LIMITS_OFF_GRID, problem.names, pairs=[(i, j)])
     best, distance = exact.matrix, np.full(problem.batch, np.inf)
     # Slightly uneven weights, so that of two equally near roundings, a later entry moves.
     weights = 1 + 1e-9 * np.linspace(1, 0, kept.shape[-1] ** 2).reshape(search.fixed.shape)

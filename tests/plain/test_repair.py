@@ -150,3 +150,13 @@ def test_over_a_dag_an_indefinite_block_of_fixed_entries_is_given_as_correlation
     gamma, dag = 4 * matrix("1 .9 .9; .9 1 -.9; .9 -.9 1"), [(0, 1), (0, 2), (1, 2)]
     with pytest.raises(jc.NotCompletable, match=r"eigenvalue -0.8 as correlations. Free.*them.$"):
         jc.repair(gamma, dag, fixed=np.ones((3, 3)))
+
+
+@pytest.mark.full
+def test_over_a_dag_limits_alone_or_a_variance_can_rule_a_repair_out():
+    gamma, dag = matrix("1 ? .9; ? 1 .9; .9 .9 1"), [(0, 2), (1, 2)]
+    with pytest.raises(jc.NotCompletable, match="limits and fixed entries among 0, 1, 2"):
+        jc.repair(gamma, dag, lower=0.8)
+    gamma[1, 1] = 0
+    with pytest.raises(jc.NotCompletable, match=r"not positive at 1\..*constant on purpose"):
+        jc.repair(gamma, dag, lower=0.8)
