@@ -111,7 +111,7 @@ def draw(answer: Answer, path: str) -> None:
 
     problem, p = answer.problem, len(answer.problem.names)
     # Most of a dense pattern's graph could not be read, and it is slow to build.
-    is_dense = problem.over is None and p * (p - 1) // 2 - problem.unknown_count > max(4 * p, 15)
+    is_dense = problem.over is None and problem.known_count > max(4 * p, 15)
     figure = draw_completion(
         problem.names,
         None if is_dense else problem.graph,

@@ -32,6 +32,7 @@ from jaxcomplete.plain import (
 )
 
 _CHANGES_SHOWN, _CHANGES_NAMED = 10, 3
+_PAIRS_ALONE = "--fixed takes no pairs without values: in a list, put a 1 after each, as in a,b,1"
 _LEGEND = (
     (CHANGED, "Changed", "A known entry that the repair changed"),
     (FILLED, "Filled", "An entry that was blank, or off the DAG"),
@@ -42,16 +43,17 @@ _SETTINGS = "matrix dag space fixed weights weights_column lower upper norm floo
 
 
 def run(task: Task) -> Report:
-    matrix = task.read_matrix()
-    problem = task.read_problem(
-        matrix, single="--report" if task.report else task.plot and "--plot"
-    )
+    problem = task.read_problem(single="--report" if task.report else task.plot and "--plot")
     check_size(task.output, problem.diagonal.size, len(problem.names))
     check_workbook_size(task.report, len(problem.names) ** 2 // 2, 5)
     purpose = Purpose("fixed entries", "fixed|fix|keep|mask")
-    fixed = fixed_entries(problem, task.read_beside(task.fixed, purpose, matrix), task.fixed)
+    try:
+        mask = task.read_beside(task.fixed, purpose, problem)
+    except ValueError as error:
+        raise ValueError(f"{error}. {_PAIRS_ALONE}") from None
+    fixed = fixed_entries(problem, mask, task.fixed)
     purpose = Purpose("weights", "weight|weights|w", "--weights-column", task.weights_column)
-    weights = entry_weights(problem, task.read_beside(task.weights, purpose, matrix), task.weights)
+    weights = entry_weights(problem, task.read_beside(task.weights, purpose, problem), task.weights)
     problem = task.within_limits(problem, fixed)
 
     task.begin(problem, compiles=problem.over is not None)

@@ -115,7 +115,8 @@ def failure_lines(answer: Answer, task: Task) -> list[str]:
     if answer.feasible.all():
         return []
     index, problem = answer.first_failure(), answer.problem
-    lines = [member(index) + answer.explain(index).cause]
+    cause, _, block = answer.explain(index)
+    lines = [member(index) + cause]
     if answer.singular[index] and not task.semidefinite:
         command = task.command_line("scenarios" if task.command == "scenarios" else "complete")
         return [*lines, "To accept a singular matrix, run", f"{command} --semidefinite"]
@@ -129,11 +130,9 @@ def failure_lines(answer: Answer, task: Task) -> list[str]:
         lines += ["In a repair, a number for a limit binds the known entries too."]
     elif problem.over is None:
         lines += ["With --norm 1 it changes few of them, and so may show which are to blame."]
-    elif isinstance(problem.over, DAG) and problem.space == "covariance":
-        parents = problem.over.parent_index[answer.failed_node[index]]
-        if not problem.known[np.ix_(parents, parents)].all():
-            without_dag = task.command_line("complete", with_dag=False)
-            lines += ["Or add that edge, or leave it free:", without_dag]
+    elif isinstance(problem.over, DAG) and not problem.known[np.ix_(block, block)].all():
+        without_dag = task.command_line("complete", with_dag=False)
+        lines += ["Or add that edge, or leave it free:", without_dag]
     return lines
 
 
@@ -228,19 +227,9 @@ def _json(value: Any) -> Iterator[str]:
             yield from _json(row)
         yield "]"
     else:
-        yield json.dumps(_plain(value), allow_nan=False)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        if value.dtype.kind == "f" and not np.isfinite(value).all():
-            value = np.where(np.isfinite(value), value.astype(object), np.array(None))
-        return value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        text = json.dumps(value, default=lambda array: array.tolist())
+        is_strict = "NaN" not in text and "Infinity" not in text
+        yield text if is_strict else json.dumps(json.loads(text, parse_constant=lambda _: None))
 
 
 class Screen:

@@ -84,9 +84,9 @@ class Task(Namespace, ExitStack):
             raise ValueError(f"{self.matrix}: the batch holds no matrix")
         return LabelledMatrix(names, np.asarray(values, float))
 
-    def read_problem(self, matrix: Any = None, single: str = "") -> Problem:
+    def read_problem(self, single: str = "") -> Problem:
         """The matrix with any DAG. `single` names what takes no batch, if anything does."""
-        names, values = matrix or self.read_matrix()
+        names, values = self.read_matrix()
         dag = None if self.dag is None else self.read_dag(names)
         if dag and not dag.edges and np.triu(~np.isnan(values), 1).any():
             raise ValueError(f"{self.dag}: there is no edge, so every known pair would be ignored")
@@ -118,27 +118,29 @@ class Task(Namespace, ExitStack):
         )
         return dag
 
-    def read_beside(self, path: Any, purpose: Purpose, matrix: LabelledMatrix) -> Any:
+    def read_beside(self, path: Any, purpose: Purpose, problem: Problem) -> Any:
         """A file that says something of each of the matrix's entries. Anything else passes."""
         if not isinstance(path, str):
             return path
+        matrix = LabelledMatrix(problem.names, problem.values)
         # False and not None: the reader would guess from a mask's zeros that it has no diagonal.
-        bare, encoding, mark = bool(self.no_diagonal), self.encoding, self.decimal
-        return read_setting(
-            path, purpose, matrix, encoding=encoding, decimal=mark, no_diagonal=bare
-        )
+        settings = {"encoding": self.encoding, "decimal": self.decimal}
+        table = read_setting(path, purpose, matrix, no_diagonal=bool(self.no_diagonal), **settings)
+        if (rows := len(table.names)) < len(problem.names) and table.names == tuple(range(rows)):
+            raise ValueError(f"{path}: a table without names must have all the matrix's rows")
+        return table
 
     def within_limits(self, problem: Problem, kept: np.ndarray | None = None) -> Problem:
         """With `--lower` and `--upper`. For a repair, `kept` marks the fixed entries."""
         return with_limits(problem, *self.read_limits(problem), kept)
 
     def read_limits(self, problem: Problem) -> tuple[Any, Any]:
-        matrix, ends = LabelledMatrix(problem.names, problem.values), []
+        ends = []
         for name, titles in ("lower", "lower|low|min|minimum"), ("upper", "upper|high|max|maximum"):
             given = getattr(self, name)
             if isinstance(given, str) and given != "-" and not os.path.exists(given):
                 raise ValueError(f"--{name} takes a number or a file, and there is no {given!r}")
-            ends.append(self.read_beside(given, Purpose(f"{name} limits", titles), matrix))
+            ends.append(self.read_beside(given, Purpose(f"{name} limits", titles), problem))
         return ends[0], ends[1]
 
     def named_pairs(self, names: Sequence[Hashable]) -> list[tuple[Hashable, Hashable]]:

@@ -53,6 +53,12 @@ def test_not_completable_gives_no_matrix_and_says_what_to_do(run):
     assert facts["margin"] < 0 and facts["status"] == "NOT_POSITIVE"
 
 
+def test_freeing_an_edge_is_not_advised_where_a_known_block_fails(run):
+    assert "add that edge" in run("complete m.csv --dag g.csv", m=fork(0.8), g=COLLIDER).err
+    failed = run("complete m.csv --dag g.csv", m=fork(1.2))
+    assert failed.status == 1 and "add that edge" not in failed.err
+
+
 def test_precision_space(run):
     done = run("complete m.csv --dag g.csv --space precision --json", m=fork(0.8), g=COLLIDER)
     assert (done.status, done.json["margin"]) == (0, pytest.approx(0.36))

@@ -114,6 +114,13 @@ def test_fixed_entries_have_a_column_of_their_own(run):
     assert run(f"{REPAIR} --fixed m.csv", m=COUNTED).is_refusal("title the column", "'fixed'")
 
 
+@pytest.mark.parametrize("pairs", ["a,b\na,c\n", "from,to\na,b\n", "0,1\n0,2\n", "0,1\n1,2\n"])
+def test_fixed_pairs_without_values_are_refused_with_the_remedy(run, pairs):
+    bare = "1,.9,.9\n.9,1,-.9\n.9,-.9,1\n"  # For it, the last list also looks like a small mask.
+    done = run("repair m.csv --fixed f.csv", m=bare if "0" in pairs else TRIANGLE, f=pairs)
+    assert done.is_refusal("f.csv", "pairs without values", "a,b,1")
+
+
 def test_a_note_names_the_file_that_it_is_about(run, tmp_path):
     weights = "# café\na,b,n\nA,B,1000\nA,C,1000\nB,C,10"
     (tmp_path / "w.csv").write_bytes(weights.encode("cp1252"))
