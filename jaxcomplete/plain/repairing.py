@@ -158,7 +158,7 @@ class DagSearch:
     def _in_doubt(self, floors: np.ndarray) -> np.ndarray:
         """`(E,)`: all the edges, but for those of convex parts that hold, if they are many.
 
-        Beside a valid band of 3,600 edges, this makes a small repair about ten times as quick.
+        Beside a valid band of 3,600 edges, this makes a small repair over twice as quick.
         """
         from jaxcomplete.explore import blocks_of
 
@@ -271,8 +271,8 @@ def _why_not(search: Search, found: Found, floor: Any, grid: Grid, index: Index)
         fault = Fault.CONSTANT_UNDER_FLOOR if is_constant else Fault.DIAGONAL
         return Diagnosis(fault, problem.names, nodes).explain()
     why = found.conflict(index)
-    fault, words = (why.fault, why.explain()) if isinstance(why, Diagnosis) else (None, why)
-    is_indefinite = fault in (Fault.FIXED_BLOCK, Fault.LIMITED_BLOCK)
+    kind, words = (why.fault, why.explain()) if isinstance(why, Diagnosis) else (None, why)
+    is_indefinite = kind in (Fault.FIXED_BLOCK, Fault.LIMITED_BLOCK)
     if floor == 0 or is_indefinite or not (search.fixed.any() or problem.limits):
         return words
     return Diagnosis(Fault.SINGULAR_UNDER_FLOOR, details={"conflict": words.cause}).explain()
