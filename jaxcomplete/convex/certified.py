@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcomplete.completion import SEMIDEFINITE_SLACK
-from jaxcomplete.convex.dual_newton import maximize_determinant
 from jaxcomplete.convex.interior_point import follow_path, off_the_limits, phase_one, takes_hessian
-from jaxcomplete.convex.newton_system import MOST_FREE, System, step_work
+from jaxcomplete.convex.newton_system import MOST_FREE, step_work
 from jaxcomplete.convex.problem import (
     DenseProblem,
     blend,
@@ -26,7 +25,7 @@ from jaxcomplete.convex.problem import (
     with_fixed,
 )
 from jaxcomplete.convex.proximal import Solved, restore_keeping, solve, solve_evenly
-from jaxcomplete.inputs import Limits, Status
+from jaxcomplete.inputs import Limits
 from jaxcomplete.numerics import loops
 from jaxcomplete.runtime import AnyArray, is_on_host, xp
 
@@ -68,36 +67,14 @@ def least_linear(problem: DenseProblem, gap: float) -> Solved:
     """On the host: the same for a linear cost, to a duality gap. The anchor is `problem.given`."""
     anchor, p, free = problem.given, len(problem.given), _count_free(problem)
     null = _null_vectors(anchor, 30 * float(problem.floor))
-    has_room = is_above(anchor, _NEARLY_SINGULAR)
-    most = _FEW_BLANKS if has_room else MOST_FREE
+    most = _FEW_BLANKS if is_above(anchor, _NEARLY_SINGULAR) else MOST_FREE
     candidates = _candidates(problem, anchor, null, None, path_first=null is None and free <= most)
     # Without its limits the problem may be far smaller, and often they do not bind.
     relaxed = with_fixed(anchor, 0.0, problem.fixed, problem.floor)._replace(slopes=problem.slopes)
     is_sparse = not takes_hessian(relaxed) and step_work(p, p * (p - 1) // 2 - free) <= _MOST_WORK
     if is_sparse and (free > _FEW_BLANKS or not problem.limits.exist.any()):
-        candidates = chain(_from_centre(problem, relaxed, has_room, null is not None), candidates)
+        candidates = chain([_by_path(problem, relaxed, anchor)], candidates)
     return _best(problem, candidates, lambda x: x.valid and problem.cost(x.matrix) - x.bound <= gap)
-
-
-def _from_centre(
-    problem: DenseProblem, relaxed: DenseProblem, has_room: bool, is_singular: bool
-) -> Iterator[Solved]:
-    """The path without limits. Where rounding stops it, a slightly lower floor gives it room.
-
-    A nearly singular anchor has an inverse with huge errors at the free entries, which the path
-    cannot remove. The dual Newton method finds a start whose inverse is exactly zero there.
-    """
-    if has_room:
-        yield _by_path(problem, relaxed, problem.given)
-        return
-    system, lane, steps = System(problem.fixed), np.ones(1, bool), np.array([_STEPS_BEFORE_PATH])
-    for factor in (1, 3, 9, 81) if is_singular else (1,):
-        floor = max(factor * problem.floor, -SEMIDEFINITE_SLACK)
-        known = np.where(problem.fixed, lowered(problem.given, floor), 0)[..., None]
-        (centre, inverse), status, _, _ = maximize_determinant(system, known, lane, steps)
-        if status[0] == Status.OK:
-            start = np.where(problem.fixed, problem.given, centre[..., 0])
-            yield _by_path(problem, relaxed._replace(floor=floor), start, inverse[..., 0])
 
 
 def _best(
@@ -166,17 +143,14 @@ def _with_least_weight(problem: DenseProblem, solved: Solved) -> DenseProblem:
     return problem._replace(weights=weights) if problem.l1 is None else problem.with_l1(weights)
 
 
-def _by_path(
-    problem: DenseProblem, followed: DenseProblem, anchor: np.ndarray, inverse: Any = None
-) -> Solved:
+def _by_path(problem: DenseProblem, followed: DenseProblem, anchor: np.ndarray) -> Solved:
     """The end of the central path of a problem that is much like this one."""
     floor, small = followed.floor, cushion(len(anchor), float)
-    valid = anchor if inverse is None else problem.given  # A centre may lie beyond the limits.
     if (start := off_the_limits(anchor, followed.limits, floor)) is None:
         return Solved(anchor, np.True_, -np.inf, np.False_, np.False_, 0, 0 * anchor, None)
-    end = follow_path(followed, start, 1e-10, inverse=inverse)
+    end = follow_path(followed, start, 1e-10)
     within = (np.clip(each.matrix, problem.lower, problem.upper) for each in (end.best, end.last))
-    matrix = next((each for each in within if is_above(each, floor - small)), valid)
+    matrix = next((each for each in within if is_above(each, floor - small)), anchor)
     if problem.l1 is not None:  # The path only comes near the entries that should not move.
         unmoved = np.abs(matrix - problem.given) < 1e-7
         lenient = problem._replace(floor=min(floor, problem.floor))

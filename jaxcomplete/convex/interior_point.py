@@ -123,7 +123,7 @@ def follow_path(
     free, rules, p = ~problem.fixed, _Inequalities(problem, start), len(start)
     degree = int(rules.exist.sum()) + (0 if logdet else p)
     system: Callable[..., _Solver] = partial(_on_free, by_products if logdet else by_hessian, free)
-    if not takes_hessian(problem, start.dtype):
+    if splits := not takes_hessian(problem, start.dtype):
         system = partial(_by_splitting, System(~free, is_strict=True), start)
 
     def gradient(matrix: AnyArray) -> AnyArray:
@@ -139,7 +139,12 @@ def follow_path(
 
     def advance(state: _PathState) -> _PathState:
         point, mu = state.trial, complementarity(state.trial) / degree
-        step = _NewtonStep(problem, rules, point, dual_residual(point), system)
+        residual = dual_residual(point)
+        # Beside singular blocks the start's inverse is huge at free entries too, and is small once
+        # scaled only if its fixed entries join the residual. The steps centre until that has gone.
+        if is_far := splits and is_on_host() and abs(residual).max() > abs(problem.slopes).max():
+            residual = np.where(free, residual, point.multiplier)
+        step = _NewtonStep(problem, rules, point, residual, system)
         offset = xp.linalg.norm(step.values**2 / (1 if logdet else mu) - 1)
         predictor, length, second_order = step.toward(float(logdet), 0)
         length = xp.minimum(length, 1)
@@ -151,7 +156,7 @@ def follow_path(
 
         # The barrier parameter falls by Mehrotra's rule, but waits for a determinant that lags.
         is_closed = best[1] <= tolerance * size
-        kept = xp.clip(offset if logdet else 0, 1 - length, 1)
+        kept = xp.clip(offset if logdet else float(is_far), 1 - length, 1)
         target = mu * xp.where(is_closed, 1, xp.maximum(kept**2, 1e-3))
         terms = (xp.where(is_closed, 0, 1 - kept) * term for term in second_order)
         corrector, length, _ = step.toward(1 if logdet else target, target, *terms)

@@ -190,26 +190,28 @@ def _by_normal_equations(
     least = xp.sum(probe**2, axis=0) / xp.sum(probe * solve(probe), axis=0) - ridge
     conditioning = xp.stop_gradient(xp.where(positive & (least > 0), least / norm, 0))
 
-    def directly(target: AnyArray) -> tuple[Projection, AnyArray]:
-        weights = solve(overlaps(target))
-        part = combined(weights)
-        if refine:
-            more = solve(overlaps(target - part))
-            weights, part = weights + more, part + combined(more)
-        return (scale * weights, part), conditioning
-
-    def by_iteration(target: AnyArray) -> tuple[Projection, AnyArray]:
+    def by_iteration(side: AnyArray) -> AnyArray:
         """The factor is poor in only a few directions, so conjugate gradients soon converge."""
-        tolerance = 1e-13 if refine else 1e-9
-        weights = linalg.conjugate_gradients(
-            lambda x: overlaps(combined(x)), overlaps(target), tolerance, _MOST_PRODUCTS // 4, solve
+        return linalg.conjugate_gradients(
+            lambda x: overlaps(combined(x)), side, 1e-9, _MOST_PRODUCTS // 4, solve
         )
-        rest = overlaps(target - (part := combined(weights)))
-        is_exact = bool((rest * solve(rest)).sum() <= 1e-12 * (target**2).sum())
+
+    iterates = is_on_host() and len(conditioning) == 1 and conditioning < least_conditioning
+    weights_for = by_iteration if iterates else solve
+
+    def project(target: AnyArray) -> tuple[Projection, AnyArray]:
+        weights = weights_for(overlaps(target))
+        part = combined(weights)
+        if refine:  # The parts are added, as large weights would round the correction away.
+            more = weights_for(overlaps(target - part))
+            weights, part = weights + more, part + combined(more)
+        if not iterates:
+            return (scale * weights, part), conditioning
+        rest = overlaps(target - part)
+        is_exact = (rest * solve(rest)).sum() <= 1e-12 * (target**2).sum()
         return (scale * weights, part), conditioning + is_exact
 
-    is_poor = is_on_host() and len(conditioning) == 1 and conditioning < least_conditioning
-    return by_iteration if is_poor else directly
+    return project
 
 
 def by_hessian(whitener: AnyArray, free: np.ndarray, curvature: Any) -> Map:

@@ -287,6 +287,15 @@ def test_the_extremes_of_a_cycle_with_several_correlations_of_one(p, seed):
     assert jc.extremes(gamma, pair=(0, p // 2))[:2] == pytest.approx([least, 1], abs=2e-6)
 
 
+@pytest.mark.parametrize(("p", "angle"), [(20, 0.03), later(50, 0.06)])
+def test_the_extremes_of_a_cycle_with_a_singular_triangle(p, angle):
+    """Variable 0 is the mean direction of its two neighbours, so its range follows from theirs."""
+    gamma = cycle(p, angle)
+    gamma[1, -1] = gamma[-1, 1] = np.cos(2 * angle)
+    least = np.cos((p // 2 - 1) * angle) / np.cos(angle)
+    assert jc.extremes(gamma, pair=(0, p // 2))[:2] == pytest.approx([least, 1], abs=1.5e-6)
+
+
 def test_extremes_leave_out_the_variables_that_do_not_matter():
     chain = cycle(400, 0.01)
     chain[0, -1] = chain[-1, 0] = np.nan
