@@ -55,8 +55,10 @@ def maximize_determinant(
         decrement = xp.sqrt(stacks.inner(step.scaled, step.scaled))
         active &= accurate & xp.isfinite(decrement)
         # Beside the boundary, a whole step only doubles K.
-        is_far = is_on_host() and len(active) == 1 and active & (decrement > 0.6)
-        length = _searched_length(step.scaled) if is_far else _damping(step.scaled, active)
+        if is_on_host() and len(active) == 1 and active & (decrement > 0.6):
+            length = best_length(np.linalg.eigvalsh(step.scaled[..., 0]))
+        else:
+            length = _damping(step.scaled, active)
         point = PrimalDual(completion + step.primal, precision + length[None, None] * step.dual)
         converged = active & has_settled(decrement, state.decrement)
         status = xp.where(state.active & refuted, int(Status.NOT_POSITIVE), state.status)
@@ -111,8 +113,9 @@ def _damping(scaled: AnyArray, active: AnyArray) -> AnyArray:
     return xp.while_loop(lambda state: xp.any(state[1]), halve, start)[0]
 
 
-def _searched_length(scaled: AnyArray) -> AnyArray:
-    """On the host, for one lane: about the length of Newton's step that gains the most."""
-    rates, lengths = np.linalg.eigvalsh(scaled[..., 0])[None], 2 ** np.arange(-30, 5, 0.25)[:, None]
-    losses = lengths * (rates - rates**2) - np.log(np.maximum(1 + lengths * rates, 0))
-    return lengths[losses.sum(1).argmin()].astype(scaled.dtype)
+def best_length(rates: np.ndarray) -> np.ndarray:
+    """On the host: about the length of a Newton step that gains the most, from the eigenvalues of
+    the scaled step. It serves the primal problem too."""
+    lengths = 2 ** np.arange(-30, 5, 0.125, dtype=rates.dtype)[:, None]
+    losses = lengths * (rates - rates**2) - np.log1p(np.maximum(lengths * rates, -1))
+    return lengths[losses.sum(1).argmin()]

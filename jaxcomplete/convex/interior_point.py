@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcomplete.convex.dual_newton import has_settled
+from jaxcomplete.convex.dual_newton import best_length, has_settled
 from jaxcomplete.convex.newton_system import MOST_FREE, System, by_hessian, by_products, congruence
 from jaxcomplete.convex.problem import DenseProblem, blend, is_above, lowered, with_fixed
 from jaxcomplete.inputs import Limits, outer
 from jaxcomplete.margins import spectrum
-from jaxcomplete.numerics import linalg, loops, matmul, report_progress
+from jaxcomplete.numerics import linalg, loops, matmul, report_progress, stacks
 from jaxcomplete.runtime import AnyArray, is_on_host, xp
 
 _MOST_STEPS, _MOST_RETREATS = 100, 4
@@ -52,11 +52,7 @@ class _Inequalities:
         self.of_l1 = (self.exist & (layer >= count)).astype(like.dtype)
 
     def slacks(self, matrix: AnyArray, epigraph: Any = 0) -> AnyArray:
-        slacks = self.signs * (matrix[None] - self.ends) + self.of_l1 * epigraph
-        return xp.where(self.exist, slacks, 1)
-
-    def slack_changes(self, matrix: AnyArray, epigraph: AnyArray) -> AnyArray:
-        return self.signs * matrix[None] + self.of_l1 * epigraph
+        return xp.where(self.exist, self.signs * (matrix[None] - self.ends) + epigraph, 1)
 
 
 class PathPoint(NamedTuple):
@@ -65,7 +61,7 @@ class PathPoint(NamedTuple):
     matrix: AnyArray
     #: The semidefinite multiplier of the floor.
     multiplier: AnyArray
-    #: `(k, p, p)`: the multipliers of the inequalities; and `(1, p, p)`: the bounds on |δ|.
+    #: `(k, p, p)`: the multipliers of the inequalities, and the bounds on |δ| in those of a 1-norm.
     duals: AnyArray
     epigraph: AnyArray
 
@@ -183,7 +179,8 @@ def follow_path(
         inverse = linalg.solve_factored(lower, xp.eye(p, dtype=start.dtype))
     terms = [2 * gradient(start)] if problem.l1 is None else [2 * gradient(start), rules.l1]
     mu = sum(xp.linalg.norm(congruence(lower.T, term)) for term in terms) + float(logdet)
-    epigraph = (xp.abs(start - problem.given) + 2 * mu / xp.where(rules.l1 > 0, rules.l1, 1))[None]
+    above = xp.abs(start - problem.given) + 2 * mu / xp.where(rules.l1 > 0, rules.l1, 1)
+    epigraph = rules.of_l1 * above[None]
     duals = xp.where(rules.exist, mu / rules.slacks(start, epigraph), 0)
     first = PathPoint(start, mu * (inverse + inverse.T) / 2 + gradient(start), duals, epigraph)
     far, count = xp.full_like(mu, np.inf), xp.zeros((), np.int32)
@@ -233,8 +230,8 @@ class _NewtonStep:
         excess = (rules.of_l1 * wanted).sum(0) - rules.l1
         residual = self._residual + (rules.signs * (wanted - duals)).sum(0) - self._skew * excess
         matrix, multiplier, *scaled = self._solve(target, residual)
-        epigraph = (excess / self._sums - self._skew * matrix)[None]
-        changes = rules.slack_changes(matrix, epigraph)
+        epigraph = rules.of_l1 * (excess / self._sums - self._skew * matrix)[None]
+        changes = rules.signs * matrix[None] + epigraph
         direction = PathPoint(matrix, multiplier, wanted - duals - self._ratios * changes, epigraph)
         rates = [_eigh(xp.stack(scaled) / outer(xp.sqrt(values))[None], False)[0]]
         rates += [changes / self.slacks, direction.duals / xp.where(rules.exist, duals, 1)]
@@ -260,9 +257,9 @@ def _eigh(matrices: AnyArray, with_vectors: bool = True) -> tuple[AnyArray, Any]
     """For a batch of small matrices, Jacobi's method is several times as quick as the library."""
     if is_on_host() or matrices.shape[-1] > _WIDEST_FOR_JACOBI:
         return linalg.eigh(matrices) if with_vectors else (linalg.eigvalsh(matrices), None)
-    eps, norm = float(np.finfo(matrices.dtype).eps), xp.linalg.norm(matrices, axis=(-2, -1))
-    # The sweeps end at ε times the unit, and the values alone are accurate long before.
-    unit = norm if with_vectors else (1 + norm) / eps**0.5
+    # The sweeps end at ε times the unit. The values alone are rates near 1, and settle long before.
+    norm = xp.linalg.norm(matrices, axis=(-2, -1))
+    unit = norm if with_vectors else xp.full_like(norm, 2 / stacks.epsilon(norm) ** 0.5)
     values, vectors = spectrum(matrices, 0 * unit, unit)
     return unit[..., None] * values, vectors
 
@@ -356,22 +353,10 @@ def raise_determinant(matrix: Any, blank: Any) -> tuple[Any, bool]:
         # Below 1/4 the decrement at least halves at each step, until rounding takes over.
         if not np.isfinite(decrement) or last / 2 < decrement < last * 2 < 1e-3:
             return matrix, last < 1e-3
-        trial, last = matrix + _best_length(rates) * step, decrement
+        trial, last = matrix + best_length(rates) * step, decrement
         if not is_above(trial, 0):
             return matrix, decrement < 1e-3
         matrix = trial
         if decrement < 1e-7:
             return matrix, True
     return matrix, not count
-
-
-def _best_length(rates: Any) -> float:
-    """The t that maximises Σ log(1 + t rate), by damped Newton steps."""
-    length = 0.0
-    for _ in range(30 if rates.any() else 0):
-        slopes = rates / (1 + length * rates)
-        step = slopes.sum() / (slopes @ slopes)
-        length += step / (1 + abs(step) * np.abs(slopes).max())
-        if abs(step) < 1e-8 * length:
-            break
-    return length

@@ -140,10 +140,8 @@ class System:
 
 
 def _by_qr(left: AnyArray, right: AnyArray) -> Callable[[AnyArray], Projection]:
-    p = left.shape[1]
-    i, j = np.triu_indices(p)
-    place = np.zeros((p, p), int)
-    place[i, j] = place[j, i] = np.arange(len(i))
+    i, j = np.triu_indices(left.shape[1])
+    place = _places(i, j, left.shape[1])
     weight = np.where(i == j, 1, 2**0.5).astype(left.dtype)[:, None, None]
     left, right = stacks.transpose(left), stacks.transpose(right)
     q, triangle = stacks.qr((left[i] * right[j] + left[j] * right[i]) * (weight / 2))
@@ -224,18 +222,21 @@ def by_hessian(whitener: AnyArray, free: np.ndarray, curvature: Any) -> Map:
     def with_ridge(state: tuple[AnyArray, Any]) -> tuple[AnyArray, Any]:
         return linalg.cholesky(xp.put(hessian, own, diagonal * (1 + state[1])).T), 100 * state[1]
 
-    def has_failed(state: tuple[AnyArray, Any]) -> AnyArray:
+    def has_no_factor(state: tuple[AnyArray, Any]) -> AnyArray:
         return ~(state[0][-1, -1] > 0) & (state[1] < 10 * eps**0.5)
 
     # The first ridge is no more than the factorisation's own rounding.
-    first_try = with_ridge((hessian, xp.asarray(eps / 20 * len(i), hessian.dtype)))
-    lower = loops.while_loop(has_failed, with_ridge, first_try)[0]
+    start = xp.zeros(hessian.shape, hessian.dtype), xp.asarray(eps / 20 * len(i), hessian.dtype)
+    lower = loops.while_loop(has_no_factor, with_ridge, start)[0]
+    place, times = _places(i, j, len(free)), (free * (1 + np.eye(len(free)))).astype(lower.dtype)
+    return lambda side: times * xp.take_at(linalg.solve_factored(lower, side[i, j]), place)
 
-    def solve(side: AnyArray) -> AnyArray:
-        upper = xp.put(xp.zeros_like(side), (i, j), linalg.solve_factored(lower, side[i, j]))
-        return upper + upper.T
 
-    return solve
+def _places(i: np.ndarray, j: np.ndarray, p: int) -> np.ndarray:
+    """`(p, p)`: where each entry, or its mirror image, stands in a list of pairs."""
+    place = np.zeros((p, p), np.int32)
+    place[i, j] = place[j, i] = np.arange(len(i), dtype=np.int32)
+    return place
 
 
 def _hessian(v: AnyArray, i: np.ndarray, j: np.ndarray) -> AnyArray:
@@ -245,8 +246,10 @@ def _hessian(v: AnyArray, i: np.ndarray, j: np.ndarray) -> AnyArray:
         x, y = v[:, i[columns]], v[:, j[columns]]
         return lambda at: x[at[0]] * y[at[1]] + x[at[1]] * y[at[0]]
 
-    if len(i) <= _COLUMNS_AT_ONCE:
-        return rows_of(slice(None))((i, j))
+    if len(i) <= _COLUMNS_AT_ONCE:  # One gather compiles sooner.
+        index = np.stack([i, j, i, j])[:, :, None], np.stack([i, j, j, i])[:, None]
+        ii, jj, ij, ji = xp.take_at(v, index)
+        return ii * jj + ij * ji
     if not is_on_host():  # On a CPU, XLA would write out each gather of many rows.
         rows = rows_of(slice(None))
         return by_platform((i, j), cpu=partial(lax.map, rows), default=rows)

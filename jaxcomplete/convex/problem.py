@@ -70,8 +70,7 @@ def cushion(p: int, dtype: Any) -> float:
 
 def lowered(matrix: AnyArray, floor: Any) -> AnyArray:
     """A copy, with the floor taken off its diagonal."""
-    index = np.arange(len(matrix))
-    return xp.add_at(matrix.copy(), (index, index), -floor)
+    return matrix - xp.asarray(floor, matrix.dtype) * xp.eye(len(matrix), dtype=matrix.dtype)
 
 
 def is_above(matrix: AnyArray, floor: Any) -> AnyArray:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcomplete.compiler import Kernel, map_lanes
 from jaxcomplete.convex import step_work
+from jaxcomplete.engine import ldl
 from jaxcomplete.graphs import Graph
 from jaxcomplete.inputs import (
     Entries,
@@ -73,24 +74,17 @@ def _deciding_pivot(blocks: Array) -> Array:
     return xp.fori_loop(0, len(blocks) - 1, eliminate, (blocks, blocks[0, 0]))[1]
 
 
-def refuting_vector(known: Array, members: Array) -> Array:
-    """A v with vᵀ known v not positive, on a block that fails; each row of `members` marks a node.
+def refuting_vector(known: Array, nodes: Array) -> Array:
+    """A v with vᵀ known v not positive, on a block that fails, whose nodes are padded with −1.
 
     It is the residual of the first node that fails, regressed on those before it.
     """
-    used, nodes = xp.any(members, axis=1), xp.argmax(members, axis=1)
-    eye = xp.eye(len(nodes), dtype=known.dtype)
+    used, eye = nodes >= 0, xp.eye(len(nodes), dtype=known.dtype)
     block = xp.where(used[:, None] & used[None], known[nodes[:, None], nodes[None]], eye)
-
-    def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
-        row = rows[k]
-        return rows - (rows[:, k] / row[k])[:, None] * row[None], row
-
-    rows = xp.scan(eliminate, xp.hstack([block, eye]), xp.arange(len(nodes)))[1]
-    pivots, residuals = xp.diagonal(rows), rows[:, len(nodes) :]
+    pivots, _, residuals = ldl(block, np.nan)
     # Take the first pivot that fails. If rounding lets them all pass here, take the least.
     chosen = xp.argmin(xp.where(pivots > 0, xp.where(used, pivots, xp.inf), 0))
-    return xp.sum(xp.where(members, residuals[chosen][:, None], 0), axis=0)
+    return xp.add_at(xp.zeros_like(known[0]), nodes, xp.where(used, residuals[chosen], 0))
 
 
 @by_structure(64)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, Literal
 
 import jax
@@ -65,7 +65,7 @@ from jaxcomplete.patterns.dual_newton import (
 )
 from jaxcomplete.patterns.known_blocks import check_blocks, refuting_vector, screening_blocks
 from jaxcomplete.patterns.sweeps import sweep, sweeps_of
-from jaxcomplete.runtime import is_on_host, is_traced, on_each_device, xp
+from jaxcomplete.runtime import is_traced, on_each_device, xp
 
 MAX_STEPS, _ENTRIES_SHOWN = 200, 4
 _units = jax.jit(units_of)
@@ -254,23 +254,17 @@ def _in_closed_form(graph: Graph, entries: Entries) -> MaxDetCompletion:
 
 
 def _iterate(graph: Graph, entries: Entries, max_steps: int = MAX_STEPS) -> MaxDetCompletion:
-    has_sweeps = sweeps_of(graph) is not None
-    run = partial(_by_iteration, graph, entries, max_steps, sweeps=has_sweeps)
     # On concrete input, try the sweeps alone. If they succeed, Newton's method is never compiled.
-    if has_sweeps and not is_traced(run.args):
-        result = run(newton=False)
+    if sweeps_of(graph) is not None and not is_traced((entries, max_steps)):
+        result = _by_iteration(graph, entries, max_steps, newton=False)
         if not is_traced(result) and jax.block_until_ready(result.feasible).all():
             return result
-        if is_on_host() and suits_newton(graph) and not result.feasible.any():
-            return run(sweeps=False, newton=True)
-    return run(newton=True)
+    return _by_iteration(graph, entries, max_steps, newton=True)
 
 
-@graph_jit("sweeps", "newton")
-def _by_iteration(
-    graph: Graph, entries: Entries, max_steps: int, sweeps: bool, newton: bool
-) -> MaxDetCompletion:
-    """Run the sweeps, Newton's method, or both in turn.
+@graph_jit("newton")
+def _by_iteration(graph: Graph, entries: Entries, max_steps: int, newton: bool) -> MaxDetCompletion:
+    """Run the sweeps where they pay, and then Newton's method if it is asked for.
 
     Each gives a verdict (status, failing block, Newton steps, log determinant) and a flat point.
     """
@@ -278,7 +272,7 @@ def _by_iteration(
     scaled, units = near_unit(graph, entries)
     fixed, batch = xp.stop_gradient(scaled), entries.diagonal.shape[:-1]
     most, swept = xp.asarray(max_steps, units.dtype)[None], xp.zeros(1, units.dtype)
-    if sweeps:
+    if sweeps := sweeps_of(graph) is not None:
         found, *solution = sweep(graph, fixed, most)
         swept, logdet = found[..., :1], found[..., 1:]
         status = xp.where(swept > 0, int(Status.OK), int(Status.UNDECIDED)).astype(swept.dtype)
@@ -365,14 +359,9 @@ def _inverse(result: MaxDetCompletion) -> Array:
 
 
 def _block_mask(result: MaxDetCompletion) -> Array:
-    return xp.any(_block_members(result), axis=-2)
-
-
-def _block_members(result: MaxDetCompletion) -> Array:
-    """`(..., widest, p)`: each row marks one node of the failing block, or none."""
     nodes = xp.asarray(_block_table(result.graph))[result._block]
     shape = *nodes.shape, len(result.graph.nodes)
-    return nodes[..., None] == xp.broadcasted_iota(nodes.dtype, shape, nodes.ndim)
+    return xp.any(nodes[..., None] == xp.broadcasted_iota(nodes.dtype, shape, nodes.ndim), axis=-2)
 
 
 @by_structure(64)
@@ -388,8 +377,9 @@ def _block_table(graph: Graph) -> np.ndarray:
 def _certificate(result: MaxDetCompletion) -> Array:
     result = xp.stop_gradient(result)
     scaled, unit = near_unit(result.graph, result.entries)
-    refute = xp.vectorize(refuting_vector, signature="(p,p),(w,p)->(p)")
-    vector = refute(to_matrix(result.graph, scaled), _block_members(result)) / unit
+    refute = xp.vectorize(refuting_vector, signature="(p,p),(w)->(p)")
+    nodes = xp.asarray(_block_table(result.graph))[result._block]
+    vector = refute(to_matrix(result.graph, scaled), nodes) / unit
     proof = outer(vector / xp.max(xp.abs(vector), axis=-1, keepdims=True))
     if result.method == "newton":
         weight = xp.min(unit, axis=-1, keepdims=True) / unit

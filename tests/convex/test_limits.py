@@ -277,7 +277,7 @@ def test_the_extremes_of_a_cycle_add_up_its_angles(p, angle, twins, lower):
         assert np.array_equal(each[gamma > 0], gamma[gamma > 0])
 
 
-@pytest.mark.parametrize(("p", "seed"), [(20, 9), later(50, 5)])
+@pytest.mark.parametrize(("p", "seed"), [(20, 9), later(50, 3), later(50, 5)])
 def test_the_extremes_of_a_cycle_with_several_correlations_of_one(p, seed):
     rng, gamma, nodes = np.random.default_rng(seed), cycle(p, 0), np.arange(p)
     angles = rng.uniform(0.005, 0.05, p)
