@@ -220,7 +220,7 @@ def by_hessian(whitener: AnyArray, free: np.ndarray, curvature: Any) -> Map:
     eps = stacks.epsilon(hessian)
 
     def with_ridge(state: tuple[AnyArray, Any]) -> tuple[AnyArray, Any]:
-        return linalg.cholesky(xp.put(hessian, own, diagonal * (1 + state[1])).T), 100 * state[1]
+        return linalg.cholesky(xp.put(hessian, own, diagonal * (1 + state[1]))), 100 * state[1]
 
     def has_no_factor(state: tuple[AnyArray, Any]) -> AnyArray:
         return ~(state[0][-1, -1] > 0) & (state[1] < 10 * eps**0.5)
@@ -240,7 +240,7 @@ def _places(i: np.ndarray, j: np.ndarray, p: int) -> np.ndarray:
 
 
 def _hessian(v: AnyArray, i: np.ndarray, j: np.ndarray) -> AnyArray:
-    """Its upper triangle, at least. Whole rows are gathered last, as single entries are slow."""
+    """Its lower triangle, at least. Whole rows are gathered last, as single entries are slow."""
 
     def rows_of(columns: slice) -> Map:
         x, y = v[:, i[columns]], v[:, j[columns]]
@@ -257,7 +257,7 @@ def _hessian(v: AnyArray, i: np.ndarray, j: np.ndarray) -> AnyArray:
     for first in range(0, len(i), _COLUMNS_AT_ONCE):
         columns, seen = slice(first, first + _COLUMNS_AT_ONCE), slice(first + _COLUMNS_AT_ONCE)
         hessian[seen, columns] = rows_of(columns)((i[seen], j[seen]))
-    return hessian
+    return hessian.T
 
 
 def by_products(whitener: AnyArray, free: np.ndarray, curvature: Any = 0) -> Map:
