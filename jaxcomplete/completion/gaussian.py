@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeAlias, cast
 
@@ -40,9 +40,9 @@ from jaxcomplete.inputs import (
     as_key,
     check_batches,
     explains_nan,
-    exportable,
     failures_of,
     places_of_nodes,
+    record,
 )
 from jaxcomplete.numerics import namespace
 from jaxcomplete.runtime import eval_context, is_traced
@@ -232,9 +232,7 @@ class GaussianResult:
         return ask(self._model()[1], "cholesky")
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class Conditional:
     """A Gaussian over all p nodes, in which those given or set have their value and no variance.
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxcomplete.compiler import ONE, ZERO, Builder, Program, map_lanes
 from jaxcomplete.engine import Pairs, matvec, plan_of, propagate, propagate_by_tables, variance_of
 from jaxcomplete.graphs import DAG, DAGBatch
-from jaxcomplete.inputs import GRAPHS_CACHED, Space, as_floats, exportable
+from jaxcomplete.inputs import GRAPHS_CACHED, Space, as_floats, record
 from jaxcomplete.numerics import finite_or, linalg
 from jaxcomplete.runtime import bounded_jit, on_each_device, with_equal_ranks
 
@@ -75,9 +75,7 @@ class Gaussian:
         return jax.vmap(lambda x: product(lax.broadcast_to_rank(x, self.like.ndim)), 0, -2)(axes)
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@record
 class Regressions(Gaussian):
     """Each node on its parents, with residual variances d: R = (I − B)⁻¹ diag(√d), and A = R⁻¹."""
 
@@ -143,9 +141,7 @@ class Regressions(Gaussian):
         return jnp.tril(root)
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@record
 class DenseGaussian(Gaussian):
     """A model whose two matrices are at hand, after each variable is divided by its unit."""
 
@@ -183,9 +179,7 @@ class DenseGaussian(Gaussian):
         return replace(self, units=jnp.where(held, 0, self.units))
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@record
 class Projected(Gaussian):
     """A model whose noise is orthogonal to the rows of a basis `(..., m, p)`."""
 

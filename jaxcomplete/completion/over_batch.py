@@ -7,10 +7,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, overload
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -34,10 +33,10 @@ from jaxcomplete.inputs import (
     batch_jit,
     check_matrices,
     explains_nan,
-    exportable,
     failures_of,
     member_index,
     needs_graph,
+    record,
     summary,
 )
 from jaxcomplete.numerics import finite_or, quotient, stacks
@@ -49,9 +48,7 @@ _MEMBERS = ("feasible", "status", "failed_node", "pivots", "coefficients", "logd
 Kernel = Callable[..., list[Array]]
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class BatchCompletion(GaussianResult):
     """What a `Completion` is for one DAG, over a `DAGBatch`. It has no `entries`.
 
@@ -135,7 +132,7 @@ class BatchCompletion(GaussianResult):
     def _model(self) -> tuple[DAGBatch, Regressions]:
         dags = self._inputs()[0]
         adjacency = lax.broadcast_to_rank(dags.adjacency, self.feasible.ndim + 2)
-        unnamed = dags.tree_unflatten(((*range(len(dags.nodes)),), dags.max_parents), [adjacency])
+        unnamed = dags._unnamed._holding(adjacency)
         return dags, Regressions(unnamed, self.space, self.feasible, self.coefficients, self.pivots)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
 from typing import Any
 
@@ -44,12 +44,12 @@ from jaxcomplete.inputs import (
     check_dag,
     check_gamma,
     explains_nan,
-    exportable,
     failures_of,
     graph_jit,
     html_table,
     member_index,
     read_pattern,
+    record,
     summary,
     to_matrix,
 )
@@ -62,9 +62,7 @@ _AT_ONCE = "feasible", "pivots", "_conflicts"
 _LATER = "entries", "coefficients", "status", "failed_node", "logdet"
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class Completion(GaussianResult):
     """The completions over a DAG of a batch of partial matrices.
 
@@ -159,9 +157,7 @@ class Completion(GaussianResult):
         return html_table(repr(self), self.dag, self.status, self.matrix)
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class Fit(Completion):
     """The completion that `fit` gives. A failure is then the data's, and not that of `entries`."""
 

@@ -9,7 +9,6 @@ as the forward substitution for q goes along.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -260,12 +259,6 @@ def _minus_log(*factors: Array) -> Array:
     return reduce(jnp.add, (jnp.log(1 / jnp.maximum(x, jnp.finfo(x.dtype).tiny)) for x in factors))
 
 
-def _minus_log_tangent(
-    builder: Builder, _: Slot, at: Sequence[Slot], along: Sequence[Slot]
-) -> Slot:
-    return builder.sum((-1, builder.divide(*pair), ONE) for pair in zip(along, at, strict=True))
-
-
 _INVERSE_ROOT = differentiable(lambda x: jnp.where(holds(x), 1 / jnp.sqrt(x), jnp.nan))
 _FACTOR = differentiable(lambda used, room: jnp.where(used <= room, 1, jnp.sqrt(room / used)))
 #: The factor of a node with one edge, from its correlation and √(1 − slack); NaN unless finite.
@@ -280,7 +273,7 @@ _SPREAD = differentiable(
 # The factor that brings entries within ±1. It needs no derivative: where it is below 1, `_FACTOR`
 # then scales the row again, which cancels any change in it.
 _WITHIN_ONE = Function("within one", _within_one)
-_MINUS_LOG = Function("minus log", _minus_log, _minus_log_tangent)
+_MINUS_LOG = differentiable(_minus_log)
 
 
 class _Recorder:

@@ -6,7 +6,7 @@ each cut node of the moral graph, and precision completion between its component
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,11 +26,11 @@ from jaxcomplete.inputs import (
     as_entries,
     by_structure,
     check_limits,
-    exportable,
     html_table,
     member_index,
     near_unit,
     per_edge,
+    record,
     summary,
     to_matrix,
     usable_or_identity,
@@ -56,9 +56,7 @@ class Endpoint(NamedTuple):
     steps: Array
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class Solution:
     """What `nearest`, `maximize_margin` and `minimize` found.
 

@@ -125,6 +125,11 @@ class DAGBatch:
     def _holding(self, adjacency: Any) -> Self:
         return self.tree_unflatten((self.nodes, self.max_parents), (adjacency,))
 
+    @property
+    def _unnamed(self) -> Self:
+        nodes = tuple(range(len(self.nodes)))
+        return self.tree_unflatten((nodes, self.max_parents), (self.adjacency,))
+
     def tree_flatten(self) -> tuple[tuple[Array], tuple[Hashable, ...]]:
         """For JAX."""
         return (self.adjacency,), (self.nodes, self.max_parents)

@@ -62,4 +62,5 @@ from jaxcomplete.inputs.structure import (
     by_structure,
     exportable,
     graph_jit,
+    record,
 )

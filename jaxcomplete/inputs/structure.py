@@ -3,12 +3,11 @@
 Plans and code are cached by its structure, and not by its names. `jax.export` stores it as JSON.
 """
 
-import inspect
 import json
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, wraps
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
@@ -60,20 +59,8 @@ def batch_jit(*static: str) -> Callable[[Callable[..., Result]], Callable[..., R
     """As `graph_jit`, for a function of a `DAGBatch` that returns arrays."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        names = list(inspect.signature(function).parameters)[1:]
-
-        @bounded_jit()
-        def compiled(settings: Any, dags: DAGBatch, others: dict[str, Any]) -> Result:
-            return function(dags, **dict(settings), **others)
-
-        @wraps(function)
-        def call(dags: DAGBatch, *args: Any) -> Result:
-            given = dict(zip(names, args, strict=False))
-            settings = tuple((name, given.pop(name)) for name in static)
-            unnamed = tuple(range(len(dags.nodes))), dags.max_parents
-            return compiled(settings, DAGBatch.tree_unflatten(unnamed, [dags.adjacency]), given)
-
-        return call
+        compiled = bounded_jit(*static, by_first=False)(function)
+        return wraps(function)(lambda dags, *args: compiled(dags._unnamed, *args))
 
     return decorate
 
@@ -104,6 +91,13 @@ def exportable(kind: Kind) -> Kind:
             kind, serialized_name=name, serialize_auxdata=_dump, deserialize_auxdata=_load
         )
     return kind
+
+
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(field,))
+def record(kind: Kind) -> Kind:
+    """A frozen dataclass that is a pytree, and `exportable`. It keeps any `repr` that it has."""
+    made: Any = dataclass(frozen=True, eq=False, repr=kind.__repr__ is object.__repr__)(kind)
+    return exportable(jax.tree_util.register_dataclass(made))
 
 
 def _dump(static: Any) -> bytes:

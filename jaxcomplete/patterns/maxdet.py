@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -41,7 +41,6 @@ from jaxcomplete.inputs import (
     by_structure,
     check_dag,
     explains_nan,
-    exportable,
     failures_of,
     graph_jit,
     html_table,
@@ -50,6 +49,7 @@ from jaxcomplete.inputs import (
     needs_graph,
     outer,
     per_edge,
+    record,
     summary,
     to_matrix,
     units_of,
@@ -75,9 +75,7 @@ class TooLargeForNewton(Refusal):
     """The pattern is not chordal, and is beyond the limits of the iteration."""
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class MaxDetCompletion(GaussianResult):
     """The completions of greatest determinant of a batch of partial matrices.
 

@@ -27,6 +27,7 @@ from jaxcomplete.convex import (
     lowered,
     solve,
     solve_certified,
+    solve_evenly,
     with_fixed,
 )
 from jaxcomplete.inputs import Explanation, Limits, Status, outer
@@ -138,6 +139,8 @@ class DenseSearch:
         self._scales, self._weights = spreads / middle[:, None], weights / heaviest
         self._unit = middle**2 * heaviest ** (1 / norm)
         self._is_smooth = norm == 2 and problem.limits is None
+        is_full = not fixed.any() and not self._blank.any()
+        self._is_even = self._is_smooth and is_full and (self._weights == 1).all()
         self._repaired = lru_cache(2 * len(values))(self._repair)
 
     def run(self, floors: Any) -> Found:
@@ -193,19 +196,19 @@ class DenseSearch:
         problem = _weighted(self._given[n], blank, scales, fixed, self._weights, floor, limits)
         if self._norm == 1:
             problem = problem.with_l1(problem.weights / outer(scales))
-        is_even = self._is_smooth and not (fixed | blank).any() and (self._weights == 1).all()
-        spreads = scales if is_even else None
+        spreads = scales if self._is_even and not constant.any() else None
         return repair_in_parts(Part(self.problem.names, problem, blank, spreads))
 
     def _compiled(self, members: np.ndarray, floors: np.ndarray) -> list[np.ndarray]:
         """Their matrices and bounds from the solver alone, and whether it settled each."""
         chunks, arrays = [], (self._given, self._blank, self._scales, floors)
+        kind = "even" if self._is_even else "fixed" if self.fixed.any() else "uneven"
         for first in range(0, len(members), _AT_ONCE):
             PROGRESS.info("matrix %s of %s", f"{first + 1:,}", f"{len(members):,}")
             some = np.resize(members[first : first + _AT_ONCE], _AT_ONCE)
             with float64_on_cpu():
                 rows = (each[some].reshape(_AT_ONCE, -1) for each in arrays)
-                found = _solve_many(_COMPILED_STEPS, self.fixed, self._weights, *rows)
+                found = _solve_many(kind, self.fixed, self._weights, *rows)
             chunks.append(jax.device_get(jax.block_until_ready(found)))
         return [np.concatenate(each)[: len(members)] for each in zip(*chunks, strict=True)]
 
@@ -218,11 +221,14 @@ def _weighted(
 
 
 @bounded_jit()
-def _solve_many(steps: int, fixed: Any, weights: Any, *members: Any) -> Any:
+def _solve_many(kind: str, fixed: Any, weights: Any, *members: Any) -> Any:
     def one(given: Any, blank: Any, scales: Any, floor: Any) -> Any:
         square = given.reshape(fixed.shape), blank.reshape(fixed.shape)
         problem = _weighted(*square, scales, fixed, weights, floor[0])
-        solved = solve(problem, steps)
+        if kind == "even":
+            solved = solve_evenly(problem, scales, _COMPILED_STEPS)
+        else:
+            solved = solve(problem, _COMPILED_STEPS, limited=kind == "fixed")
         return solved.matrix, solved.bound, is_settled(problem, solved)
 
     return map_members(one, 30 * fixed.size, *members)

@@ -48,12 +48,16 @@ _IDLE = {
 _fingerprints: WeakKeyDictionary[Any, Hashable] = WeakKeyDictionary()
 
 
-def bounded_jit(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """A `jax.jit` decorator. The first argument, such as a graph, and those named are static."""
+def bounded_jit(
+    *static: str, by_first: bool = True
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """A `jax.jit` decorator. The arguments named are static, and by default also the first."""
 
     def decorate(function: Any) -> Any:
         parameters = list(inspect.signature(function).parameters)
-        names = [name for name in parameters if name in static or name == parameters[0]]
+        names = [
+            name for name in parameters if name in static or (by_first and name == parameters[0])
+        ]
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:

@@ -2,10 +2,8 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +18,7 @@ from jaxcomplete.inputs import (
     as_floats,
     as_numbers,
     check_batches,
-    exportable,
+    record,
 )
 from jaxcomplete.numerics import clipped, namespace
 from jaxcomplete.runtime import eval_context, is_traced
@@ -76,9 +74,7 @@ class Law:
         return first, second
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@record
 class Normal(Law):
     """A unit diagonal, and independent normal edges. Both fields broadcast to `(..., E)`.
 
@@ -96,9 +92,7 @@ class Normal(Law):
     _noise_at = staticmethod(lambda mean, scale, edge: (edge - mean) / scale)
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@record
 class Uniform(Law):
     """A unit diagonal, and independent uniform edges. Both fields broadcast to `(..., E)`.
 
@@ -117,9 +111,7 @@ class Uniform(Law):
     _noise_at = staticmethod(lambda low, high, edge: (edge - low) / (high - low))
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@record
 class FisherZ(Law):
     """A unit diagonal, and independent edges tanh(arctanh(mean) + scale × a standard normal).
 
