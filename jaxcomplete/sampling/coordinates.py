@@ -457,10 +457,10 @@ def _dense_points(balls: Balls, flat: Array) -> Array:
     """`(E,)`: the points in the balls, unscaled, from a flattened definite completion."""
     p, rank, order = balls.plan.size, np.array(balls.rank), np.array(balls.order)
     sigma = jnp.pad(flat.reshape(p, p)[order[:, None], order[None, :]], (0, 1))
-    families = _ranked(
-        balls, [[*balls.members[chain[-1]], chain[-1]] for chain in balls.plan.chains]
-    )
-    members = _ranked(balls, balls.plan.chains)
+    # Given edges come first in their ball, so the families of a chain then differ in their order.
+    chains = [[node] for node in balls.order] if balls.given else balls.plan.chains
+    families = _ranked(balls, [[*balls.members[chain[-1]], chain[-1]] for chain in chains])
+    members = _ranked(balls, chains)
 
     def add_chain(own: Array, chain: Any) -> tuple[Array, None]:
         family, nodes = chain
