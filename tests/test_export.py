@@ -246,13 +246,37 @@ def test_an_export_for_a_cpu_runs_in_a_process_without_our_code(tmp_path):
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, timeout=100)
 
 
+TWO_DIAMONDS = jc.DAG([(a + n, b + n) for n in (0, 4) for a, b in TURNED.edges])
+GIVEN = {TURNED.edges[2]: 0.1}
+EVERY_JOB = (
+    OTHERS
+    | SEARCHES
+    | {
+        "parts": lambda gamma: (
+            jc.nearest(
+                TWO_DIAMONDS, correlations(TWO_DIAMONDS, jnp.tile(gamma.edges, (1, 2)))
+            ).value
+        ),
+        "coordinates": lambda gamma: jc.unconstrain(
+            TURNED, jc.constrain(TURNED, gamma.edges[:, :3], given=GIVEN)[0], given=GIVEN
+        ),
+        "draws": lambda gamma: jc.sample(KEY, TURNED, 2, gamma.edges[0, 0], given=GIVEN),
+        "cycle": lambda gamma: jc.sample_completions(KEY, TURNED, gamma.member(0), 2),
+        "chains": lambda gamma: jc.sample_completions(KEY, TURNED, gamma.member(0), 2, sweeps=9),
+        "probability": lambda gamma: jc.probability(KEY, TURNED, jc.Normal(gamma.edges, 0.1)),
+        "box": lambda gamma: jc.box_margin(TURNED, gamma, 0.1),
+        "smooth": lambda gamma: jc.covariance_margin(TURNED, gamma, 0.1),
+    }
+)
+
+
 @pytest.mark.full
-@pytest.mark.parametrize("name", OTHERS | SEARCHES)
+@pytest.mark.parametrize("name", EVERY_JOB)
 def test_float32_may_follow_float64_on_one_graph(name):
     """JAX remembers the dtype that it gave a NumPy array, so cached tables must have 32 bits."""
-    traces = []
+    lowered = []
     for dtype in np.float64, np.float32:
         with jax.enable_x64(dtype == np.float64):
-            job = jax.jit(lambda edges: (OTHERS | SEARCHES)[name](correlations(TURNED, edges)))
-            traces.append(job.trace(jax.ShapeDtypeStruct((3, len(TURNED.edges)), dtype)))
-    assert "float64" not in {each.dtype.name for each in traces[1].jaxpr.out_avals}
+            job = jax.jit(lambda edges: EVERY_JOB[name](correlations(TURNED, edges)))
+            lowered.append(job.lower(jax.ShapeDtypeStruct((3, len(TURNED.edges)), dtype)))
+    assert "float64" not in {each.dtype.name for each in jax.tree.leaves(lowered[1].out_info)}

@@ -35,6 +35,10 @@ def step_work(p: int, edges: int) -> int:
     return m**3 // 3 + m * m * p + 4 * m * p * p + 6 * p**3
 
 
+def _pairs_of(mask: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(each.astype(np.int32) for each in np.nonzero(mask))
+
+
 class Split(NamedTuple):
     """A matrix as L⁻¹ dual L⁻ᵀ + Lᵀ primal L."""
 
@@ -49,7 +53,7 @@ class System:
     def __init__(self, fixed: np.ndarray, is_strict: bool = False) -> None:
         """If `is_strict`, solutions are refined, as both parts must be accurate."""
         self._is_strict = is_strict
-        p, held, free = len(fixed), np.nonzero(np.triu(fixed, 1)), np.nonzero(np.triu(~fixed))
+        p, held, free = len(fixed), _pairs_of(np.triu(fixed, 1)), _pairs_of(np.triu(~fixed))
         self._fixed, self.on_fixed = fixed[..., None], len(free[0]) > p + len(held[0])
         self._pairs, m = (held, p + len(held[0])) if self.on_fixed else (free, len(free[0]))
         self._basis_entries = m * p * (p + 1) // 2
@@ -214,7 +218,7 @@ def _by_normal_equations(
 
 def by_hessian(whitener: AnyArray, free: np.ndarray, curvature: Any) -> Map:
     """Solves V H V + curvature H = side on the free entries, where V = whitenerᵀ whitener."""
-    i, j = (each.astype(np.int32) for each in np.nonzero(np.triu(free)))
+    i, j = _pairs_of(np.triu(free))
     own, hessian = np.diag_indices(len(i)), _hessian(matmul(whitener.T, whitener), i, j)
     diagonal = hessian[own] + (curvature * (1 + xp.eye(len(free), dtype=hessian.dtype)))[i, j]
     eps = stacks.epsilon(hessian)

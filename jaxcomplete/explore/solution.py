@@ -315,7 +315,7 @@ def parts_of(dag: DAG, space: Space) -> dict[DAG, tuple[np.ndarray, ...]]:
         ends = dag.edge_index[edges := np.flatnonzero(labels == label)]
         nodes = np.union1d(ends, lone if label < 0 else ends)
         part = DAG(np.searchsorted(nodes, ends).tolist(), range(len(nodes)))
-        copies.setdefault(part, []).append((nodes, edges))
+        copies.setdefault(part, []).append((nodes.astype(np.int32), edges.astype(np.int32)))
     return {part: tuple(map(np.array, zip(*each, strict=True))) for part, each in copies.items()}
 
 

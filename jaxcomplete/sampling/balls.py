@@ -73,7 +73,7 @@ class Balls:
         #: `(E,)` each: the member that an edge stands for, and the node whose ball it is in.
         self.member, self.owner = dag.edge_index.T[::step]
         #: The positions of the edges that have coordinates.
-        self.free = np.setdiff1d(np.arange(len(self.owner)), given)
+        self.free = np.setdiff1d(np.arange(len(self.owner)), given).astype(np.int32)
         #: Each node's members, sorted by `rank`: its parents, or in precision space its children.
         neighbours = self.plan.parents if self.covariance else self.plan.children
         self.in_order = [sorted(members, key=self.rank.__getitem__) for members in neighbours]

@@ -163,7 +163,7 @@ def sample_completions(
 
 @by_structure()
 def _rows_of(graph: Graph) -> _Rows:
-    order, p = np.array(graph._order), len(graph.nodes)
+    order, p = np.array(graph._order, np.int32), len(graph.nodes)
     known = known_mask(graph)[np.ix_(order, order)]
     earlier = [np.flatnonzero(known[node, :node]) for node in range(p)]
     is_fixed = np.array([known[np.ix_(some, some)].all() for some in earlier])
