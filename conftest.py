@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import tempfile
 
 import jax
@@ -12,11 +13,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # No test may touch the user's own folder of compiled code.
 os.environ["JAXCOMPLETE_CACHE"] = "off"
 # The suite is mostly compilation, which XLA's older code generator halves while it still exists,
-# and less optimisation shortens further. Set XLA_FLAGS, even to nothing, to test with the defaults.
+# and no optimisation shortens further. Set XLA_FLAGS, even to nothing, to test with the defaults.
 if jax.__version__.startswith("0.10."):
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
     os.environ.setdefault("XLA_FLAGS", flags)
 
+# A background job ignores Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # Tracing makes millions of objects, and a worker keeps many, so it collects them less often.
 gc.set_threshold(200_000, 20, 50)
 jax.config.update("jax_traceback_in_locations_limit", 0)

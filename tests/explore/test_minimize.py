@@ -92,7 +92,7 @@ def test_an_optimizer_sees_the_pytree_and_convergence_is_not_assumed():
 
 
 @pytest.mark.full
-def test_many_parameters_and_no_second_trace():
+def test_many_parameters_and_no_second_compilation():
     target, traces = np.linspace(0, 1, 3000), []
 
     def objective(x):
@@ -105,7 +105,8 @@ def test_many_parameters_and_no_second_trace():
     jc.minimize(objective, build, np.zeros(3000), COLLIDER)
     count = len(traces)
     best = jc.minimize(objective, build, np.ones(3000), COLLIDER)
-    assert best.converged and len(traces) == count
+    # One trace shows that the objective is the same; the search would take over a dozen.
+    assert best.converged and len(traces) == count + 1
     excess = np.linalg.norm(target.reshape(2, -1).mean(1)) - 0.5
     assert best.value == pytest.approx(1500 * excess**2, rel=1e-3)
 

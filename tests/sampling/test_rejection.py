@@ -30,14 +30,12 @@ JOBS = {
 def test_ctrl_c_ends_the_work_within_two_seconds(job):
     JOBS[job](1)
     timer, began = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)), time.monotonic()
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt):
             JOBS[job](10**7)
     finally:
         timer.cancel()
-        signal.signal(signal.SIGINT, before)
     JOBS[job](1)  # This would wait for any work that was left running.
     assert time.monotonic() - began < 2.5
 
