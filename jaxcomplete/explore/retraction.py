@@ -256,22 +256,20 @@ def _minus_log(*factors: Array) -> Array:
     """
     if factors[0].dtype == jnp.float64:
         factors = (reduce(jnp.multiply, factors),)
-    return reduce(jnp.add, (jnp.log(1 / jnp.maximum(x, jnp.finfo(x.dtype).tiny)) for x in factors))
+    return reduce(jnp.add, (abs(jnp.log(x.clip(jnp.finfo(x.dtype).tiny))) for x in factors))
 
 
-_INVERSE_ROOT = differentiable(lambda x: jnp.where(holds(x), 1 / jnp.sqrt(x), jnp.nan))
-_FACTOR = differentiable(lambda used, room: jnp.where(used <= room, 1, jnp.sqrt(room / used)))
-#: The factor of a node with one edge, from its correlation and √(1 − slack); NaN unless finite.
-_LONE_FACTOR = differentiable(
-    lambda entry, reach: jnp.where(jnp.abs(entry) <= reach, 1, reach / jnp.abs(entry)) + 0 * entry
-)
-_ROOT, _PRODUCT = differentiable(jnp.sqrt), differentiable(lambda a, b, c: a * b * c)
+# Quotients are left to the builder, as JAX's derivative squares the divisor, which can overflow.
+_ROOT = differentiable(lambda x: jnp.where(holds(x), jnp.sqrt(x), jnp.nan))
+#: The size of a number, or a lower bound if that is greater; NaN unless the number is finite.
+_AT_LEAST = differentiable(lambda x, least: jnp.where(abs(x) <= least, least, abs(x)) + 0 * x)
+_PRODUCT = differentiable(lambda a, b, c: a * b * c)
 # The slack only guards against rounding here, so it has no derivative.
 _SPREAD = differentiable(
     lambda left, slack: jnp.sqrt(left + lax.stop_gradient(jnp.maximum(slack - left, 0)))
 )
-# The factor that brings entries within ±1. It needs no derivative: where it is below 1, `_FACTOR`
-# then scales the row again, which cancels any change in it.
+# The factor that brings entries within ±1. It needs no derivative: where it is below 1, the next
+# factor scales the row again, which cancels any change in it.
 _WITHIN_ONE = Function("within one", _within_one)
 _MINUS_LOG = differentiable(_minus_log)
 
@@ -284,7 +282,7 @@ class _Recorder:
         self.builder = builder = Builder(plan.size, len(plan.edges), 1, budget=plan.budget)
         diagonal, self.edges, (self.slack,) = builder.inputs
         self.room = builder.subtract(ONE, [(self.slack, ONE)])
-        self.scales = [builder.apply(_INVERSE_ROOT, slot) for slot in diagonal]
+        self.scales = [builder.divide(ONE, builder.apply(_ROOT, slot)) for slot in diagonal]
         #: Each node's t, and all the factors that they are the products of.
         self.factors, self.steps = [ONE] * plan.size, list[Slot]()
 
@@ -292,7 +290,7 @@ class _Recorder:
         builder = self.builder
         given = [self._correlation(node, row.node) for row in rows]
         if len(rows) == 1 and rows[0].spread == ONE:
-            total = builder.apply(_LONE_FACTOR, given[0], builder.apply(_ROOT, self.room))
+            total = self._ratio(builder.apply(_ROOT, self.room), given[0])
             loadings = {rows[0].node: builder.multiply(total, given[0])}
             self.steps.append(total)
         else:
@@ -319,11 +317,15 @@ class _Recorder:
                 residual = unexplained(builder, multiply(guard, entry), row, loadings)
                 loadings[row.node] = builder.divide(residual, row.spread)
             used = builder.dot((slot, slot) for slot in loadings.values())
-            factor = builder.apply(_FACTOR, used, self.room)
+            factor = builder.apply(_ROOT, self._ratio(self.room, used))
             loadings = {column: multiply(factor, slot) for column, slot in loadings.items()}
             self.steps.append(multiply(guard, factor))
             total = multiply(total, self.steps[-1])
         return total, loadings
+
+    def _ratio(self, allowed: Slot, size: Slot) -> Slot:
+        """At most 1."""
+        return self.builder.divide(allowed, self.builder.apply(_AT_LEAST, size, allowed))
 
     def _correlation(self, a: int, b: int) -> Slot:
         edge = self.edges[self.plan.edge_of[pair(a, b)]]

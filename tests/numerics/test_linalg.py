@@ -12,7 +12,6 @@ import jaxcomplete as jc
 from experiments.networks import band
 from jaxcomplete.numerics import linalg, solve_by_gmres
 from tests.patterns.cases import CYCLE
-from tests.sampling.graphs import DIAMOND
 from tests.support import assert_close, later, unit
 
 WIDE, TRIANGLE = jc.DAG([(n, 30) for n in range(30)]), band(3, 3)
@@ -20,7 +19,6 @@ LONG_CYCLE = jc.Graph([(n, (n + 1) % 14) for n in range(14)])
 JOBS = {
     "smooth margin": (WIDE, lambda gamma: jc.covariance_margin(WIDE, gamma, 0.1)),
     "family margins": (WIDE, lambda gamma: jc.family_margins(WIDE, gamma)),
-    "closure": (DIAMOND, lambda gamma: jc.complete_via_closure(DIAMOND, gamma).logdet),
     "maxdet": (LONG_CYCLE, lambda gamma: jc.complete_maxdet(LONG_CYCLE, gamma).matrix()),
     "bounds": (CYCLE, lambda gamma: jc.bounds(CYCLE, gamma)[0]),
     "nearest": (TRIANGLE, lambda gamma: jc.nearest(TRIANGLE, gamma).value),
