@@ -15,7 +15,7 @@ from jaxcomplete.convex.interior_point import (
     raise_determinant,
     raise_determinant_within,
 )
-from jaxcomplete.convex.newton_system import System, step_work
+from jaxcomplete.convex.newton_system import System, step_work, stiff_variables
 from jaxcomplete.convex.problem import (
     DenseProblem,
     cushion,

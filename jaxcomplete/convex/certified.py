@@ -60,7 +60,8 @@ def solve_certified(
     """
     null = None if anchor is None else _null_vectors(anchor, float(problem.floor))
     candidates = _candidates(problem, anchor, null, spreads)
-    return _best(problem, candidates, is_enough or partial(is_settled, problem))
+    best = _best(problem, candidates, is_enough or partial(is_settled, problem))
+    return _without_noise(problem, best) if best.valid else best
 
 
 def least_linear(problem: DenseProblem, gap: float) -> Solved:
@@ -88,6 +89,20 @@ def _best(
             found = found._replace(matrix=best.matrix, valid=best.valid, refuted=np.False_)
         best = found._replace(bound=np.fmax(best.bound, found.bound))
     return best
+
+
+def _without_noise(problem: DenseProblem, solved: Solved) -> Solved:
+    """An iteration only comes near the entries that should not move, so they are put back."""
+    counts = (problem.weights if problem.l1 is None else problem.l1) > 0
+    moves = np.where(counts, np.abs(solved.matrix - problem.given), 0)
+    unmoved = counts & (moves <= _OPEN * moves.max())
+    if not moves[unmoved].any():
+        return solved
+    aim = problem.floor + cushion(len(moves), float)
+    tidy, is_valid = restore_keeping(problem, lowered(solved.matrix, aim), aim, unmoved)
+    is_as_good = is_valid and problem.cost(tidy) < (1 + _OPEN) * problem.cost(solved.matrix)
+    found = solved._replace(matrix=tidy) if is_as_good else solved
+    return found if is_settled(problem, found) >= is_settled(problem, solved) else solved
 
 
 def _candidates(
@@ -151,12 +166,6 @@ def _by_path(problem: DenseProblem, followed: DenseProblem, anchor: np.ndarray) 
     end = follow_path(followed, start, 1e-10)
     within = (np.clip(each.matrix, problem.lower, problem.upper) for each in (end.best, end.last))
     matrix = next((each for each in within if is_above(each, floor - small)), anchor)
-    if problem.l1 is not None:  # The path only comes near the entries that should not move.
-        unmoved = np.abs(matrix - problem.given) < 1e-7
-        lenient = problem._replace(floor=min(floor, problem.floor))
-        tidy, is_valid = restore_keeping(lenient, lowered(matrix, floor), floor, unmoved)
-        if is_valid and problem.cost(tidy) < (1 + _OPEN) * problem.cost(matrix):
-            matrix = tidy
     bound = np.fmax(*(least_cost(problem, each.multiplier) for each in (end.best, end.last)))
     return Solved(matrix, np.True_, bound, np.True_, np.False_, 0, end.last.multiplier, None)
 

@@ -23,6 +23,8 @@ MOST_FREE = 8000
 # above `_QR_NEVER`, and in between only where the normal equations are inaccurate.
 _QR_ALWAYS, _QR_NEVER = 4_000, 60_000_000
 _COLUMNS_AT_ONCE, _MOST_PRODUCTS = 64, 400
+#: The precision, at a unit diagonal, above which a variable is stiff; and the most in a block.
+_STIFF, _MOST_STIFF = 100, 100
 Map = Callable[[AnyArray], AnyArray]
 #: The weights of the basis, and the matrix that they add up to.
 Projection = tuple[AnyArray, AnyArray]
@@ -269,12 +271,12 @@ def by_products(whitener: AnyArray, free: np.ndarray, curvature: Any = 0) -> Map
 
     Forming the Hessian squares the condition number, so it serves only as the preconditioner.
     """
-    inverse, count = whitener.T @ whitener, np.count_nonzero(free) // 2
-    own = outer(inverse.diagonal()) + inverse**2 + curvature
-    # With only its diagonal for a preconditioner, the number of products grows with the inverse.
-    is_worthwhile = count**3 < _MOST_PRODUCTS * len(free) ** 3 or inverse.max() > 100
-    is_formed = count <= MOST_FREE and is_worthwhile
-    precondition = by_hessian(whitener, free, curvature) if is_formed else lambda side: side / own
+    count, stiff = np.count_nonzero(free) // 2, stiff_variables((whitener**2).sum(0))
+    if count <= MOST_FREE and (stiff is None or count**3 < _MOST_PRODUCTS * len(free) ** 3):
+        precondition = by_hessian(whitener, free, curvature)
+    else:
+        blocked = np.arange(0) if stiff is None else stiff
+        precondition = _block_jacobi(whitener, free, curvature + np.zeros(free.shape), blocked)
 
     def product(change: AnyArray) -> AnyArray:
         return free * (congruence(whitener.T, congruence(whitener, change)) + curvature * change)
@@ -282,6 +284,31 @@ def by_products(whitener: AnyArray, free: np.ndarray, curvature: Any = 0) -> Map
     return lambda side: linalg.conjugate_gradients(
         product, free * side, 1e-3, _MOST_PRODUCTS, precondition
     )
+
+
+def stiff_variables(precisions: np.ndarray) -> np.ndarray | None:
+    """Those that are nearly collinear with others, or None if they are many."""
+    stiff = np.flatnonzero(precisions > _STIFF)
+    return stiff if len(stiff) <= _MOST_STIFF else None
+
+
+def _block_jacobi(whitener: Any, free: np.ndarray, curvature: Any, stiff: np.ndarray) -> Map:
+    """Blocks for the entries among the stiff variables, and between them and each other one."""
+    inverse, others = whitener.T @ whitener, np.setdiff1d(np.arange(len(free)), stiff)
+    diagonal, own = inverse.diagonal(), outer(inverse.diagonal()) + inverse**2 + curvature
+    at, among, eye = np.ix_(others, stiff), np.ix_(stiff, stiff), np.eye(len(stiff), dtype=bool)
+    blocks = diagonal[others, None, None] * inverse[among] + outer(inverse[at])
+    ridged = own[at][..., None] * (1 + 1e-12)
+    blocks = np.linalg.inv(np.where(eye, ridged, blocks * outer(free[at])))
+    within = free[among].any() and by_hessian(whitener[:, stiff], free[among], curvature[among])
+
+    def precondition(side: np.ndarray) -> np.ndarray:
+        eased = side / own
+        eased[among] = within(side[among]) if within else 0
+        eased[at] = eased.T[at] = (blocks @ side[at][..., None])[..., 0]
+        return eased
+
+    return precondition
 
 
 def congruence(a: AnyArray, b: AnyArray, multiply: Callable[..., AnyArray] = matmul) -> AnyArray:

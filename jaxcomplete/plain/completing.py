@@ -39,6 +39,8 @@ from jaxcomplete.convex import (
     raise_determinant,
     raise_determinant_within,
     solve,
+    step_work,
+    stiff_variables,
     with_fixed,
 )
 from jaxcomplete.engine import outer_families, plan_of
@@ -63,6 +65,8 @@ from jaxcomplete.runtime import on_host
 FEW_PAIRS, _EXPLAINED_PAIRS, _MOST_PAIRS = 2000, 20_000, 500_000
 #: With a lower least eigenvalue, sweeps of regressions crawl.
 _ROOM_FOR_SWEEPS = 1e-4
+#: A Newton step on a graph is cheap below the work of so many matrix products.
+_CHEAP_STEP = 40
 #: The steps for which a repair waits on a sparse pattern, before it turns to dense algebra.
 STEPS_AFTER_REPAIR = 60
 
@@ -301,14 +305,22 @@ def _afresh(problem: Problem, request: Request) -> Answer:
 @on_host()
 def _from_start(problem: Problem, request: Request) -> Answer:
     """For one repaired matrix: by a sparse graph if that succeeds soon, or else from the start."""
-    if _is_sparse(problem) and (
-        suits_newton(problem.graph) or is_above(at_unit_diagonal(request.start), _ROOM_FOR_SWEEPS)
-    ):
+    if _is_sparse(problem) and _graph_beats_start(problem, at_unit_diagonal(request.start)):
         with suppress(TooLargeForNewton):
             answer = _by_graph(problem, request._replace(max_steps=STEPS_AFTER_REPAIR))
             if answer.feasible:
                 return answer
     return _by_dense_algebra(problem, request)
+
+
+def _graph_beats_start(problem: Problem, start: np.ndarray) -> bool:
+    """Newton's method on a graph takes some 20 steps to reach the boundary, where a start is."""
+    p, known = len(start), problem.known_count
+    if step_work(p, known) > _CHEAP_STEP * p**3:
+        stiff = stiff_variables(np.linalg.inv(lowered(start, -2 * SEMIDEFINITE_SLACK)).diagonal())
+        if stiff is not None and 0 < len(stiff) ** 2 < 3 * known:
+            return False
+    return suits_newton(problem.graph) or bool(is_above(start, _ROOM_FOR_SWEEPS))
 
 
 def _one_by_one(problem: Problem, request: Request) -> Answer:

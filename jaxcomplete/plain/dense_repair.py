@@ -53,6 +53,8 @@ _LARGEST_COMPILED, _AT_ONCE, _COMPILED_STEPS = 32, 1024, 80
 SLACK = 0.4 * SEMIDEFINITE_SLACK
 #: With a greater share of blanks, a pattern is sparse.
 _SPARSE = 0.8
+#: With more known entries in a mean row, a search of the whole is quicker than Newton on its graph.
+_MOST_NEIGHBOURS = 12
 #: Under a lower floor, a matrix that lacks only the floor may be shrunk.
 _TINY_FLOOR = 1e-5
 
@@ -269,9 +271,10 @@ def _near_faults(part: Part, sequence: list[Clique]) -> Repaired | None:
 
     On a grid of 400 strongly correlated variables with one faulty cycle, it is ten times as quick.
     """
-    problem, blank, floor = part.problem, part.blank, part.floor
+    problem, blank, floor, p = part.problem, part.blank, part.floor, len(part.names)
+    is_costly = not sequence and np.count_nonzero(~blank) > _MOST_NEIGHBOURS * p
     repair = cache(lambda *nodes: repair_in_parts(part.among(np.array(nodes))))
-    found, searched = _together(part, [], repair), np.zeros(len(blank), bool)
+    found, searched = _together(part, [], repair), np.zeros(p, bool)
     while True:
         matrix, before = np.where(blank, np.nan, found.matrix), searched.copy()
         for nodes in (np.append(*clique) for clique in sequence):
@@ -283,7 +286,7 @@ def _near_faults(part: Part, sequence: list[Clique]) -> Repaired | None:
             break
         nodes = np.flatnonzero(searched)
         groups = [nodes[each] for each in _components(~blank[np.ix_(nodes, nodes)])]
-        if max(map(len, groups)) > len(blank) * (0.99 if sequence else 0.7):
+        if is_costly or max(map(len, groups)) > p * (0.99 if sequence else 0.7):
             return None
         if (found := _together(part, groups, lambda nodes: repair(*nodes))).failure:
             return found

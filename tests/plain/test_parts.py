@@ -192,3 +192,19 @@ def test_ctrl_c_ends_the_wait_for_a_compiled_repair(monkeypatch):
         jc.repair(gamma, edges)
     assert not sent[0].value.is_ready()
     jax.block_until_ready(sent)
+
+
+@pytest.mark.parametrize(("p", "share"), [(30, 0.3), (110, 0.25)])
+def test_only_the_entries_of_a_few_faults_change(p, share):
+    """Each triangle of 0.9, 0.9 and −0.9 becomes one of ±0.5, whatever surrounds it."""
+    rng, faults = np.random.default_rng(p), [(0, 1), (0, 2), (1, 2), (3, 4), (3, 5), (4, 5)]
+    edges = np.argwhere(np.triu(rng.random((p, p)) < share, 1))
+    edges = edges[(edges[:, 0] > 5) | (edges[:, 1] % 6 == edges[:, 0])]
+    values = [*rng.uniform(-0.1, 0.1, len(edges)), *[0.9, 0.9, -0.9] * 2]
+    gamma = on_edges(p, [*edges, *faults], values)
+    found = jc.repair(gamma, floor=1e-6, full_output=True)
+    assert found.converged and sorted(change[:2] for change in found.changes) == faults
+    np.testing.assert_allclose([abs(change[3]) for change in found.changes], 0.5, 1e-5)
+    precision = np.linalg.inv(found.matrix)
+    spreads = np.sqrt(precision.diagonal())
+    assert np.abs(precision / np.outer(spreads, spreads))[np.isnan(gamma)].max() < 1e-6
