@@ -99,6 +99,7 @@ def plain_score(adjacency, covariance, n):
     return total - n * p / 2 * np.log(2 * np.pi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "difference"), [(10**6, 6.84587), (10**7, 7.99716)])
 def test_scores_from_many_cases_are_right_or_refused(n, difference):
     chain = [(k, k + 1) for k in range(39)]

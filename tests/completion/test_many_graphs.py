@@ -60,6 +60,7 @@ def assert_agrees(dags, gamma, space, tolerance=1e-8):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", ["covariance", later("precision")])
 def test_each_member_agrees_with_its_dag_alone(space):
     dags, gamma = problems(size=0.7, orders=4)

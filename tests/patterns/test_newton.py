@@ -75,6 +75,7 @@ def test_the_verdict_on_100_000_cycles_is_the_sign_of_f():
     cases.assert_refutes(np.asarray(result.certificate)[~feasible], gamma[~feasible])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dtype, decades, tolerance", [(np.float64, 60, 1e-13), later(np.float32, 8, 1e-5)]
 )

@@ -103,6 +103,7 @@ def test_a_long_dag_is_searched_only_where_it_fails(monkeypatch):
     assert set(sizes) == {2} and len(found.changes) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [14, pytest.param(22, marks=pytest.mark.full)])
 def test_a_grid_is_searched_only_beside_its_faulty_cycle(n, searched):
     edges = grid(n)

@@ -17,6 +17,7 @@ def draw(edges=(0.3, 0.4), x=X, y=Y, **settings):
     return margin_map(DAG, unit(DAG, np.array(edges)), x, y, **settings)
 
 
+@pytest.mark.slow
 def test_a_collider_has_a_circle_and_arrows_to_its_centre():
     axes = draw(y=Y[::-1])
     mesh, contour, arrows = axes.collections
