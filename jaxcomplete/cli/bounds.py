@@ -52,7 +52,7 @@ def run(task: Task) -> Report:
     answer = completed(problem, semidefinite=is_dense)
     ranges = np.full((3, *problem.batch, len(pairs)), np.nan)
     if pairs and answer.feasible.any():
-        ranges = _ranges(answer, pairs, is_dense)
+        ranges = _ranges(answer, pairs, is_dense, task.edges)
     arrays = {**verdicts(answer), "low": ranges[0], "value": ranges[1], "high": ranges[2]}
     arrays["pairs"] = pairs
     report = Report(_verdict(answer, len(pairs), task), {**arrays, "nodes": problem.names})
@@ -85,14 +85,17 @@ def _pairs(problem: Problem, task: Task) -> NamedPairs:
     return problem.unknown_pairs
 
 
-def _ranges(answer: Answer, pairs: NamedPairs, is_dense: bool) -> np.ndarray:
+def _ranges(answer: Answer, pairs: NamedPairs, is_dense: bool, of_known: bool) -> np.ndarray:
     """`(3, ..., pairs)`: low, value and high."""
     problem, graph = answer.problem, answer.problem.graph
     places = np.array([[graph.index[name] for name in pair] for pair in pairs])
+    values = answer.matrix[..., *places.T]
     ends: Any = np.full((2, *problem.batch, len(pairs)), np.nan)
     if is_dense:
         for n in map(tuple, np.argwhere(answer.feasible)):
             ends[:, *n] = entry_ranges(problem.member(n), answer.matrix[n], places)
+        stays = problem.known[..., *places.T] & answer.feasible[..., None] & (not of_known)
+        ends = np.where(stays, values, ends)
     elif isinstance(graph, DAG):
         position = {edge: n for n, edge in enumerate(graph.edges)}
         ends = np.array(jc.edge_range(graph, problem.entries, space=problem.space))
@@ -100,7 +103,7 @@ def _ranges(answer: Answer, pairs: NamedPairs, is_dense: bool) -> np.ndarray:
     else:
         with advising(TooManyPairs, "choose fewer with --pair"):
             ends = jc.bounds(graph, problem.entries, pairs)
-    return np.stack([ends[0], answer.matrix[..., *places.T], ends[1]])
+    return np.stack([ends[0], values, ends[1]])
 
 
 def _verdict(answer: Answer, count: int, task: Task) -> list[str]:

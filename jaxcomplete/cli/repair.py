@@ -122,9 +122,10 @@ def _verdict(answer: Answer, changed: np.ndarray, task: Task) -> list[str]:
         lines += ["The DAG is not perfect, so this is the least change that a local search found."]
     if task.floor is not None or task.digits is not None or task.step:
         return [*lines, figures(answer)]
-    advice = "To stay further from singular, give a --floor such as 0.01."
+    is_near = extreme_eigenvalues(answer.matrix, answer.feasible)[0] < 0.01
+    advice = " To stay further from singular, give a --floor such as 0.01." if is_near else ""
     units = "" if (problem.diagonal == 1).all() else ", in the matrix's own units"
-    return [*lines, f"The margin is {answer.margin:.3g}{units}. {advice}"]
+    return [*lines, f"The margin is {answer.margin:.3g}{units}.{advice}"]
 
 
 def _summary(answer: Answer, given: np.ndarray, task: Task) -> Sheet:

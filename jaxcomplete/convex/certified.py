@@ -43,7 +43,7 @@ _FEW_BLANKS, _NEARLY_SINGULAR, _MOST_WORK = 400, 1e-5, 20_000_000_000
 def is_settled(problem: DenseProblem, solved: Solved) -> Any:
     """Whether a repair is valid, and its bound shows it to be the least."""
     room = 1 + _OPEN + _OPEN_AT_ROUNDING * solved.converged
-    return solved.valid & (problem.cost(solved.matrix) <= room**2 * solved.bound)
+    return solved.valid & (problem.cost(solved.matrix) <= room**2 * xp.maximum(solved.bound, 0))
 
 
 def solve_certified(
@@ -95,13 +95,14 @@ def _without_noise(problem: DenseProblem, solved: Solved) -> Solved:
     """An iteration only comes near the entries that should not move, so they are put back."""
     counts = (problem.weights if problem.l1 is None else problem.l1) > 0
     moves = np.where(counts, np.abs(solved.matrix - problem.given), 0)
-    unmoved = counts & (moves <= _OPEN * moves.max())
+    noise = _OPEN * min(moves.max(), 1)
+    unmoved = counts & (moves <= noise)
     if not moves[unmoved].any():
         return solved
     aim = problem.floor + cushion(len(moves), float)
     tidy, is_valid = restore_keeping(problem, lowered(solved.matrix, aim), aim, unmoved)
-    is_as_good = is_valid and problem.cost(tidy) < (1 + _OPEN) * problem.cost(solved.matrix)
-    found = solved._replace(matrix=tidy) if is_as_good else solved
+    is_near = is_valid and np.abs(tidy - solved.matrix)[counts].max() <= 10 * noise
+    found = solved._replace(matrix=tidy) if is_near else solved
     return found if is_settled(problem, found) >= is_settled(problem, solved) else solved
 
 

@@ -263,6 +263,8 @@ def _minus_log(*factors: Array) -> Array:
 _ROOT = differentiable(lambda x: jnp.where(holds(x), jnp.sqrt(x), jnp.nan))
 #: The size of a number, or a lower bound if that is greater; NaN unless the number is finite.
 _AT_LEAST = differentiable(lambda x, least: jnp.where(abs(x) <= least, least, abs(x)) + 0 * x)
+# A GPU's x / x need not be exactly 1.
+_ONE_IF_EQUAL = differentiable(lambda quotient, a, b: jnp.where(a == b, 1, quotient))
 _PRODUCT = differentiable(lambda a, b, c: a * b * c)
 # The slack only guards against rounding here, so it has no derivative.
 _SPREAD = differentiable(
@@ -325,7 +327,8 @@ class _Recorder:
 
     def _ratio(self, allowed: Slot, size: Slot) -> Slot:
         """At most 1."""
-        return self.builder.divide(allowed, self.builder.apply(_AT_LEAST, size, allowed))
+        size = self.builder.apply(_AT_LEAST, size, allowed)
+        return self.builder.apply(_ONE_IF_EQUAL, self.builder.divide(allowed, size), allowed, size)
 
     def _correlation(self, a: int, b: int) -> Slot:
         edge = self.edges[self.plan.edge_of[pair(a, b)]]

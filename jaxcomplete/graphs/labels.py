@@ -167,8 +167,13 @@ def _frame_values(frame: Any) -> np.ndarray:
     try:  # nullable and mixed columns
         return np.where(frame.isna().to_numpy(), np.nan, values).astype(float)
     except (TypeError, ValueError) as error:
-        advice = "if a column holds the names, make it the index (index_col=0)"
-        raise TypeError(f"the DataFrame must hold real numbers or NaN: {error}; {advice}") from None
+        from pandas import to_numeric
+
+        unread = frame.apply(to_numeric, errors="coerce").isna() & frame.notna()
+        places = (f", at {frame.index[i]!r}, {frame.columns[j]!r}" for i, j in np.argwhere(unread))
+        advice = "; if a column holds the names, make it the index (index_col=0)"
+        detail = f"{error}{next(places, '')}{advice if unread.all().any() else ''}"
+        raise TypeError(f"the DataFrame must hold real numbers or NaN: {detail}") from None
 
 
 def align(matrix: Any, nodes: Sequence[Hashable]) -> Any:

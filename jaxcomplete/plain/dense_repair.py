@@ -54,7 +54,7 @@ SLACK = 0.4 * SEMIDEFINITE_SLACK
 #: With a greater share of blanks, a pattern is sparse.
 _SPARSE = 0.8
 #: With more known entries in a mean row, a search of the whole is quicker than Newton on its graph.
-_MOST_NEIGHBOURS = 12
+_MOST_IN_A_ROW = 12
 #: Under a lower floor, a matrix that lacks only the floor may be shrunk.
 _TINY_FLOOR = 1e-5
 
@@ -272,7 +272,7 @@ def _near_faults(part: Part, sequence: list[Clique]) -> Repaired | None:
     On a grid of 400 strongly correlated variables with one faulty cycle, it is ten times as quick.
     """
     problem, blank, floor, p = part.problem, part.blank, part.floor, len(part.names)
-    is_costly = not sequence and np.count_nonzero(~blank) > _MOST_NEIGHBOURS * p
+    is_costly = not sequence and np.count_nonzero(~blank) > _MOST_IN_A_ROW * p
     repair = cache(lambda *nodes: repair_in_parts(part.among(np.array(nodes))))
     found, searched = _together(part, [], repair), np.zeros(p, bool)
     while True:

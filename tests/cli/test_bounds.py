@@ -75,3 +75,10 @@ def test_an_end_that_is_not_proved_is_undecided_and_not_impossible(run, monkeypa
     monkeypatch.setattr("jaxcomplete.plain.ranges._GAP", -1)
     done = run("bounds m.csv --weights w.csv", m=fork(0.7), w="a,1\nb,2\n")
     assert (done.status, done.out) == (3, "") and "Undecided" in done.err
+
+
+def test_within_limits_a_known_pair_moves_only_with_edges(run):
+    line = "bounds m.csv --pair a c --lower 0 --upper 0.8 --json"
+    held, moved = run(line, m=fork(0.7)).json, run(f"{line} --edges").json
+    assert held["low"] == held["high"] == [0.7]
+    assert_close([*moved["low"], *moved["high"]], [-(0.51**0.5), 1], 1e-6)

@@ -209,3 +209,18 @@ def test_only_the_entries_of_a_few_faults_change(p, share):
     precision = np.linalg.inv(found.matrix)
     spreads = np.sqrt(precision.diagonal())
     assert np.abs(precision / np.outer(spreads, spreads))[np.isnan(gamma)].max() < 1e-6
+
+
+def test_a_repair_that_costs_nothing_has_converged():
+    gamma, weights = (
+        on_edges(3, [(0, 1), (1, 2), (0, 2)], x) for x in ([0.9, 0.9, -0.9], [1, 1, 0])
+    )
+    found = jc.repair(gamma, weights=weights, full_output=True)
+    assert found.cost == 0 and found.converged and found.matrix[0, 2] >= 0.62
+
+
+def test_a_code_for_a_missing_value_hides_no_small_change():
+    """It pulls its entry to 1 − floor, so that two rows agree, and each takes their mean."""
+    gamma = on_edges(3, [(0, 1), (1, 2), (0, 2)], [0.504, 0.5, 1e4])
+    found = jc.repair(gamma, floor=0.01, lower=-0.999)
+    assert_close(found[[0, 1, 0], [1, 2, 2]], [0.502, 0.502, 0.99], 1e-5)
