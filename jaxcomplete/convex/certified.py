@@ -97,7 +97,7 @@ def _without_noise(problem: DenseProblem, solved: Solved) -> Solved:
     moves = np.where(counts, np.abs(solved.matrix - problem.given), 0)
     noise = _OPEN * min(moves.max(), 1)
     unmoved = counts & (moves <= noise)
-    if not moves[unmoved].any():
+    if np.count_nonzero(moves[unmoved]) <= np.count_nonzero(moves) // 1000:  # as by chance
         return solved
     aim = problem.floor + cushion(len(moves), float)
     tidy, is_valid = restore_keeping(problem, lowered(solved.matrix, aim), aim, unmoved)

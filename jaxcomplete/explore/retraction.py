@@ -9,6 +9,7 @@ as the forward substitution for q goes along.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -17,16 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcomplete.compiler import (
-    ONE,
-    Builder,
-    Function,
-    Program,
-    ProgramTooLarge,
-    Slot,
-    differentiable,
-    map_lanes,
-)
+from jaxcomplete.compiler import ONE, Builder, Function, Program, ProgramTooLarge, Slot, map_lanes
 from jaxcomplete.engine import (
     CholeskyRow,
     CorrelationRecorder,
@@ -245,6 +237,23 @@ def _against_rounding(dag: DAG, space: Space, entries: Entries, least: Array) ->
 _COLUMNS_PER_FACTOR = 4
 
 
+# These derivatives are by hand, as JAX's overflow sooner, and make the gradient a third slower.
+def _tangent_of_power(exponent: float) -> Callable[..., Slot]:
+    def tangent(builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]) -> Slot:
+        return builder.sum([(exponent, result, builder.divide(along[0], at[0]))])
+
+    return tangent
+
+
+def _factor_tangent(
+    builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]
+) -> Slot:
+    used, room = builder.apply(_AT_LEAST, *at), at[1]
+    slope = builder.multiply(result, builder.apply(_BELOW_ONE, result))
+    of_room, of_used = builder.divide(along[1], room), builder.divide(along[0], used)
+    return builder.sum([(0.5, slope, of_room), (-0.5, slope, of_used)])
+
+
 def _within_one(*entries: Array) -> Array:
     return 1 / reduce(jnp.maximum, map(jnp.abs, entries), jnp.ones_like(entries[0]))
 
@@ -256,24 +265,59 @@ def _minus_log(*factors: Array) -> Array:
     """
     if factors[0].dtype == jnp.float64:
         factors = (reduce(jnp.multiply, factors),)
-    return reduce(jnp.add, (abs(jnp.log(x.clip(jnp.finfo(x.dtype).tiny))) for x in factors))
+    return reduce(jnp.add, (jnp.log(1 / jnp.maximum(x, jnp.finfo(x.dtype).tiny)) for x in factors))
 
 
-# Quotients are left to the builder, as JAX's derivative squares the divisor, which can overflow.
-_ROOT = differentiable(lambda x: jnp.where(holds(x), jnp.sqrt(x), jnp.nan))
-#: The size of a number, or a lower bound if that is greater; NaN unless the number is finite.
-_AT_LEAST = differentiable(lambda x, least: jnp.where(abs(x) <= least, least, abs(x)) + 0 * x)
-# A GPU's x / x need not be exactly 1.
-_ONE_IF_EQUAL = differentiable(lambda quotient, a, b: jnp.where(a == b, 1, quotient))
-_PRODUCT = differentiable(lambda a, b, c: a * b * c)
-# The slack only guards against rounding here, so it has no derivative.
-_SPREAD = differentiable(
-    lambda left, slack: jnp.sqrt(left + lax.stop_gradient(jnp.maximum(slack - left, 0)))
+def _minus_log_tangent(
+    builder: Builder, _: Slot, at: Sequence[Slot], along: Sequence[Slot]
+) -> Slot:
+    return builder.sum((-1, builder.divide(*pair), ONE) for pair in zip(along, at, strict=True))
+
+
+def _lone_factor_tangent(
+    builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]
+) -> Slot:
+    entry, reach = (builder.apply(_OVER_IF_BELOW_ONE, result, slot) for slot in at)
+    return builder.sum([(-1, entry, along[0]), (1, reach, along[1])])
+
+
+_INVERSE_ROOT = Function(
+    "inverse root", lambda x: jnp.where(holds(x), 1 / jnp.sqrt(x), jnp.nan), _tangent_of_power(-0.5)
 )
-# The factor that brings entries within ±1. It needs no derivative: where it is below 1, the next
-# factor scales the row again, which cancels any change in it.
+_PRODUCT = Function(
+    "product",
+    lambda a, b, c: a * b * c,
+    lambda builder, _, at, along: builder.dot(
+        (builder.multiply(at[n - 1], at[n - 2]), along[n]) for n in range(3) if along[n]
+    ),
+)
+_ROOT = Function("root", jnp.sqrt, _tangent_of_power(0.5))
+# The bound only guards against rounding or a division by zero, so it has no derivative.
+_AT_LEAST = Function("at least", jnp.maximum, lambda builder, result, at, along: along[0])
+_BELOW_ONE = Function("below one", lambda x: (x < 1).astype(x.dtype))
+_FACTOR = Function(
+    "factor", lambda used, room: jnp.minimum(jnp.sqrt(room / used), 1), _factor_tangent
+)
+# The factor that brings entries within ±1. It needs no derivative: where it is below 1, `_FACTOR`
+# then scales the row again, which cancels any change in it.
 _WITHIN_ONE = Function("within one", _within_one)
-_MINUS_LOG = differentiable(_minus_log)
+_MINUS_LOG = Function("minus log", _minus_log, _minus_log_tangent)
+#: The factor of a node with one edge, from its correlation and √(1 − slack); NaN unless finite.
+_LONE_FACTOR = Function(
+    "lone factor",
+    lambda entry, reach: jnp.minimum(reach / jnp.abs(entry), 1) + 0 * entry,
+    _lone_factor_tangent,
+)
+_OVER_IF_BELOW_ONE = Function(
+    "over if below one",
+    lambda t, x: jnp.where(t < 1, t / x, 0),
+    lambda builder, result, at, along: builder.sum(
+        [
+            (1, result, builder.divide(along[0], at[0])),
+            (-1, result, builder.divide(along[1], at[1])),
+        ]
+    ),
+)
 
 
 class _Recorder:
@@ -284,7 +328,7 @@ class _Recorder:
         self.builder = builder = Builder(plan.size, len(plan.edges), 1, budget=plan.budget)
         diagonal, self.edges, (self.slack,) = builder.inputs
         self.room = builder.subtract(ONE, [(self.slack, ONE)])
-        self.scales = [builder.divide(ONE, builder.apply(_ROOT, slot)) for slot in diagonal]
+        self.scales = [builder.apply(_INVERSE_ROOT, slot) for slot in diagonal]
         #: Each node's t, and all the factors that they are the products of.
         self.factors, self.steps = [ONE] * plan.size, list[Slot]()
 
@@ -292,14 +336,14 @@ class _Recorder:
         builder = self.builder
         given = [self._correlation(node, row.node) for row in rows]
         if len(rows) == 1 and rows[0].spread == ONE:
-            total = self._ratio(builder.apply(_ROOT, self.room), given[0])
+            total = builder.apply(_LONE_FACTOR, given[0], builder.apply(_ROOT, self.room))
             loadings = {rows[0].node: builder.multiply(total, given[0])}
             self.steps.append(total)
         else:
             total, loadings = self._substitute(rows, given)
         self.factors[node] = total
         left = builder.subtract(ONE, ((slot, slot) for slot in loadings.values()))
-        spread = builder.apply(_SPREAD, left, self.slack) if rows else ONE
+        spread = builder.apply(_ROOT, builder.apply(_AT_LEAST, left, self.slack)) if rows else ONE
         return CholeskyRow(node, loadings, spread), [builder.multiply(total, x) for x in given]
 
     def _substitute(
@@ -319,16 +363,11 @@ class _Recorder:
                 residual = unexplained(builder, multiply(guard, entry), row, loadings)
                 loadings[row.node] = builder.divide(residual, row.spread)
             used = builder.dot((slot, slot) for slot in loadings.values())
-            factor = builder.apply(_ROOT, self._ratio(self.room, used))
+            factor = builder.apply(_FACTOR, used, self.room)
             loadings = {column: multiply(factor, slot) for column, slot in loadings.items()}
             self.steps.append(multiply(guard, factor))
             total = multiply(total, self.steps[-1])
         return total, loadings
-
-    def _ratio(self, allowed: Slot, size: Slot) -> Slot:
-        """At most 1."""
-        size = self.builder.apply(_AT_LEAST, size, allowed)
-        return self.builder.apply(_ONE_IF_EQUAL, self.builder.divide(allowed, size), allowed, size)
 
     def _correlation(self, a: int, b: int) -> Slot:
         edge = self.edges[self.plan.edge_of[pair(a, b)]]

@@ -21,6 +21,8 @@ from jaxcomplete.runtime import AnyArray, internals, is_on_host, xp
 
 Shape = tuple[int, ...]
 _WIDEST_SOLVED_WHOLE = 32
+#: One longer vector is solved by BLAS, as no product would repay the halving.
+_LONG_VECTOR = 400
 #: The primitives of `lax.linalg` that a CPU hands to LAPACK.
 _FACTORISATIONS = "cholesky eig eigh hessenberg householder_product lu qr schur svd tridiagonal"
 _LAPACK = (*_FACTORISATIONS.split(), "ormqr", "triangular_solve")
@@ -199,8 +201,14 @@ def _eigh_on_host(a: Any) -> tuple[Any, Any]:
 
 def _solve_lower_on_host(lower: Any, b: Any, transposed: bool = False) -> Any:
     """By halves, so that nearly all the work is in products."""
-    half = lower.shape[-1] // 2
-    if lower.shape[-1] <= _WIDEST_SOLVED_WHOLE:
+    n, half = lower.shape[-1], lower.shape[-1] // 2
+    if n > _LONG_VECTOR and lower.size == n * n and b.size == n:
+        from scipy.linalg import get_blas_funcs  # which is slow to import
+
+        upper, shape = lower.reshape(n, n).T, np.broadcast_shapes(lower.shape[:-2], b.shape[:-2])
+        solve = get_blas_funcs("trsv", (upper, b))
+        return solve(upper, b.ravel(), trans=not transposed).reshape(*shape, n, 1)
+    if n <= _WIDEST_SOLVED_WHOLE:
         # Turned into an upper triangle, the matrix is solved with no exchange of rows.
         turn = np.s_[..., :, :] if transposed else np.s_[..., ::-1, :]
         upper = lower.mT if transposed else lower[..., ::-1, ::-1]

@@ -11,6 +11,7 @@ from jax.test_util import check_grads
 import jaxcomplete as jc
 from experiments.networks import band
 from jaxcomplete.numerics import linalg, solve_by_gmres
+from jaxcomplete.runtime import on_host
 from tests.patterns.cases import CYCLE
 from tests.support import assert_close, later, unit
 
@@ -60,3 +61,13 @@ def test_an_iterative_solve_of_a_nan_is_nan(solve):
     sides[::7, 3] = np.nan
     found = np.asarray(jax.jit(jax.vmap(lambda side: solve(lambda x: 2 * x, side)))(sides))
     assert np.isnan(found[::7]).all() and np.allclose(found[1::7], 0.5)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("n", [32, 400, 401])
+def test_the_host_solves_a_triangle_of_any_size(n, transposed):
+    rng = np.random.default_rng(n)
+    lower, x = np.tril(rng.normal(size=(1, n, n))) / n + np.eye(n), rng.normal(size=(1, n, 1))
+    with on_host():
+        b = (lower.mT if transposed else lower) @ x
+        assert_close(linalg.solve_lower(lower, b, transposed=transposed), x)
