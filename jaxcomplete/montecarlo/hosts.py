@@ -10,8 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 NOT_TRACEABLE = (
     "runs from the host and counts, so it has no derivative; call it outside jit, vmap and grad. "
-    "What can be differentiated is a mean over your own draws of covariance_margin, violation or a "
-    "completion's fields, or one over sample_weighted"
+    "What can be differentiated is probability(key, dag, law), or a mean over sample_weighted"
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcomplete.graphs import DAG, align_last_axis
+from jaxcomplete.graphs import DAG, LabelledMatrix, align_last_axis
 from jaxcomplete.inputs import (
     Entries,
     Numbers,
@@ -44,7 +44,7 @@ class Law:
         By default the dtype is that of the fields, where a Python number takes the other's.
         """
         kind = type(self).__name__
-        if any(isinstance(x, Entries | Mapping) for x in vars(self).values()):
+        if any(_is_whole_matrix(x, dag) for x in vars(self).values()):
             raise TypeError(
                 f"the fields of {kind} hold edges alone: give one value for each of dag.edges, or "
                 "a Series indexed by (parent, child)"
@@ -72,6 +72,11 @@ class Law:
                 + (f" of the member {member}" if member else "")
             )
         return first, second
+
+
+def _is_whole_matrix(field: Any, dag: DAG) -> bool:
+    is_table = set(getattr(field, "columns", ())) == set(dag.nodes) != set(range(len(dag.edges)))
+    return is_table or isinstance(field, Entries | LabelledMatrix | Mapping)
 
 
 @record

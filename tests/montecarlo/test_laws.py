@@ -103,6 +103,8 @@ def test_a_sweep_shares_its_noise_and_resumes_only_as_the_same_law(tmp_path):
         ({"draw": jc.Normal(0, np.ones((2, 2, 1)))}, "one batch axis"),
         ({"draw": jc.Normal(0, np.ones(3))}, r"shape \(K, 1\)"),
         ({"draw": jc.Normal(jc.Entries(np.ones(2), np.ones(2)), 1)}, "edges alone"),
+        ({"draw": jc.Normal(jc.to_frame(np.eye(3), COLLIDER), 1)}, "edges alone"),
+        ({"draw": jc.Normal(jc.LabelledMatrix(COLLIDER.nodes, np.eye(3)), 1)}, "edges alone"),
         ({"draw": jc.Normal(0, 1), "params": [1, 2]}, "a law takes no params"),
     ],
 )
