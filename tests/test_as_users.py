@@ -10,11 +10,13 @@ import pytest
 
 import jaxcomplete as jc
 from tests import as_users
-from tests.support import ROOT
+from tests.support import ROOT, later
+
+LONG = ("many_graphs", "patterns", "searches")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("job", as_users.JOBS)
+@pytest.mark.parametrize("job", [later(job) if job in LONG else job for job in as_users.JOBS])
 def test_a_large_batch_with_default_settings(job):
     ours = ("XLA_", "JAX_", "OPENBLAS_")
     plain = {name: value for name, value in os.environ.items() if not name.startswith(ours)}

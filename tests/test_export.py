@@ -71,12 +71,12 @@ def test_margins_and_their_gradients(margin, smooth):
     lower(with_gradient(lambda r: function(LARGE, correlations(LARGE, r), smooth)), batch(LARGE))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_family_margins_and_their_gradient():
     lower(with_gradient(lambda r: jc.family_margins(LARGE, correlations(LARGE, r))), batch(LARGE))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @both_spaces
 def test_coordinates_and_their_gradients(space):
     lower(with_gradient(lambda free: jc.constrain(LARGE, free, space)), batch(LARGE))
@@ -100,7 +100,7 @@ def test_a_batch_of_any_size():
     lower(logdet, batch(LARGE, size))
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_sampling_volume_and_a_block_of_monte_carlo():
     lower(lambda key: jc.sample_weighted(key, DIAMOND, 100), jax.random.key(0))
     lower(lambda key: jc.volume(key, DIAMOND, 10**9), jax.random.key(0))

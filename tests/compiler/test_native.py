@@ -284,7 +284,7 @@ def python(code, **environment):
     assert done.returncode == 0, done.stderr.decode()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_second_process_on_one_core_runs_what_the_first_left_in_the_cache(tmp_path):
     cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),

@@ -60,7 +60,7 @@ def test_the_default_floor_suits_scipy_in_the_matrix_s_own_units():
     assert found.distance == approx(0.15599, abs=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_large_valid_matrix_is_unchanged():
     gamma = 0.9 ** np.abs(np.subtract.outer(*[np.arange(2001)] * 2))
     assert np.array_equal(jc.repair(gamma), gamma) and np.array_equal(jc.complete(gamma), gamma)
@@ -157,7 +157,7 @@ def seeded(p, seeds, *marks):
     seeded(5, range(6))
     + seeded(12, range(6, 12))
     + seeded(12, range(12, 24), pytest.mark.full)
-    + seeded(30, range(24, 30), pytest.mark.slow)
+    + seeded(30, range(24, 30), pytest.mark.full)
     + seeded(56, range(30, 42), pytest.mark.full)
     + seeded(80, range(42, 48), pytest.mark.full),
 )

@@ -79,8 +79,8 @@ def test_dense_algebra_matches_the_reference(space, force):
     assert_close(result.matrix()[:20], [each.matrix for each in expected[:20]])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float32, later(np.float64)])
+@pytest.mark.full
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_family_margins_and_soft_minima_match_dense_eigenvalues(dtype):
     dag, entries = problem(10, 9, 0.8, spread=0.45)
     gamma = jc.Entries(*(field.astype(dtype) for field in entries))

@@ -45,7 +45,7 @@ def test_known_distances_end_on_the_boundary(dag, edges, norm, distance):
     assert abs(literal.pivots[found.node]) < 1e-12
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_each_member_has_its_own_outcome_in_any_units():
     edges = np.array([EDGES, [0.6, 0.5, 0.9, 0.9], [np.nan, 0, 0, 0], EDGES, EDGES, EDGES])
     scales, spreads = np.ones((6, 4)), np.array([1e-6, 3, 1e5, 7])

@@ -53,7 +53,7 @@ def test_the_least_change_within_limits_matches_cvxpy(width, method):
         assert value == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_greatest_margin_within_limits_matches_cvxpy():
     import cvxpy as cp
 

@@ -37,7 +37,7 @@ def test_no_lapack_call_on_a_cpu_has_a_batch(job):
     assert operands and {shape.count("x") for shape in operands} == {2}
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_library_calls_broadcast_and_have_derivatives():
     rng = np.random.default_rng(0)
     roots, sides = rng.normal(size=(3, 1, 4, 6)), rng.normal(size=(1, 2, 4, 5))

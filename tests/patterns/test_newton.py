@@ -11,7 +11,7 @@ from experiments.paper import barrett
 from jaxcomplete.patterns.dual_newton import system_of
 from tests.patterns import cases
 from tests.patterns.cases import CYCLE, MIXED
-from tests.support import assert_close, compilations, data_file, later, rescaled, unit
+from tests.support import assert_close, compilations, data_file, rescaled, unit
 
 GRID = cases.numbered(nx.grid_2d_graph(4, 5))
 NEARLY_FULL = cases.numbered(nx.complement(nx.circulant_graph(18, [1, 2])))
@@ -75,9 +75,9 @@ def test_the_verdict_on_100_000_cycles_is_the_sign_of_f():
     cases.assert_refutes(np.asarray(result.certificate)[~feasible], gamma[~feasible])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(
-    "dtype, decades, tolerance", [(np.float64, 60, 1e-13), later(np.float32, 8, 1e-5)]
+    "dtype, decades, tolerance", [(np.float64, 60, 1e-13), (np.float32, 8, 1e-5)]
 )
 def test_statuses_and_answers_in_any_units(dtype, decades, tolerance):
     scales = 2.0 ** np.round(3.3 * decades * np.array([-1, 0.5, 1, 0])) * [1.1, 1.7, 1, 1]

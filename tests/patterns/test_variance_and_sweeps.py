@@ -21,7 +21,7 @@ def by_cvxpy(graph, edges, weights, sense):
     return cvxpy.Problem(sense(weights @ x @ weights), constraints).solve(solver="CLARABEL")
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_variance_bounds_in_any_units_match_cvxpy_beside_a_failure():
     rng = np.random.default_rng(0)
     edges, weights = rng.uniform(-0.6, 0.6, (6, 4)), rng.normal(size=(6, 4))

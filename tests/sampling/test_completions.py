@@ -16,8 +16,8 @@ def assert_same_law(a, b):
         assert ks_2samp(*draws).pvalue.min() > 1e-3
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("eta", [1, later(3)])
+@pytest.mark.full
+@pytest.mark.parametrize("eta", [1, 3])
 def test_draws_within_limits_match_plain_rejection_in_any_units(eta):
     rng, spreads = np.random.default_rng(0), np.array([1e-3, 1, 7, 1e4, 0.3])
     upper, units = np.where(np.eye(5, k=2), 0.5, np.nan), np.outer(spreads, spreads)

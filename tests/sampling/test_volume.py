@@ -73,7 +73,7 @@ def test_the_estimate_is_that_of_the_weighted_sample():
     assert_allclose(result.stderr, weights.std(ddof=1) / weights.mean() / n**0.5, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_intervals_cover_the_truth_over_200_keys():
     results = jax.jit(jax.vmap(lambda key: jc.volume(key, DIAMOND, 2000)))(
         jax.random.split(KEY, 200)
