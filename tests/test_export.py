@@ -85,6 +85,7 @@ def test_coordinates_and_their_gradients(space):
     )
 
 
+@pytest.mark.slow
 def test_a_wide_clique_multiplies_at_full_precision():
     dag = band(40, 40)
     assert lower(with_gradient(lambda free: jc.constrain(dag, free)), batch(dag, 8))

@@ -143,6 +143,7 @@ def everything(edges):
     return jnp.column_stack([margin, *jax.vmap(jax.value_and_grad(last))(edges)])
 
 
+@pytest.mark.slow
 def test_a_matrix_has_the_same_bits_anywhere_and_on_any_number_of_threads():
     rng = np.random.default_rng(0)
     edges = rng.uniform(-0.6, 0.6, (37, 20))

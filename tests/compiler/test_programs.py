@@ -65,6 +65,7 @@ WAVEFRONTS = replace(ACCELERATOR, unrolled=0, chunk_bytes=1, least_lanes=16)
 SMALL_CHUNKS = replace(CPU, chunk_bytes=1, least_lanes=16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "length", "x_batch", "y_batch"),
     [

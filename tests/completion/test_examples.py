@@ -136,6 +136,7 @@ def test_each_member_of_a_batch_has_its_own_status_and_gradient():
     assert_close(gradient.diagonal, [1 / 0.36] * 2)
 
 
+@pytest.mark.slow
 def test_margin_with_its_gradient_and_hessian():
     def margin(edges):
         return jc.covariance_margin(COLLIDER, unit(COLLIDER, edges))

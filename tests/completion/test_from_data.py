@@ -57,6 +57,7 @@ def test_a_block_that_is_not_definite_is_a_status_and_may_still_have_a_score():
     assert np.isnan(scores).tolist() == [False, True, True, False]
 
 
+@pytest.mark.slow
 def test_a_node_that_its_parents_determine_keeps_its_regression():
     covariance = np.array([[16, 10, 4], [10, 6.25, 2.5], [4, 2.5, 2]])
     fork = jc.DAG([("a", "b"), ("a", "c")])

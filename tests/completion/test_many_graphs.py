@@ -205,6 +205,7 @@ def test_traced_graphs_under_each_transformation_in_float32():
     assert pickle.loads(pickle.dumps(scanned)).explain(3) == scanned.explain(3)
 
 
+@pytest.mark.slow
 def test_new_graphs_and_new_names_compile_nothing():
     dags, gamma = problems()
     jc.complete_covariance(dags, gamma)

@@ -82,6 +82,7 @@ def assert_within(found, lower, upper):
     assert not (off & ((scaled < lower) | (scaled > upper))).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("norm", [1, 2])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_repair_within_limits_matches_cvxpy(seed, norm):
@@ -188,6 +189,7 @@ def test_settings_that_do_not_go_together_are_refused():
             job(CHAIN, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [1e-3, 1e-7, -1e-3])
 def test_limits_that_leave_little_room_are_decided(room):
     """No blank may move the way that would raise the least eigenvalue, which is `room`."""
@@ -258,6 +260,7 @@ def cycle(p, angle):
     return np.select([gap == 0, np.minimum(gap, p - gap) == 1], [1, np.cos(angle)], np.nan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "angle", "twins", "lower"),
     [

@@ -58,6 +58,7 @@ def read_matrix(file):
     assert np.array_equal(values, values.mT, equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "read",
     [read_matrix, jc.read_dag, lambda file: jc.read_dag(file, "abcd")],

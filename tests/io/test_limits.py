@@ -66,6 +66,7 @@ GRAPHS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("read", "cause", "content"),
     [(jc.read_matrix, *case) for case in MATRICES.items()]

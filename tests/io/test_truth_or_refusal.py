@@ -111,6 +111,7 @@ def long(rng, _):
     return text_of(rng, [order, *rows], separator), {}, names, values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("write", "sides"),
     [*((square, sides) for sides in ("both", "numbered", "above", "beside", "none")), (long, "")],

@@ -163,6 +163,7 @@ def test_an_entry_that_was_commented_out_makes_no_variable():
         assert names == ("#a", "b") and np.array_equal(values, matrix("1 .5; .5 1"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [2, 3, 4])
 @pytest.mark.parametrize("typo", ["0.5x", "O", "#REF!"])
 @pytest.mark.parametrize(("above", "beside"), list(product([0, 1], repeat=2)))

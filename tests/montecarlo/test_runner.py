@@ -48,6 +48,7 @@ def test_results_are_those_of_the_documented_stream(n):
         assert_allclose(result.stderr[name], stats.sem(kept), rtol=1e-10, strict=True)
 
 
+@pytest.mark.slow
 def test_float32_is_the_same_with_64_bits_off_and_keeps_a_large_mean_apart():
     def shifted(completion):
         return 1e4 + completion.entries.edges[0]

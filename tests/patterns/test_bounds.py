@@ -71,6 +71,7 @@ def test_agreement_with_cvxpy():
             assert ours == pytest.approx(sign * theirs, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_matrix_without_a_completion_has_nan_and_a_warning():
     with pytest.warns(UserWarning, match=r"NaN\. No positive definite completion exists"):
         low, high = jc.bounds(CYCLE, unit(CYCLE, MIXED[2]))

@@ -48,6 +48,7 @@ def test_partial_positive_definite_is_not_enough():
     assert "contradict" in result.explain() and "('d', 'a')" in result.explain()
 
 
+@pytest.mark.slow
 def test_the_textbook_example_is_read_by_name():
     names, values = jc.read_matrix(data_file("matrices/esl_17_3_1_partial.csv"))
     assert names == ("V1", "V2", "V3", "V4")

@@ -32,6 +32,7 @@ def test_a_collider_has_a_circle_and_arrows_to_its_centre():
     axes.figure.savefig(io.BytesIO())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ylim", "sign"), [((2, 3), 1), ((0.01, 0.1), -1)])
 def test_a_diagonal_entry_and_a_window_without_boundary(ylim, sign):
     axes = draw(y=("c", "c"), xlim=(-0.5, 0.5), ylim=ylim)

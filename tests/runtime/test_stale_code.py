@@ -46,6 +46,7 @@ def test_a_digest_does_not_depend_on_the_processor():
     assert digest(pivots) == elsewhere
 
 
+@pytest.mark.slow
 def test_a_statistic_over_a_replaced_dag_has_its_own_mean_and_checkpoint(tmp_path):
     def statistic(completion):
         return jc.complete_covariance(outside, unit(outside, EDGES)).logdet

@@ -89,6 +89,7 @@ def test_draws_that_crowd_the_boundary_are_feasible_in_their_dtype(space, dtype)
         assert complete(KITE, gamma, space).feasible.all()
 
 
+@pytest.mark.slow
 def test_moving_draws_inside_keeps_their_law():
     with jax.enable_x64(False):
         edges = np.asarray(jc.sample(KEY, CHAIN, N, 0.1).edges)
