@@ -1,8 +1,8 @@
 """The library's factorisations of matrices `(..., n, m)`, in calls that cannot block one another.
 
 Nothing else in the package may call LAPACK through JAX: `compiler/library_calls.py` says why. On
-the host they are NumPy's, made to fail with NaN as JAX's do. SciPy's are not used, as its own BLAS
-threads and NumPy's would spin against each other.
+the host they are NumPy's, made to fail with NaN as JAX's do. SciPy solves only one long vector, as
+its own BLAS threads and NumPy's would spin against each other.
 """
 
 import math
