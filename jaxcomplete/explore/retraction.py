@@ -277,8 +277,9 @@ def _minus_log_tangent(
 def _lone_factor_tangent(
     builder: Builder, result: Slot, at: Sequence[Slot], along: Sequence[Slot]
 ) -> Slot:
-    entry, reach = (builder.apply(_OVER_IF_BELOW_ONE, result, slot) for slot in at)
-    return builder.sum([(-1, entry, along[0]), (1, reach, along[1])])
+    slope = builder.multiply(result, builder.apply(_BELOW_ONE, result))
+    of_entry, of_reach = map(builder.divide, along, at)
+    return builder.sum([(-1, slope, of_entry), (1, slope, of_reach)])
 
 
 _INVERSE_ROOT = Function(
@@ -307,16 +308,6 @@ _LONE_FACTOR = Function(
     "lone factor",
     lambda entry, reach: jnp.minimum(reach / jnp.abs(entry), 1) + 0 * entry,
     _lone_factor_tangent,
-)
-_OVER_IF_BELOW_ONE = Function(
-    "over if below one",
-    lambda t, x: jnp.where(t < 1, t / x, 0),
-    lambda builder, result, at, along: builder.sum(
-        [
-            (1, result, builder.divide(along[0], at[0])),
-            (-1, result, builder.divide(along[1], at[1])),
-        ]
-    ),
 )
 
 

@@ -165,10 +165,10 @@ def test_float32_stays_near_the_exact_retraction():
     assert jc.complete_covariance(dag, found).pivots.min() >= 5e-5
 
 
-def test_gradients_hold_over_a_wide_range_of_float32():
+def test_gradients_keep_the_whole_range_of_float32():
     """With one edge, the violation is log |e| − log(d₀ d₁) / 2 and a constant."""
     dag = jc.DAG([(0, 1)])
-    gamma = jc.Entries(np.float32([[1, 1], [1e-30, 1e30]]), np.float32([[-1e15], [2]]))
+    gamma = jc.Entries(np.float32([[1, 1], [1e-30, 1e30]]), np.float32([[-1e25], [2]]))
     slopes = jax.grad(lambda gamma: jc.violation(dag, gamma).sum())(gamma)
     np.testing.assert_allclose(slopes.diagonal, -0.5 / gamma.diagonal, 1e-5)
     np.testing.assert_allclose(slopes.edges, 1 / gamma.edges, 1e-5)
